@@ -1,0 +1,143 @@
+"""The whole analysis: a spec and a run in, a result out."""
+
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+import attrs
+import numpy as np
+
+from haloscope.data import Run
+from haloscope.errors import InputError, PluginError, SpecError
+from haloscope.injection import Axion, check_in_range
+from haloscope.io.inputs import read_run
+from haloscope.pipeline import (
+    Executor,
+    Selection,
+    Survey,
+    combine,
+    find_candidates,
+    grand_spectrum,
+    select,
+    set_limit,
+    survey,
+)
+from haloscope.pipeline.sample import take_sample
+from haloscope.plugins import Registry
+from haloscope.provenance import input_hashes, provenance
+from haloscope.result import Result, Scan
+from haloscope.simulation import Request
+from haloscope.spec import Spec, load_spec
+
+Data = Run | str | Path | Sequence[str | Path]
+
+MAX_SIMULATED_SPECTRA = 1_000_000
+
+
+def analyse(spec: Spec | str | Path, data: Data, *, executor: Executor | None = None) -> Result:
+    """Search a run for axions and set a limit.
+
+    Parameters
+    ----------
+    spec
+        A `Spec`, an experiment's name or a TOML file.
+    data
+        A `Run`, or the files or folder that hold one.
+    executor
+        How to run the two passes over the spectra.
+    """
+    spec, executor = load_spec(spec), executor or Executor()
+    run = as_run(spec, data)
+    selection = select(run, spec, workers=executor.workers)
+    scan = process(selection, survey(selection, executor), executor)
+    spec = selection.spec
+    grand = grand_spectrum(scan.combined, spec)
+    candidates = find_candidates(grand, spec)
+    return Result(
+        scan=scan,
+        grand=grand,
+        candidates=candidates,
+        limit=set_limit(grand, candidates, spec),
+        provenance=provenance(run, spec, input_hashes(run.origin)),
+    )
+
+
+def as_run(spec: Spec, data: Data) -> Run:
+    """Return the run in `data`, unless another experiment recorded it."""
+    run = data if isinstance(data, Run) else read_run(spec, data)
+    if run.origin.experiment not in ("", spec.experiment):
+        raise InputError(
+            f"{run.origin.name} is a run of the experiment {run.origin.experiment!r}, "
+            f"but the spec is for {spec.experiment!r}"
+        )
+    return run
+
+
+def process(selection: Selection, average: Survey, executor: Executor) -> Scan:
+    """Make the second pass over a selection."""
+    combination = combine(selection, average, executor)
+    used = np.flatnonzero(np.array(combination.reasons) == "")
+    scalars = {name: column for name, column in selection.run.log.items() if column.ndim == 1}
+    return Scan(
+        log=scalars | dict(combination.columns),
+        reasons=combination.reasons,
+        cuts=combination.cuts,
+        survey=average,
+        combined=combination.combined,
+        sample=take_sample(selection, average, used),
+        residual_chi2=combination.residual_chi2,
+        warnings=selection.warnings,
+        notes=average.notes + combination.notes,
+    )
+
+
+def simulate(
+    spec: Spec | str | Path,
+    *,
+    seed: int = 0,
+    spectra: int | None = None,
+    axions: Iterable[Axion] = (),
+) -> Run:
+    """Return a simulated run. Its spectra are made as they are read, so it takes little memory.
+
+    Parameters
+    ----------
+    spec
+        A `Spec` with a simulator, an experiment's name or a TOML file.
+    seed
+        The same seed gives the same run.
+    spectra
+        How many spectra to take, if not the simulator's own number.
+    axions
+        The signals to put in the data.
+    """
+    spec, axions = load_spec(spec), tuple(axions)
+    if spec.simulator is None:
+        names = ", ".join(spec.registry.names("simulator"))
+        raise SpecError(f"simulator.name: {spec.experiment!r} names none. Valid choices: {names}.")
+    if seed < 0:
+        raise SpecError(f"seed: must not be negative, but is {seed}")
+    if spectra is not None and not 1 <= spectra <= MAX_SIMULATED_SPECTRA:
+        raise SpecError(f"spectra: must be from 1 to {MAX_SIMULATED_SPECTRA:,}, not {spectra}")
+    run = spec.simulator.simulate(Request(spec=spec, seed=seed, spectra=spectra, axions=axions))
+    origin = attrs.evolve(
+        run.origin,
+        name=f"simulated {spec.experiment} run",
+        experiment=spec.experiment,
+        simulated=True,
+        seed=seed,
+        injections=tuple(axion.record(spec, "simulated") for axion in axions),
+    )
+    run = attrs.evolve(run, origin=origin)
+    check_in_range(run, axions)
+    return run
+
+
+def demo(*, executor: Executor | None = None) -> Result:
+    """Simulate and analyse the run that a bundled plugin offers for demonstration."""
+    registry = Registry.installed()
+    plugins = sorted(registry.plugins, key=lambda plugin: plugin.distribution != "haloscope")
+    names = [name for plugin in plugins for name in plugin.offers.get("demo", {})]
+    if not names:
+        raise PluginError("no plugin offers a demo; `haloscope plugins` shows any that failed")
+    spec = load_spec(names[0], registry=registry)
+    return analyse(spec, simulate(spec), executor=executor)

@@ -1,0 +1,64 @@
+"""A detector described by the columns of its log."""
+
+import attrs
+import numpy as np
+from astropy.units import Quantity
+
+from haloscope.data import Run, Spectra
+from haloscope.errors import InputError
+from haloscope.models import Findings, NoiseModel, PowerModel
+from haloscope.physics import cavity_power
+from haloscope.settings import setting
+from haloscope.spec import Spec
+
+
+def _constants(run: Run, section: str, values: dict[str, Quantity | float | None]) -> Findings:
+    """Return columns for the values that the spec gives; the log must hold the others."""
+    for name, value in values.items():
+        if value is None and name not in run.log:
+            raise InputError(
+                f"{run.origin.name}: there is no column {name!r}; add one, or give every "
+                f"spectrum the same value with the spec key {section}.{name}"
+            )
+        if value is not None and name in run.log:
+            raise InputError(
+                f"{run.origin.name}: {name} is both a column and the spec key {section}.{name}; "
+                "remove one"
+            )
+    given = {name: value for name, value in values.items() if value is not None}
+    return Findings(columns={name: np.ones(len(run)) * Quantity(v) for name, v in given.items()})
+
+
+@attrs.frozen(kw_only=True)
+class CavityPower(PowerModel):
+    """The power from one resonant mode (eq. 5 of the paper).
+
+    Each setting gives all spectra one value, in place of a column of the log.
+    """
+
+    name = "cavity"
+
+    loaded_q: float | None = setting(None, above=1)
+    coupling: float | None = setting(None, above=0)
+    form_factor: float | None = setting(None, above=0, at_most=1)
+
+    def calibrate(self, run: Run, *, workers: int) -> Findings:
+        return _constants(run, "power", attrs.asdict(self, recurse=False))
+
+    def power(self, spectra: Spectra, spec: Spec) -> Quantity:
+        return cavity_power(spectra, spec)
+
+
+@attrs.frozen(kw_only=True)
+class LoggedNoise(NoiseModel):
+    """One noise temperature for each spectrum, from the log or set here for all."""
+
+    name = "logged"
+
+    system_temperature: Quantity | None = setting(None, unit="K", above=0)
+
+    def calibrate(self, run: Run, *, workers: int) -> Findings:
+        return _constants(run, "noise", attrs.asdict(self, recurse=False))
+
+    def temperature(self, spectra: Spectra) -> Quantity:
+        return spectra.column("system_temperature")

@@ -1,0 +1,112 @@
+"""The commands and their options."""
+
+from argparse import ArgumentParser, _SubParsersAction
+from pathlib import Path
+from typing import TypeAlias
+
+Commands: TypeAlias = "_SubParsersAction[ArgumentParser]"
+
+
+def build_parser() -> ArgumentParser:
+    """Return the parser. Each command's `handler` names a function in `commands`."""
+    parser = ArgumentParser(
+        prog="haloscope",
+        description="Search a haloscope's spectra for axions, and set a limit.",
+        epilog="Start with: haloscope demo",
+    )
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    _add_analysis(commands)
+    _add_data(commands)
+    _add_plugins(commands)
+    return parser
+
+
+def _add_analysis(commands: Commands) -> None:
+    demo = _command(commands, "demo", "analyse a simulated run, and write its report")
+    _out(demo, "DIR", default=Path("haloscope-demo"))
+
+    run = _command(commands, "run", "analyse a run: candidates, a limit and a report")
+    _spec(run)
+    _data(run)
+    _out(run, "DIR")
+    run.add_argument("--baseline", metavar="NAME", help="use another baseline filter")
+    _no_report(run)
+
+
+def _add_data(commands: Commands) -> None:
+    simulate = _command(commands, "simulate", "write a simulated run")
+    _spec(simulate)
+    _out(simulate, "RUN.h5")
+    simulate.add_argument("--seed", type=int, default=0, metavar="N", help="default: 0")
+    simulate.add_argument("--spectra", type=int, metavar="N", help="take this many spectra")
+    _inject(simulate)
+
+    convert = _command(commands, "import", "convert readable data to a run file", "import_run")
+    _spec(convert)
+    _data(convert)
+    _out(convert, "RUN.h5")
+
+
+def _add_plugins(commands: Commands) -> None:
+    _json(_command(commands, "plugins", "list the installed plugins and their models"))
+    spec = _command(commands, "spec", "print an experiment's spec, to edit")
+    spec.add_argument("name", metavar="NAME")
+
+
+def _command(commands: Commands, name: str, text: str, handler: str = "") -> ArgumentParser:
+    parser = commands.add_parser(name, help=text, description=f"{text[0].upper()}{text[1:]}.")
+    parser.set_defaults(handler=handler or name.replace("-", "_"))
+    return parser
+
+
+def _spec(parser: ArgumentParser) -> None:
+    parser.add_argument("spec", metavar="SPEC", help="an experiment's name, or a TOML file")
+    _overrides(parser)
+
+
+def _overrides(parser: ArgumentParser) -> None:
+    parser.add_argument("--lineshape", metavar="NAME", help="use another lineshape")
+    _set(parser)
+
+
+def _set(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "--set",
+        action="append",
+        default=[],
+        metavar="KEY=VALUE",
+        help="override a setting, as in search.confidence=0.9; may be repeated",
+    )
+
+
+def _data(parser: ArgumentParser) -> None:
+    parser.add_argument("data", nargs="+", type=Path, metavar="DATA", help="files or a folder")
+
+
+def _out(parser: ArgumentParser, what: str, default: Path | None = None) -> None:
+    parser.add_argument(
+        "--out",
+        type=Path,
+        required=default is None,
+        default=default,
+        metavar=what,
+        help="where to write" + (f" (default: {default})" if default else ""),
+    )
+
+
+def _inject(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "--inject",
+        action="append",
+        default=[],
+        metavar="FREQUENCY:COUPLING[:LINESHAPE]",
+        help='add an axion, as in "5.75 GHz:3", in units of KSVZ; may be repeated',
+    )
+
+
+def _no_report(parser: ArgumentParser) -> None:
+    parser.add_argument("--no-report", action="store_true", help="skip report.html and its figures")
+
+
+def _json(parser: ArgumentParser) -> None:
+    parser.add_argument("--json", action="store_true", help="print JSON")

@@ -1,0 +1,353 @@
+"""A run, its log, and a batch of its spectra."""
+
+import hashlib
+from collections.abc import Iterator, Mapping
+from functools import cached_property
+from pathlib import Path
+from typing import Any, Protocol
+
+import astropy.units as u
+import attrs
+import numpy as np
+from astropy.units import Quantity
+
+from haloscope.arrays import Array
+from haloscope.errors import InputError, choices
+
+MAX_SPECTRUM_BINS = 2**23
+MAX_SCAN_BINS = 50_000_000
+
+# The columns that core understands: their unit, and the range outside which they cannot be.
+COLUMNS: Mapping[str, tuple[str, float, float]] = {
+    "first_frequency": ("Hz", 1e3, 1e13),
+    "integration_time": ("s", 1e-6, 1e9),
+    "cavity_frequency": ("Hz", 1e3, 1e13),
+    "local_oscillator": ("Hz", 1e3, 1e13),
+    "loaded_q": ("", 1.0, 1e12),
+    "coupling": ("", 1e-6, 1e4),
+    "form_factor": ("", 1e-6, 1.0),
+    "system_temperature": ("K", 1e-4, 1e5),
+    "magnetic_field": ("T", 1e-6, 100.0),
+}
+
+
+class MissingColumnError(InputError, KeyError):
+    """A model asked for a column that the run lacks."""
+
+    __str__ = InputError.__str__
+
+
+class Log(Mapping[str, Quantity]):
+    """Named, read-only quantities. In a run's log, the first axis counts spectra."""
+
+    def __init__(self, columns: Mapping[str, Any]) -> None:
+        self._columns = {}
+        for name, values in columns.items():
+            column = Quantity(values, copy=None).view()
+            column.flags.writeable = False
+            unit = COLUMNS[name][0] if name in COLUMNS else column.unit
+            if not column.unit.is_equivalent(unit):
+                wanted = f"a unit such as {unit}" if unit else "no unit"
+                raise InputError(
+                    f"column {name!r} needs {wanted}, but has {str(column.unit) or 'none'}"
+                )
+            self._columns[name] = column
+
+    def __getitem__(self, name: str) -> Quantity:
+        if name not in self._columns:
+            raise MissingColumnError(f"the run has no {name!r}. {choices(name, self._columns)}")
+        return self._columns[name]
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._columns
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._columns)
+
+    def __len__(self) -> int:
+        return len(self._columns)
+
+    def __repr__(self) -> str:
+        return f"Log({', '.join(self)})"
+
+    def take(self, rows: Array | slice) -> "Log":
+        """Return the log of some spectra."""
+        taken = Log({})
+        taken._columns = {name: column[rows] for name, column in self._columns.items()}
+        return taken
+
+
+def _as_log(columns: Mapping[str, Any]) -> Log:
+    return columns if isinstance(columns, Log) else Log(columns)
+
+
+def _as_step(step: Quantity) -> Quantity:
+    if not (isinstance(step, Quantity) and step.unit.is_equivalent(u.Hz) and step.isscalar):
+        raise InputError(f"step must be one frequency with its unit, not {step!r}")
+    if step == 0 or not np.isfinite(step):
+        raise InputError(f"step must be finite and not zero, but is {step}")
+    return step.to(u.Hz)
+
+
+class PowerSource(Protocol):
+    """Spectra that are read on demand. A two-dimensional numpy array is one."""
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The number of spectra, and of bins in each."""
+
+    def __getitem__(self, key: tuple[Array, slice], /) -> Array:
+        """Return the power in a range of bins of the given spectra."""
+
+
+@attrs.frozen(kw_only=True)
+class Origin:
+    """Where a run came from.
+
+    Attributes
+    ----------
+    name
+        What reports call the run.
+    experiment
+        The experiment that recorded it, if known.
+    simulated, seed
+        Whether a simulator made it, and from which seed.
+    files
+        The files read; the analysis hashes them.
+    inputs
+        The SHA-256 of the files that it was imported from, by name.
+    injections
+        One record for each axion that was added to it.
+    blind
+        The public half of a blind injection, if it has one.
+    search
+        For a rescan taken from a plan, the search that the plan belongs to.
+    """
+
+    name: str = "run"
+    experiment: str = ""
+    simulated: bool = False
+    seed: int | None = None
+    files: tuple[Path, ...] = ()
+    inputs: Mapping[str, str] = attrs.field(factory=dict)
+    injections: tuple[Mapping[str, Any], ...] = ()
+    blind: Mapping[str, Any] | None = None
+    search: str = ""
+
+
+@attrs.frozen(kw_only=True, eq=False)
+class Spectra:
+    """A batch of spectra, with frequency rising along each row.
+
+    Attributes
+    ----------
+    power
+        Shape (spectra, bins), in any linear unit.
+    bad
+        True where a bin must be ignored. `power` is finite there but means nothing.
+    start
+        The RF centre of each spectrum's first bin.
+    bin_width
+        The width of a bin.
+    log
+        The run's log for these spectra.
+    """
+
+    power: Array
+    bad: Array
+    start: Quantity
+    bin_width: Quantity
+    log: Log = attrs.field(converter=_as_log)
+
+    @cached_property
+    def frequency(self) -> Quantity:
+        """The RF centre of every bin, shape (spectra, bins)."""
+        return (self.start.to_value(u.Hz)[:, None] + self._offsets) << u.Hz
+
+    @cached_property
+    def detuning(self) -> Quantity:
+        """`frequency` less the cavity's. Small enough for float32, and quicker to use."""
+        first = (self.start - self.log["cavity_frequency"]).to_value(u.Hz)
+        return (first.astype(np.float32)[:, None] + self._offsets.astype(np.float32)) << u.Hz
+
+    @cached_property
+    def sigma(self) -> Array:
+        """The radiometer equation's fractional noise, 1/√(Δν τ), for each spectrum."""
+        averages = self.bin_width.to_value(u.Hz) * self.log["integration_time"].to_value(u.s)
+        return np.asarray(averages**-0.5)
+
+    @property
+    def _offsets(self) -> Array:
+        return np.arange(self.power.shape[1]) * float(self.bin_width.to_value(u.Hz))
+
+    def column(self, name: str) -> Quantity:
+        """Return a column of the log with shape (spectra, 1), to broadcast against the bins."""
+        return self.log[name][:, None]
+
+    def take(self, rows: Array | slice) -> "Spectra":
+        """Return some of the spectra."""
+        return attrs.evolve(
+            self,
+            power=self.power[rows],
+            bad=self.bad[rows],
+            start=self.start[rows],
+            log=self.log.take(rows),
+        )
+
+    def crop(self, first: int, count: int) -> "Spectra":
+        """Return `count` bins of each spectrum, from bin `first`."""
+        bins = slice(first, first + count)
+        start = self.start + first * self.bin_width
+        return attrs.evolve(self, power=self.power[:, bins], bad=self.bad[:, bins], start=start)
+
+
+@attrs.frozen(kw_only=True, eq=False)
+class Run:
+    """The spectra of a scan, in the order taken, and what was logged with them.
+
+    Attributes
+    ----------
+    power
+        Shape (spectra, bins), as recorded, in any linear unit: an array or a `PowerSource`.
+    step
+        The RF change from one stored bin to the next; negative where IF runs against RF.
+    log
+        A row for each spectrum. It needs ``first_frequency``, the RF centre of the first stored
+        bin, and ``integration_time``; the spec's models say what else.
+    raw
+        Auxiliary measurements of any shape, for the models to calibrate from.
+    labels
+        What error messages call each spectrum, such as a file and row.
+    origin
+        Where the run came from.
+    """
+
+    power: PowerSource
+    step: Quantity = attrs.field(converter=_as_step)
+    log: Log = attrs.field(converter=_as_log)
+    raw: Log = attrs.field(default=Log({}), converter=_as_log)
+    labels: tuple[str, ...] = ()
+    origin: Origin = Origin()
+
+    def __attrs_post_init__(self) -> None:
+        name = self.origin.name
+        if len(self.power.shape) != 2 or 0 in self.power.shape:
+            raise InputError(f"{name}: power has shape {self.power.shape}, not (spectra, bins)")
+        check_spectrum_size(self.bins, name)
+        for column in ("first_frequency", "integration_time", *self.log):
+            if column not in self.log:
+                raise InputError(f"{name}: the log needs a column {column!r}")
+            if self.log[column].shape[:1] != (len(self),):
+                raise InputError(
+                    f"{name}: column {column!r} has shape {self.log[column].shape}, "
+                    f"but there are {len(self)} spectra"
+                )
+
+    def __len__(self) -> int:
+        return self.power.shape[0]
+
+    @property
+    def bins(self) -> int:
+        """The number of bins in each spectrum."""
+        return self.power.shape[1]
+
+    @property
+    def bin_width(self) -> Quantity:
+        """The width of a bin."""
+        return abs(self.step)
+
+    @cached_property
+    def lowest_frequency(self) -> Quantity:
+        """The RF centre of each spectrum's lowest bin."""
+        return self.log["first_frequency"].to(u.Hz) + min(self.step, 0 * u.Hz) * (self.bins - 1)
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """A short hash that identifies the data, whichever file format held it."""
+        rows = np.unique(np.linspace(0, len(self) - 1, 8).astype(int))
+        power = np.asarray(self.power[rows, slice(0, self.bins)], dtype=float)
+        frequency = np.round(self.log["first_frequency"].to_value(u.Hz))
+        return hashlib.sha256(frequency.tobytes() + power.tobytes()).hexdigest()[:16]
+
+    def label(self, row: int) -> str:
+        """Return what to call a spectrum in a message."""
+        return self.labels[row] if self.labels else f"{self.origin.name}, spectrum {row}"
+
+    def with_columns(self, columns: Mapping[str, Quantity]) -> "Run":
+        """Return the run with columns added to its log, or replaced."""
+        return attrs.evolve(self, log=Log({**self.log, **columns}))
+
+    def read(self, rows: Array, first: int | Array = 0, count: int | None = None) -> Spectra:
+        """Read some spectra, turned so that RF rises.
+
+        `first` (one for all, or one each) counts bins from the lowest frequency. Bins that are
+        not finite and positive are marked bad.
+        """
+        rows = np.atleast_1d(rows)
+        firsts = np.broadcast_to(first, rows.shape)
+        count = self.bins - int(firsts.max()) if count is None else count
+        low, high = int(firsts.min()), int(firsts.max()) + count
+        if self.step.value < 0:
+            power = self.power[rows, slice(self.bins - high, self.bins - low)][:, ::-1]
+        else:
+            power = self.power[rows, slice(low, high)]
+        power = take_windows(np.asarray(power), firsts - low, count)
+        if power.dtype.kind != "f":
+            power = power.astype(float)
+        if power.min() > 0 and np.isfinite(power.max()):
+            bad = np.zeros(power.shape, bool)
+        else:
+            bad = ~((power > 0) & np.isfinite(power))
+            alive = np.maximum((~bad).sum(axis=1, keepdims=True), 1)
+            level = np.where(bad, 0, power).sum(axis=1, keepdims=True, dtype=float) / alive
+            power = np.where(bad, np.where(level > 0, level, 1).astype(power.dtype), power)
+        return Spectra(
+            power=power,
+            bad=bad,
+            start=self.lowest_frequency[rows] + firsts * self.bin_width,
+            bin_width=self.bin_width,
+            log=self.log.take(rows),
+        )
+
+    def batches(self, first: int = 0, count: int | None = None) -> Iterator[Spectra]:
+        """Yield every spectrum in order, in batches that fit in memory."""
+        size = max(1, 2**20 // (count or self.bins))
+        for row in range(0, len(self), size):
+            yield self.read(np.arange(row, min(row + size, len(self))), first, count)
+
+
+def take_windows(values: Array, first: Array, count: int) -> Array:
+    """Return `count` bins from `first[i]` of each row, or of one row shared by all."""
+    if (first == first[0]).all():
+        return values[..., first[0] : first[0] + count]
+    windows = np.lib.stride_tricks.sliding_window_view(values, count, axis=-1)
+    return np.asarray(windows[first] if values.ndim == 1 else windows[np.arange(len(first)), first])
+
+
+def check_spectrum_size(bins: int, name: object) -> None:
+    """Refuse a spectrum past the size limit."""
+    if bins > MAX_SPECTRUM_BINS:
+        raise InputError(f"{name}: {bins:,} bins in a spectrum; the limit is {MAX_SPECTRUM_BINS:,}")
+
+
+def even_step(frequency: Quantity, name: object) -> Quantity:
+    """Return the spacing of a spectrum's frequencies, or refuse them if they are uneven.
+
+    A frequency may be off by a tenth of a bin, as rounding in a text file leaves it.
+    """
+    hertz = frequency.to_value(u.Hz)
+    check_spectrum_size(len(hertz), name)
+    if len(hertz) < 8:
+        raise InputError(f"{name}: {len(hertz)} bins are too few for a spectrum")
+    if not np.isfinite(hertz).all():
+        raise InputError(f"{name}: bin {np.isfinite(hertz).argmin() + 1} has no frequency")
+    step = (hertz[-1] - hertz[0]) / (len(hertz) - 1)
+    if not np.abs(hertz - hertz[0] - step * np.arange(len(hertz))).max() < 0.1 * abs(step):
+        steps = np.diff(hertz)
+        worst = int(np.abs(steps - np.median(steps)).argmax())
+        raise InputError(
+            f"{name}: the frequency grid is uneven: from bin {worst + 1} to the next it steps "
+            f"{steps[worst]:g} Hz, against a usual {np.median(steps):g} Hz. Look for a missing "
+            "row, or frequencies saved with too few digits"
+        )
+    return step * u.Hz

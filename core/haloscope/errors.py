@@ -1,0 +1,28 @@
+"""The errors that a user can cause and mend."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class HaloscopeError(Exception):
+    """A fault in what was supplied. The command line prints it and exits with status 2."""
+
+
+class SpecError(HaloscopeError):
+    """A setting is unknown, missing or impossible."""
+
+
+class InputError(HaloscopeError):
+    """A data file is missing, damaged or unphysical, or leaves nothing to analyse."""
+
+
+class PluginError(HaloscopeError):
+    """A plugin failed to load, clashes with another, or broke a hook's contract."""
+
+
+def choices(wrong: str, valid: Iterable[str]) -> str:
+    """Return the end of a message: the likeliest correction of `wrong` and every valid name."""
+    names = sorted(valid)
+    close = get_close_matches(wrong, names, n=1)
+    guess = f"Did you mean {close[0]!r}? " if close else ""
+    return f"{guess}Valid choices: {', '.join(names) or 'none'}."

@@ -1,0 +1,80 @@
+"""The hooks through which plugins offer models and specs.
+
+A plugin is a module named by an entry point in the group ``haloscope``. It implements any of
+these hooks, each marked with `hookimpl`::
+
+    import haloscope
+
+    @haloscope.hookimpl
+    def haloscope_lineshapes():
+        return [MyLineshape]
+
+Model hooks return classes, not instances: the spec supplies the settings. The contract of each
+kind is that of its abstract class in `haloscope.models`.
+"""
+
+from collections.abc import Mapping, Sequence
+
+import pluggy
+
+from haloscope import models
+
+hookspec = pluggy.HookspecMarker("haloscope")
+hookimpl = pluggy.HookimplMarker("haloscope")
+
+
+@hookspec
+def haloscope_power_models() -> Sequence[type[models.PowerModel]]:
+    """Offer models of the signal power, chosen by ``[power] name = "…"``."""
+    raise NotImplementedError
+
+
+@hookspec
+def haloscope_noise_models() -> Sequence[type[models.NoiseModel]]:
+    """Offer noise calibrations, chosen by ``[noise] name = "…"``."""
+    raise NotImplementedError
+
+
+@hookspec
+def haloscope_cuts() -> Sequence[type[models.Cut]]:
+    """Offer data-quality cuts, each switched on by a table ``[cuts.NAME]``."""
+    raise NotImplementedError
+
+
+@hookspec
+def haloscope_lineshapes() -> Sequence[type[models.Lineshape]]:
+    """Offer lineshapes, chosen by ``[lineshape] name = "…"`` or ``--lineshape``."""
+    raise NotImplementedError
+
+
+@hookspec
+def haloscope_baselines() -> Sequence[type[models.BaselineFilter]]:
+    """Offer baseline filters, chosen by ``[baseline] name = "…"`` or ``--baseline``."""
+    raise NotImplementedError
+
+
+@hookspec
+def haloscope_readers() -> Sequence[type[models.Reader]]:
+    """Offer file readers, chosen by ``[reader] name = "…"``."""
+    raise NotImplementedError
+
+
+@hookspec
+def haloscope_simulators() -> Sequence[type[models.Simulator]]:
+    """Offer simulators, chosen by ``[simulator] name = "…"``."""
+    raise NotImplementedError
+
+
+@hookspec
+def haloscope_specs() -> Mapping[str, str]:
+    """Offer experiments: each name with the TOML text of its default spec.
+
+    The name then works as SPEC on the command line and as ``experiment`` in a user's spec.
+    """
+    raise NotImplementedError
+
+
+@hookspec
+def haloscope_demo() -> str:
+    """Offer the name of an experiment whose simulated run ``haloscope demo`` may analyse."""
+    raise NotImplementedError

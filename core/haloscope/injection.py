@@ -1,0 +1,164 @@
+"""Adding software axions to a run, ahead of all processing."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import astropy.constants as const
+import astropy.units as u
+import attrs
+import numpy as np
+from astropy.units import Quantity
+
+from haloscope.arrays import Array
+from haloscope.data import Run, Spectra
+from haloscope.errors import InputError, SpecError
+from haloscope.lines import line_width, share_below
+from haloscope.models import Lineshape
+from haloscope.pipeline.rescaling import signal_and_noise
+from haloscope.pipeline.selection import calibrate
+from haloscope.settings import setting
+from haloscope.spec import Spec, build_model, model_table
+from haloscope.units import decimal_point
+
+
+@attrs.frozen(kw_only=True)
+class Axion:
+    """An axion's rest frequency, its coupling over KSVZ, and its lineshape if not the spec's."""
+
+    frequency: Quantity = setting(unit="Hz", above=0)
+    coupling: float = setting(at_least=0)
+    lineshape: Lineshape | None = None
+
+    @classmethod
+    def parse(cls, text: str, spec: Spec) -> "Axion":
+        """Read ``"5.75 GHz:3"``, or ``"5.75 GHz:3:maxwell-lab"`` to name the lineshape."""
+        parts = [part.strip() for part in text.split(":")]
+        try:
+            if len(parts) not in (2, 3):
+                raise ValueError("it needs a frequency and a coupling")
+            table = {"name": parts[2].lower()} if parts[2:] else None
+            lineshape = build_model("lineshape", table, spec.registry) if table else None
+            coupling = float(decimal_point(parts[1]))
+            return cls(frequency=parts[0], coupling=coupling, lineshape=lineshape)
+        except (ValueError, SpecError) as error:
+            raise SpecError(
+                f'injection {text!r}: {error}. Write it like "5.75 GHz:3", in units of KSVZ'
+            ) from None
+
+    def record(self, spec: Spec, stage: str) -> Mapping[str, Any]:
+        """Return what the provenance says of this axion."""
+        return {
+            "frequency_hz": float(self.frequency.to_value(u.Hz)),
+            "coupling_ksvz": float(self.coupling),
+            "lineshape": model_table(self.lineshape or spec.lineshape),
+            "stage": stage,
+        }
+
+
+@attrs.frozen(eq=False)
+class _WithAxions:
+    """A calibrated run's power, with axions added as it is read."""
+
+    run: Run
+    spec: Spec
+    axions: tuple[Axion, ...]
+    spans: Array
+    usable: Array
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.run.power.shape
+
+    def touched(self, rows: Array) -> Array:
+        """Return, for each row and axion, whether the line overlaps the spectrum."""
+        low = self.run.lowest_frequency.to_value(u.Hz)[rows, None]
+        high = low + self.run.bins * self.run.bin_width.to_value(u.Hz)
+        return np.asarray(self.usable[rows, None] & (self.spans[0] < high) & (self.spans[1] > low))
+
+    def __getitem__(self, key: tuple[Array, slice]) -> Array:
+        rows, bins = key
+        power, touched = np.asarray(self.run.power[rows, bins]), self.touched(rows)
+        some = np.flatnonzero(touched.any(axis=1))
+        if not some.size:
+            return power
+        power = power.astype(np.result_type(power, np.float32))
+        excess = self._excess(rows[some], touched[some])
+        power[some] *= 1 + excess[:, :: int(np.sign(self.run.step.value))][:, bins]
+        return power
+
+    def _excess(self, rows: Array, touched: Array) -> Array:
+        """Return the axions' power over the noise power, with RF rising."""
+        run, shape = self.run, (len(rows), self.run.bins)
+        width = float(run.bin_width.to_value(u.Hz))
+        edge = run.lowest_frequency.to_value(u.Hz)[rows] - width / 2
+        shares = np.zeros(shape)
+        for i in np.flatnonzero(touched.any(axis=0)):
+            axion, (rest, end), hit = (
+                self.axions[i],
+                self.spans[:, i],
+                np.flatnonzero(touched[:, i]),
+            )
+            count = min(int((end - rest) / width) + 2, run.bins)
+            first = np.clip((rest - edge[hit]) // width, 0, run.bins - count).astype(int)
+            bins = first[:, None] + np.arange(count + 1)
+            offsets = (edge[hit] - rest)[:, None] + bins * width
+            cdf = share_below(axion.lineshape or self.spec.lineshape, offsets, rest)
+            shares[hit[:, None], bins[:, :-1]] += axion.coupling**2 * np.diff(cdf)
+        spectra = Spectra(
+            power=np.broadcast_to(1.0, shape),
+            bad=np.broadcast_to(False, shape),
+            start=run.lowest_frequency[rows],
+            bin_width=run.bin_width,
+            log=run.log.take(rows),
+        )
+        power, temperature = signal_and_noise(spectra, self.spec)
+        return np.asarray(shares * power / temperature / (const.k_B.value * width))
+
+
+def with_axions(run: Run, spec: Spec, axions: Iterable[Axion], usable: Array | None = None) -> Run:
+    """Return a calibrated run with axions in its `usable` spectra, and no record of them."""
+    axions = tuple(axions)
+    if not axions:
+        return run
+    spans = [
+        [
+            a.frequency,
+            a.frequency + line_width(a.lineshape or spec.lineshape, a.frequency, 0.999999),
+        ]
+        for a in axions
+    ]
+    hertz = np.array([[end.to_value(u.Hz) for end in span] for span in spans]).T
+    usable = np.ones(len(run), bool) if usable is None else usable
+    return attrs.evolve(run, power=_WithAxions(run, spec, axions, hertz, usable))
+
+
+def check_in_range(run: Run, axions: Iterable[Axion]) -> None:
+    """Refuse an axion outside the run's frequencies, which is most likely a slip."""
+    low, high = run.lowest_frequency.min(), run.lowest_frequency.max() + run.bins * run.bin_width
+    for axion in axions:
+        if not low <= axion.frequency <= high:
+            raise InputError(
+                f"the injection at {axion.frequency} lies outside {run.origin.name}, which spans "
+                f"{low.to(u.GHz):.7g} to {high.to(u.GHz):.7g}"
+            )
+
+
+def add_silently(run: Run, spec: Spec, axions: Iterable[Axion]) -> Run:
+    """Return any run with axions added at the strength that its own calibration gives them."""
+    calibrated, found = calibrate(run, spec)
+    usable = np.ones(len(run), bool)
+    for _, findings in found:
+        for cut in findings.cuts.values():
+            usable &= ~cut
+    return attrs.evolve(run, power=with_axions(calibrated, spec, axions, usable).power)
+
+
+def inject(run: Run, spec: Spec, axions: Iterable[Axion]) -> Run:
+    """Return `run` with software axions in its spectra. Its files are not changed."""
+    axions = tuple(axions)
+    if not axions:
+        return run
+    check_in_range(run, axions)
+    records = (*run.origin.injections, *(axion.record(spec, "software") for axion in axions))
+    origin = attrs.evolve(run.origin, injections=records)
+    return attrs.evolve(add_silently(run, spec, axions), origin=origin)

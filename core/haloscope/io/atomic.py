@@ -1,0 +1,86 @@
+"""Writing files so that a failure or an interruption leaves the earlier ones whole."""
+
+import os
+import shutil
+import tempfile
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from haloscope.errors import InputError
+
+
+def check_destination(path: Path, *, folder: bool) -> None:
+    """Refuse a place that cannot be written, before any long work."""
+    if path.exists() and path.is_dir() != folder:
+        wanted, found = ("folder", "file") if folder else ("file", "folder")
+        raise InputError(f"{path}: the output must be a {wanted}, but this is a {found}")
+    nearest = _nearest_existing(path if folder else path.parent)
+    if not nearest.is_dir() or not os.access(nearest, os.W_OK | os.X_OK):
+        raise InputError(f"{path}: cannot be written, because {nearest} is not a writable folder")
+
+
+@contextmanager
+def staged_file(path: Path) -> Iterator[Path]:
+    """Yield a temporary path, which replaces `path` if the block succeeds."""
+    check_destination(path, folder=False)
+    with _staging(_nearest_existing(path.parent), path) as staging:
+        yield staging / path.name
+        path.parent.mkdir(parents=True, exist_ok=True)
+        (staging / path.name).replace(path)
+
+
+@contextmanager
+def staged_folder(folder: Path, outdated: Iterable[str]) -> Iterator[Path]:
+    """Yield a temporary folder, whose files move into `folder` if the block succeeds.
+
+    Files that match a pattern in `outdated` and were not replaced are removed; any others stay.
+    """
+    check_destination(folder, folder=True)
+    place = _nearest_existing(folder)
+    beside = place.resolve().parent
+    if place == folder.absolute() and os.access(beside, os.W_OK):
+        place = beside if beside.stat().st_dev == place.stat().st_dev else place
+    with _staging(place, folder) as staging:
+        new = staging / "new"
+        new.mkdir()
+        yield new
+        if not folder.exists():
+            folder.parent.mkdir(parents=True, exist_ok=True)
+            new.rename(folder)
+            return
+        names = [path.relative_to(new) for path in sorted(new.rglob("*")) if path.is_file()]
+        for name in names:
+            check_destination(folder / name, folder=False)
+        stale = {path for pattern in outdated for path in folder.glob(pattern) if path.is_file()}
+        stale -= {folder / name for name in names}
+        try:
+            _move(new, folder, names, stale)
+        except KeyboardInterrupt:
+            _move(new, folder, names, stale)
+            raise
+
+
+def _move(source: Path, target: Path, names: list[Path], stale: set[Path]) -> None:
+    for name in names:
+        if (source / name).exists():
+            (target / name).parent.mkdir(exist_ok=True)
+            (source / name).replace(target / name)
+    for path in stale:
+        path.unlink(missing_ok=True)
+
+
+@contextmanager
+def _staging(place: Path, target: Path) -> Iterator[Path]:
+    staging = Path(tempfile.mkdtemp(prefix=".haloscope-", dir=place))
+    try:
+        yield staging
+    except OSError as error:
+        raise InputError(f"{target}: cannot be written: {error.strerror or error}") from None
+    finally:
+        shutil.rmtree(staging, ignore_errors=True)
+
+
+def _nearest_existing(path: Path) -> Path:
+    path = path.absolute()
+    return next(place for place in (path, *path.parents) if place.exists())

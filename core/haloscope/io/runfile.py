@@ -1,0 +1,83 @@
+"""The native run file."""
+
+import json
+from pathlib import Path
+
+import attrs
+import h5py
+import numpy as np
+from astropy.units import Quantity
+
+from haloscope.arrays import Array
+from haloscope.data import Origin, Run, check_spectrum_size
+from haloscope.errors import InputError
+from haloscope.io import hdf5
+from haloscope.io.atomic import staged_file
+from haloscope.pipeline.executor import Executor
+from haloscope.provenance import input_hashes
+
+VERSION = 1
+
+
+@attrs.frozen(eq=False)
+class _StoredPower:
+    """The dataset ``power`` of a run file, opened afresh for each read."""
+
+    path: Path
+    shape: tuple[int, ...]
+
+    def __getitem__(self, key: tuple[Array, slice]) -> Array:
+        rows, bins = key
+        ordered, back = np.unique(rows, return_inverse=True)
+        with hdf5.open_stamped(self.path, "run", VERSION) as file:
+            return np.asarray(file["power"][ordered, bins][back])
+
+
+def write_run(run: Run, path: str | Path, *, executor: Executor | None = None) -> None:
+    """Write a run to a native run file, a batch at a time, and all or nothing."""
+    path, executor = Path(path), executor or Executor()
+    if path.exists() and any(path.samefile(file) for file in run.origin.files):
+        raise InputError(f"{path}: this is an input file, and is not to be overwritten")
+    origin = attrs.asdict(attrs.evolve(run.origin, inputs=input_hashes(run.origin)))
+    del origin["files"]
+    size = executor.batch_size or max(1, 2**20 // run.bins)
+    batches = np.split(np.arange(len(run)), range(size, len(run), size))
+    with staged_file(path) as temporary, h5py.File(temporary, "w") as file:
+        hdf5.stamp(file, "run", VERSION)
+        file.attrs["simulated"] = run.origin.simulated
+        hdf5.store(file, "origin", origin)
+        hdf5.store(file, "step", run.step)
+        for group, columns in (("log", run.log), ("raw", run.raw)):
+            file.create_group(group)
+            for name, values in columns.items():
+                hdf5.store(file[group], name, values)
+        for rows, power in zip(batches, executor.map("Writing", _read, run, batches), strict=True):
+            if "power" not in file:
+                file.create_dataset("power", (len(run), run.bins), power.dtype)
+            file["power"][rows[0] : rows[-1] + 1] = power
+
+
+def open_run(path: Path) -> Run:
+    """Open a native run file. Its spectra stay on disk until they are read."""
+    with hdf5.open_stamped(path, "run", VERSION) as file:
+        power = file["power"]
+        if power.ndim != 2 or power.dtype.kind not in "fiu":
+            raise InputError("the dataset 'power' must be real numbers, of shape (spectra, bins)")
+        check_spectrum_size(power.shape[1], "the dataset 'power'")
+        stored = json.loads(file["origin"][()]) if "origin" in file else {}
+        stored["injections"] = tuple(stored.get("injections", ()))
+        return Run(
+            power=_StoredPower(path.absolute(), power.shape),
+            step=hdf5.restore(file["step"], Quantity),
+            log=_columns(file["log"]),
+            raw=_columns(file["raw"]) if "raw" in file else {},
+            origin=Origin(**stored | {"name": path.name, "files": (path,)}),
+        )
+
+
+def _columns(group: h5py.Group) -> dict[str, Quantity]:
+    return {name: Quantity(data[()], data.attrs.get("unit", "")) for name, data in group.items()}
+
+
+def _read(run: Run, rows: Array) -> Array:
+    return np.asarray(run.power[rows, slice(0, run.bins)])

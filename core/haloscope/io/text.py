@@ -1,0 +1,46 @@
+"""Decoding text files, however they were saved."""
+
+import codecs
+from pathlib import Path
+
+from haloscope.errors import InputError
+
+MAX_TEXT_BYTES = 2**29
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def read_text(path: Path) -> str:
+    """Return a file's text with Unix line ends, from UTF-8, UTF-16 or Windows-1252."""
+    try:
+        if (size := path.stat().st_size) > MAX_TEXT_BYTES:
+            raise InputError(f"{path}: {size:,} bytes of text; the limit is {MAX_TEXT_BYTES:,}")
+        data = path.read_bytes()
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read: {error.strerror}") from None
+    for encoding in _encodings(data):
+        try:
+            text = data.decode(encoding)
+        except UnicodeDecodeError:
+            continue
+        if "\0" not in text:
+            return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+    raise InputError(f"{path}: not a text file in UTF-8, UTF-16 or Windows-1252")
+
+
+def _encodings(data: bytes) -> list[str]:
+    for mark, encoding in _MARKS:
+        if data.startswith(mark):
+            return [encoding]
+    head = data[:400]
+    if len(head) >= 4 and head[1::2].count(0) > 0.4 * len(head):
+        return ["utf-16-le"]
+    if len(head) >= 4 and head[0::2].count(0) > 0.4 * len(head):
+        return ["utf-16-be"]
+    return ["utf-8", "cp1252"]

@@ -1,0 +1,123 @@
+"""A lineshape's share of power in frequency bins (section VII A of the paper)."""
+
+from collections.abc import Sequence
+
+import astropy.units as u
+import attrs
+import numpy as np
+from astropy.units import Quantity
+
+from haloscope.arrays import Array
+from haloscope.errors import PluginError
+from haloscope.models import Lineshape
+
+
+def share_below(lineshape: Lineshape, offset: Array, frequency: float) -> Array:
+    """Return the lineshape's CDF at offsets of either sign. Frequencies are in Hz."""
+    share = lineshape.cdf(np.maximum(offset, 0) << u.Hz, frequency * u.Hz)
+    if np.shape(share) != offset.shape or not Quantity(share).unit.is_equivalent(u.one):
+        raise PluginError(
+            f"lineshape {lineshape.name!r}: cdf must return plain numbers of the offsets' shape"
+        )
+    return np.where(offset > 0, Quantity(share).to_value(u.one), 0.0)
+
+
+def line_width(lineshape: Lineshape, frequency: Quantity, share: float = 0.9) -> Quantity:
+    """Return the distance above the rest frequency that holds `share` of the power."""
+    hertz = float(frequency.to_value(u.Hz))
+    offsets = hertz * np.logspace(-16, -2, 4000)
+    cdf = share_below(lineshape, offsets, hertz)
+    if not (abs(cdf[-1] - 1) < 1e-3 and np.diff(cdf, prepend=0).min() > -1e-9):
+        raise PluginError(
+            f"lineshape {lineshape.name!r} is not normalised: its cdf must rise from 0 to 1, "
+            f"but runs between {np.min(cdf):.4g} and {np.max(cdf):.4g} and ends at {cdf[-1]:.4g}"
+        )
+    return np.interp(share * cdf[-1], np.maximum.accumulate(cdf), offsets) * u.Hz
+
+
+@attrs.frozen(kw_only=True)
+class Window:
+    """The bins that one grand-spectrum bin sums.
+
+    Attributes
+    ----------
+    bin_width
+        The width of a combined bin.
+    rebin, length
+        K^r combined bins make a rebinned bin, and K^g of those make the window.
+    misalignment
+        z: the window tests axions from (1 − z) rebinned bins below its lower edge to z above.
+    smear
+        Equally likely shifts, in combined bins, that spectra suffered in joining the RF grid.
+    """
+
+    bin_width: Quantity
+    rebin: int
+    length: int
+    misalignment: float
+    smear: Sequence[float] = (0.0,)
+
+    @property
+    def step(self) -> float:
+        """The width of a rebinned bin in Hz."""
+        return self.rebin * float(self.bin_width.to_value(u.Hz))
+
+    def shares(self, lineshape: Lineshape, frequency: float, edges: Array, offsets: Array) -> Array:
+        """Return the power between `edges` for each axion at `offsets`; all in Hz.
+
+        Both are measured from the window's lower edge. The shape is (offsets, bins).
+        """
+        shifts = np.asarray(self.smear) * float(self.bin_width.to_value(u.Hz))
+        distance = edges - offsets[:, None] + shifts[:, None, None]
+        return np.asarray(np.diff(share_below(lineshape, distance, frequency).mean(axis=0)))
+
+    def offsets(self, count: int = 64) -> Array:
+        """Return evenly spread rest frequencies that the window tests, from its lower edge."""
+        return ((np.arange(count) + 0.5) / count + self.misalignment - 1) * self.step
+
+    def aligned_weights(self, lineshape: Lineshape, frequency: float, offsets: Array) -> Array:
+        """Return L_q(δν) for axions at `offsets`: K^g times each rebinned bin's share (eq. 15)."""
+        edges = np.arange(self.length + 1) * self.step
+        return np.asarray(self.length * self.shares(lineshape, frequency, edges, offsets))
+
+    def weights(self, lineshape: Lineshape, frequency: float) -> Array:
+        """Return the misalignment-averaged weights L̄_q."""
+        return np.asarray(self.aligned_weights(lineshape, frequency, self.offsets()).mean(axis=0))
+
+    def mean_line(self, lineshape: Lineshape, frequency: float, lead: int, blocks: int) -> Array:
+        """Return the averaged share of each combined bin, shape (blocks, rebin).
+
+        The first of the rebinned blocks lies `lead` blocks below the window.
+        """
+        edges = (np.arange(blocks * self.rebin + 1) / self.rebin - lead) * self.step
+        shares = self.shares(lineshape, frequency, edges, self.offsets())
+        return np.asarray(shares.mean(axis=0).reshape(blocks, self.rebin))
+
+
+def choose_window(
+    lineshape: Lineshape,
+    frequency: Quantity,
+    bin_width: Quantity,
+    *,
+    rebin: int | None = None,
+    length: int | None = None,
+    misalignment: float | None = None,
+    smear: Sequence[float] = (0.0,),
+) -> Window:
+    """Complete a window: about five rebinned bins that hold 90% of the line.
+
+    z is the tenth that keeps the most power inside the window, as in the paper; among equals,
+    the one that gives the highest SNR.
+    """
+    width = float(line_width(lineshape, frequency) / bin_width.to(u.Hz))
+    rebin = rebin or max(1, round(width / 5))
+    length = length or max(2, int(np.ceil(width / rebin)))
+    trials = [
+        Window(bin_width=bin_width, rebin=rebin, length=length, misalignment=z, smear=smear)
+        for z in ([misalignment] if misalignment is not None else [z / 10 for z in range(16)])
+    ]
+    hertz = float(frequency.to_value(u.Hz))
+    weights = np.array([trial.weights(lineshape, hertz) for trial in trials])
+    held = weights.sum(axis=1)
+    merit = np.where(held >= 0.999 * held.max(), (weights**2).sum(axis=1), 0)
+    return trials[int(merit.argmax())]

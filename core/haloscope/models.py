@@ -1,0 +1,198 @@
+"""The abstract models that plugins implement.
+
+A model is a frozen attrs class. Its `name` is what a spec calls it, and its fields are its
+settings: they become the keys of its table in the spec.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, ClassVar, Self
+
+import attrs
+from astropy.units import Quantity
+
+from haloscope.arrays import Array
+from haloscope.data import Run, Spectra
+from haloscope.errors import SpecError
+from haloscope.settings import setting
+
+if TYPE_CHECKING:
+    from haloscope.simulation import Request
+    from haloscope.spec import Spec
+
+
+class Model:
+    """Something that a spec chooses by name."""
+
+    name: ClassVar[str]
+
+
+@attrs.frozen(kw_only=True)
+class Mask:
+    """An RF range to leave out, in all spectra or in those from `first` to `last`."""
+
+    start: Quantity = setting(unit="Hz", above=0)
+    stop: Quantity = setting(unit="Hz", above=0)
+    first: int = setting(0, at_least=0)
+    last: int | None = setting(None, at_least=0)
+
+    def __attrs_post_init__(self) -> None:
+        if self.stop <= self.start:
+            raise SpecError(f"stop: {self.stop} must lie above the start, {self.start}")
+        if self.last is not None and self.last < self.first:
+            raise SpecError(f"last: spectrum {self.last} comes before the first, {self.first}")
+
+
+@attrs.frozen(kw_only=True, eq=False)
+class Findings:
+    """What a calibration or a cut found in a run.
+
+    Attributes
+    ----------
+    columns
+        Quantities to add to the log, with a row for each spectrum.
+    cuts
+        For each reason, a boolean for each spectrum: true to cut it.
+    masks
+        RF ranges to leave out.
+    warnings
+        Sentences for the summary and the report.
+    """
+
+    columns: Mapping[str, Quantity] = attrs.field(factory=dict)
+    cuts: Mapping[str, Array] = attrs.field(factory=dict)
+    masks: Sequence[Mask] = ()
+    warnings: Sequence[str] = ()
+
+
+class Calibrated(Model):
+    """A model that may first measure what it needs from the whole run."""
+
+    def calibrate(self, run: Run, *, workers: int) -> Findings:
+        """Derive log columns from raw measurements, on up to `workers` threads. Optional."""
+        return Findings()
+
+
+class PowerModel(Calibrated, ABC):
+    """The detector's response to an axion."""
+
+    @abstractmethod
+    def power(self, spectra: Spectra, spec: Spec) -> Quantity:
+        """Return the power at the receiver from a KSVZ axion confined to each bin.
+
+        It must broadcast to the shape of ``spectra.power``, and include every loss.
+        """
+
+
+class NoiseModel(Calibrated, ABC):
+    """The detector's noise calibration. It is calibrated after the power model."""
+
+    @abstractmethod
+    def temperature(self, spectra: Spectra) -> Quantity:
+        """Return the system noise temperature at the receiver's input, in each bin.
+
+        It must broadcast to the shape of ``spectra.power``.
+        """
+
+
+class Cut(Model, ABC):
+    """A data-quality cut."""
+
+    @abstractmethod
+    def apply(self, run: Run) -> Findings:
+        """Return the spectra and RF ranges of a calibrated run that must be left out."""
+
+
+class Lineshape(Model, ABC):
+    """The distribution of an axion's power over frequency."""
+
+    @abstractmethod
+    def cdf(self, offset: Quantity, rest_frequency: Quantity) -> Array:
+        """Return the share of the power below ``rest_frequency + offset``.
+
+        `offset` is an array of any shape and is never negative. The share rises from 0 to 1.
+        """
+
+
+@attrs.frozen(eq=False)
+class Convolution:
+    """The response of a filter whose baseline is the spectrum convolved with `kernel`.
+
+    The kernel has odd length, is centred, and is the same for every spectrum.
+    """
+
+    kernel: Array
+
+
+@attrs.frozen(eq=False)
+class Projection:
+    """The response of a least-squares fit that weights each good bin by 1/baseline².
+
+    `jacobian`, of shape (spectra, bins, parameters), is the derivative of the fitted baseline
+    by each parameter.
+    """
+
+    jacobian: Array
+
+
+@attrs.frozen(eq=False)
+class Baseline:
+    """A filter's estimate of a batch's baselines.
+
+    Attributes
+    ----------
+    level
+        The baseline in every bin, bad ones included; NaN where there is no estimate.
+    response
+        How the baseline follows a small change in the spectrum. With None, the pipeline measures
+        it by Monte Carlo.
+    """
+
+    level: Array
+    response: Convolution | Projection | None = None
+
+
+class BaselineFilter(Model, ABC):
+    """A way to estimate each spectrum's baseline."""
+
+    @property
+    def buffer(self) -> int:
+        """The bins at each end of a spectrum where the stated response does not hold."""
+        return 0
+
+    def resolve(self, scale: int) -> Self:
+        """Return the filter with its open settings chosen. Optional.
+
+        `scale` is a half-width, in bins, that suits this run's line, cavity and spectra.
+        """
+        return self
+
+    def widened(self, factor: float) -> Self | None:
+        """Return a filter that follows only structure `factor` times as broad. Optional."""
+        return None
+
+    @abstractmethod
+    def estimate(self, spectra: Spectra) -> Baseline:
+        """Return the baselines. Bins marked in ``spectra.bad`` must have no effect on them."""
+
+
+class Reader(Model, ABC):
+    """An experiment's file format."""
+
+    @abstractmethod
+    def read(self, paths: Sequence[Path]) -> Run:
+        """Return the run held by the files or folders given, which exist.
+
+        Raise `InputError`, naming the file, place and cause, for anything unreadable.
+        """
+
+
+class Simulator(Model, ABC):
+    """A source of simulated runs."""
+
+    @abstractmethod
+    def simulate(self, request: Request) -> Run:
+        """Return a run with the request's axions in it; the same seed gives the same run."""

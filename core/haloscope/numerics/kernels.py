@@ -1,0 +1,37 @@
+"""Centred convolution kernels of odd length."""
+
+import numpy as np
+from scipy import fft
+
+from haloscope.arrays import Array
+
+
+def convolve(first: Array, second: Array) -> Array:
+    """Return the full linear convolution."""
+    length = len(first) + len(second) - 1
+    size = fft.next_fast_len(length, real=True)
+    return np.asarray(fft.irfft(fft.rfft(first, size) * fft.rfft(second, size), size)[:length])
+
+
+def resized(kernel: Array, reach: int) -> Array:
+    """Return a kernel padded or cropped to `reach` bins on each side of its centre."""
+    extra = reach - len(kernel) // 2
+    return np.pad(kernel, extra) if extra >= 0 else kernel[-extra:extra]
+
+
+def add(*kernels: Array) -> Array:
+    """Return the sum of kernels of any lengths."""
+    reach = max(len(kernel) for kernel in kernels) // 2
+    return np.asarray(sum(resized(kernel, reach) for kernel in kernels))
+
+
+def complement(kernel: Array) -> Array:
+    """Return δ − kernel."""
+    return add(np.ones(1), -kernel)
+
+
+def transfer(kernel: Array, size: int) -> Array:
+    """Return the kernel's real response at k = 0, 1/size, … 1/2 cycles a bin."""
+    reach = len(kernel) // 2
+    wrapped = np.bincount(np.arange(-reach, reach + 1) % size, kernel, size)
+    return np.asarray(fft.rfft(wrapped).real)

@@ -1,0 +1,30 @@
+"""Measures of spread that a few wild values do not move."""
+
+import numpy as np
+
+from haloscope.arrays import Array
+
+_MAD_TO_SIGMA = 1.482602218505602
+
+
+def median_spread(values: Array, axis: int = -1) -> Array:
+    """Return the σ of zero-mean Gaussian values, from their median magnitude."""
+    return np.asarray(_MAD_TO_SIGMA * np.median(np.abs(values), axis=axis))
+
+
+def clipped_spread(values: Array, clip: float = 5.0) -> float:
+    """Return the RMS of the values that lie within `clip` σ of zero."""
+    if not values.size:
+        return float("nan")
+    kept = values[np.abs(values) <= clip * median_spread(values)]
+    return float(np.sqrt(np.mean(kept**2)))
+
+
+def bin_scatter(power: Array, pairs: int = 512) -> Array:
+    """Return each row's fractional noise, from at most `pairs` triples of neighbouring bins.
+
+    Second differences cancel the baseline and its slope.
+    """
+    stride = max(1, (power.shape[1] - 2) // pairs)
+    low, middle, high = power[:, :-2:stride], power[:, 1:-1:stride], power[:, 2::stride]
+    return np.asarray(median_spread((low + high) / middle - 2) / np.sqrt(6))

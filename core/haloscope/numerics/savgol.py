@@ -1,0 +1,163 @@
+"""A batched Savitzky-Golay filter that ignores masked bins.
+
+The kernel comes from a Legendre basis made orthonormal by QR. Powers of the bin number, which
+scipy's filter uses, lose all precision at windows like 1001 bins and degree 10.
+
+Masked bins are filled from a local least-squares polynomial through the good bins, and the
+filled spectra are convolved by FFT. A gap too wide to bridge splits its spectrum in two. Every
+step reproduces a polynomial of the filter's degree exactly.
+"""
+
+from collections import defaultdict
+from functools import lru_cache
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy import fft
+
+from haloscope.arrays import Array
+from haloscope.numerics.runs import rows_with_runs, runs
+
+
+@lru_cache(maxsize=32)
+def _basis(length: int, degree: int) -> Array:
+    legendre = np.polynomial.legendre.legvander(np.linspace(-1, 1, length), degree)
+    basis: Array = np.linalg.qr(legendre)[0]
+    basis.flags.writeable = False
+    return basis
+
+
+def kernel(half_width: int, degree: int) -> Array:
+    """Return the filter's impulse response, of length 2 × `half_width` + 1."""
+    basis = _basis(2 * half_width + 1, degree)
+    return np.asarray(basis @ basis[half_width])
+
+
+@lru_cache(maxsize=8)
+def _transfer(half_width: int, degree: int, size: int, dtype: np.dtype) -> Array:
+    padded = np.pad(kernel(half_width, degree), (0, size - 2 * half_width - 1))
+    return np.asarray(fft.rfft(np.roll(padded, -half_width)).real, dtype=dtype)
+
+
+def smooth(values: Array, bad: Array, half_width: int, degree: int) -> Array:
+    """Return the smoothed rows of `values`, ignoring the bins marked in `bad`.
+
+    Within `half_width` of an end, or of a wide gap, the result is the polynomial fitted to the
+    nearest whole window. It is NaN where too few good bins remain.
+    """
+    gap = max(4, round(2.5 * half_width / (degree + 1)))
+    at_end = bad[:, : gap // 8 + 1].all(axis=1) | bad[:, -(gap // 8) - 1 :].all(axis=1)
+    split: dict[tuple[tuple[int, int], ...], list[int]] = defaultdict(list)
+    for row in np.union1d(rows_with_runs(bad, gap), np.flatnonzero(at_end)):
+        if gaps := _wide_gaps(bad[row], gap):
+            split[gaps].append(row)
+    if not split:
+        return _smooth_whole(values, bad, half_width, degree)
+    smoothed = np.empty_like(values)
+    whole = np.setdiff1d(np.arange(len(values)), np.concatenate(list(split.values())))
+    if whole.size:
+        smoothed[whole] = _smooth_whole(values[whole], bad[whole], half_width, degree)
+    for gaps, rows in split.items():
+        smoothed[rows] = _smooth_pieces(values[rows], bad[rows], gaps, half_width, degree)
+    return smoothed
+
+
+def _wide_gaps(bad: Array, gap: int) -> tuple[tuple[int, int], ...]:
+    return tuple(
+        (start, stop)
+        for start, stop in runs(bad)
+        if stop - start >= (gap // 8 + 1 if start == 0 or stop == len(bad) else gap)
+    )
+
+
+def _smooth_pieces(
+    values: Array, bad: Array, gaps: tuple[tuple[int, int], ...], half_width: int, degree: int
+) -> Array:
+    """Smooth between the gaps, and draw straight lines across them."""
+    smoothed = np.full_like(values, np.nan)
+    edges = [0, *(edge for gap in gaps for edge in gap), values.shape[1]]
+    for start, stop in zip(edges[::2], edges[1::2], strict=True):
+        if stop - start > max(half_width, degree + 1):
+            piece = slice(start, stop)
+            smoothed[:, piece] = _smooth_whole(values[:, piece], bad[:, piece], half_width, degree)
+    known = np.flatnonzero(np.isfinite(smoothed[0]))
+    if known.size:
+        inside = np.concatenate([np.arange(*gap) for gap in gaps])
+        for row in smoothed:
+            row[inside] = np.interp(inside, known, row[known])
+    return smoothed
+
+
+def _smooth_whole(values: Array, bad: Array, half_width: int, degree: int) -> Array:
+    bins = values.shape[1]
+    length = min(2 * half_width + 1, bins)
+    basis = _basis(length, min(degree, length - 1))
+    size = fft.next_fast_len(bins, real=True)
+    # Working about a typical value keeps float32 rounding far below the noise.
+    level = values[np.arange(len(values)), bad.argmin(axis=1)][:, None]
+    padded = np.empty((len(values), size), values.dtype)
+    padded[:, bins:] = 0
+    data = np.subtract(values, level, out=padded[:, :bins])
+    if bad.any():
+        np.copyto(data, 0, where=bad)
+        _fill(data, bad, basis)
+    basis = basis.astype(values.dtype)
+    if length == bins:
+        return np.asarray(data @ basis @ basis.T + level)
+    low = data[:, :length] @ basis @ basis[:half_width].T
+    high = data[:, -length:] @ basis @ basis[-half_width:].T
+    spectrum = fft.rfft(padded)
+    spectrum *= _transfer(half_width, degree, size, values.dtype)
+    smoothed: Array = fft.irfft(spectrum, size, overwrite_x=True)[:, :bins]
+    smoothed[:, :half_width] = low
+    smoothed[:, -half_width:] = high
+    smoothed += level
+    return smoothed
+
+
+def _fill(data: Array, bad: Array, basis: Array) -> None:
+    """Replace the bad bins, which hold zero, by a polynomial fitted to a nearby window.
+
+    Windows overlap by four fifths. Rows with the same bad bins in a window share its normal
+    equations, so a mask common to the batch costs one matrix product and no fit per row.
+    """
+    length, terms = basis.shape
+    bins = data.shape[1]
+    stride = max(1, length // 5)
+    starts = np.append(np.arange(0, bins - length + 1, stride), bins - length)
+
+    def window_sums(rows: Array, functions: Array) -> Array:
+        windows = sliding_window_view(rows, length, axis=1)[:, ::stride].swapaxes(0, 1)
+        return np.concatenate([windows @ functions, (rows[:, -length:] @ functions)[None]])
+
+    moments = window_sums(data, basis.astype(data.dtype)).astype(float)
+    products = (basis[:, :, None] * basis[:, None, :]).reshape(length, -1)
+    common = np.asarray(bad.all(axis=0))
+    # The ridge only matters where a window has fewer good bins than the polynomial has terms.
+    normal = np.eye(terms) * (1 + 4 * float(np.finfo(data.dtype).eps))
+    normal = normal - window_sums(common[None].astype(float), products).reshape(-1, terms, terms)
+    coefficients = moments @ np.linalg.inv(normal)
+
+    rows, columns = np.divmod(np.flatnonzero(bad != common), bins)
+    if rows.size:
+        first = np.searchsorted(starts, columns - length, side="right")
+        count = np.searchsorted(starts, columns, side="right") - first
+        entry = np.repeat(np.arange(rows.size), count)
+        window = first[entry] + np.arange(entry.size) - np.repeat(np.cumsum(count) - count, count)
+        pair = window * len(data) + rows[entry]
+        order = np.argsort(pair, kind="stable")
+        pairs, begins = np.unique(pair[order], return_index=True)
+        lost = np.add.reduceat(products[(columns[entry] - starts[window])[order]], begins)
+        at = np.divmod(pairs, len(data))
+        own = normal[at[0]] - lost.reshape(-1, terms, terms)
+        coefficients[at] = np.linalg.solve(own, moments[at][..., None])[..., 0]
+
+    def nearest(columns: Array) -> tuple[Array, Array]:
+        window = np.clip(np.rint((columns - length // 2) / stride), 0, len(starts) - 1).astype(int)
+        return window, basis[columns - starts[window]]
+
+    window, terms_at = nearest(columns)
+    data[rows, columns] = np.einsum("mp,mp->m", coefficients[window, rows], terms_at)
+    columns = np.flatnonzero(common)
+    window, terms_at = nearest(columns)
+    data[:, columns] = (coefficients[window] @ terms_at[:, :, None])[..., 0].T

@@ -1,0 +1,75 @@
+"""Axion and detector physics that every experiment shares.
+
+Equations are those of Brubaker et al., arXiv:1706.08388, called "the paper" throughout.
+"""
+
+from collections.abc import Mapping
+
+import astropy.constants as const
+import astropy.units as u
+import numpy as np
+from astropy.units import Quantity
+
+from haloscope.arrays import Array
+from haloscope.data import Spectra
+from haloscope.spec import Spec
+
+# |g_γ| of the two benchmark models.
+BENCHMARKS: Mapping[str, float] = {"KSVZ": 0.97, "DFSZ": 0.36}
+
+
+def axion_mass(frequency: Quantity) -> Quantity:
+    """Return the rest energy hν of an axion."""
+    return (const.h * frequency).to(u.eV)
+
+
+def ksvz_coupling(frequency: Quantity, qcd_scale: Quantity) -> Quantity:
+    """Return g_aγγ = g_γ α m / (π Λ²) for a KSVZ axion."""
+    coupling = BENCHMARKS["KSVZ"] * const.alpha * axion_mass(frequency) / (np.pi * qcd_scale**2)
+    return coupling.to(u.GeV**-1)
+
+
+def conversion_energy(spec: Spec) -> Quantity:
+    """Return U₀ = g_γ² (α/π)² (ħc)³ ρ/Λ⁴ · 2π/μ₀ · η_L B₀² V, for a KSVZ axion (eq. 6)."""
+    detector = spec.detector
+    theory = (BENCHMARKS["KSVZ"] * const.alpha / np.pi) ** 2 * (const.hbar * const.c) ** 3
+    halo = spec.halo.density / spec.theory.qcd_scale**4
+    magnet = 2 * np.pi / const.mu0 * detector.magnetic_field**2 * detector.volume
+    return (theory * halo * magnet * detector.efficiency).to(u.J)
+
+
+def lorentzian(spectra: Spectra) -> Array:
+    """Return the cavity's response 1/(1 + (2 Q_L δν/ν_c)²) in each bin."""
+    per_hertz = 2 * spectra.log["loaded_q"].to_value(u.one)
+    per_hertz = per_hertz / spectra.log["cavity_frequency"].to_value(u.Hz)
+    shape: Array = spectra.detuning.value * per_hertz.astype(np.float32)[:, None]
+    shape *= shape
+    shape += 1
+    return np.asarray(np.reciprocal(shape, out=shape))
+
+
+def cavity_power(spectra: Spectra, spec: Spec) -> Quantity:
+    """Return U₀ ν_c β/(1+β) C Q_L times the cavity's Lorentzian (eq. 5).
+
+    It reads the columns ``cavity_frequency``, ``loaded_q``, ``coupling`` and ``form_factor``. A
+    column ``magnetic_field`` takes the place of the spec's.
+    """
+    log = spectra.log
+    peak = conversion_energy(spec) * log["cavity_frequency"] * log["loaded_q"] * log["form_factor"]
+    peak = peak * log["coupling"] / (1 + log["coupling"])
+    if "magnetic_field" in log:
+        peak = peak * (log["magnetic_field"] / spec.detector.magnetic_field) ** 2
+    power = lorentzian(spectra)
+    power *= peak.to_value(u.W).astype(np.float32)[:, None]
+    return power << u.W
+
+
+def thermal_quanta(frequency: Quantity, temperature: Quantity) -> Array:
+    """Return N = ½ coth(hν/2kT), the noise of a matched load with its vacuum part."""
+    ratio = (const.h * frequency / (2 * const.k_B * temperature)).to_value(u.one)
+    return np.asarray(0.5 / np.tanh(ratio))
+
+
+def quantum_temperature(frequency: Quantity) -> Quantity:
+    """Return hν/k, the noise temperature of one quantum."""
+    return (const.h * frequency / const.k_B).to(u.K)

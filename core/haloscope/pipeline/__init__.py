@@ -1,0 +1,44 @@
+"""The stages of the analysis, each a plain function between frozen types.
+
+`haloscope.analyse` runs them in this order::
+
+    selection = select(run, spec)
+    average = survey(selection)
+    combined = combine(selection, average).combined
+    grand = grand_spectrum(combined, selection.spec)
+    candidates = find_candidates(grand, selection.spec)
+    limit = set_limit(grand, candidates, selection.spec)
+
+`combine` applies `remove_baselines` and `sensitivity` to each batch.
+"""
+
+from haloscope.pipeline.baselines import Processed, remove_baselines
+from haloscope.pipeline.candidates import Candidates, expected_candidates, find_candidates
+from haloscope.pipeline.combination import Combination, Combined, combine
+from haloscope.pipeline.executor import Executor
+from haloscope.pipeline.grand import Grand, grand_spectrum
+from haloscope.pipeline.interference import Survey, survey
+from haloscope.pipeline.limit import Limit, set_limit
+from haloscope.pipeline.rescaling import sensitivity
+from haloscope.pipeline.selection import Selection, select
+
+__all__ = [
+    "Candidates",
+    "Combination",
+    "Combined",
+    "Executor",
+    "Grand",
+    "Limit",
+    "Processed",
+    "Selection",
+    "Survey",
+    "combine",
+    "expected_candidates",
+    "find_candidates",
+    "grand_spectrum",
+    "remove_baselines",
+    "select",
+    "sensitivity",
+    "set_limit",
+    "survey",
+]

@@ -1,0 +1,172 @@
+"""Baseline removal and the cut on outliers (section V of the paper)."""
+
+import attrs
+import numpy as np
+
+from haloscope.arrays import Array
+from haloscope.data import Spectra, take_windows
+from haloscope.errors import PluginError
+from haloscope.models import Baseline, BaselineFilter, Convolution, Projection
+from haloscope.numerics.robust import bin_scatter
+from haloscope.numerics.runs import rows_with_runs, runs
+from haloscope.pipeline.interference import Survey
+from haloscope.pipeline.selection import Selection
+
+# Below this fractional noise, float32 rounding would reach a thousandth of σ.
+_FLOAT32_SIGMA = 2e-4
+
+
+@attrs.frozen(kw_only=True, eq=False)
+class Processed:
+    """A batch with its baselines removed. Arrays span the analysis band and its buffers.
+
+    Attributes
+    ----------
+    spectra
+        The normalised spectra. Their `bad` marks what the filter ignored.
+    baseline
+        The filter's estimate and response.
+    excess
+        δ^p/σ^p, which is unit normal on noise; zero where `unused`.
+    unused
+        The bins that are left out of the combined spectrum.
+    outliers, outlier_excess
+        The row and bin of each positive outlier, and its δ^p/σ^p.
+    dead
+        How many bins of each spectrum were not finite and positive.
+    """
+
+    spectra: Spectra
+    baseline: Baseline
+    excess: Array
+    unused: Array
+    outliers: tuple[Array, Array]
+    outlier_excess: Array
+    dead: Array
+
+
+def normalise(selection: Selection, survey: Survey, rows: Array) -> tuple[Spectra, Array]:
+    """Return spectra divided by the average baseline and masked, and their dead bins' count."""
+    run, layout = selection.run, selection.layout
+    first = layout.first[rows]
+    spectra = run.read(rows, first, layout.width)
+    dead = np.count_nonzero(spectra.bad, axis=1) if spectra.bad.any() else np.zeros(len(rows), int)
+    bad = spectra.bad | take_windows(survey.flagged, first, layout.width)
+    if (masked := selection.masked(rows, spectra.start, layout.width)) is not None:
+        bad |= masked
+    dtype = np.float32 if spectra.sigma.min() > _FLOAT32_SIGMA else np.float64
+    level = np.median(spectra.power[:, :: max(1, layout.width // 33)], axis=1, keepdims=True)
+    power = np.divide(spectra.power, level, out=np.empty(bad.shape, dtype), casting="same_kind")
+    power *= (1 / take_windows(survey.average, first, layout.width)).astype(dtype)
+    return attrs.evolve(spectra, power=power, bad=bad), dead
+
+
+def estimate(baseline: BaselineFilter, spectra: Spectra) -> Baseline:
+    """Call a filter, and check what it returns."""
+    found = baseline.estimate(spectra)
+    shape = spectra.power.shape
+    if not isinstance(found, Baseline) or np.shape(found.level) != shape:
+        raise PluginError(f"baseline {baseline.name!r} must return a Baseline of shape {shape}")
+    response = found.response
+    if isinstance(response, Convolution) and (
+        np.ndim(response.kernel) != 1 or len(response.kernel) % 2 == 0
+    ):
+        raise PluginError(f"baseline {baseline.name!r}: the kernel must be 1-D, of odd length")
+    if isinstance(response, Projection) and np.shape(response.jacobian)[:-1] != shape:
+        raise PluginError(
+            f"baseline {baseline.name!r}: the jacobian must have shape (spectra, bins, "
+            f"parameters), not {np.shape(response.jacobian)}"
+        )
+    return found
+
+
+def remove_baselines(selection: Selection, survey: Survey, rows: Array) -> Processed:
+    """Return the processed spectra of the run's `rows`.
+
+    Outliers are masked and the baseline found again, the largest first: a strong line bends the
+    baseline enough to push its innocent neighbours past the threshold.
+    """
+    spectra, dead = normalise(selection, survey, rows)
+    spec = selection.spec
+    unused = _guarded(spectra.bad, spec.baseline.buffer)
+    # Spectra far noisier than the radiometer equation allows must not lose all their bins.
+    scale = np.maximum(bin_scatter(spectra.power) / spectra.sigma / 1.3, 1)
+    threshold = (spec.interference.outlier_threshold * scale).astype(spectra.power.dtype)
+
+    found = estimate(spec.baseline, spectra)
+    level, response = _writable(found.level, spectra), found.response
+    excess = standardise(spectra, level)
+    active, bad = np.arange(len(rows)), spectra.bad.copy()
+    size = np.abs(excess)
+    for _ in range(12):
+        np.copyto(size, 0, where=bad[active])
+        largest = np.fmax.reduce(size, axis=1)
+        again = largest > threshold[active]
+        if not again.any():
+            break
+        active = active[again]
+        bar = np.maximum(threshold[active], largest[again] / 6)
+        bad[active] |= size[again] > bar[:, None]
+        some = attrs.evolve(spectra.take(active), bad=bad[active])
+        found = estimate(spec.baseline, some)
+        level[active] = found.level
+        if isinstance(response, Projection) and isinstance(found.response, Projection):
+            response = Projection(np.array(response.jacobian))
+            response.jacobian[active] = found.response.jacobian
+        excess[active] = size = standardise(some, level[active])
+        np.abs(size, out=size)
+
+    if not level.min() > 0:
+        unused = unused | ~(level > 0)
+    np.copyto(excess, 0, where=unused)
+    row, column = np.divmod(np.flatnonzero(bad != spectra.bad), bad.shape[1])
+    value = excess[row, column]
+    cut, high = np.abs(value) > threshold[row], value > threshold[row]
+    if cut.any():
+        unused = unused.copy()
+        unused[row[cut], column[cut]], excess[row[cut], column[cut]] = True, 0
+    return Processed(
+        spectra=attrs.evolve(spectra, bad=bad),
+        baseline=Baseline(level, response),
+        excess=excess,
+        unused=unused,
+        outliers=(row[high], column[high]),
+        outlier_excess=value[high],
+        dead=dead,
+    )
+
+
+def standardise(spectra: Spectra, level: Array) -> Array:
+    """Return (power/baseline − 1)/σ.
+
+    A strong line can drag the baseline beside it to zero. The divisor is held at half the least
+    power, so that the line stays the largest excess.
+    """
+    excess: Array = spectra.power - level
+    floor = spectra.power.min(axis=1, keepdims=True) / 2
+    excess /= level if level.min() > floor.max() else np.maximum(level, floor)
+    excess *= (1 / spectra.sigma).astype(excess.dtype)[:, None]
+    return excess
+
+
+def _writable(level: Array, spectra: Spectra) -> Array:
+    owned = level.flags.writeable and not np.may_share_memory(level, spectra.power)
+    return level.astype(spectra.power.dtype, copy=not owned)
+
+
+def _guarded(bad: Array, buffer: int) -> Array:
+    """Return `bad` with a guard beside each wide gap, as wide as the gap or half the buffer.
+
+    There a local filter leans on the bins that remain, and takes more of a line than it states.
+    """
+    gap = max(buffer // 7, 8)
+    wide = rows_with_runs(bad, gap) if buffer else np.zeros(0, int)
+    if not wide.size:
+        return bad
+    guarded = bad.copy()
+    for row in wide:
+        for start, stop in runs(bad[row]):
+            if stop - start >= gap:
+                guard = min(stop - start, buffer // 2)
+                guarded[row, max(start - guard, 0) : stop + guard] = True
+    return guarded

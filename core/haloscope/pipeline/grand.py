@@ -1,0 +1,267 @@
+"""The rebinned and grand spectra, corrected by ξ and η (section VII of the paper)."""
+
+from collections.abc import Iterator
+
+import astropy.units as u
+import attrs
+import numpy as np
+from astropy.units import Quantity
+from numpy.lib.stride_tricks import sliding_window_view
+
+from haloscope.arrays import Array
+from haloscope.errors import InputError
+from haloscope.lines import Window, line_width
+from haloscope.numerics import kernels
+from haloscope.numerics.robust import clipped_spread
+from haloscope.pipeline.combination import Combined
+from haloscope.pipeline.response import Response
+from haloscope.pipeline.selection import search_window
+from haloscope.pipeline.weights import Evidence, coefficients
+from haloscope.spec import Spec
+
+# Rebinned bins below the window that a misaligned line can reach.
+LEAD = 2
+# The weights are made afresh whenever the linewidth has changed by this share.
+_WIDTH_STEP = 0.004
+# Two bins are neighbours if their windows overlap enough to correlate them by this much.
+_NEIGHBOUR = 0.05
+
+
+@attrs.frozen(kw_only=True, eq=False)
+class Grand:
+    """The corrected grand spectrum. Its arrays hold zero where there is no data.
+
+    Attributes
+    ----------
+    start
+        The axion rest frequency that the first bin tests, in the middle of its misalignment.
+    excess
+        δ^g/σ̃^g, unit normal on noise (eqs. 20 and 31).
+    snr
+        R̃^g, the mean excess that a KSVZ axion would give (eqs. 19 and 32).
+    xi, eta
+        The narrowing of the noise and the loss of SNR from baseline removal.
+    window, weights
+        The bins summed, and L̄_q in the middle of the scan.
+    correlation
+        The noise correlation of bins 0, 1, … apart, as far as a candidate's neighbours reach.
+    profile
+        An axion's mean excess in the bins around its own, which is in the middle and has 1.
+    recurrent
+        The bins in which the outlier cut struck again and again.
+    """
+
+    start: Quantity
+    excess: Array
+    snr: Array
+    xi: Array
+    eta: Array
+    window: Window
+    weights: Array
+    correlation: Array
+    profile: Array
+    recurrent: Array
+
+    @property
+    def step(self) -> Quantity:
+        """The spacing of the bins."""
+        return self.window.step * u.Hz
+
+    @property
+    def frequency(self) -> Quantity:
+        """The axion rest frequency that each bin tests."""
+        return self.start + np.arange(len(self.snr)) * self.step
+
+    @property
+    def covered(self) -> Array:
+        """True where there is data."""
+        return self.snr > 0
+
+    @property
+    def reach(self) -> int:
+        """The correlated neighbours on each side of a bin.
+
+        This is the paper's K^g − 1, less any at which the windows share next to no weight.
+        """
+        return len(self.correlation) - 1
+
+    @property
+    def spread(self) -> float:
+        """The measured spread of `excess`, without strong lines. It should be 1."""
+        return clipped_spread(self.excess[self.covered])
+
+    @property
+    def spread_error(self) -> float:
+        """The statistical error of `spread`."""
+        return float(np.sqrt((2 * (self.correlation**2).sum() - 1) / (2 * self.covered.sum())))
+
+    def index(self, frequency: Quantity) -> Array:
+        """Return the bin that tests each frequency."""
+        index = np.rint(((frequency - self.start) / self.step).to_value(u.one)).astype(int)
+        if np.any((index < 0) | (index >= len(self.snr))):
+            low, high = self.frequency[[0, -1]].to(u.GHz)
+            raise InputError(f"{frequency} lies outside the scan, {low:.9g} to {high:.9g}")
+        return np.asarray(index)
+
+
+def rebinned(values: Array, rebin: int, lead: int = 0, trail: int = 0) -> Array:
+    """Return `values` in rows of `rebin`, with rows of zeros before and after."""
+    padding = (lead * rebin, -len(values) % rebin + trail * rebin)
+    return np.pad(values, padding).reshape(-1, rebin)
+
+
+def block_kernel(kernel: Array, line: Array, length: int) -> Array:
+    """Return Σ K(k, k′) line(k′) over k in each of the window's bins and k′ in each of `line`'s."""
+    blocks, rebin = line.shape
+    reach = (blocks + 1) * rebin
+    boxed = kernels.convolve(kernels.resized(kernel, reach), np.ones(rebin))
+    rows = sliding_window_view(boxed, blocks * rebin)[reach - (LEAD + np.arange(length)) * rebin]
+    return np.asarray(np.einsum("qbr,br->qb", rows.reshape(length, blocks, rebin), line))
+
+
+@attrs.frozen(kw_only=True, eq=False)
+class _Template:
+    """A line at one frequency, and the kernels' action on it in rebinned bins."""
+
+    line: Array
+    signal: Array
+    noise: Array
+
+    @classmethod
+    def of(cls, line: Array, response: Response, length: int) -> "_Template":
+        noise = block_kernel(response.noise, np.ones_like(line), length)[:, LEAD : LEAD + length]
+        return cls(line=line, signal=block_kernel(response.signal, line, length), noise=noise)
+
+
+class _Summer:
+    """Sums a combined spectrum over windows, a stretch at a time."""
+
+    def __init__(self, combined: Combined, window: Window, blocks: int, spec: Spec) -> None:
+        self.window, self.spec, self.response = window, spec, combined.response
+        self.weight = rebinned(combined.weight, window.rebin, LEAD, blocks)
+        self.root = np.sqrt(self.weight)
+        self.weighted = rebinned(combined.weighted, window.rebin, LEAD, blocks).sum(axis=1)
+        self.total, self.mean_root = self.weight.sum(axis=1), self.root.mean(axis=1)
+        self.filled = (self.weight > 0).mean(axis=1)
+
+    def __call__(self, first: int, stop: int, template: _Template) -> Array:
+        """Return the excess, SNR, ξ and η of grand bins `first` to `stop`."""
+        length = self.window.length
+        inside = template.line[LEAD : LEAD + length]
+        share = inside.sum(axis=1)
+
+        def windows(values: Array) -> Array:
+            return sliding_window_view(values, length, axis=0)[LEAD + first : LEAD + stop]
+
+        weight = windows(self.total)
+        factor = coefficients(self.spec.search.method, Evidence(line=share, weight=weight))
+        factor = np.broadcast_to(factor, weight.shape)
+        variance = np.einsum("nq,nq,nq->n", factor, factor, weight)
+        mean = np.einsum("nq,nq->n", factor, np.einsum("nrq,qr->nq", windows(self.weight), inside))
+        filled = np.einsum("nq,q->n", windows(self.filled), share**2) / (share @ share)
+        at = np.flatnonzero((filled >= 0.5) & (variance > 0) & (mean > 0))
+        out = np.zeros((4, stop - first))
+        if not at.size:
+            return out
+
+        # The losses change little within a window, so long windows are sampled.
+        some = np.union1d(at[:: max(1, length // 16)], at[-1:])
+        noise, signal = self._losses(first + some, factor[some], template)
+        xi = np.interp(at, some, np.sqrt(np.maximum(1 - noise / variance[some], 1e-12)))
+        kept = np.interp(at, some, 1 - signal / mean[some])
+        sigma = np.sqrt(variance[at]) * xi
+        total = np.einsum("nq,nq->n", factor, windows(self.weighted))[at]
+        out[:, at] = np.where(
+            kept > 1e-3, [total / sigma, mean[at] * kept / sigma, xi, kept / xi], 0
+        )
+        return out
+
+    def _losses(self, bins: Array, factor: Array, template: _Template) -> tuple[Array, Array]:
+        """Return wᵀCw and wᵀKs for the windows of some grand bins."""
+        blocks, rebin = template.line.shape
+        inside = slice(LEAD, LEAD + self.window.length)
+        root = sliding_window_view(self.mean_root, blocks)[bins]
+        weights = factor * root[:, inside]
+        noise = np.einsum("nq,nq->n", weights @ template.noise, weights)
+        signal = np.einsum("nb,nb->n", weights @ template.signal, root)
+        if self.response.local.size:
+            root = sliding_window_view(self.root.ravel(), blocks * rebin)[bins * rebin]
+            spread = np.zeros((len(bins), blocks))
+            spread[:, inside] = factor
+            local = self.response.local_losses(
+                (bins - LEAD) * rebin, spread.repeat(rebin, 1) * root, template.line.ravel() * root
+            )
+            noise, signal = noise + local[0], signal + local[1]
+        return noise, signal
+
+
+def grand_spectrum(combined: Combined, spec: Spec) -> Grand:
+    """Search a combined spectrum for the spec's lineshape."""
+    grid, lineshape = combined.grid, spec.lineshape
+    window = search_window(spec, grid, combined.smear)
+    size = -(-grid.size // window.rebin)
+    start = grid.start - grid.bin_width / 2 + (window.misalignment - 0.5) * window.step * u.Hz
+    hertz = float(start.to_value(u.Hz))
+    tail = line_width(lineshape, (hertz + size * window.step) * u.Hz, 0.999).to_value(u.Hz)
+    blocks = LEAD + max(window.length, int(tail / window.step + window.misalignment) + 2)
+
+    summer = _Summer(combined, window, blocks, spec)
+    values = np.zeros((4, size))
+    chunk = max(1, 2**21 // (blocks * window.rebin))
+    for first, stop in _stretches(hertz, window.step, size):
+        if summer.total[LEAD + first : LEAD + stop + window.length].any():
+            frequency = hertz + (first + stop) / 2 * window.step
+            line = window.mean_line(lineshape, frequency, LEAD, blocks)
+            template = _Template.of(line, combined.response, window.length)
+            for low in range(first, stop, chunk):
+                values[:, low : min(low + chunk, stop)] = summer(
+                    low, min(low + chunk, stop), template
+                )
+    if not values[1].any():
+        raise InputError(
+            f"no frequency can be searched: the band is narrower than the {lineshape.name!r} line, "
+            "or masks or the baseline filter remove all of it"
+        )
+
+    middle = hertz + size / 2 * window.step
+    line = window.mean_line(lineshape, middle, LEAD, blocks)
+    correlation, profile = _shapes(line, window, combined.response)
+    peak = int(line[LEAD:].argmax())
+    return Grand(
+        start=start,
+        excess=values[0],
+        snr=values[1],
+        xi=values[2],
+        eta=values[3],
+        window=window,
+        weights=window.weights(lineshape, middle),
+        correlation=correlation,
+        profile=profile,
+        recurrent=np.unique(np.clip((combined.recurrent - peak) // window.rebin, 0, size - 1)),
+    )
+
+
+def _stretches(start: float, step: float, size: int) -> Iterator[tuple[int, int]]:
+    first = 0
+    while first < size:
+        stop = min(size, first + max(1, int(_WIDTH_STEP * (start + first * step) / step)))
+        yield first, stop
+        first = stop
+
+
+def _shapes(line: Array, window: Window, response: Response) -> tuple[Array, Array]:
+    """Return the grand spectrum's noise correlation, and its response around a line."""
+    rebin = window.rebin
+    factor = np.zeros(len(line))
+    factor[LEAD : LEAD + window.length] = line[LEAD : LEAD + window.length].sum(axis=1)
+    weights = factor.repeat(rebin)
+    overlap = np.correlate(factor, factor, "full")[len(factor) - 1 :]
+    reach = max(1, int(np.flatnonzero(overlap >= _NEIGHBOUR * overlap[0])[-1]))
+
+    def around(values: Array, kernel: Array, bins: int) -> Array:
+        full = kernels.convolve(kernels.convolve(values, weights[::-1]), kernel[::-1])
+        shape = kernels.resized(full, bins * rebin)[::rebin]
+        return np.asarray(shape / shape[bins])
+
+    correlation = around(weights, response.covariance, reach)[reach:]
+    return correlation, around(line.ravel(), response.passed, 8 * window.length)

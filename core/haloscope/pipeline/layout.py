@@ -1,0 +1,120 @@
+"""Which bins of each spectrum are searched, and where they fall on the RF grid."""
+
+import astropy.units as u
+import attrs
+import numpy as np
+from astropy.units import Quantity
+
+from haloscope.arrays import Array
+from haloscope.data import MAX_SCAN_BINS, Run
+from haloscope.errors import InputError, SpecError
+from haloscope.sections import Band
+
+
+@attrs.frozen(kw_only=True, eq=False)
+class Grid:
+    """Evenly spaced RF bins; `start` is the centre of the first."""
+
+    start: Quantity
+    bin_width: Quantity
+    size: int
+
+    @property
+    def frequency(self) -> Quantity:
+        """The centre of each bin."""
+        return self.start + np.arange(self.size) * self.bin_width
+
+
+@attrs.frozen(kw_only=True, eq=False)
+class Layout:
+    """The analysis band of every spectrum.
+
+    Attributes
+    ----------
+    first
+        For each spectrum, the first bin of its lower buffer, counted from its lowest frequency.
+    buffer, band
+        The bins in each of the two buffers, and in the band between them.
+    grid
+        The RF bins of the combined spectrum.
+    position
+        For each spectrum, the grid bin nearest to its band's first bin.
+    smear
+        Equally likely amounts, in bins, by which spectra lie above their grid bins.
+    """
+
+    first: Array
+    buffer: int
+    band: int
+    grid: Grid
+    position: Array
+    smear: tuple[float, ...]
+
+    @property
+    def width(self) -> int:
+        """The bins in the band and its buffers."""
+        return self.band + 2 * self.buffer
+
+
+def lay_out(run: Run, rows: Array, band: Band, buffer: int, grid: Grid | None = None) -> Layout:
+    """Place the spectra in `rows` on a grid: the one given, or one made to fit them."""
+    low, high = band.trim + buffer, run.bins - band.trim - buffer
+    if high - low < 4:
+        raise SpecError(
+            f"baseline: spectra of {run.bins} bins leave nothing to search once {band.trim} bins "
+            f"of band.trim and {buffer} of the filter's buffer come off each end; "
+            "use a narrower filter"
+        )
+    width = float(run.bin_width.to_value(u.Hz))
+    lowest = run.lowest_frequency.to_value(u.Hz)[rows]
+    start, count = _band_bins(run, rows, band, low, high)
+    frequency = lowest + start * width
+    if grid is None:
+        grid = _fit_grid(run, rows, frequency, count)
+    exact = (frequency - grid.start.to_value(u.Hz)) / width
+    first, position = np.zeros((2, len(run)), int)
+    first[rows], position[rows] = start - buffer, np.rint(exact)
+    shifts = np.quantile(exact - np.rint(exact), np.arange(0.1, 1, 0.2)).round(2)
+    smear = tuple(shifts.tolist()) if np.ptp(shifts) else (float(shifts[0]),)
+    return Layout(first=first, buffer=buffer, band=count, grid=grid, position=position, smear=smear)
+
+
+def _band_bins(run: Run, rows: Array, band: Band, low: int, high: int) -> tuple[Array, int]:
+    """Return each band's first bin and the bands' common length, within bins `low` to `high`."""
+
+    def bin_of(frequency: Quantity) -> Array:
+        return np.asarray(((frequency - run.lowest_frequency) / run.bin_width).to_value(""))[rows]
+
+    if band.around_cavity is not None:
+        count = min(2 * band.around_cavity, high - low)
+        centre = np.rint(bin_of(run.log["cavity_frequency"])).astype(int)
+        return np.clip(centre - band.around_cavity, low, high - count), count
+    if band.if_start is None or band.if_stop is None:
+        return np.full(len(rows), low), high - low
+    oscillator, side = run.log["local_oscillator"], np.sign(run.step.value)
+    near = bin_of(oscillator + side * band.if_start)
+    count = round(float((band.if_stop - band.if_start) / run.bin_width.to(band.if_stop.unit)))
+    start = np.ceil(near - 1e-3) if side > 0 else np.floor(near + 1e-3) - count + 1
+    start, stop = np.maximum(start, low).astype(int), np.minimum(start + count, high)
+    if (stop - start).min() < 4:
+        raise InputError(
+            f"{run.label(rows[(stop - start).argmin()])}: no bins lie in the band from "
+            f"{band.if_start} to {band.if_stop}; check band.if_start and the local oscillator"
+        )
+    return start, int((stop - start).min())
+
+
+def _fit_grid(run: Run, rows: Array, frequency: Array, count: int) -> Grid:
+    """Return the grid that covers every band, shifted to move the spectra least."""
+    width = float(run.bin_width.to_value(u.Hz))
+    exact = (frequency - frequency.min()) / width
+    if exact.max() + count > MAX_SCAN_BINS:
+        ends = " to ".join(run.label(rows[i]) for i in (exact.argmin(), exact.argmax()))
+        raise InputError(
+            f"the scan spans {exact.max() + count:,.0f} bins of {width:g} Hz, from {ends}; the "
+            f"limit is {MAX_SCAN_BINS:,}. Check their frequencies, or analyse the scan in parts"
+        )
+    shift = round(float(np.angle(np.exp(2j * np.pi * exact).sum())) / (2 * np.pi), 4)
+    position = np.rint(exact - shift)
+    start = frequency.min() + (shift + position.min()) * width
+    return Grid(start=start * u.Hz, bin_width=run.bin_width, size=int(np.ptp(position)) + count)

@@ -1,0 +1,87 @@
+"""The threshold limit on the coupling (section VIII of the paper)."""
+
+from statistics import NormalDist
+
+import attrs
+import numpy as np
+from astropy.units import Quantity
+
+from haloscope.arrays import Array
+from haloscope.errors import SpecError
+from haloscope.physics import axion_mass, ksvz_coupling
+from haloscope.pipeline.candidates import Candidates, neighbourhood
+from haloscope.pipeline.grand import Grand
+from haloscope.spec import Spec
+
+
+@attrs.frozen(kw_only=True, eq=False)
+class Limit:
+    """An upper limit on the axion-photon coupling.
+
+    Attributes
+    ----------
+    frequency
+        The axion rest frequency of each bin.
+    sensitivity
+        The coupling, over KSVZ, that the search reaches: G of eq. 36. Infinite without data.
+    open
+        True beside a candidate that has not been rejected. Nothing is excluded there.
+    confidence, threshold
+        The chance that an axion at the limit would have passed the threshold Θ.
+    density, qcd_scale, lineshape
+        What the limit assumes.
+    """
+
+    frequency: Quantity
+    sensitivity: Array
+    open: Array
+    confidence: float
+    threshold: float
+    density: Quantity
+    qcd_scale: Quantity
+    lineshape: str
+
+    @property
+    def ksvz(self) -> Array:
+        """The limit on |g_γ| over its KSVZ value (eq. 37); infinite where nothing is excluded."""
+        return np.where(self.open, np.inf, self.sensitivity)
+
+    @property
+    def g_agg(self) -> Quantity:
+        """The limit on |g_aγγ|; infinite where nothing is excluded."""
+        return self.ksvz * ksvz_coupling(self.frequency, self.qcd_scale)
+
+    @property
+    def mass(self) -> Quantity:
+        """The axion mass of each bin."""
+        return axion_mass(self.frequency)
+
+    @property
+    def mean(self) -> float:
+        """The mean of `ksvz` over the bins excluded; infinite if there are none."""
+        excluded = self.ksvz[np.isfinite(self.ksvz)]
+        return float(excluded.mean()) if excluded.size else float("inf")
+
+    def at_confidence(self, confidence: float) -> "Limit":
+        """Return the limit at another confidence, with the same threshold and candidates."""
+        if not 0.5 <= confidence < 1:
+            raise SpecError(f"confidence: must be at least 0.5 and below 1, not {confidence}")
+        old, new = (self.threshold + NormalDist().inv_cdf(c) for c in (self.confidence, confidence))
+        sensitivity = self.sensitivity * np.sqrt(new / old)
+        return attrs.evolve(self, sensitivity=sensitivity, confidence=confidence)
+
+
+def set_limit(grand: Grand, candidates: Candidates, spec: Spec) -> Limit:
+    """Return the coupling that gives the target SNR in each bin, with candidates left open."""
+    target = candidates.threshold + NormalDist().inv_cdf(spec.search.confidence)
+    squared = np.divide(target, grand.snr, out=np.full(len(grand.snr), np.inf), where=grand.covered)
+    return Limit(
+        frequency=grand.frequency,
+        sensitivity=np.sqrt(squared),
+        open=neighbourhood(candidates.index, grand.reach, len(squared)),
+        confidence=spec.search.confidence,
+        threshold=candidates.threshold,
+        density=spec.halo.density,
+        qcd_scale=spec.theory.qcd_scale,
+        lineshape=spec.lineshape.name,
+    )

@@ -1,0 +1,154 @@
+"""What baseline removal does to a signal and to the noise, to first order.
+
+Let z be the combined spectrum in units of its nominal σ. Baseline removal turns a signal s into
+(1 − K)s and the noise covariance into 1 − C. Each of K and C is a kernel, the same at every
+frequency, plus a local part: the sum over fitted spectra of their projections QQᵀ, kept as means
+over pairs of cells. None of this depends on the lineshape, so ξ and η follow for any search.
+"""
+
+import attrs
+import numpy as np
+from scipy import fft
+
+from haloscope.arrays import Array
+from haloscope.data import Spectra
+from haloscope.models import BaselineFilter, Convolution
+from haloscope.numerics import kernels
+from haloscope.pipeline.baselines import estimate
+
+
+@attrs.frozen(kw_only=True, eq=False)
+class Response:
+    """The response of baseline removal, as seen in the combined spectrum.
+
+    Attributes
+    ----------
+    signal, noise
+        The kernels of K and C, by lag in bins.
+    local, cell
+        The local part of both: ``local[c, lag]`` links cell c, of `cell` bins, with c + lag.
+    local_mean
+        The local part as a kernel, averaged over the scan.
+    """
+
+    signal: Array = attrs.field(factory=lambda: np.zeros(1))
+    noise: Array = attrs.field(factory=lambda: np.zeros(1))
+    local: Array = attrs.field(factory=lambda: np.zeros((0, 0)))
+    cell: int = 1
+    local_mean: Array = attrs.field(factory=lambda: np.zeros(1))
+
+    @property
+    def passed(self) -> Array:
+        """The kernel of 1 − K, averaged over the scan."""
+        return kernels.complement(kernels.add(self.signal, self.local_mean))
+
+    @property
+    def covariance(self) -> Array:
+        """The kernel of 1 − C, averaged over the scan."""
+        return kernels.complement(kernels.add(self.noise, self.local_mean))
+
+    def with_kernels(self, passed: Array, covariance: Array) -> "Response":
+        """Return the response with these scan averages, and the same local departures."""
+        return attrs.evolve(
+            self,
+            signal=kernels.add(kernels.complement(passed), -self.local_mean),
+            noise=kernels.add(kernels.complement(covariance), -self.local_mean),
+        )
+
+    def after(self, signal: Array, noise: Array) -> "Response":
+        """Return the response with another step's K and C included."""
+        return self.with_kernels(
+            kernels.convolve(self.passed, kernels.complement(signal)),
+            kernels.convolve(self.covariance, kernels.complement(noise)),
+        )
+
+    def local_losses(self, first: Array, weights: Array, line: Array) -> tuple[Array, Array]:
+        """Return wᵀCw and wᵀKs of the local part, for rows that begin at grid bins `first`."""
+        rows, span = weights.shape
+        cells = span // self.cell + 2
+        place = (first[:, None] + np.arange(span)) // self.cell - (first // self.cell)[:, None]
+        place = (place + cells * np.arange(rows)[:, None]).ravel()
+        w, s = (
+            np.bincount(place, x.ravel(), rows * cells).reshape(rows, -1) for x in (weights, line)
+        )
+        lower = np.clip((first // self.cell)[:, None] + np.arange(cells), 0, len(self.local) - 1)
+        noise, signal = np.zeros((2, rows))
+        for lag in range(min(cells, self.local.shape[1])):
+            low, high = slice(0, cells - lag), slice(lag, cells)
+            link = self.local[lower[:, low], lag] * (1 if lag else 0.5)
+            noise += 2 * (link * w[:, low] * w[:, high]).sum(axis=1)
+            signal += (link * (w[:, low] * s[:, high] + s[:, low] * w[:, high])).sum(axis=1)
+        return noise, signal
+
+
+def from_convolution(stated: Convolution) -> Response:
+    """Return the response of a filter with a kernel: C = K + Kᵀ − KKᵀ."""
+    kernel = np.asarray(stated.kernel, float)[::-1]
+    passed = kernels.complement(kernel)
+    noise = kernels.complement(kernels.convolve(passed, passed[::-1]))
+    return Response(signal=kernel, noise=noise)
+
+
+def cell_layout(band: int) -> tuple[int, int]:
+    """Return the bins in a cell, and the most cells that a band can touch."""
+    cell = max(1, band // 128)
+    return cell, (band + 2 * cell - 2) // cell
+
+
+def orthonormal(jacobian: Array, level: Array, bad: Array) -> Array:
+    """Return Q, an orthonormal basis of the fit's fractional changes over the good bins."""
+    with np.errstate(all="ignore"):
+        relative = np.where(bad[..., None], 0.0, jacobian / level[..., None].astype(float))
+    relative[~np.isfinite(relative)] = 0
+    norm = np.linalg.norm(relative, axis=1, keepdims=True)
+    basis, strength, _ = np.linalg.svd(relative / np.where(norm > 0, norm, 1), full_matrices=False)
+    return np.asarray(basis * (strength > 1e-12)[:, None, :])
+
+
+def projection_sums(weighted_basis: Array, position: Array) -> tuple[int, Array]:
+    """Return the first cell touched and Σ (AQ)(AQ)ᵀ by cell and lag, A being the sensitivity."""
+    _, band, terms = weighted_basis.shape
+    cell, cells = cell_layout(band)
+    first = int(position.min()) // cell
+    sums = np.zeros((int(position.max()) // cell - first + cells, cells))
+    index = np.arange(cells)[:, None]
+    for basis, place in zip(weighted_basis, position.tolist(), strict=True):
+        padded = np.zeros((2 * cells * cell, terms))
+        padded[place % cell :][:band] = basis
+        summed = padded.reshape(2 * cells, cell, terms).sum(axis=1)
+        sums[place // cell - first :][:cells] += (summed[:cells] @ summed.T)[index, index + index.T]
+    return first, sums
+
+
+def from_projections(sums: Array, weight: Array, band: int) -> Response:
+    """Return the response of fits, from `projection_sums` and Σ1/σ² over the whole grid."""
+    cell, lags = cell_layout(band)
+    root = np.pad(np.sqrt(weight), (0, (len(sums) + lags) * cell - len(weight)))
+    root = root.reshape(-1, cell).sum(axis=1)
+    norm = root[: len(sums), None] * np.lib.stride_tricks.sliding_window_view(root, lags)[:-1]
+    local = np.divide(sums, norm, out=np.zeros_like(sums), where=norm > 0)
+    mean = sums.sum(axis=0) / norm[:, 0].sum()
+    lag = np.abs(np.arange(-lags * cell, lags * cell + 1)) / cell
+    return Response(local=local, cell=cell, local_mean=np.interp(lag, np.arange(lags), mean, 0, 0))
+
+
+def measure_response(baseline: BaselineFilter, smooth: Spectra, weight: Array) -> Response:
+    """Measure a filter's response by adding seeded noise to smooth spectra.
+
+    The result is an average over the spectra's bins, weighted by `weight`.
+    """
+    count, bins = smooth.power.shape
+    smooth = attrs.evolve(smooth, power=smooth.power.astype(float), bad=np.zeros_like(smooth.bad))
+    sigma, size = smooth.sigma[:, None], fft.next_fast_len(2 * bins, real=True)
+    quiet = estimate(baseline, smooth).level
+    repeats = int(np.clip(2_000_000 // (count * bins), 1, max(1, 4000 // count)))
+    random, spectra = np.random.default_rng(0), np.zeros((2, size // 2 + 1), complex)
+    for _ in range(repeats):
+        noise = random.standard_normal((count, bins))
+        noisy = attrs.evolve(smooth, power=smooth.power * (1 + sigma * noise))
+        moved = np.nan_to_num((estimate(baseline, noisy).level / quiet - 1) / sigma)
+        weighted = fft.rfft(moved * weight, size).conj()
+        spectra += [(weighted * fft.rfft(x, size)).sum(axis=0) for x in (noise, moved)]
+    lags = np.arange(1 - bins, bins)
+    signal, both = fft.irfft(spectra, size)[:, lags] / (repeats * weight.sum())
+    return Response(signal=signal, noise=signal + signal[::-1] - (both + both[::-1]) / 2)

@@ -1,0 +1,199 @@
+"""Calibration and the cuts on spectra (section IV A of the paper)."""
+
+from collections.abc import Iterable, Mapping
+
+import astropy.units as u
+import attrs
+import numpy as np
+from astropy.units import Quantity
+
+from haloscope.arrays import Array
+from haloscope.data import COLUMNS, Run
+from haloscope.errors import InputError, PluginError
+from haloscope.lines import Window, choose_window, line_width
+from haloscope.models import Findings, Mask, Model
+from haloscope.pipeline.layout import Grid, Layout, lay_out
+from haloscope.spec import Spec
+
+
+@attrs.frozen(kw_only=True, eq=False)
+class Selection:
+    """A calibrated run, and what of it is analysed.
+
+    Attributes
+    ----------
+    run
+        The run, with its calibrations in the log.
+    spec
+        The spec, with every default that depends on the data filled in.
+    reasons
+        For each spectrum, the first reason to cut it, or an empty string.
+    cuts
+        How many spectra each reason cut.
+    masks
+        The RF ranges left out.
+    layout, window
+        The analysis band, and the bins under a line.
+    """
+
+    run: Run
+    spec: Spec
+    reasons: tuple[str, ...]
+    cuts: Mapping[str, int]
+    masks: tuple[Mask, ...]
+    layout: Layout
+    window: Window
+    warnings: tuple[str, ...]
+
+    @property
+    def rows(self) -> Array:
+        """The spectra that passed the cuts."""
+        return np.flatnonzero(np.array(self.reasons) == "")
+
+    def batches(self, size: int | None = None) -> list[Array]:
+        """Return the rows in batches that are close in frequency."""
+        size = size or int(np.clip(2**20 // self.layout.width, 1, 512))
+        rows = self.rows
+        rows = rows[np.argsort(self.layout.position[rows], kind="stable")]
+        gaps = np.flatnonzero(np.diff(self.layout.position[rows]) > 2 * self.layout.band) + 1
+        return [
+            cluster[i : i + size]
+            for cluster in np.split(rows, gaps)
+            for i in range(0, len(cluster), size)
+        ]
+
+    def masked(self, rows: Array, start: Quantity, bins: int) -> Array | None:
+        """Return the bins that touch a mask, in spectra that begin at `start`; None if none do."""
+        masked = None
+        start, width = start.to_value(u.Hz), self.run.bin_width.to_value(u.Hz)
+        for mask in self.masks:
+            low = np.rint((mask.start.to_value(u.Hz) - start) / width).astype(int)
+            high = np.rint((mask.stop.to_value(u.Hz) - start) / width).astype(int) + 1
+            last = len(self.run) if mask.last is None else mask.last
+            touched = (high > 0) & (low < bins) & (rows >= mask.first) & (rows <= last)
+            for i in np.flatnonzero(touched):
+                masked = np.zeros((len(rows), bins), bool) if masked is None else masked
+                masked[i, max(low[i], 0) : high[i]] = True
+        return masked
+
+
+def calibrate(run: Run, spec: Spec, workers: int = 1) -> tuple[Run, list[tuple[Model, Findings]]]:
+    """Return the run with the columns that its power and noise models measure."""
+    found: list[tuple[Model, Findings]] = []
+    for model in (spec.power, spec.noise):
+        findings = model.calibrate(run, workers=workers)
+        run = run.with_columns(findings.columns)
+        found.append((model, findings))
+    return run, found
+
+
+def select(run: Run, spec: Spec, *, workers: int = 1, grid: Grid | None = None) -> Selection:
+    """Calibrate a run, cut its bad spectra and place the rest on an RF grid."""
+    run, found = calibrate(run, spec, workers)
+    _check_log(run, np.flatnonzero(_reasons(run, found)[0] == ""))
+    for cut in spec.cuts.values():
+        findings = cut.apply(run)
+        run = run.with_columns(findings.columns)
+        found.append((cut, findings))
+    reasons, cuts = _reasons(run, found)
+    rows = np.flatnonzero(reasons == "")
+    if not rows.size:
+        raise all_cut(run, cuts)
+
+    centre = np.median(run.lowest_frequency[rows]) + run.bins / 2 * run.bin_width
+    scale = _filter_scale(run, rows, spec, centre)
+    baseline = spec.baseline.resolve(scale)
+    layout = lay_out(run, rows, spec.band, baseline.buffer, grid)
+    window = search_window(spec, layout.grid, layout.smear)
+    half_width = spec.interference.half_width or baseline.buffer or scale
+    resolved = attrs.evolve(
+        with_window(spec, window),
+        baseline=baseline,
+        interference=attrs.evolve(spec.interference, half_width=half_width),
+    )
+    return Selection(
+        run=run,
+        spec=resolved,
+        reasons=tuple(reasons),
+        cuts=cuts,
+        masks=(*spec.masks, *(mask for _, findings in found for mask in findings.masks)),
+        layout=layout,
+        window=window,
+        warnings=tuple(text for _, findings in found for text in findings.warnings),
+    )
+
+
+def search_window(spec: Spec, grid: Grid, smear: tuple[float, ...]) -> Window:
+    """Return the spec's window, with open settings chosen for the middle of the grid."""
+    return choose_window(
+        spec.lineshape,
+        grid.start + grid.size / 2 * grid.bin_width,
+        grid.bin_width,
+        rebin=spec.search.rebin,
+        length=spec.search.window,
+        misalignment=spec.search.misalignment,
+        smear=smear,
+    )
+
+
+def with_window(spec: Spec, window: Window) -> Spec:
+    """Return the spec with the window written into its search settings."""
+    search = attrs.evolve(
+        spec.search, rebin=window.rebin, window=window.length, misalignment=window.misalignment
+    )
+    return attrs.evolve(spec, search=search)
+
+
+def all_cut(run: Run, cuts: Mapping[str, int]) -> InputError:
+    """Return the error for a run with no spectrum left."""
+    counts = ", ".join(f"{count} by {reason}" for reason, count in cuts.items() if count)
+    return InputError(f"{run.origin.name}: every one of the {len(run)} spectra was cut: {counts}")
+
+
+def _reasons(run: Run, found: Iterable[tuple[Model, Findings]]) -> tuple[Array, dict[str, int]]:
+    reasons = np.full(len(run), "", object)
+    counts: dict[str, int] = {}
+    for model, findings in found:
+        for reason, given in findings.cuts.items():
+            cut = np.asarray(given)
+            if cut.shape != (len(run),) or cut.dtype != bool:
+                raise PluginError(
+                    f"{model.name!r}: the cut {reason!r} must be {len(run)} booleans, one for "
+                    f"each spectrum, not {cut.dtype} of shape {cut.shape}"
+                )
+            fresh = cut & (reasons == "")
+            reasons[fresh] = reason
+            counts[reason] = counts.get(reason, 0) + int(fresh.sum())
+    return reasons, counts
+
+
+def _check_log(run: Run, rows: Array) -> None:
+    """Refuse values that cannot be, and cavities far from their spectra."""
+    for name, (unit, low, high) in COLUMNS.items():
+        if name in run.log:
+            values = run.log[name].to_value(unit)[rows]
+            for row in rows[~((values >= low) & (values <= high))][:1]:
+                raise InputError(
+                    f"{run.label(row)}: {name} is {run.log[name][row]:g}, which cannot be; "
+                    f"it must lie between {low:g} and {high:g} {unit}".strip()
+                )
+    if "cavity_frequency" in run.log:
+        span = run.bins * run.bin_width
+        lowest, cavity = run.lowest_frequency, run.log["cavity_frequency"]
+        for row in rows[(abs(cavity - lowest - span / 2) > 1.5 * span)[rows]][:1]:
+            raise InputError(
+                f"{run.label(row)}: cavity_frequency is {cavity[row].to(u.GHz):.9g}, far outside "
+                f"its spectrum, {lowest[row].to(u.GHz):.9g} to {(lowest[row] + span).to(u.GHz):.9g}"
+                "; check the units of both"
+            )
+
+
+def _filter_scale(run: Run, rows: Array, spec: Spec, frequency: Quantity) -> int:
+    """Return a filter half-width: ten linewidths, unless the cavity or spectrum is narrower."""
+    line = float(line_width(spec.lineshape, frequency) / run.bin_width)
+    # A halo line is about a millionth of its frequency wide; a colder one needs no finer filter.
+    scale = 10 * max(line, float(8.5e-7 * frequency / run.bin_width), 3)
+    if "cavity_frequency" in run.log and "loaded_q" in run.log:
+        cavity = np.median((run.log["cavity_frequency"] / run.log["loaded_q"])[rows])
+        scale = min(scale, max(float(cavity.to(u.Hz) / run.bin_width) / 3, 2 * line, 10))
+    return max(4, round(min(scale, (run.bins - 2 * spec.band.trim) / 8)))

@@ -1,0 +1,49 @@
+"""The record of how a result was made."""
+
+import hashlib
+import platform
+from datetime import UTC, datetime
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+from haloscope.data import Origin, Run
+from haloscope.spec import Spec
+
+_LIBRARIES = ("numpy", "scipy", "astropy", "attrs", "pluggy", "h5py")
+
+
+def file_hash(path: Path) -> str:
+    """Return a file's SHA-256."""
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def input_hashes(origin: Origin) -> dict[str, str]:
+    """Return the SHA-256 of every file behind a run, by name."""
+    hashes = dict(origin.inputs)
+    for path in origin.files:
+        hashes[str(path) if path.name in hashes else path.name] = file_hash(path)
+    return hashes
+
+
+def provenance(run: Run, spec: Spec, inputs: dict[str, str]) -> dict[str, Any]:
+    """Return the provenance of analysing `run` with the resolved `spec`."""
+    origin = run.origin
+    return {
+        "name": origin.name,
+        "created": datetime.now(UTC).isoformat(timespec="seconds"),
+        "simulated": origin.simulated,
+        "seed": origin.seed,
+        "injections": [dict(record) for record in origin.injections],
+        "blind": dict(origin.blind) if origin.blind else None,
+        "search": run.fingerprint,
+        "inputs": inputs,
+        "versions": {
+            "haloscope": version("haloscope"),
+            "python": platform.python_version(),
+            **{name: version(name) for name in _LIBRARIES},
+        },
+        "plugins": {p.name: p.version for p in spec.registry.plugins if not p.error},
+        "spec": spec.to_dict(),
+    }

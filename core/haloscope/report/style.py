@@ -1,0 +1,81 @@
+"""What the figures share: colours, axes, and thinning."""
+
+from typing import Any
+
+import astropy.units as u
+import numpy as np
+from astropy.units import Quantity
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from haloscope.arrays import Array
+from haloscope.result import Result
+
+# Okabe and Ito's palette, which stays distinct under every common colour blindness.
+BLUE, ORANGE, GREEN, RED, PURPLE, SKY = (
+    "#0072B2",
+    "#E69F00",
+    "#009E73",
+    "#D55E00",
+    "#CC79A7",
+    "#56B4E9",
+)
+GREY, BLACK = "#8C8C8C", "#000000"
+
+
+def axes(result: Result, ax: Axes | None, height: float = 3.4) -> Axes:
+    """Return `ax`, or new axes, marked if the data were simulated or had injections."""
+    if ax is None:
+        ax = Figure(figsize=(7.0, height), layout="constrained").add_subplot()
+    if result.labels:
+        ax.set_title(", ".join(result.labels).lower(), loc="right", fontsize=8, color=RED)
+    ax.tick_params(direction="in", which="both")
+    return ax
+
+
+def legend(ax: Axes, **options: Any) -> None:
+    """Add a legend whose labels are shown as typed."""
+    box = ax.legend(**{"fontsize": 8, "framealpha": 0.9, "loc": "upper right"} | options)
+    for text in box.get_texts():
+        text.set_parse_math(False)
+
+
+def thin(x: Array, y: Array, columns: int = 1500) -> tuple[Array, Array]:
+    """Return few enough points to draw, keeping each stretch's extremes and its gaps (NaN)."""
+    if len(y) <= 4 * columns:
+        return x, y
+    size = -(-len(y) // columns)
+    blocks = np.pad(y, (0, -len(y) % size), mode="edge").reshape(-1, size)
+    gap = ~np.isfinite(blocks)
+    picks = [
+        np.where(gap, np.inf, blocks).argmin(axis=1),
+        np.where(gap, -np.inf, blocks).argmax(axis=1),
+        gap.argmax(axis=1),
+    ]
+    index = np.concatenate([pick + size * np.arange(len(blocks)) for pick in picks])
+    edges = np.flatnonzero(np.diff(np.isfinite(y)))
+    if len(edges) <= columns:
+        index = np.concatenate([index, edges, edges + 1])
+    index = np.unique(np.clip(np.append(index, [0, len(y)]), 0, len(y) - 1))
+    return x[index], y[index]
+
+
+class FrequencyAxis:
+    """Frequencies in GHz, or in kHz from a round value if the range is narrow."""
+
+    def __init__(self, frequency: Quantity) -> None:
+        low, high = np.nanmin(frequency.to_value(u.Hz)), np.nanmax(frequency.to_value(u.Hz))
+        narrow = high - low < 3e6
+        self.origin = float(np.floor(low / 1e5) * 1e5) if narrow else 0.0
+        self.scale = 1e3 if narrow else 1e9
+        self.label = (
+            f"Frequency − {self.origin / 1e9:.4f} GHz (kHz)" if narrow else "Frequency (GHz)"
+        )
+
+    def __call__(self, frequency: Quantity) -> Array:
+        return np.asarray((frequency.to_value(u.Hz) - self.origin) / self.scale)
+
+    def apply(self, ax: Axes) -> None:
+        """Label the horizontal axis."""
+        ax.set_xlabel(self.label)
+        ax.ticklabel_format(axis="x", useOffset=False)

@@ -1,0 +1,122 @@
+"""The tables of a spec that are the same for every experiment."""
+
+from statistics import NormalDist
+
+import attrs
+from astropy.units import Quantity
+
+from haloscope.errors import SpecError
+from haloscope.settings import setting
+
+MAX_WINDOW = 2000
+
+
+@attrs.frozen(kw_only=True)
+class Detector:
+    """The magnet's RMS field B₀, the cavity's volume V and the transmission η_L to the receiver."""
+
+    magnetic_field: Quantity = setting(unit="T", above=0, at_most=100)
+    volume: Quantity = setting(unit="L", above=0)
+    efficiency: float = setting(1.0, above=0, at_most=1)
+
+
+@attrs.frozen(kw_only=True)
+class Halo:
+    """The local density ρ of axion dark matter."""
+
+    density: Quantity = setting("0.45 GeV/cm3", unit="GeV/cm3", above=0)
+
+
+@attrs.frozen(kw_only=True)
+class Theory:
+    """The QCD scale Λ, and the model against which the limit is quoted."""
+
+    qcd_scale: Quantity = setting("77.6 MeV", unit="MeV", above=0)
+    benchmark: str = setting("KSVZ", choices=("KSVZ", "DFSZ"))
+
+
+@attrs.frozen(kw_only=True)
+class Band:
+    """The part of each spectrum that is searched; by default, all but the filter's buffer.
+
+    Attributes
+    ----------
+    trim
+        Bins at each end of a spectrum that are never used, not even as buffer.
+    around_cavity
+        Search only this many bins on each side of the cavity.
+    if_start, if_stop
+        Search only between these distances from the local oscillator.
+    """
+
+    trim: int = setting(0, at_least=0)
+    around_cavity: int | None = setting(None, at_least=2)
+    if_start: Quantity | None = setting(None, unit="Hz", at_least=0)
+    if_stop: Quantity | None = setting(None, unit="Hz", above=0)
+
+    def __attrs_post_init__(self) -> None:
+        if self.if_start is None and self.if_stop is None:
+            return
+        if self.if_start is None or self.if_stop is None or self.if_stop <= self.if_start:
+            raise SpecError("if_stop: give both if_start and if_stop, with if_stop the greater")
+        if self.around_cavity is not None:
+            raise SpecError("around_cavity: give either this or if_start and if_stop")
+
+
+@attrs.frozen(kw_only=True)
+class Interference:
+    """The cuts on IF bins, and the average baseline (section IV B of the paper).
+
+    Attributes
+    ----------
+    flag_bins, average_baseline
+        Whether to cut the flagged IF bins, and to divide by the average baseline.
+    groups, threshold, padding
+        Spectra are averaged in `groups` by time; bins past `threshold` σ are flagged, with
+        `padding` bins on each side.
+    half_width, degree
+        The Savitzky-Golay filter that smooths the averages.
+    outlier_threshold
+        The cut in each processed spectrum, in σ.
+    max_dwell
+        The average baseline is left out if more than this share of the exposure has one LO.
+    """
+
+    flag_bins: bool = True
+    average_baseline: bool = True
+    groups: int = setting(3, at_least=1, at_most=100)
+    threshold: float = setting(4.5, at_least=2)
+    padding: int = setting(3, at_least=0)
+    half_width: int | None = setting(None, at_least=1)
+    degree: int = setting(10, at_least=0, at_most=30)
+    outlier_threshold: float = setting(6.0, at_least=3)
+    max_dwell: float = setting(0.125, at_least=0, at_most=0.25)
+
+
+@attrs.frozen(kw_only=True)
+class Search:
+    """The horizontal sum and the threshold (sections VII and VIII of the paper).
+
+    Attributes
+    ----------
+    method
+        How the bins under a line are weighted.
+    rebin, window, misalignment
+        K^r, K^g and z. By default they follow from the linewidth.
+    target_snr, confidence
+        R_T and c₁. The threshold is R_T − Φ⁻¹(c₁).
+    """
+
+    method: str = setting("ml", choices=("ml",))
+    rebin: int | None = setting(None, at_least=1, at_most=100_000)
+    window: int | None = setting(None, at_least=1, at_most=MAX_WINDOW)
+    misalignment: float | None = setting(None, at_least=0, at_most=2)
+    target_snr: float = setting(5.1, above=0)
+    confidence: float = setting(0.95, at_least=0.5, below=1)
+
+    def __attrs_post_init__(self) -> None:
+        if self.target_snr <= NormalDist().inv_cdf(self.confidence):
+            raise SpecError(
+                f"target_snr: {self.target_snr:g} at confidence {self.confidence:g} puts the "
+                "threshold below zero, so most bins would be candidates"
+            )

@@ -1,0 +1,201 @@
+"""What a simulator is asked for, and a simple scan for simulators to build on."""
+
+import zlib
+from collections.abc import Callable, Mapping
+
+import astropy.units as u
+import attrs
+import numpy as np
+from astropy.units import Quantity
+
+from haloscope.arrays import Array
+from haloscope.data import MAX_SPECTRUM_BINS, Run
+from haloscope.injection import Axion, with_axions
+from haloscope.models import Simulator
+from haloscope.pipeline.selection import calibrate
+from haloscope.settings import setting
+from haloscope.spec import Spec
+
+
+@attrs.frozen(kw_only=True, eq=False)
+class Schedule:
+    """Where and for how long to measure, with a row for each spectrum.
+
+    Attributes
+    ----------
+    cavity_frequency, integration_time
+        The tuning wanted, and the exposure.
+    lo_shift
+        How far the LO is moved from its usual place beside the cavity.
+    measurement
+        Spectra with the same number are taken without retuning.
+    """
+
+    cavity_frequency: Quantity
+    integration_time: Quantity
+    lo_shift: Quantity
+    measurement: Array
+
+    def __len__(self) -> int:
+        return len(self.measurement)
+
+    @classmethod
+    def scan(cls, cavity_frequency: Quantity, integration_time: Quantity) -> "Schedule":
+        """Return one spectrum at each tuning."""
+        count = len(cavity_frequency)
+        return cls(
+            cavity_frequency=cavity_frequency,
+            integration_time=np.ones(count) * integration_time,
+            lo_shift=np.zeros(count) * u.Hz,
+            measurement=np.arange(count),
+        )
+
+
+@attrs.frozen(kw_only=True, eq=False)
+class Request:
+    """What `Simulator.simulate` is asked for.
+
+    Attributes
+    ----------
+    spec, seed, axions
+        The spec, the seed of every random number, and the axions that must be in the data.
+    spectra
+        How many spectra to take, or None for the simulator's own number.
+    schedule
+        The measurements of a rescan, which take the place of the simulator's own scan.
+    """
+
+    spec: Spec
+    seed: int = 0
+    spectra: int | None = None
+    axions: tuple[Axion, ...] = ()
+    schedule: Schedule | None = None
+
+    def entropy(self, purpose: str) -> tuple[int, ...]:
+        """Return a seed that differs between purposes, and between a scan and its rescans."""
+        plan = b""
+        if self.schedule is not None:
+            plan = self.schedule.cavity_frequency.to_value(u.Hz).round().tobytes()
+        return (self.seed, zlib.crc32(purpose.encode()), zlib.crc32(plan))
+
+    def random(self, purpose: str) -> np.random.Generator:
+        """Return the random numbers for one purpose."""
+        return np.random.default_rng(self.entropy(purpose))
+
+    def add_axions(self, truth: Run) -> Run:
+        """Return a run with the axions added. Its log must hold what the spec's models read."""
+        return with_axions(truth, self.spec, self.axions)
+
+    def noise(
+        self, shape: tuple[int, int], spectrum: Callable[[int, np.random.Generator], Array]
+    ) -> "GeneratedPower":
+        """Return power that ``spectrum(row, random)`` makes on demand, so that a run streams."""
+        return GeneratedPower(shape, spectrum, self.entropy("spectra"))
+
+
+@attrs.frozen(eq=False)
+class GeneratedPower:
+    """Simulated spectra. Each has its own seed, so any can be made alone and made again."""
+
+    shape: tuple[int, ...]
+    spectrum: Callable[[int, np.random.Generator], Array]
+    entropy: tuple[int, ...]
+
+    def __getitem__(self, key: tuple[Array, slice]) -> Array:
+        rows, bins = key
+        seeds = [np.random.default_rng((*self.entropy, row)) for row in rows.tolist()]
+        made = [self.spectrum(row, seed)[bins] for row, seed in zip(rows, seeds, strict=True)]
+        return np.array(made, dtype=np.float32)
+
+
+def fluctuations(random: np.random.Generator, bins: int, sigma: float, step: float = 0) -> Array:
+    """Return 1 plus white noise of spread `sigma`, plus a random walk of `step` a bin.
+
+    A step of 2π k₀ σ gives the noise the spectrum 1 + (k₀/k)², with k in cycles a bin.
+    """
+    values = 1 + sigma * random.standard_normal(bins, np.float32)
+    if step:
+        walk = np.cumsum(random.standard_normal(bins, np.float32))
+        values += step * (walk - walk.mean())
+    return values
+
+
+@attrs.frozen(kw_only=True)
+class ScanSimulator(Simulator):
+    """An evenly stepped scan with radiometer noise on a smooth baseline.
+
+    Subclass it to change the defaults, the baseline's `shape`, or the log's `columns`.
+
+    Attributes
+    ----------
+    frequency, tuning_step, spectra
+        The middle of the scan, the cavity's step, and the number of steps.
+    fixed_lo
+        Whether every spectrum covers the same RF range, instead of following the cavity.
+    curvature
+        The size of the baseline's tilt and bow, as a share of the power.
+    drift_knee
+        k₀, in cycles a bin, of a random walk added to each baseline.
+    """
+
+    name = "scan"
+
+    frequency: Quantity = setting("4.2 GHz", unit="Hz", above=0)
+    tuning_step: Quantity = setting("25 kHz", unit="Hz", at_least=0)
+    spectra: int = setting(100, at_least=1)
+    bins: int = setting(8192, at_least=16, at_most=MAX_SPECTRUM_BINS)
+    bin_width: Quantity = setting("100 Hz", unit="Hz", above=0)
+    integration_time: Quantity = setting("600 s", unit="s", above=0)
+    loaded_q: float = setting(12000.0, above=1)
+    coupling: float = setting(1.5, above=0)
+    form_factor: float = setting(0.48, above=0, at_most=1)
+    system_temperature: Quantity = setting("0.9 K", unit="K", above=0)
+    fixed_lo: bool = False
+    curvature: float = setting(0.05, at_least=0, at_most=0.3)
+    drift_knee: float = setting(0.0, at_least=0, at_most=0.01)
+
+    def shape(self, position: Array, detuning: Array, random: np.random.Generator) -> Array:
+        """Return one spectrum's baseline.
+
+        `position` runs from −1 to 1 across the spectrum, and `detuning` is the distance from the
+        cavity in half-widths.
+        """
+        tilt, bow = self.curvature * (1 + 0.1 * random.standard_normal(2))
+        return np.asarray(1 + tilt * position - bow * position**2)
+
+    def columns(self, count: int) -> Mapping[str, Quantity]:
+        """Return the log's columns, other than frequencies and times."""
+        names = ("loaded_q", "coupling", "form_factor", "system_temperature")
+        return {name: np.ones(count) * Quantity(getattr(self, name)) for name in names}
+
+    def simulate(self, request: Request) -> Run:
+        """Return the scan, or the request's rescan."""
+        count, width = request.spectra or self.spectra, self.bin_width.to(u.Hz)
+        tunings = self.frequency + (np.arange(count) - (count - 1) / 2) * self.tuning_step
+        schedule = request.schedule or Schedule.scan(tunings, self.integration_time)
+        cavity = schedule.cavity_frequency.to(u.Hz)
+        centre = np.ones(len(schedule)) * self.frequency if self.fixed_lo else cavity
+        first = centre + schedule.lo_shift - (self.bins - 1) / 2 * width
+        sigma = (width * schedule.integration_time).to_value(u.one) ** -0.5
+        walk = 2 * np.pi * self.drift_knee * float(width * self.integration_time.to(u.s)) ** -0.5
+        position = np.linspace(-1, 1, self.bins)
+        half_width = cavity.value / self.loaded_q / 2
+        lowest, offsets = (first - cavity).to_value(u.Hz), np.arange(self.bins) * width.value
+
+        def spectrum(row: int, random: np.random.Generator) -> Array:
+            shape = self.shape(position, (lowest[row] + offsets) / half_width[row], random)
+            return np.asarray(shape * fluctuations(random, self.bins, sigma[row], walk))
+
+        run = Run(
+            power=request.noise((len(schedule), self.bins), spectrum),
+            step=width,
+            log={
+                "first_frequency": first,
+                "integration_time": schedule.integration_time,
+                "cavity_frequency": cavity,
+                **self.columns(len(schedule)),
+            },
+        )
+        if not request.axions:
+            return run
+        return attrs.evolve(run, power=request.add_axions(calibrate(run, request.spec)[0]).power)

@@ -1,0 +1,257 @@
+"""A spec: the models and settings of one analysis."""
+
+import re
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import attrs
+import tomli
+
+from haloscope import models
+from haloscope.errors import SpecError, choices
+from haloscope.io.text import read_text
+from haloscope.plugins import Registry
+from haloscope.sections import Band, Detector, Halo, Interference, Search, Theory
+from haloscope.settings import from_table, to_table, typed
+from haloscope.units import decimal_point
+
+Table = dict[str, Any]
+
+_SECTIONS = {
+    "detector": Detector,
+    "halo": Halo,
+    "theory": Theory,
+    "band": Band,
+    "interference": Interference,
+    "search": Search,
+}
+# The tables that name a model, with the model used where no spec names one.
+_MODELS = {
+    "reader": None,
+    "power": "cavity",
+    "noise": "logged",
+    "baseline": "savitzky-golay",
+    "lineshape": "maxwell-rest",
+    "simulator": None,
+}
+_BARE_DECIMAL_COMMA = re.compile(r"(?m)^(\s*[\w.-]+\s*=\s*)([-+]?\d+,\d+)(?=\s*(#.*)?$)")
+
+
+@attrs.frozen(kw_only=True)
+class Spec:
+    """The models and settings of one analysis. `load_spec` builds it from TOML.
+
+    Each attribute is the table of the same name in the spec file.
+    """
+
+    experiment: str
+    title: str = ""
+    detector: Detector
+    halo: Halo
+    theory: Theory
+    reader: models.Reader | None
+    power: models.PowerModel
+    noise: models.NoiseModel
+    cuts: Mapping[str, models.Cut]
+    masks: tuple[models.Mask, ...]
+    band: Band
+    interference: Interference
+    baseline: models.BaselineFilter
+    lineshape: models.Lineshape
+    search: Search
+    simulator: models.Simulator | None
+    registry: Registry = attrs.field(repr=False, eq=False)
+
+    def to_dict(self) -> Table:
+        """Return every setting as plain TOML values, from which `load_spec` rebuilds the spec."""
+        table: Table = {"experiment": self.experiment, "title": self.title}
+        for key in _SECTIONS:
+            table[key] = to_table(getattr(self, key))
+        for key in _MODELS:
+            if (model := getattr(self, key)) is not None:
+                table[key] = model_table(model)
+        table["cuts"] = {name: _settings(cut) for name, cut in self.cuts.items()}
+        table["masks"] = to_table(self.masks)
+        return table
+
+
+def model_table(model: models.Model) -> Table:
+    """Return the table that chooses `model` in a spec."""
+    return {"name": model.name, **_settings(model)}
+
+
+def _settings(model: models.Model) -> Table:
+    return dict(to_table(model)) if attrs.has(type(model)) else {}
+
+
+def spec_text(name: str, registry: Registry | None = None) -> str:
+    """Return an experiment's default spec, with its comments."""
+    return str((registry or Registry.installed()).find("experiment", name.lower()))
+
+
+def load_spec(
+    source: str | Path | Mapping[str, Any] | Spec,
+    settings: Mapping[str, Any] | None = None,
+    *,
+    lineshape: str | None = None,
+    baseline: str | None = None,
+    registry: Registry | None = None,
+) -> Spec:
+    """Load a spec.
+
+    Parameters
+    ----------
+    source
+        An experiment's name; a TOML file, which overrides the defaults of the experiment that it
+        names; a `Spec`; or the complete table from `Spec.to_dict`.
+    settings
+        Values to override, by dotted key: ``{"search.confidence": 0.9}``.
+    lineshape, baseline
+        The name of a model to use instead, with its own default settings.
+    registry
+        The plugins to use; by default, those installed.
+    """
+    if isinstance(source, Spec):
+        if not (settings or lineshape or baseline):
+            return source
+        registry = registry or source.registry
+        source = source.to_dict()
+    registry = registry or Registry.installed()
+    names = {"lineshape.name": lineshape, "baseline.name": baseline}
+    overrides = {key: name for key, name in names.items() if name} | dict(settings or {})
+    label = "spec" if isinstance(source, Mapping) else str(source)
+    try:
+        table = _normalised(source) if isinstance(source, Mapping) else _load(source, registry)
+        for key in sorted(overrides, key=lambda key: not key.lower().endswith(".name")):
+            override: Any = overrides[key]
+            for part in reversed(key.split(".")):
+                override = {part: override}
+            table = _merged(table, _normalised(override))
+        return _build(table, registry)
+    except SpecError as error:
+        raise SpecError(f"{label}: {error}") from None
+
+
+def parse_settings(assignments: Iterable[str]) -> Table:
+    """Read ``key.path=value`` texts. A value that is not TOML is taken as text."""
+    settings = {}
+    for assignment in assignments:
+        key, equals, text = (part.strip() for part in assignment.partition("="))
+        if not (key and equals and text):
+            raise SpecError(f"--set {assignment!r}: write it as key.path=value")
+        try:
+            settings[key] = _parse(f"value = {text}")["value"]
+        except SpecError:
+            settings[key] = {"true": True, "false": False}.get(text.lower(), text)
+    return settings
+
+
+def _load(source: str | Path, registry: Registry) -> Table:
+    path = Path(source)
+    name = str(source).lower()
+    if isinstance(source, str) and name in registry.names("experiment"):
+        return _parse(registry.find("experiment", name)) | {"experiment": name}
+    if not path.is_file():
+        if path.suffix or len(path.parts) > 1:
+            raise SpecError("no such spec file")
+        registry.provider("experiment", name)
+    table = _parse(read_text(path))
+    if "experiment" not in table:
+        raise SpecError(
+            f"experiment: this key is required. {choices('', registry.names('experiment'))}"
+        )
+    name = typed(table["experiment"], str, "experiment").strip().lower()
+    defaults = _parse(registry.find("experiment", name, "experiment"))
+    for section in table.values():
+        if isinstance(section, dict) and isinstance(section.get("file"), str):
+            section["file"] = str((path.parent / section["file"]).absolute())
+    return _merged(defaults, table) | {"experiment": name}
+
+
+def _parse(text: str) -> Table:
+    try:
+        try:
+            return _normalised(tomli.loads(text))
+        except tomli.TOMLDecodeError:
+            text = re.sub("[“”„]", '"', text).replace("\u00a0", " ")
+            text = _BARE_DECIMAL_COMMA.sub(lambda m: m[1] + decimal_point(m[2]), text)
+            return _normalised(tomli.loads(text))
+    except (ValueError, RecursionError) as error:
+        raise SpecError(f"not valid TOML: {error}") from None
+
+
+def _normalised(table: Mapping[str, Any]) -> Table:
+    """Return `table` with keys and model names trimmed and in lower case."""
+    clean: Table = {}
+    for given, value in table.items():
+        key = given.strip().lower()
+        if key in clean:
+            raise SpecError(f"{key}: given twice, in different letter case")
+        if isinstance(value, Mapping):
+            value = _normalised(value)
+        elif isinstance(value, list):
+            value = [_normalised(item) if isinstance(item, Mapping) else item for item in value]
+        elif key == "name" and isinstance(value, str):
+            value = value.strip().lower()
+        clean[key] = value
+    return clean
+
+
+def _merged(defaults: Table, overrides: Table) -> Table:
+    """Lay `overrides` over `defaults`. Naming another model drops the old model's settings."""
+    if overrides.get("name", defaults.get("name")) != defaults.get("name", overrides.get("name")):
+        return overrides
+    merged = dict(defaults)
+    for key, value in overrides.items():
+        both_tables = isinstance(value, dict) and isinstance(defaults.get(key), dict)
+        merged[key] = _merged(defaults[key], value) if both_tables else value
+    return merged
+
+
+def _build(table: Table, registry: Registry) -> Spec:
+    keys = [field.name for field in attrs.fields(Spec) if field.name != "registry"]
+    for key in table:
+        if key not in keys:
+            raise SpecError(f"{key}: unknown key. {choices(key, keys)}")
+    values: Table = {
+        key: from_table(cls, table.get(key, {}), key) for key, cls in _SECTIONS.items()
+    }
+    for key, default in _MODELS.items():
+        absent = key not in table and default is None
+        values[key] = None if absent else build_model(key, table.get(key, {}), registry, default)
+    return Spec(
+        experiment=typed(table.get("experiment", ""), str, "experiment"),
+        title=typed(table.get("title", ""), str, "title"),
+        cuts=_build_cuts(table.get("cuts", {}), registry, "cuts"),
+        masks=typed(table.get("masks", []), tuple[models.Mask, ...], "masks"),
+        registry=registry,
+        **values,
+    )
+
+
+def build_model(place: str, table: Any, registry: Registry, default: str | None = None) -> Any:
+    """Build the model that a table names. The last part of `place` is its kind."""
+    kind = place.rpartition(".")[2]
+    settings = _as_table(table, place)
+    name = settings.pop("name", default)
+    if name is None:
+        raise SpecError(f"{place}.name: this key is required. {choices('', registry.names(kind))}")
+    cls = registry.find(kind, typed(name, str, f"{place}.name"), f"{place}.name")
+    return from_table(cls, settings, place)
+
+
+def _build_cuts(tables: Any, registry: Registry, place: str) -> dict[str, models.Cut]:
+    cuts = {}
+    for name, table in _as_table(tables, place).items():
+        settings = _as_table(table, f"{place}.{name}")
+        cls = registry.find("cut", name, f"{place}.{name}")
+        if typed(settings.pop("enabled", True), bool, f"{place}.{name}.enabled"):
+            cuts[name] = from_table(cls, settings, f"{place}.{name}")
+    return cuts
+
+
+def _as_table(value: Any, place: str) -> Table:
+    if not isinstance(value, Mapping):
+        raise SpecError(f"{place}: must be a table such as [{place}], not {value!r}")
+    return dict(value)

@@ -1,0 +1,69 @@
+"""A result's headline numbers, as in summary.json."""
+
+from typing import Any
+
+import astropy.units as u
+import numpy as np
+
+from haloscope.health import all_warnings
+from haloscope.physics import BENCHMARKS
+from haloscope.result import Result
+
+
+def summarise(result: Result) -> dict[str, Any]:
+    """Return the contents of summary.json. A number that does not exist is None."""
+    scan, grand, limit = result.scan, result.grand, result.limit
+    covered, combined = grand.covered, scan.combined
+    frequency = grand.frequency.to_value(u.Hz)[covered]
+    g_agg = limit.g_agg.to_value(u.GeV**-1)
+    g_agg = g_agg[np.isfinite(g_agg)]
+    xi = float(np.median(grand.xi[covered]))
+    mean = limit.mean if g_agg.size else None
+    return {
+        "experiment": result.settings["experiment"],
+        "simulated": result.provenance["simulated"],
+        "injected": bool(result.provenance["injections"] or result.provenance["blind"]),
+        "spectra_read": len(scan.used),
+        "spectra_used": int(scan.used.sum()),
+        "cuts": dict(scan.cuts),
+        "flagged_if_bins": int(scan.survey.flagged.sum()),
+        "outlier_bins": int(np.nansum(scan.log["outliers"].value)),
+        "dead_bins": int(np.nansum(scan.log["dead_bins"].value[scan.used])),
+        "combined_bins": int(np.count_nonzero(combined.weight)),
+        "combined_chi2": scan.residual_chi2,
+        "weighted_chi2": float((combined.excess**2).sum()),
+        "grand_bins": int(covered.sum()),
+        "frequency_range_hz": [float(frequency[0]), float(frequency[-1])],
+        "lineshape": limit.lineshape,
+        "weights": [round(float(weight), 6) for weight in grand.weights],
+        "xi": xi,
+        "xi_measured": grand.spread * xi,
+        "eta": float(np.median(grand.eta[covered])),
+        "grand_spread": grand.spread,
+        "threshold": result.candidates.threshold,
+        "confidence": limit.confidence,
+        "candidates": len(result.candidates),
+        "expected_candidates": result.candidates.expected,
+        "benchmark": result.settings["theory"]["benchmark"],
+        "mean_limit_ksvz": mean,
+        "mean_limit_dfsz": mean and mean * BENCHMARKS["KSVZ"] / BENCHMARKS["DFSZ"],
+        "median_limit_g_agg": float(np.median(g_agg)) if g_agg.size else None,
+        "warnings": all_warnings(result),
+        "notes": list(scan.notes),
+        "provenance": dict(result.provenance),
+    }
+
+
+def headline(summary: dict[str, Any]) -> str:
+    """Return the limit in one sentence."""
+    if summary["mean_limit_ksvz"] is None:
+        return "Nothing is excluded: every bin lies beside an open candidate."
+    low, high = (f / 1e9 for f in summary["frequency_range_hz"])
+    digits = int(np.clip(2 - np.floor(np.log10(max(high - low, 1e-9))), 3, 9))
+    model = summary["benchmark"]
+    return (
+        f"Mean limit {summary[f'mean_limit_{model.lower()}']:.3g} × {model} "
+        f"(median g_aγγ = {summary['median_limit_g_agg']:.3g} /GeV) "
+        f"from {low:.{digits}f} to {high:.{digits}f} GHz, "
+        f"at {100 * summary['confidence']:g}% confidence."
+    )

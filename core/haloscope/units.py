@@ -1,0 +1,67 @@
+"""Reading quantities from text."""
+
+import re
+from typing import Any
+
+import astropy.units as u
+
+from haloscope.errors import SpecError
+
+_NUMBER_AND_UNIT = re.compile(r"([-+]?(?:\d+[.,]?\d*|[.,]\d+)(?:[eE][-+]?\d+)?)\s*(.*)")
+_THOUSANDS_OR_DECIMAL = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
+
+# The units that a haloscope log can mean, so that their letter case may be ignored.
+_EVERYDAY = {
+    name.casefold(): name
+    for name in (
+        *("Hz", "kHz", "MHz", "GHz", "THz", "K", "mK", "uK", "s", "ms", "min", "h", "T", "mT"),
+        *("L", "mL", "cm3", "m3", "eV", "MeV", "GeV", "GeV/cm3", "km/s", "m/s", "W", "mW"),
+    )
+} | {"sec": "s", "seconds": "s", "minutes": "min", "hr": "h", "hours": "h", "kelvin": "K"}
+
+
+def parse_unit(text: str) -> u.UnitBase:
+    """Read a unit. Everyday ones may be in any letter case: ``MHZ`` and ``mhz`` mean MHz."""
+    text = text.strip().replace("µ", "u").replace("μ", "u").replace("³", "3")
+    return u.Unit(_EVERYDAY.get(text.casefold(), text))
+
+
+def decimal_point(number: str) -> str:
+    """Turn a decimal comma into a point, and refuse one that may separate thousands."""
+    if _THOUSANDS_OR_DECIMAL.fullmatch(number):
+        raise ValueError(
+            f"{number!r} is ambiguous: write {number.replace(',', '')} or "
+            f"{number.replace(',', '.')}"
+        )
+    return number.replace(",", ".")
+
+
+def as_quantity(value: Any, unit: str, name: str) -> u.Quantity:
+    """Return `value`, a quantity or text like ``"8 T"``, checked to have `unit`'s dimension."""
+    wanted = f"give it in {unit} or another unit of {_dimension(u.Unit(unit))}"
+    if isinstance(value, str):
+        match = _NUMBER_AND_UNIT.fullmatch(value.strip().replace("−", "-"))
+        if match is None:
+            raise SpecError(f'{name}: {value!r} is not a number and a unit, such as "1 {unit}"')
+        try:
+            number = float(decimal_point(match[1]))
+        except ValueError as error:
+            raise SpecError(f"{name}: {error}") from None
+        try:
+            value = number * parse_unit(match[2]) if match[2] else number
+        except (ValueError, TypeError):
+            raise SpecError(f"{name}: unknown unit {match[2]!r}; {wanted}") from None
+    if not isinstance(value, u.Quantity):
+        raise SpecError(f'{name}: {value!r} has no unit; {wanted}, as text such as "1 {unit}"')
+    if not value.unit.is_equivalent(unit):
+        raise SpecError(f"{name}: {value} has the wrong dimension; {wanted}")
+    return value
+
+
+def quantity_text(value: u.Quantity) -> str:
+    """Return text that `as_quantity` reads back exactly."""
+    return f"{float(value.value)!r} {value.unit}"
+
+
+def _dimension(unit: u.UnitBase) -> str:
+    return str(unit.physical_type).replace("/", " or ")
