@@ -1,0 +1,32 @@
+"""HAYSTAC's first run (Brubaker et al., arXiv:1706.08388, "the paper")."""
+
+import haloscope as hs
+from haloscope_haystac.cavity import HaystacPower
+from haloscope_haystac.noise import HaystacNoise
+from haloscope_haystac.simulator import HaystacSimulator
+from haloscope_specs import shipped
+
+
+@hs.hookimpl
+def haloscope_power_models() -> list[type[hs.PowerModel]]:
+    return [HaystacPower]
+
+
+@hs.hookimpl
+def haloscope_noise_models() -> list[type[hs.NoiseModel]]:
+    return [HaystacNoise]
+
+
+@hs.hookimpl
+def haloscope_simulators() -> list[type[hs.Simulator]]:
+    return [HaystacSimulator]
+
+
+@hs.hookimpl
+def haloscope_specs() -> dict[str, str]:
+    return shipped("haystac")
+
+
+@hs.hookimpl
+def haloscope_demo() -> str:
+    return "haystac"

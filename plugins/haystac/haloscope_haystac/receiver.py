@@ -1,0 +1,65 @@
+"""The simulated receiver: its IF gain, its interference and the spectra that it records."""
+
+import attrs
+import numpy as np
+
+import haloscope as hs
+from haloscope_haystac import truth as true
+
+# The receiver is the same in every run, whatever the run's seed.
+_HARDWARE_SEED = 1706
+# The noise of one bin in a 15-minute spectrum, in which interference is sized.
+_SIGMA = (true.BIN_WIDTH * true.STEP_TIME) ** -0.5
+# Assumed: each baseline has a random walk with this knee, in cycles a bin. Appendix C gives its
+# spectral index, −2.
+DRIFT_KNEE = 1 / 2000
+
+FREQUENCY = true.FIRST_IF + true.BIN_WIDTH * np.arange(true.BINS)
+
+
+def if_gain(frequency: hs.Array) -> hs.Array:
+    """Return the gain after the JPA: a filter's roll-off (section V) and ripple, both assumed."""
+    ripple = 0.01 * np.sin(2 * np.pi * frequency / 310e3) + 0.002 * np.sin(frequency / 11e3)
+    return np.asarray((1 + ripple) / (1 + (frequency / 1.43e6) ** 8))
+
+
+@attrs.frozen(eq=False)
+class Receiver:
+    """Makes the spectra of a run. Its interference has section IV B's kinds, in assumed amounts."""
+
+    truth: true.Truth
+    thermal: hs.Array
+    gain: hs.Array
+    steady: hs.Array
+    wandering: hs.Array
+    intermittent: hs.Array
+
+    @classmethod
+    def of(cls, truth: true.Truth) -> "Receiver":
+        """Build the receiver, with enough steady and wandering lines to cost 11% of the band."""
+        random = np.random.default_rng(_HARDWARE_SEED)
+        steady = np.zeros(true.BINS)
+        for place in random.integers(5, true.BINS - 5, 130):
+            height = _SIGMA * 10 ** random.uniform(-0.5, 1.7)
+            steady[place - 1 : place + 2] += height * np.array([0.03, 1, 0.1])
+        # The bin, height, turns in a run and phase of lines that wander over 30 bins.
+        wandering = random.uniform([600, 8 * _SIGMA, 9, 0], [13400, 30 * _SIGMA, 40, 1], (12, 4)).T
+        intermittent = random.integers(5, true.BINS - 10, 400)
+        return cls(truth, truth.thermal_noise, if_gain(FREQUENCY), steady, wandering, intermittent)
+
+    def __call__(self, row: int, random: np.random.Generator) -> hs.Array:
+        truth = self.truth
+        gain = truth.jpa_gain(row, FREQUENCY) * 10 ** (-truth.gain_drop[row] / 10)
+        quanta = self.thermal[row] + truth.excess_noise(row, FREQUENCY) + true.added_noise(gain)
+        sigma = (true.BIN_WIDTH * truth.time[row]) ** -0.5
+        noise = hs.fluctuations(random, true.BINS, sigma, 2 * np.pi * DRIFT_KNEE * _SIGMA)
+        noise += self.steady
+        centre, height, turns, phase = self.wandering
+        offset = 15 * np.sin(2 * np.pi * (turns * truth.phase[row] + phase))
+        noise[(centre + offset).astype(int)] += height
+        for place in random.choice(self.intermittent, random.poisson(1.5)):
+            noise[place : place + random.integers(1, 6)] += _SIGMA * random.uniform(4, 25)
+        if truth.intruder[row]:
+            detuning = (truth.local_oscillator[row] - FREQUENCY - true.INTRUDER) / 30e3
+            quanta = quanta * (1 - 0.05 / (1 + detuning**2))
+        return np.asarray(self.gain * gain * quanta * noise)
