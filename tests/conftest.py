@@ -1,0 +1,42 @@
+import os
+from pathlib import Path
+
+import pytest
+from threadpoolctl import threadpool_limits
+
+from haloscope.cli import main
+
+SHARED = Path(os.environ.get("HALOSCOPE_TEST_DATA", Path(__file__).parents[2] / "shared" / "data"))
+
+
+@pytest.fixture(scope="session", autouse=True)
+def one_blas_thread():
+    """Keep parallel test processes from competing for the cores."""
+    with threadpool_limits(1):
+        yield
+
+
+@pytest.fixture(scope="session")
+def measured():
+    """Return a function that finds a folder of other people's data, or skips the test."""
+
+    def find(name):
+        if not (SHARED / name).is_dir():
+            pytest.skip(f"the measured data {name!r} is not in {SHARED}; see docs/validation.md")
+        return SHARED / name
+
+    return find
+
+
+@pytest.fixture
+def cli(capsys):
+    """Return a function that runs a command, checks its exit status and returns its text."""
+
+    def run(*arguments, status=0):
+        capsys.readouterr()
+        code = main([str(argument) for argument in arguments])
+        out, err = capsys.readouterr()
+        assert code == status, out + err
+        return err if status == 2 else out
+
+    return run
