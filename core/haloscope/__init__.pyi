@@ -1,9 +1,13 @@
+from . import diagnostics as diagnostics
 from . import physics as physics
 from . import pipeline as pipeline
 from .analysis import analyse as analyse
 from .analysis import demo as demo
 from .analysis import simulate as simulate
 from .arrays import Array as Array
+from .cavity import CavityFit as CavityFit
+from .cavity import fit_cavity as fit_cavity
+from .comparison import Comparison as Comparison
 from .data import Origin as Origin
 from .data import Run as Run
 from .data import Spectra as Spectra
@@ -24,6 +28,7 @@ from .io.resultfile import read_result as read_result
 from .io.runfile import write_run as write_run
 from .io.sheets import Sheet as Sheet
 from .io.sheets import read_workbook as read_workbook
+from .io.sweeps import read_sweep as read_sweep
 from .models import Baseline as Baseline
 from .models import BaselineFilter as BaselineFilter
 from .models import Convolution as Convolution
@@ -49,3 +54,4 @@ from .spec import Spec as Spec
 from .spec import load_spec as load_spec
 from .spec import spec_text as spec_text
 from .summary import summarise as summarise
+from .validation import validate as validate

@@ -13,11 +13,12 @@ Model hooks return classes, not instances: the spec supplies the settings. The c
 kind is that of its abstract class in `haloscope.models`.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 
 import pluggy
 
 from haloscope import models
+from haloscope.comparison import Comparison
 
 hookspec = pluggy.HookspecMarker("haloscope")
 hookimpl = pluggy.HookimplMarker("haloscope")
@@ -71,6 +72,12 @@ def haloscope_specs() -> Mapping[str, str]:
 
     The name then works as SPEC on the command line and as ``experiment`` in a user's spec.
     """
+    raise NotImplementedError
+
+
+@hookspec
+def haloscope_validations() -> Mapping[str, Callable[[], Iterable[Comparison]]]:
+    """Offer rows to ``haloscope validate``: named functions that compute published numbers."""
     raise NotImplementedError
 
 

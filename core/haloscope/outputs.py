@@ -83,6 +83,7 @@ def _write_limit(result: Result, summary: dict[str, Any], path: Path) -> None:
         f"haloscope threshold limit on the axion-photon coupling: {result.provenance['name']}",
         *result.labels,
         f"confidence: {100 * limit.confidence:g}%",
+        f"systematic uncertainty: {100 * limit.uncertainty:.1f}%",
         f"density: {limit.density}",
         f"lineshape: {limit.lineshape}",
         *(f"warning: {text}" for text in summary["warnings"]),

@@ -113,6 +113,8 @@ def _offers(module: object) -> dict[str, dict[str, Any]]:
     offers: dict[str, dict[str, Any]] = {}
     for specs in manager.hook.haloscope_specs():
         offers["experiment"] = {name.lower(): text for name, text in specs.items()}
+    for validations in manager.hook.haloscope_validations():
+        offers["validation"] = dict(validations)
     for name in manager.hook.haloscope_demo():
         offers["demo"] = {name: name}
     for kind, (hook, base) in KINDS.items():

@@ -8,6 +8,7 @@ import numpy as np
 from astropy.units import Quantity
 
 from haloscope.arrays import Array
+from haloscope.data import Log, Spectra
 from haloscope.pipeline import Candidates, Combined, Grand, Limit, Survey
 from haloscope.pipeline.sample import Sample
 
@@ -44,6 +45,18 @@ class Scan:
     def used(self) -> Array:
         """True for each spectrum in the combined spectrum."""
         return np.asarray(np.array(self.reasons) == "")
+
+    def smooth_spectra(self, count: int) -> Spectra:
+        """Return copies of the sample spectrum's baseline, with its log, to try a filter on."""
+        sample = self.sample
+        power = np.tile(np.where(sample.baseline > 0, sample.baseline, 1), (count, 1)).astype(float)
+        return Spectra(
+            power=power,
+            bad=np.zeros(power.shape, bool),
+            start=np.ones(count) * sample.start,
+            bin_width=self.combined.grid.bin_width,
+            log=Log(self.log).take(np.full(count, sample.row)),
+        )
 
 
 @attrs.frozen(kw_only=True, eq=False)

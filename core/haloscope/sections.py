@@ -107,7 +107,7 @@ class Search:
         R_T and c₁. The threshold is R_T − Φ⁻¹(c₁).
     """
 
-    method: str = setting("ml", choices=("ml",))
+    method: str = setting("ml", choices=("ml", "unweighted", "wiener", "gls"))
     rebin: int | None = setting(None, at_least=1, at_most=100_000)
     window: int | None = setting(None, at_least=1, at_most=MAX_WINDOW)
     misalignment: float | None = setting(None, at_least=0, at_most=2)

@@ -1,7 +1,7 @@
 """What a simulator is asked for, and a simple scan for simulators to build on."""
 
 import zlib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 
 import astropy.units as u
 import attrs
@@ -85,6 +85,10 @@ class Request:
     def add_axions(self, truth: Run) -> Run:
         """Return a run with the axions added. Its log must hold what the spec's models read."""
         return with_axions(truth, self.spec, self.axions)
+
+    def add_test_signals(self, truth: Run, signals: Iterable[Axion], spectra: Array) -> Run:
+        """Return a run with the experiment's own test signals in the `spectra` marked true."""
+        return with_axions(truth, self.spec, signals, spectra)
 
     def noise(
         self, shape: tuple[int, int], spectrum: Callable[[int, np.random.Generator], Array]

@@ -60,6 +60,7 @@ class Spec:
     baseline: models.BaselineFilter
     lineshape: models.Lineshape
     search: Search
+    uncertainty: Mapping[str, float]
     simulator: models.Simulator | None
     registry: Registry = attrs.field(repr=False, eq=False)
 
@@ -73,6 +74,7 @@ class Spec:
                 table[key] = model_table(model)
         table["cuts"] = {name: _settings(cut) for name, cut in self.cuts.items()}
         table["masks"] = to_table(self.masks)
+        table["uncertainty"] = dict(self.uncertainty)
         return table
 
 
@@ -225,6 +227,7 @@ def _build(table: Table, registry: Registry) -> Spec:
         title=typed(table.get("title", ""), str, "title"),
         cuts=_build_cuts(table.get("cuts", {}), registry, "cuts"),
         masks=typed(table.get("masks", []), tuple[models.Mask, ...], "masks"),
+        uncertainty=_build_uncertainty(table.get("uncertainty", {})),
         registry=registry,
         **values,
     )
@@ -249,6 +252,14 @@ def _build_cuts(tables: Any, registry: Registry, place: str) -> dict[str, models
         if typed(settings.pop("enabled", True), bool, f"{place}.{name}.enabled"):
             cuts[name] = from_table(cls, settings, f"{place}.{name}")
     return cuts
+
+
+def _build_uncertainty(table: Any) -> dict[str, float]:
+    shares: dict[str, float] = typed(table, dict[str, float], "uncertainty")
+    for source, share in shares.items():
+        if not 0 <= share < 1:
+            raise SpecError(f"uncertainty.{source}: must be a fraction below 1, not {share}")
+    return shares
 
 
 def _as_table(value: Any, place: str) -> Table:

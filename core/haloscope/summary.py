@@ -48,6 +48,7 @@ def summarise(result: Result) -> dict[str, Any]:
         "mean_limit_ksvz": mean,
         "mean_limit_dfsz": mean and mean * BENCHMARKS["KSVZ"] / BENCHMARKS["DFSZ"],
         "median_limit_g_agg": float(np.median(g_agg)) if g_agg.size else None,
+        "limit_uncertainty": limit.uncertainty,
         "warnings": all_warnings(result),
         "notes": list(scan.notes),
         "provenance": dict(result.provenance),

@@ -26,6 +26,12 @@ def parse_unit(text: str) -> u.UnitBase:
     return u.Unit(_EVERYDAY.get(text.casefold(), text))
 
 
+def frequency_unit_in(label: str) -> u.UnitBase | None:
+    """Return the frequency unit that a label such as ``freq_GHz`` or ``f (mhz)`` names."""
+    match = re.search(r"(?:(?<![a-z])|(?<=freq)|(?<=frequency))[kmgt]?hz", label, re.IGNORECASE)
+    return parse_unit(match[0]) if match else None
+
+
 def decimal_point(number: str) -> str:
     """Turn a decimal comma into a point, and refuse one that may separate thousands."""
     if _THOUSANDS_OR_DECIMAL.fullmatch(number):

@@ -5,7 +5,7 @@ from argparse import Namespace
 from pathlib import Path
 
 import haloscope as hs
-from haloscope.cli.console import print_summary, progress_bar
+from haloscope.cli.console import print_cavity, print_comparisons, print_summary, progress_bar
 from haloscope.io.atomic import check_destination
 from haloscope.spec import parse_settings
 
@@ -34,6 +34,18 @@ def simulate(arguments: Namespace) -> None:
 
 def import_run(arguments: Namespace) -> None:
     _write_run(hs.read_run(_spec(arguments), arguments.data), arguments.out)
+
+
+def fit_cavity(arguments: Namespace) -> None:
+    sweep = hs.read_sweep(arguments.file, arguments.kind, arguments.unit)
+    fit = hs.fit_cavity(*sweep, arguments.kind)
+    if fit.failure[0]:
+        raise hs.InputError(f"{arguments.file}: the fit failed: {fit.failure[0]}")
+    print_cavity(fit, as_json=arguments.json)
+
+
+def validate(arguments: Namespace) -> int:
+    return 0 if print_comparisons(hs.validate()) else 1
 
 
 def plugins(arguments: Namespace) -> None:

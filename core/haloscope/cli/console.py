@@ -1,13 +1,18 @@
 """What the commands print."""
 
+import json
+import math
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from haloscope.pipeline.executor import Progress
 from haloscope.summary import headline
+
+if TYPE_CHECKING:
+    from haloscope import CavityFit, Comparison
 
 
 @contextmanager
@@ -52,3 +57,48 @@ def print_summary(summary: dict[str, Any], labels: list[str], written: Path) -> 
     for warning in summary["warnings"]:
         print(f"Warning: {warning}", file=sys.stderr)
     print(f"Wrote {written}")
+
+
+def print_cavity(fit: "CavityFit", *, as_json: bool) -> None:
+    """Print the first fit of a batch."""
+    columns = {
+        "frequency_hz": fit.frequency.to_value("Hz"),
+        "frequency_error_hz": fit.frequency_error.to_value("Hz"),
+        "loaded_q": fit.loaded_q,
+        "loaded_q_error": fit.loaded_q_error,
+        "coupling": fit.coupling,
+        "coupling_error": fit.coupling_error,
+        "unloaded_q": fit.loaded_q * (1 + fit.coupling),
+        "delay_s": fit.delay.to_value("s"),
+        "residual": fit.residual,
+        "misfit": fit.misfit,
+    }
+    values = {name: float(v[0]) for name, v in columns.items() if math.isfinite(v[0])}
+    if as_json:
+        print(json.dumps(values, indent=2))
+    else:
+        for name, value in values.items():
+            print(f"{name:20}{value:.{12 if name == 'frequency_hz' else 6}g}")
+    if values["misfit"] > 3 and values["residual"] > 0.01:
+        print(
+            f"Warning: the residual is {values['misfit']:.0f} times the noise, so one resonance "
+            "does not describe this sweep and the errors are too small.",
+            file=sys.stderr,
+        )
+
+
+def print_comparisons(rows: Iterable["Comparison"]) -> bool:
+    """Print each row as it is computed, and say whether all passed."""
+    print(f"{'quantity':50}{'paper':>9}{'ours':>10}{'tolerance':>11}  verdict")
+    verdicts = []
+    for row in rows:
+        verdicts.append(row.passed)
+        numbers = f"{row.published:9.4g}{row.ours:10.4g}{row.tolerance:11.2g}"
+        verdict = "pass" if row.passed else "MISS"
+        if row.equation is not None:
+            verdict += (
+                f"  the paper disagrees with its own equation, which gives {row.equation:.3g}"
+            )
+        print(f"{row.quantity:50}{numbers}  {verdict}  {row.note}".rstrip(), flush=True)
+    print(f"{sum(verdicts)} of {len(verdicts)} agree.")
+    return all(verdicts)

@@ -18,6 +18,7 @@ def build_parser() -> ArgumentParser:
     _add_analysis(commands)
     _add_data(commands)
     _add_plugins(commands)
+    _command(commands, "validate", "compute published numbers, and exit 1 on a miss")
     return parser
 
 
@@ -45,6 +46,13 @@ def _add_data(commands: Commands) -> None:
     _spec(convert)
     _data(convert)
     _out(convert, "RUN.h5")
+
+    fit = _command(commands, "fit-cavity", "fit a resonance in a network analyser's sweep")
+    fit.add_argument("file", type=Path, metavar="FILE", help="text columns or Touchstone")
+    kinds = ("transmission", "reflection", "notch")
+    fit.add_argument("--kind", required=True, type=str.lower, choices=kinds)
+    fit.add_argument("--unit", help="of the frequency column, if its header names none")
+    _json(fit)
 
 
 def _add_plugins(commands: Commands) -> None:

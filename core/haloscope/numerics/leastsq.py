@@ -41,7 +41,7 @@ def fit_batch(
     guess
         The starting parameters, shape (problems, parameters).
     tolerance
-        A problem is finished when a full step promises less than this share of its cost.
+        A problem is finished when a step promises, or gains, less than this share of its cost.
     """
     lower, upper = np.broadcast_to(lower, guess.shape), np.broadcast_to(upper, guess.shape)
     best = np.clip(guess.astype(float), lower, upper)
@@ -65,17 +65,23 @@ def fit_batch(
         step = _step(normal[rows], pull, damping[rows], held)
         promised = np.einsum("np,np->n", step, pull)
         done = (promised <= tolerance * cost[rows]) | (damping[rows] > 1e9)
-        converged[rows[done]] = True
+        # The last small step is taken unchecked: leaving it out would keep the guess's bias.
+        last = rows[done]
+        best[last] = np.clip(best[last] + step[done], lower[last], upper[last])
+        converged[last] = True
         rows, step = rows[~done], step[~done]
         if not rows.size:
             break
         trial = np.clip(best[rows] + step, lower[rows], upper[rows])
         new_cost, new_normal, new_gradient = linearise(trial, rows)
         better = new_cost < cost[rows]
+        stalled = better & (cost[rows] - new_cost <= tolerance * new_cost)
         moved = rows[better]
         best[moved], cost[moved] = trial[better], new_cost[better]
         normal[moved], gradient[moved] = new_normal[better], new_gradient[better]
         damping[rows] = np.where(better, np.maximum(damping[rows] / 10, 1e-12), damping[rows] * 10)
+        converged[rows[stalled]] = True
+        rows = rows[~stalled]
     return Fit(best, cost, normal, converged)
 
 

@@ -14,13 +14,10 @@ from haloscope.lines import Window, line_width
 from haloscope.numerics import kernels
 from haloscope.numerics.robust import clipped_spread
 from haloscope.pipeline.combination import Combined
-from haloscope.pipeline.response import Response
 from haloscope.pipeline.selection import search_window
-from haloscope.pipeline.weights import Evidence, coefficients
+from haloscope.pipeline.weights import LEAD, Template, coefficients
 from haloscope.spec import Spec
 
-# Rebinned bins below the window that a misaligned line can reach.
-LEAD = 2
 # The weights are made afresh whenever the linewidth has changed by this share.
 _WIDTH_STEP = 0.004
 # Two bins are neighbours if their windows overlap enough to correlate them by this much.
@@ -43,6 +40,8 @@ class Grand:
         The narrowing of the noise and the loss of SNR from baseline removal.
     window, weights
         The bins summed, and L̄_q in the middle of the scan.
+    alignment_spread
+        The RMS of the SNR over the misalignments in a bin, as a share of its mean.
     correlation
         The noise correlation of bins 0, 1, … apart, as far as a candidate's neighbours reach.
     profile
@@ -58,6 +57,7 @@ class Grand:
     eta: Array
     window: Window
     weights: Array
+    alignment_spread: float
     correlation: Array
     profile: Array
     recurrent: Array
@@ -110,29 +110,6 @@ def rebinned(values: Array, rebin: int, lead: int = 0, trail: int = 0) -> Array:
     return np.pad(values, padding).reshape(-1, rebin)
 
 
-def block_kernel(kernel: Array, line: Array, length: int) -> Array:
-    """Return Σ K(k, k′) line(k′) over k in each of the window's bins and k′ in each of `line`'s."""
-    blocks, rebin = line.shape
-    reach = (blocks + 1) * rebin
-    boxed = kernels.convolve(kernels.resized(kernel, reach), np.ones(rebin))
-    rows = sliding_window_view(boxed, blocks * rebin)[reach - (LEAD + np.arange(length)) * rebin]
-    return np.asarray(np.einsum("qbr,br->qb", rows.reshape(length, blocks, rebin), line))
-
-
-@attrs.frozen(kw_only=True, eq=False)
-class _Template:
-    """A line at one frequency, and the kernels' action on it in rebinned bins."""
-
-    line: Array
-    signal: Array
-    noise: Array
-
-    @classmethod
-    def of(cls, line: Array, response: Response, length: int) -> "_Template":
-        noise = block_kernel(response.noise, np.ones_like(line), length)[:, LEAD : LEAD + length]
-        return cls(line=line, signal=block_kernel(response.signal, line, length), noise=noise)
-
-
 class _Summer:
     """Sums a combined spectrum over windows, a stretch at a time."""
 
@@ -144,18 +121,16 @@ class _Summer:
         self.total, self.mean_root = self.weight.sum(axis=1), self.root.mean(axis=1)
         self.filled = (self.weight > 0).mean(axis=1)
 
-    def __call__(self, first: int, stop: int, template: _Template) -> Array:
+    def __call__(self, first: int, stop: int, template: Template) -> Array:
         """Return the excess, SNR, ξ and η of grand bins `first` to `stop`."""
         length = self.window.length
-        inside = template.line[LEAD : LEAD + length]
-        share = inside.sum(axis=1)
+        inside, share = template.line[template.inside], template.share
 
         def windows(values: Array) -> Array:
             return sliding_window_view(values, length, axis=0)[LEAD + first : LEAD + stop]
 
         weight = windows(self.total)
-        factor = coefficients(self.spec.search.method, Evidence(line=share, weight=weight))
-        factor = np.broadcast_to(factor, weight.shape)
+        factor = coefficients(template, weight, self.spec.search)
         variance = np.einsum("nq,nq,nq->n", factor, factor, weight)
         mean = np.einsum("nq,nq->n", factor, np.einsum("nrq,qr->nq", windows(self.weight), inside))
         filled = np.einsum("nq,q->n", windows(self.filled), share**2) / (share @ share)
@@ -176,14 +151,14 @@ class _Summer:
         )
         return out
 
-    def _losses(self, bins: Array, factor: Array, template: _Template) -> tuple[Array, Array]:
+    def _losses(self, bins: Array, factor: Array, template: Template) -> tuple[Array, Array]:
         """Return wᵀCw and wᵀKs for the windows of some grand bins."""
         blocks, rebin = template.line.shape
-        inside = slice(LEAD, LEAD + self.window.length)
+        inside = template.inside
         root = sliding_window_view(self.mean_root, blocks)[bins]
         weights = factor * root[:, inside]
-        noise = np.einsum("nq,nq->n", weights @ template.noise, weights)
-        signal = np.einsum("nb,nb->n", weights @ template.signal, root)
+        noise = np.einsum("nq,nq->n", weights @ template.noise_loss, weights)
+        signal = np.einsum("nb,nb->n", weights @ template.signal_loss, root)
         if self.response.local.size:
             root = sliding_window_view(self.root.ravel(), blocks * rebin)[bins * rebin]
             spread = np.zeros((len(bins), blocks))
@@ -205,14 +180,16 @@ def grand_spectrum(combined: Combined, spec: Spec) -> Grand:
     tail = line_width(lineshape, (hertz + size * window.step) * u.Hz, 0.999).to_value(u.Hz)
     blocks = LEAD + max(window.length, int(tail / window.step + window.misalignment) + 2)
 
+    def template_at(frequency: float) -> Template:
+        line = window.mean_line(lineshape, frequency, LEAD, blocks)
+        return Template(line=line, length=window.length, response=combined.response)
+
     summer = _Summer(combined, window, blocks, spec)
     values = np.zeros((4, size))
     chunk = max(1, 2**21 // (blocks * window.rebin))
     for first, stop in _stretches(hertz, window.step, size):
         if summer.total[LEAD + first : LEAD + stop + window.length].any():
-            frequency = hertz + (first + stop) / 2 * window.step
-            line = window.mean_line(lineshape, frequency, LEAD, blocks)
-            template = _Template.of(line, combined.response, window.length)
+            template = template_at(hertz + (first + stop) / 2 * window.step)
             for low in range(first, stop, chunk):
                 values[:, low : min(low + chunk, stop)] = summer(
                     low, min(low + chunk, stop), template
@@ -224,9 +201,11 @@ def grand_spectrum(combined: Combined, spec: Spec) -> Grand:
         )
 
     middle = hertz + size / 2 * window.step
-    line = window.mean_line(lineshape, middle, LEAD, blocks)
-    correlation, profile = _shapes(line, window, combined.response)
-    peak = int(line[LEAD:].argmax())
+    template = template_at(middle)
+    factor = coefficients(template, np.ones((1, window.length)), spec.search)[0]
+    correlation, profile = _shapes(template, factor)
+    peak = int(template.line[LEAD:].argmax())
+    aligned = window.aligned_weights(lineshape, middle, window.offsets()) @ factor
     return Grand(
         start=start,
         excess=values[0],
@@ -235,6 +214,7 @@ def grand_spectrum(combined: Combined, spec: Spec) -> Grand:
         eta=values[3],
         window=window,
         weights=window.weights(lineshape, middle),
+        alignment_spread=float(aligned.std() / aligned.mean()),
         correlation=correlation,
         profile=profile,
         recurrent=np.unique(np.clip((combined.recurrent - peak) // window.rebin, 0, size - 1)),
@@ -249,12 +229,10 @@ def _stretches(start: float, step: float, size: int) -> Iterator[tuple[int, int]
         first = stop
 
 
-def _shapes(line: Array, window: Window, response: Response) -> tuple[Array, Array]:
+def _shapes(template: Template, factor: Array) -> tuple[Array, Array]:
     """Return the grand spectrum's noise correlation, and its response around a line."""
-    rebin = window.rebin
-    factor = np.zeros(len(line))
-    factor[LEAD : LEAD + window.length] = line[LEAD : LEAD + window.length].sum(axis=1)
-    weights = factor.repeat(rebin)
+    (blocks, rebin), response = template.line.shape, template.response
+    weights = np.pad(factor, (LEAD, blocks - LEAD - len(factor))).repeat(rebin)
     overlap = np.correlate(factor, factor, "full")[len(factor) - 1 :]
     reach = max(1, int(np.flatnonzero(overlap >= _NEIGHBOUR * overlap[0])[-1]))
 
@@ -264,4 +242,4 @@ def _shapes(line: Array, window: Window, response: Response) -> tuple[Array, Arr
         return np.asarray(shape / shape[bins])
 
     correlation = around(weights, response.covariance, reach)[reach:]
-    return correlation, around(line.ravel(), response.passed, 8 * window.length)
+    return correlation, around(template.line.ravel(), response.passed, 8 * len(factor))

@@ -1,5 +1,7 @@
 """The threshold limit on the coupling (section VIII of the paper)."""
 
+import math
+from collections.abc import Mapping
 from statistics import NormalDist
 
 import attrs
@@ -28,6 +30,8 @@ class Limit:
         True beside a candidate that has not been rejected. Nothing is excluded there.
     confidence, threshold
         The chance that an axion at the limit would have passed the threshold Θ.
+    uncertainty
+        The fractional systematic uncertainty of the limit (appendix D).
     density, qcd_scale, lineshape
         What the limit assumes.
     """
@@ -37,6 +41,7 @@ class Limit:
     open: Array
     confidence: float
     threshold: float
+    uncertainty: float
     density: Quantity
     qcd_scale: Quantity
     lineshape: str
@@ -50,6 +55,11 @@ class Limit:
     def g_agg(self) -> Quantity:
         """The limit on |g_aγγ|; infinite where nothing is excluded."""
         return self.ksvz * ksvz_coupling(self.frequency, self.qcd_scale)
+
+    @property
+    def band(self) -> tuple[Quantity, Quantity]:
+        """The limit on |g_aγγ|, less and plus its uncertainty."""
+        return self.g_agg * (1 - self.uncertainty), self.g_agg * (1 + self.uncertainty)
 
     @property
     def mass(self) -> Quantity:
@@ -71,6 +81,12 @@ class Limit:
         return attrs.evolve(self, sensitivity=sensitivity, confidence=confidence)
 
 
+def uncertainties(grand: Grand, stated: Mapping[str, float]) -> dict[str, float]:
+    """Return each source's fractional uncertainty in the coupling: half of that in the SNR."""
+    in_snr = {"misalignment": grand.alignment_spread, **stated}
+    return {source: share / 2 for source, share in in_snr.items()}
+
+
 def set_limit(grand: Grand, candidates: Candidates, spec: Spec) -> Limit:
     """Return the coupling that gives the target SNR in each bin, with candidates left open."""
     target = candidates.threshold + NormalDist().inv_cdf(spec.search.confidence)
@@ -81,6 +97,7 @@ def set_limit(grand: Grand, candidates: Candidates, spec: Spec) -> Limit:
         open=neighbourhood(candidates.index, grand.reach, len(squared)),
         confidence=spec.search.confidence,
         threshold=candidates.threshold,
+        uncertainty=math.hypot(*uncertainties(grand, spec.uncertainty).values()),
         density=spec.halo.density,
         qcd_scale=spec.theory.qcd_scale,
         lineshape=spec.lineshape.name,

@@ -1,0 +1,234 @@
+"""The paper's checks of an analysis, for the result of any experiment."""
+
+from collections.abc import Mapping
+
+import astropy.units as u
+import attrs
+import numpy as np
+from astropy.units import Quantity
+from scipy.special import ndtr
+
+from haloscope.arrays import Array
+from haloscope.lines import line_width
+from haloscope.models import Lineshape
+from haloscope.montecarlo import MonteCarlo, standard_against_ideal
+from haloscope.numerics import kernels
+from haloscope.pipeline.candidates import expected_candidates, peaks
+from haloscope.pipeline.grand import rebinned
+from haloscope.pipeline.limit import uncertainties
+from haloscope.pipeline.sample import HISTOGRAM_EDGES
+from haloscope.pipeline.weights import LEAD
+from haloscope.result import Result
+from haloscope.spec import load_spec
+
+__all__ = [
+    "CandidateCounts",
+    "Merit",
+    "Mismatch",
+    "MonteCarlo",
+    "Statistics",
+    "bin_covariances",
+    "candidates_against_threshold",
+    "cutoff_scale",
+    "figures_of_merit",
+    "lineshape_mismatch",
+    "noise_against_time",
+    "stage_statistics",
+    "standard_against_ideal",
+    "transfer_function",
+    "uncertainty_budget",
+]
+
+
+@attrs.frozen(kw_only=True, eq=False)
+class Statistics:
+    """The bins of one stage, each over its nominal σ: their mean, spread and histogram."""
+
+    mean: float
+    spread: float
+    counts: Array
+    edges: Array
+
+
+def _rebinned_excess(result: Result) -> Array:
+    """Return δ^r/σ^r (eqs. 17 and 18), with NaN where there is no data."""
+    combined, rebin = result.scan.combined, result.grand.window.rebin
+    weighted, weight = (
+        rebinned(v, rebin).sum(axis=1) for v in (combined.weighted, combined.weight)
+    )
+    return np.asarray(weighted / np.sqrt(np.where(weight > 0, weight, np.nan)))
+
+
+def stage_statistics(result: Result) -> Mapping[str, Statistics]:
+    """Return the statistics of the processed, combined, rebinned and corrected grand spectra.
+
+    The processed mean and spread (eqs. 1 and 2) cover every spectrum; their histogram covers
+    those of the sample.
+    """
+    scan, grand, edges = result.scan, result.grand, HISTOGRAM_EDGES
+    stages = {
+        "processed": Statistics(
+            mean=float(np.nanmean(scan.log["mean_excess"].value[scan.used])),
+            spread=float(np.sqrt(np.nanmean(scan.log["scatter"].value[scan.used] ** 2))),
+            counts=scan.sample.histogram,
+            edges=edges,
+        )
+    }
+    for stage, values in {
+        "combined": scan.combined.excess[scan.combined.weight > 0],
+        "rebinned": _rebinned_excess(result),
+        "grand": grand.excess[grand.covered],
+    }.items():
+        values = values[np.isfinite(values)]
+        bins = edges if len(values) > 20_000 else edges[::4]
+        counts = np.histogram(values, len(bins) - 1, (bins[0], bins[-1]))[0]
+        stages[stage] = Statistics(
+            mean=float(values.mean()), spread=float(values.std()), counts=counts, edges=bins
+        )
+    return stages
+
+
+def transfer_function(result: Result) -> tuple[Array, Array]:
+    """Return k, in cycles a bin, and the share of a ripple at k that goes into the baseline.
+
+    For a fit, this is the average over the band.
+    """
+    kernel = kernels.complement(result.scan.combined.response.passed)
+    size = 2 ** int(np.ceil(np.log2(max(2**16, 2 * len(kernel)))))
+    return np.arange(size // 2 + 1) / size, kernels.transfer(kernel, size)
+
+
+def cutoff_scale(result: Result) -> float:
+    """Return the filter's 3 dB point: the period, in bins, of a ripple that it halves."""
+    k, share = transfer_function(result)
+    below = int(np.argmax(share < 0.5))
+    if not below:
+        return float("inf")
+    return float(1 / np.interp(0.5, share[[below, below - 1]], k[[below, below - 1]]))
+
+
+def bin_covariances(result: Result, lags: int = 5) -> tuple[Array, Array]:
+    """Return the predicted and measured covariance of δ^r/σ^r, 0 to `lags` rebinned bins apart.
+
+    These are the Σ^r of eq. 27. The square root of the first is ξ^r (eq. 30).
+    """
+    rebin, excess = result.grand.window.rebin, _rebinned_excess(result)
+    triangle = np.bartlett(2 * rebin + 1)
+    covariance = kernels.convolve(result.scan.combined.response.covariance, triangle)
+    predicted = kernels.resized(covariance, lags * rebin)[lags * rebin :: rebin]
+    measured = [np.nanmean(excess[lag:] * excess[: len(excess) - lag]) for lag in range(lags + 1)]
+    return predicted, np.array(measured)
+
+
+@attrs.frozen(kw_only=True, eq=False)
+class Merit:
+    """How well the window suits the line (section VII A and C).
+
+    Attributes
+    ----------
+    maximum_likelihood, unweighted
+        F_ML and F_uw (eqs. 23 and 24).
+    aligned
+        F_ML for an axion at the window's lower edge, with weights to match.
+    contained
+        η_c, the share of the line inside the window.
+    alignment
+        η_m, the mean SNR over that of an axion at the window's lower edge.
+    """
+
+    maximum_likelihood: Quantity
+    unweighted: Quantity
+    aligned: Quantity
+    contained: float
+    alignment: float
+
+
+def figures_of_merit(result: Result) -> Merit:
+    """Return the figures of merit of the result's window, in the middle of its scan."""
+    window, weights = result.grand.window, result.grand.weights
+    lineshape = load_spec(result.settings).lineshape
+    aligned = window.aligned_weights(lineshape, _middle(result), np.zeros(1))[0]
+    share, step = weights / window.length, result.grand.step
+    return Merit(
+        maximum_likelihood=np.sqrt(share @ share / step),
+        unweighted=share.sum() / np.sqrt(window.length * step),
+        aligned=np.sqrt(aligned @ aligned / step) / window.length,
+        contained=float(share.sum()),
+        alignment=float(weights @ weights / (weights @ aligned)),
+    )
+
+
+@attrs.frozen(kw_only=True, eq=False)
+class CandidateCounts:
+    """Candidates at each `threshold`: S `observed`, S̄ `expected`, and Ŝ `independent` (eq. 34)."""
+
+    threshold: Array
+    observed: Array
+    expected: Array
+    independent: Array
+
+
+def candidates_against_threshold(result: Result, threshold: Array | None = None) -> CandidateCounts:
+    """Count the candidates at each threshold; by default, from 2.3 to 4.5."""
+    grand = result.grand
+    threshold = np.linspace(2.3, 4.5, 45) if threshold is None else np.atleast_1d(threshold)
+    heights = grand.excess[peaks(grand.excess, float(threshold.min()), grand.reach)]
+    return CandidateCounts(
+        threshold=threshold,
+        observed=(heights >= threshold[:, None]).sum(axis=1),
+        expected=expected_candidates(grand, threshold),
+        independent=grand.covered.sum() * ndtr(-threshold),
+    )
+
+
+@attrs.frozen(kw_only=True)
+class Mismatch:
+    """What a search keeps of a line that it was not made for (appendix E).
+
+    `unfiltered` is ζ₀, `eta` is the filter's η for that line, and `zeta` is its SNR over the SNR
+    that the result states. The limit on such a line is weaker by 1/√ζ.
+    """
+
+    unfiltered: float
+    eta: float
+    zeta: float
+
+
+def lineshape_mismatch(result: Result, actual: Lineshape) -> Mismatch:
+    """Return what the paper's weights for the result's lineshape keep of the `actual` one."""
+    window, frequency = result.grand.window, _middle(result)
+    assumed, response = load_spec(result.settings).lineshape, result.scan.combined.response
+    tail = max(line_width(s, frequency * u.Hz, 0.999).value for s in (assumed, actual))
+    blocks = LEAD + window.length + int(tail / window.step) + 2
+    weights = np.pad(result.grand.weights, (LEAD, blocks - LEAD - window.length))
+    weights = weights.repeat(window.rebin)
+
+    def summed(lineshape: Lineshape, kernel: Array) -> float:
+        line = window.mean_line(lineshape, frequency, LEAD, blocks).ravel()
+        return float(np.correlate(line, weights, "full") @ kernels.resized(kernel, len(line) - 1))
+
+    plain, filtered = (summed(actual, kernel) for kernel in (np.ones(1), response.passed))
+    covariance = kernels.resized(response.covariance, len(weights) - 1)
+    xi = np.sqrt(covariance @ np.correlate(weights, weights, "full") / (weights @ weights))
+    return Mismatch(
+        unfiltered=plain / summed(assumed, np.ones(1)),
+        eta=float(filtered / plain / xi),
+        zeta=filtered / summed(assumed, response.passed),
+    )
+
+
+def uncertainty_budget(result: Result) -> Mapping[str, float]:
+    """Return each source's fractional uncertainty in the limit, and their ``total`` (eq. 49)."""
+    budget = uncertainties(result.grand, result.settings["uncertainty"])
+    return budget | {"total": result.limit.uncertainty}
+
+
+def noise_against_time(result: Result) -> tuple[Quantity, Array]:
+    """Return τ and σ(τ), from averaging more and more of the sample's spectra (appendix G)."""
+    return result.scan.sample.integration_time, result.scan.sample.noise
+
+
+def _middle(result: Result) -> float:
+    return float(
+        (result.grand.start + len(result.grand.snr) / 2 * result.grand.step).to_value(u.Hz)
+    )

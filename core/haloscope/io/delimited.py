@@ -1,0 +1,144 @@
+"""Tables in text files, however they were separated and commented, or in workbooks."""
+
+import csv
+import re
+from pathlib import Path
+
+import attrs
+import numpy as np
+
+from haloscope.arrays import Array
+from haloscope.errors import InputError
+from haloscope.io.sheets import Sheet, read_workbook
+from haloscope.io.text import read_text
+
+_COMMENT = ("#", "%", "!", "//")
+_NUMBER = re.compile(r"[-+−]?((\d+([.,]\d+|\.)?|[.,]\d+)([eE][-+−]?\d+)?|nan|inf)", re.IGNORECASE)
+_WORD = re.compile(r'"([^"]*)"|(\S+(?:\s+[\[(][^\[\]()]*[\])])?)')
+
+
+@attrs.frozen(eq=False)
+class Columns:
+    """Columns of numbers.
+
+    Attributes
+    ----------
+    values
+        Shape (rows, columns); NaN for an empty cell.
+    labels
+        The header's cells, even if it is a comment; empty strings if there is no header.
+    preamble
+        All the text above the numbers.
+    """
+
+    values: Array
+    labels: list[str]
+    preamble: str
+
+
+def read_sheet(path: Path) -> Sheet:
+    """Read a text table, or a workbook's first filled sheet, with any comments as rows."""
+    if _is_workbook(path):
+        sheets = [sheet for sheet in read_workbook(path) if sheet.rows]
+        return sheets[0] if sheets else Sheet(str(path), [], [])
+    return _split(path, read_text(path).split("\n"))
+
+
+def is_comment(cells: list[str]) -> bool:
+    """Say whether a row is a comment."""
+    return cells[0].startswith(_COMMENT)
+
+
+def uncommented(cells: list[str]) -> list[str]:
+    """Return a row without its comment mark, as when a header is written as a comment."""
+    first = cells[0].lstrip("#%!/").strip()
+    return [first, *cells[1:]] if first or not is_comment(cells) else cells[1:]
+
+
+def read_columns(path: Path) -> Columns:
+    """Read a file of numbers, which may have a title, a header and comments."""
+    if _is_workbook(path):
+        return _columns(read_sheet(path))
+    lines = read_text(path).split("\n")
+    if len(lines) > 400:
+        # Most large files are clean after their header, and numpy reads those much more quickly.
+        try:
+            head = _split(path, lines[:200])
+            first = head.lines[_first_numbers(head)] - 1
+            values = np.loadtxt(lines[first:], delimiter=_separator(lines[:200]), ndmin=2)
+            found = _columns(head)
+            if values.shape[1] == found.values.shape[1]:
+                return attrs.evolve(found, values=values)
+        except (ValueError, InputError):
+            pass
+    return _columns(_split(path, lines))
+
+
+def _is_workbook(path: Path) -> bool:
+    return path.suffix.lower() in (".xlsx", ".xlsm")
+
+
+def _separator(lines: list[str]) -> str | None:
+    """Return the separator of the last rows, or None for white space."""
+    rows = [line.partition(" #")[0] for line in lines if re.search(r"\w", line)]
+    rows = [row for row in rows if not row.lstrip().startswith(_COMMENT)][-20:]
+
+    def most(holds: list[bool]) -> bool:
+        return 2 * sum(holds) >= len(holds) > 0
+
+    bare = [re.sub(r'"[^"]*"', "", row).strip() for row in rows]
+    for separator in ("\t", ";", "|"):
+        padded = [re.search(f"[,;] *{separator}|\t\t", row) for row in bare if separator == "\t"]
+        if most([separator in row for row in bare]) and not most([bool(p) for p in padded]):
+            return separator
+    words = [row.split() for row in bare]
+    numbers = most([len(row) > 1 and all(map(_NUMBER.fullmatch, row)) for row in words])
+    return "," if not numbers and most(["," in row for row in bare]) else None
+
+
+def _split(path: Path, lines: list[str]) -> Sheet:
+    separator = _separator(lines)
+    rows, numbers = [], []
+    for number, line in enumerate(lines, 1):
+        comment = line.lstrip().startswith(_COMMENT)
+        text = line if comment or '"' in line else re.split(r"\s#", line, maxsplit=1)[0]
+        if separator is None or (comment and separator not in text):
+            text = re.sub(r"^\s*([#%!]+|//)", r"\1 ", text)
+            cells = [quoted or word for quoted, word in _WORD.findall(text)]
+        else:
+            try:
+                cells = next(csv.reader([text], delimiter=separator, skipinitialspace=True), [])
+            except csv.Error as error:
+                raise InputError(f"{path}, row {number}: {error}") from None
+        cells = [cell.strip() for cell in cells]
+        if any(cells) and not line.lower().startswith("sep="):
+            rows.append(cells)
+            numbers.append(number)
+    return Sheet(str(path), rows, numbers)
+
+
+def _first_numbers(sheet: Sheet) -> int:
+    for row, cells in enumerate(sheet.rows):
+        filled = [cell for cell in cells if cell]
+        if len(filled) > 1 and all(map(_NUMBER.fullmatch, filled)):
+            return row
+    raise InputError(f"{sheet.name}: there are no rows of two or more numbers")
+
+
+def _columns(sheet: Sheet) -> Columns:
+    first = _first_numbers(sheet)
+    keep = [row for row in range(first, len(sheet.rows)) if not is_comment(sheet.rows[row])]
+    body = Sheet(sheet.name, [sheet.rows[row] for row in keep], [sheet.lines[row] for row in keep])
+    width = max(map(len, body.rows))
+    used = [column for column in range(width) if any(body.cells(column, slice(None)))]
+    for column in used:
+        present = [bool(cell) for cell in body.cells(column, slice(None))]
+        if 2 * sum(present) < len(present):
+            raise InputError(f"{body.place(present.index(True))}: more cells than most rows have")
+    above = [[cell for cell in uncommented(cells) if cell] for cells in sheet.rows[:first]]
+    headers = [cells for cells in above[-2:] if len(cells) == len(used)]
+    return Columns(
+        values=np.column_stack([body.numbers(column, slice(None)) for column in used]),
+        labels=headers[-1] if headers else [""] * len(used),
+        preamble="\n".join(" ".join(cells) for cells in above),
+    )

@@ -1,0 +1,73 @@
+"""The paper's simulation of a standard against an ideal analysis (section VIII A)."""
+
+import astropy.units as u
+import attrs
+import numpy as np
+
+from haloscope.arrays import Array
+from haloscope.lines import share_below
+from haloscope.pipeline.baselines import estimate, standardise
+from haloscope.result import Result
+from haloscope.spec import load_spec
+
+
+@attrs.frozen(kw_only=True, eq=False)
+class MonteCarlo:
+    """The uncorrected excess in an axion's bin in each trial, with and without baseline removal.
+
+    `xi` and `eta` follow from them, each with its standard error.
+    """
+
+    standard: Array
+    ideal: Array
+    xi: float
+    xi_error: float
+    eta: float
+    eta_error: float
+
+
+def standard_against_ideal(
+    result: Result, *, trials: int = 2000, snr: float = 5.0, seed: int = 0
+) -> MonteCarlo:
+    """Measure ξ and η of the result's filter, with the paper's weights, by simulation.
+
+    Each trial adds noise and an axion to the baseline of the result's sample spectrum, where it
+    is most sensitive. The ideal analysis knows that baseline; the standard one must estimate it.
+    """
+    spec, sample, window = load_spec(result.settings), result.scan.sample, result.grand.window
+    bins, length = len(sample.baseline), window.rebin * window.length
+    gain = np.pad(sample.sensitivity.astype(float), sample.buffer, mode="edge")
+    first = sample.buffer + int(sample.sensitivity.argmax()) - length // 2
+    first = int(np.clip(first, sample.buffer, max(bins - sample.buffer - length, 0)))
+    weights = np.zeros(bins + length)
+    weights[first : first + length] = result.grand.weights.repeat(window.rebin)
+    weights = weights[:bins] * gain / np.linalg.norm(weights[:bins] * gain)
+
+    width = window.bin_width.to_value(u.Hz)
+    edges = (np.arange(bins + 1) - first) * width - window.offsets()[:, None]
+    frequency = sample.start.to_value(u.Hz) + first * width
+    signal = gain * np.diff(share_below(spec.lineshape, edges, frequency)).mean(axis=0)
+    signal *= snr / (signal @ weights)
+
+    random, size = np.random.default_rng(seed), max(1, 2**20 // bins)
+    # The sample's baseline is itself an estimate, with ripples that the filter would not pass.
+    smooth = result.scan.smooth_spectra(1)
+    ripple = standardise(smooth, estimate(spec.baseline, smooth).level)[0] @ weights
+    standard, ideal = [], []
+    for done in range(0, trials, size):
+        smooth = result.scan.smooth_spectra(min(size, trials - done))
+        excess = signal + random.standard_normal(smooth.power.shape)
+        noisy = attrs.evolve(smooth, power=smooth.power * (1 + smooth.sigma[:, None] * excess))
+        standard.append(standardise(noisy, estimate(spec.baseline, noisy).level) @ weights - ripple)
+        ideal.append(excess @ weights)
+    both = np.array([np.concatenate(standard), np.concatenate(ideal)])
+
+    def measure(values: Array) -> Array:
+        xi = np.divide(*values.std(axis=1))
+        return np.array([xi, np.divide(*values.mean(axis=1)) / xi])
+
+    resampled = [measure(both[:, random.integers(trials, size=trials)]) for _ in range(200)]
+    (xi, eta), (xi_error, eta_error) = measure(both), np.std(resampled, axis=0)
+    return MonteCarlo(
+        standard=both[0], ideal=both[1], xi=xi, xi_error=xi_error, eta=eta, eta_error=eta_error
+    )
