@@ -170,6 +170,8 @@ def test_bundled_plugins_use_only_the_public_api():
     for path in (ROOT / "plugins").rglob("*.py"):
         for node in ast.walk(ast.parse(path.read_text())):
             if isinstance(node, ast.ImportFrom):
-                assert node.module.split(".")[0] != "haloscope", path
+                assert not node.module.startswith("haloscope."), path
+                if node.module == "haloscope":
+                    assert {alias.name for alias in node.names} <= set(hs.__all__), path
             if isinstance(node, ast.Attribute) and getattr(node.value, "id", "") == "hs":
                 assert node.attr in hs.__all__, (path, node.attr)

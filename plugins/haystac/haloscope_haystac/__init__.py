@@ -1,6 +1,9 @@
 """HAYSTAC's first run (Brubaker et al., arXiv:1706.08388, "the paper")."""
 
+from collections.abc import Callable, Iterable
+
 import haloscope as hs
+from haloscope_haystac import cuts, paper
 from haloscope_haystac.cavity import HaystacPower
 from haloscope_haystac.noise import HaystacNoise
 from haloscope_haystac.simulator import HaystacSimulator
@@ -15,6 +18,16 @@ def haloscope_power_models() -> list[type[hs.PowerModel]]:
 @hs.hookimpl
 def haloscope_noise_models() -> list[type[hs.NoiseModel]]:
     return [HaystacNoise]
+
+
+@hs.hookimpl
+def haloscope_cuts() -> list[type[hs.Cut]]:
+    return [cuts.IntruderMode, cuts.GainDrift, cuts.ModeDrift, cuts.HardwareInjections]
+
+
+@hs.hookimpl
+def haloscope_validations() -> dict[str, Callable[[], Iterable[hs.Comparison]]]:
+    return {"haystac": paper.comparisons}
 
 
 @hs.hookimpl

@@ -18,7 +18,7 @@ class FormFactor:
 
 @attrs.frozen(kw_only=True)
 class HaystacPower(hs.PowerModel):
-    """Eq. 5, with the form factor interpolated in a table."""
+    """Eq. 5, with ν_c and Q_L from transmission, β from reflection and C from a table."""
 
     name = "haystac"
 
@@ -36,7 +36,42 @@ class HaystacPower(hs.PowerModel):
         return np.interp(hertz, *zip(*table, strict=True)) << u.one
 
     def calibrate(self, run: hs.Run, *, workers: int) -> hs.Findings:
-        return hs.Findings(columns={"form_factor": self.form_factor(run.log["cavity_frequency"])})
+        """Fit each spectrum's three sweeps."""
+        before, after, reflection = fits = [
+            hs.fit_cavity(*_sweep(run, name), name.split("_")[0], workers=workers)
+            for name in ("transmission_before", "transmission_after", "reflection")
+        ]
+        frequency = (before.frequency + after.frequency) / 2
+        failure = np.where(np.isfinite(reflection.coupling), "", "no coupling")
+        for fit in fits:
+            failure = np.where(fit.failure != "", fit.failure, failure)
+        return hs.Findings(
+            columns={
+                "cavity_frequency": frequency,
+                "cavity_frequency_error": np.hypot(before.frequency_error, after.frequency_error)
+                / 2,
+                "loaded_q": (before.loaded_q + after.loaded_q) / 2,
+                "loaded_q_error": np.hypot(before.loaded_q_error, after.loaded_q_error) / 2,
+                "coupling": reflection.coupling,
+                "coupling_error": reflection.coupling_error,
+                "form_factor": self.form_factor(frequency),
+                "mode_drift": after.frequency - before.frequency,
+                "sweep_residual": np.max([fit.residual for fit in fits], axis=0),
+                "sweep_feature": np.max([fit.feature for fit in fits], axis=0),
+                "sweep_feature_frequency": reflection.feature_frequency,
+            },
+            cuts={f"cavity-fit: {why}": failure == why for why in np.unique(failure) if why},
+        )
 
     def power(self, spectra: hs.Spectra, spec: hs.Spec) -> Quantity:
         return hs.physics.cavity_power(spectra, spec)
+
+
+def _sweep(run: hs.Run, name: str) -> tuple[Quantity, hs.Array]:
+    response = run.raw[name].value
+    if response.ndim != 2 or len(response) != len(run):
+        raise hs.InputError(
+            f"{run.origin.name}: raw/{name} has shape {response.shape}, not ({len(run)}, points)"
+        )
+    start, stop = (run.log[end].to_value(u.Hz) for end in ("sweep_start", "sweep_stop"))
+    return np.linspace(start, stop, response.shape[1], axis=1) << u.Hz, response

@@ -27,6 +27,7 @@ COUPLING = 2.0  # IX A
 UNLOADED_Q = 34500.0  # II B: a 500 kHz linewidth at this coupling
 INTRUDER = 5.7046e9  # IV A
 FAULTS = {"intruder": 128, "gain": 33, "mode": 9}  # IV A
+CALIBRATION_STEPS = 10  # VI A
 LATER_NOISE = 20.0  # assumed: quanta added after the JPA, referred to its output
 
 # Assumed: the passes, each as its share of the spectra and its part of the range. The paper has
@@ -106,7 +107,7 @@ def draw_truth(request: hs.Request) -> Truth:
 
     # Assumed: every scatter and slow variation below. That of N_cav is within appendix D's ±0.17.
     swing = 2 * np.pi * (planned - SCAN[0]) / (SCAN[1] - SCAN[0])
-    drift, gain_drop = scatter(10e3), scatter(0.1)
+    drift, gain_drop = scatter(35e3 if rescan else 10e3), scatter(0.1)
     cavity = planned + (scatter(15e3) if rescan else drift / 2)
     coupling = COUPLING * (1 + 0.04 * np.sin(5 * swing) + scatter(0.01))
     unloaded_q = UNLOADED_Q * (1 + 0.05 * np.sin(3 * swing) + scatter(0.005))
@@ -134,7 +135,7 @@ def draw_truth(request: hs.Request) -> Truth:
         coupling=coupling,
         cavity_noise=CAVITY_NOISE * (1 + 0.17 * np.sin(7 * swing) + scatter(0.03)),
         gain=10 ** ((JPA_GAIN_DB + gain_change) / 10),
-        bandwidth=JPA_BANDWIDTH * 10 ** (-gain_change / 20) * (1 + scatter(0.04)),
+        bandwidth=JPA_BANDWIDTH * 10 ** (-gain_change / 20) * (1 + scatter(0.12)),  # V: 0.5 dB
         gain_drop=gain_drop,
         intruder=intruder,
         phase=np.arange(count) / count,

@@ -1,0 +1,44 @@
+import numpy as np
+import pytest
+
+import haloscope as hs
+from haloscope.builtin.lineshapes import MaxwellRest
+from haloscope.numerics import savgol
+from haloscope_haystac import paper
+
+
+def misses():
+    return {row.quantity for row in paper.method_rows() if not row.passed}
+
+
+def test_the_method_agrees_with_the_paper():
+    assert misses() == set()
+
+
+def test_a_wrong_linewidth_is_caught(monkeypatch):
+    cdf = MaxwellRest.cdf
+    monkeypatch.setattr(MaxwellRest, "cdf", lambda self, offset, at: cdf(self, offset / 1.5, at))
+    assert {"ζ for a lab-frame line", "η"} <= misses()
+
+
+def test_a_filter_that_misstates_its_window_is_caught(monkeypatch):
+    kernel = savgol.kernel
+    monkeypatch.setattr(savgol, "kernel", lambda w, d: np.pad(kernel(w // 2, d), w - w // 2))
+    assert {"Filter's 3 dB point, bins", "ξ"} <= misses()
+
+
+@pytest.mark.parametrize(("ours", "status"), [(1.0, 0), (1.2, 1), (float("nan"), 1)])
+def test_the_command_exits_non_zero_on_a_miss(cli, monkeypatch, ours, status):
+    monkeypatch.setattr(paper, "comparisons", lambda: [hs.Comparison("Unity", 1, ours, 0.1)])
+    assert ("MISS" in cli("validate", status=status)) == bool(status)
+
+
+def test_plugins_add_rows_and_a_crash_is_a_miss(monkeypatch):
+    class Plugin:
+        @hs.hookimpl
+        def haloscope_validations(self):
+            return {"mine": lambda: [hs.Comparison("Two", 2, 1 + 1, 0)], "broken": lambda: [1 / 0]}
+
+    monkeypatch.setattr(paper, "comparisons", list)
+    rows = list(hs.validate(hs.Registry.installed(mine=Plugin())))
+    assert [(row.quantity, row.passed) for row in rows] == [("Two", True), ("broken", False)]
