@@ -63,9 +63,9 @@ def refine(guess: Array, x: Array, level: Array) -> Fit:
 
 
 def cable_left(parameters: Array) -> Array:
-    """Return the θ that would explain the background's slope; it shrinks with the background."""
+    """Return the θ that would explain the background's slope, where there is a background."""
     background, slope, diameter = amplitudes(parameters)
-    size = abs(background) ** 2 + abs(diameter) ** 2 / 100
+    size = abs(background) ** 2 + abs(diameter) ** 2 / 1e4
     return np.asarray(-(slope * background.conj()).imag / size)
 
 
