@@ -5,9 +5,15 @@ from .analysis import analyse as analyse
 from .analysis import demo as demo
 from .analysis import simulate as simulate
 from .arrays import Array as Array
+from .bayesian import BayesianUpdate as BayesianUpdate
+from .bayesian import bayesian_update as bayesian_update
+from .blinding import blind as blind
+from .blinding import reveal as reveal
 from .cavity import CavityFit as CavityFit
 from .cavity import fit_cavity as fit_cavity
 from .comparison import Comparison as Comparison
+from .curves import Curve as Curve
+from .curves import limit_curve as limit_curve
 from .data import Origin as Origin
 from .data import Run as Run
 from .data import Spectra as Spectra
@@ -24,6 +30,8 @@ from .injection import inject as inject
 from .io.inputs import find_files as find_files
 from .io.inputs import join_runs as join_runs
 from .io.inputs import read_run as read_run
+from .io.planfile import read_plan as read_plan
+from .io.planfile import write_plan as write_plan
 from .io.resultfile import read_result as read_result
 from .io.runfile import write_run as write_run
 from .io.sheets import Sheet as Sheet
@@ -43,7 +51,12 @@ from .models import Reader as Reader
 from .models import Simulator as Simulator
 from .outputs import write_result as write_result
 from .pipeline.executor import Executor as Executor
+from .plan import Plan as Plan
 from .plugins import Registry as Registry
+from .rescan.judging import analyse_rescan as analyse_rescan
+from .rescan.planning import plan_rescan as plan_rescan
+from .rescan.targets import rescan_snr as rescan_snr
+from .rescan.targets import rescan_time as rescan_time
 from .result import Result as Result
 from .settings import setting as setting
 from .simulation import Request as Request

@@ -22,10 +22,11 @@ from haloscope.pipeline import (
     survey,
 )
 from haloscope.pipeline.sample import take_sample
+from haloscope.plan import Plan
 from haloscope.plugins import Registry
 from haloscope.provenance import input_hashes, provenance
 from haloscope.result import Result, Scan
-from haloscope.simulation import Request
+from haloscope.simulation import Request, Schedule
 from haloscope.spec import Spec, load_spec
 
 Data = Run | str | Path | Sequence[str | Path]
@@ -96,6 +97,7 @@ def simulate(
     seed: int = 0,
     spectra: int | None = None,
     axions: Iterable[Axion] = (),
+    plan: Plan | None = None,
 ) -> Run:
     """Return a simulated run. Its spectra are made as they are read, so it takes little memory.
 
@@ -109,6 +111,8 @@ def simulate(
         How many spectra to take, if not the simulator's own number.
     axions
         The signals to put in the data.
+    plan
+        Take this rescan's measurements instead of a scan.
     """
     spec, axions = load_spec(spec), tuple(axions)
     if spec.simulator is None:
@@ -118,18 +122,35 @@ def simulate(
         raise SpecError(f"seed: must not be negative, but is {seed}")
     if spectra is not None and not 1 <= spectra <= MAX_SIMULATED_SPECTRA:
         raise SpecError(f"spectra: must be from 1 to {MAX_SIMULATED_SPECTRA:,}, not {spectra}")
-    run = spec.simulator.simulate(Request(spec=spec, seed=seed, spectra=spectra, axions=axions))
+    schedule = None if plan is None else _schedule(plan, spec, spectra)
+    request = Request(spec=spec, seed=seed, spectra=spectra, axions=axions, schedule=schedule)
+    run = spec.simulator.simulate(request)
     origin = attrs.evolve(
         run.origin,
-        name=f"simulated {spec.experiment} run",
+        name=f"simulated {spec.experiment} {'run' if plan is None else 'rescan'}",
+        search="" if plan is None else plan.search,
         experiment=spec.experiment,
         simulated=True,
         seed=seed,
         injections=tuple(axion.record(spec, "simulated") for axion in axions),
     )
     run = attrs.evolve(run, origin=origin)
-    check_in_range(run, axions)
+    if plan is None:
+        check_in_range(run, axions)
     return run
+
+
+def _schedule(plan: Plan, spec: Spec, spectra: int | None) -> Schedule:
+    if plan.experiment != spec.experiment:
+        raise InputError(
+            f"the plan belongs to another search: it is for the experiment {plan.experiment!r}, "
+            f"and the spec for {spec.experiment!r}"
+        )
+    if spectra is not None:
+        raise SpecError("spectra: the plan sets the number of spectra; give one or the other")
+    if not 0 < plan.spectra.sum() <= MAX_SIMULATED_SPECTRA:
+        raise InputError(f"the plan has {plan.spectra.sum():,} spectra, so it cannot be simulated")
+    return Schedule.of_plan(plan)
 
 
 def demo(*, executor: Executor | None = None) -> Result:

@@ -20,10 +20,16 @@ class Health:
 
 def check_health(result: Result) -> list[Health]:
     """Return every check of a result."""
-    return [*check_scan(result.scan, result.grand), _candidates(result)]
+    checks = [*_check_scan(result.scan, result.grand), _candidates(result)]
+    for number, rescan in enumerate(result.rescans, 1):
+        checks += [
+            Health(f"Rescan {number}: {c.name.lower()}", c.passed, f"Rescan {number}: {c.detail}")
+            for c in _check_scan(rescan.scan, rescan.grand)
+        ]
+    return checks
 
 
-def check_scan(scan: Scan, grand: Grand) -> list[Health]:
+def _check_scan(scan: Scan, grand: Grand) -> list[Health]:
     """Return the checks that apply to a first scan and a rescan alike."""
     return [_radiometer(scan), _combined(scan), _spread(grand), _dead_bins(scan), _cuts(scan)]
 
@@ -31,7 +37,8 @@ def check_scan(scan: Scan, grand: Grand) -> list[Health]:
 def all_warnings(result: Result) -> list[str]:
     """Return the calibration's warnings and every failed check."""
     failed = [check.detail for check in check_health(result) if not check.passed]
-    return [*result.scan.warnings, *failed]
+    later = [f"Rescan: {text}" for rescan in result.rescans for text in rescan.scan.warnings]
+    return [*result.scan.warnings, *later, *failed]
 
 
 def _verdict(name: str, passed: bool, figures: str, otherwise: str) -> Health:

@@ -45,6 +45,15 @@ class Axion:
                 f'injection {text!r}: {error}. Write it like "5.75 GHz:3", in units of KSVZ'
             ) from None
 
+    @classmethod
+    def from_record(cls, record: Mapping[str, Any], spec: Spec) -> "Axion":
+        """Return the axion that a provenance's record describes."""
+        return cls(
+            frequency=record["frequency_hz"] * u.Hz,
+            coupling=record["coupling_ksvz"],
+            lineshape=build_model("lineshape", record["lineshape"], spec.registry),
+        )
+
     def record(self, spec: Spec, stage: str) -> Mapping[str, Any]:
         """Return what the provenance says of this axion."""
         return {

@@ -1,20 +1,24 @@
 """The files that an analysis writes to its folder."""
 
 import json
+import operator
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import astropy.units as u
 import numpy as np
 
+from haloscope.curves import limit_curve
 from haloscope.io.atomic import staged_folder
 from haloscope.io.ecsv import Column, write_ecsv
-from haloscope.io.limitfile import write_curve
 from haloscope.io.resultfile import write_result_file
 from haloscope.numerics.runs import widen
+from haloscope.rescan.records import Verdict
 from haloscope.result import Result
 from haloscope.summary import summarise
 
+FILES = ("summary.json", "grand.ecsv", "candidates.ecsv", "limit.txt", "result.h5", "report.html")
 # Files of an earlier analysis that would mislead if they stayed beside a new one.
 _OUTDATED = ("report.html", "figures/haloscope-*.png", "figures/haloscope-*.pdf")
 
@@ -27,7 +31,7 @@ def write_result(result: Result, folder: str | Path, *, report: bool = True) -> 
         (staging / "summary.json").write_text(text + "\n", encoding="utf-8")
         _write_grand(result, staging / "grand.ecsv")
         _write_candidates(result, staging / "candidates.ecsv")
-        _write_limit(result, summary, staging / "limit.txt")
+        limit_curve(result).write(staging / "limit.txt")
         write_result_file(result, staging / "result.h5")
         if report:
             from haloscope.report.page import write_page
@@ -73,21 +77,33 @@ def _write_candidates(result: Result, path: Path) -> None:
         Column("snr", result.grand.snr[found.index], "%.7g", "mean excess of a KSVZ axion"),
         Column("sensitivity_ksvz", reached, "%.5g", "coupling reached here, over KSVZ"),
         Column("recurrent", found.recurrent, "%s", "the outlier cut struck here repeatedly"),
+        *(_verdict_columns(result.verdicts) if result.rescans else ()),
     ]
     write_ecsv(path, columns, _meta(result))
 
 
-def _write_limit(result: Result, summary: dict[str, Any], path: Path) -> None:
-    limit = result.limit
-    header = [
-        f"haloscope threshold limit on the axion-photon coupling: {result.provenance['name']}",
-        *result.labels,
-        f"confidence: {100 * limit.confidence:g}%",
-        f"systematic uncertainty: {100 * limit.uncertainty:.1f}%",
-        f"density: {limit.density}",
-        f"lineshape: {limit.lineshape}",
-        *(f"warning: {text}" for text in summary["warnings"]),
-        "Nothing is excluded between neighbouring points at 1: a gap, or an open candidate.",
-        "m_a [eV]  g_agg [GeV^-1]",
+def _verdict_columns(verdicts: Sequence[Verdict]) -> list[Column]:
+    def column(name: str, attribute: str, description: str, unit: str = "") -> Column:
+        values = [
+            operator.attrgetter(attribute)(v) if v.signal or "." not in attribute else None
+            for v in verdicts
+        ]
+        if attribute in ("status", "advice", "signal.follows_cavity"):
+            return Column(name, np.array([v or "-" for v in values], str), "%s", description)
+        numbers = [np.nan if v is None else u.Quantity(v).to_value(unit) for v in values]
+        return Column(name, np.array(numbers), "%.1f" if unit else "%.5g", description, unit)
+
+    return [
+        column("status", "status", "rejected, persistent or not rescanned"),
+        column("rescan_excess", "excess", "in the bin that came nearest to passing"),
+        column("rescan_threshold", "threshold", "coincidence threshold in that bin"),
+        column("rescan_snr", "snr", "least SNR reached for an axion at the limit"),
+        column("fit_frequency", "signal.frequency", "best-fit rest frequency", "Hz"),
+        column("fit_frequency_error", "signal.frequency_error", "its standard error", "Hz"),
+        column("fit_coupling", "signal.coupling", "best-fit coupling over KSVZ"),
+        column("fit_coupling_error", "signal.coupling_error", "its statistical error"),
+        column("local_significance", "signal.local_significance", "in sigma, from all scans"),
+        column("global_significance", "signal.global_significance", "in sigma, over the scan"),
+        column("follows_cavity", "signal.follows_cavity", "yes, no or undetermined"),
+        column("advice", "advice", "what to repeat, and why"),
     ]
-    write_curve(path, limit.mass.to_value(u.eV), limit.g_agg.to_value(u.GeV**-1), header)

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+import astropy.units as u
 import attrs
 import numpy as np
 from astropy.units import Quantity
@@ -11,6 +12,7 @@ from haloscope.arrays import Array
 from haloscope.data import Log, Spectra
 from haloscope.pipeline import Candidates, Combined, Grand, Limit, Survey
 from haloscope.pipeline.sample import Sample
+from haloscope.rescan.records import REJECTED, Verdict
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -46,6 +48,22 @@ class Scan:
         """True for each spectrum in the combined spectrum."""
         return np.asarray(np.array(self.reasons) == "")
 
+    @property
+    def tuning(self) -> Quantity:
+        """Each spectrum's cavity frequency, or the middle of its band if none was logged."""
+        half = len(self.sample.sensitivity) / 2 * self.combined.grid.bin_width
+        return self.log.get("cavity_frequency", self.log["band_start"] + half).to(u.Hz)
+
+    def covering(self, frequency: Quantity) -> Array:
+        """Return true for each spectrum, used or cut, whose band holds `frequency`."""
+        width, start = self.combined.grid.bin_width, self.log["band_start"]
+        # A spectrum that was cut has no band, so take it to lie as the sample's does.
+        first = self.log["first_frequency"]
+        start = np.where(np.isnan(start), first + (start - first)[self.sample.row], start)
+        return np.asarray(
+            (start <= frequency) & (frequency < start + len(self.sample.sensitivity) * width)
+        )
+
     def smooth_spectra(self, count: int) -> Spectra:
         """Return copies of the sample spectrum's baseline, with its log, to try a filter on."""
         sample = self.sample
@@ -60,13 +78,27 @@ class Scan:
 
 
 @attrs.frozen(kw_only=True, eq=False)
+class Rescan:
+    """One round of rescans, on the first scan's grid. `target_snr` is R*_T."""
+
+    scan: Scan
+    grand: Grand
+    target_snr: float
+    provenance: Mapping[str, Any]
+
+
+@attrs.frozen(kw_only=True, eq=False)
 class Result:
     """An analysis: every stage's output, and its provenance.
 
     Attributes
     ----------
-    scan, grand, candidates, limit
+    scan, grand, candidates
         The stages of the first scan.
+    limit
+        The limit, with the candidates that are not rejected left open.
+    rescans, verdicts
+        Each round of rescans, and the state of each candidate after the last. Empty before any.
     provenance
         The resolved spec, versions, input hashes, seed and injections.
     """
@@ -76,6 +108,19 @@ class Result:
     candidates: Candidates
     limit: Limit
     provenance: Mapping[str, Any]
+    rescans: tuple[Rescan, ...] = ()
+    verdicts: tuple[Verdict, ...] = ()
+
+    @property
+    def unsettled(self) -> Array:
+        """True for each candidate that has not been rejected."""
+        rejected = [verdict.status == REJECTED for verdict in self.verdicts]
+        return ~np.array(rejected or [False] * len(self.candidates), bool)
+
+    @property
+    def grands(self) -> list[Grand]:
+        """The grand spectra of the first scan and of each rescan."""
+        return [self.grand, *(rescan.grand for rescan in self.rescans)]
 
     @property
     def settings(self) -> Mapping[str, Any]:
@@ -85,9 +130,10 @@ class Result:
     @property
     def labels(self) -> list[str]:
         """What must be said on every plot and file: simulated data, injected signals."""
-        said = {
-            "SIMULATED DATA": self.provenance["simulated"],
-            "INJECTED SIGNALS": self.provenance["injections"],
-            "BLIND INJECTIONS": self.provenance["blind"],
+        records = [self.provenance, *(rescan.provenance for rescan in self.rescans)]
+        labels = {
+            "simulated": "SIMULATED DATA",
+            "injections": "INJECTED SIGNALS",
+            "blind": "BLIND INJECTIONS",
         }
-        return [label for label, applies in said.items() if applies]
+        return [label for key, label in labels.items() if any(record[key] for record in records)]

@@ -1,11 +1,13 @@
 """The tables of a spec that are the same for every experiment."""
 
+from collections.abc import Mapping
 from statistics import NormalDist
 
 import attrs
 from astropy.units import Quantity
 
 from haloscope.errors import SpecError
+from haloscope.models import BaselineFilter, Cut
 from haloscope.settings import setting
 
 MAX_WINDOW = 2000
@@ -120,3 +122,50 @@ class Search:
                 f"target_snr: {self.target_snr:g} at confidence {self.confidence:g} puts the "
                 "threshold below zero, so most bins would be candidates"
             )
+
+
+@attrs.frozen(kw_only=True)
+class Rescanning:
+    """The rescans (section IX of the paper).
+
+    Attributes
+    ----------
+    false_alarms, confidence
+        Σp_s, the chance that noise leaves some candidate persistent, and c₂.
+    share_within
+        Candidates this close share a measurement; by default, 0.4 of the cavity's linewidth.
+    spectra, lo_step
+        The spectra in a measurement, and the LO's step between them.
+    lost_share
+        ε, the share of the time expected to be lost to flagged IF bins.
+    min_depth
+        A candidate is rejected only where the rescan reaches this share of the target SNR.
+    baseline, cuts
+        The filter, and the cuts that replace the first scan's of the same name.
+    """
+
+    false_alarms: float = setting(0.05, above=0, at_most=0.5)
+    confidence: float | None = setting(None, at_least=0.5, below=1)
+    share_within: Quantity | None = setting(None, unit="Hz", at_least=0)
+    spectra: int = setting(10, at_least=1, at_most=10_000)
+    lo_step: Quantity = setting("1 kHz", unit="Hz", at_least=0)
+    lost_share: float = setting(0.1, at_least=0, below=1)
+    min_depth: float = setting(0.8, at_least=0.5, at_most=1)
+    baseline: BaselineFilter | None = None
+    cuts: Mapping[str, Cut] = attrs.field(factory=dict)
+
+
+@attrs.frozen(kw_only=True)
+class Blinding:
+    """The ranges from which blind axions are drawn: their number, and their coupling over KSVZ."""
+
+    fewest: int = setting(1, at_least=0)
+    most: int = setting(3, at_least=0, at_most=10_000)
+    weakest: float | None = setting(None, above=0)
+    strongest: float | None = setting(None, above=0)
+
+    def __attrs_post_init__(self) -> None:
+        if self.most < self.fewest:
+            raise SpecError(f"most: {self.most} is under the fewest, {self.fewest}")
+        if self.weakest and self.strongest and self.strongest < self.weakest:
+            raise SpecError(f"strongest: {self.strongest} is under the weakest, {self.weakest}")

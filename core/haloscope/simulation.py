@@ -13,6 +13,7 @@ from haloscope.data import MAX_SPECTRUM_BINS, Run
 from haloscope.injection import Axion, with_axions
 from haloscope.models import Simulator
 from haloscope.pipeline.selection import calibrate
+from haloscope.plan import Plan
 from haloscope.settings import setting
 from haloscope.spec import Spec
 
@@ -50,6 +51,18 @@ class Schedule:
             measurement=np.arange(count),
         )
 
+    @classmethod
+    def of_plan(cls, plan: Plan) -> "Schedule":
+        """Return the spectra of a rescan plan."""
+        measurement = np.repeat(np.arange(len(plan)), plan.spectra)
+        steps = np.concatenate([np.arange(count) - (count - 1) / 2 for count in plan.spectra])
+        return cls(
+            cavity_frequency=plan.cavity_frequency[measurement],
+            integration_time=plan.time_per_spectrum[measurement],
+            lo_shift=steps * plan.lo_step[measurement],
+            measurement=measurement,
+        )
+
 
 @attrs.frozen(kw_only=True, eq=False)
 class Request:
@@ -75,7 +88,8 @@ class Request:
         """Return a seed that differs between purposes, and between a scan and its rescans."""
         plan = b""
         if self.schedule is not None:
-            plan = self.schedule.cavity_frequency.to_value(u.Hz).round().tobytes()
+            wanted = (self.schedule.cavity_frequency, self.schedule.integration_time)
+            plan = b"".join(values.si.value.round().tobytes() for values in wanted)
         return (self.seed, zlib.crc32(purpose.encode()), zlib.crc32(plan))
 
     def random(self, purpose: str) -> np.random.Generator:

@@ -12,7 +12,16 @@ from haloscope import models
 from haloscope.errors import SpecError, choices
 from haloscope.io.text import read_text
 from haloscope.plugins import Registry
-from haloscope.sections import Band, Detector, Halo, Interference, Search, Theory
+from haloscope.sections import (
+    Band,
+    Blinding,
+    Detector,
+    Halo,
+    Interference,
+    Rescanning,
+    Search,
+    Theory,
+)
 from haloscope.settings import from_table, to_table, typed
 from haloscope.units import decimal_point
 
@@ -25,6 +34,7 @@ _SECTIONS = {
     "band": Band,
     "interference": Interference,
     "search": Search,
+    "blind": Blinding,
 }
 # The tables that name a model, with the model used where no spec names one.
 _MODELS = {
@@ -60,6 +70,8 @@ class Spec:
     baseline: models.BaselineFilter
     lineshape: models.Lineshape
     search: Search
+    rescan: Rescanning
+    blind: Blinding
     uncertainty: Mapping[str, float]
     simulator: models.Simulator | None
     registry: Registry = attrs.field(repr=False, eq=False)
@@ -74,6 +86,10 @@ class Spec:
                 table[key] = model_table(model)
         table["cuts"] = {name: _settings(cut) for name, cut in self.cuts.items()}
         table["masks"] = to_table(self.masks)
+        table["rescan"] = to_table(attrs.evolve(self.rescan, baseline=None, cuts={}))
+        table["rescan"]["cuts"] = {name: _settings(cut) for name, cut in self.rescan.cuts.items()}
+        if self.rescan.baseline is not None:
+            table["rescan"]["baseline"] = model_table(self.rescan.baseline)
         table["uncertainty"] = dict(self.uncertainty)
         return table
 
@@ -227,6 +243,7 @@ def _build(table: Table, registry: Registry) -> Spec:
         title=typed(table.get("title", ""), str, "title"),
         cuts=_build_cuts(table.get("cuts", {}), registry, "cuts"),
         masks=typed(table.get("masks", []), tuple[models.Mask, ...], "masks"),
+        rescan=_build_rescan(table, values["baseline"].name, registry),
         uncertainty=_build_uncertainty(table.get("uncertainty", {})),
         registry=registry,
         **values,
@@ -252,6 +269,20 @@ def _build_cuts(tables: Any, registry: Registry, place: str) -> dict[str, models
         if typed(settings.pop("enabled", True), bool, f"{place}.{name}.enabled"):
             cuts[name] = from_table(cls, settings, f"{place}.{name}")
     return cuts
+
+
+def _build_rescan(table: Table, baseline: str, registry: Registry) -> Rescanning:
+    settings = _as_table(table.get("rescan", {}), "rescan")
+    filter_table = settings.pop("baseline", None)
+    own = _as_table(settings.pop("cuts", {}), "rescan.cuts")
+    cuts = _merged({name: cut for name, cut in table.get("cuts", {}).items() if name in own}, own)
+    return attrs.evolve(
+        from_table(Rescanning, settings, "rescan"),
+        baseline=None
+        if filter_table is None
+        else build_model("rescan.baseline", filter_table, registry, baseline),
+        cuts=_build_cuts(cuts, registry, "rescan.cuts"),
+    )
 
 
 def _build_uncertainty(table: Any) -> dict[str, float]:

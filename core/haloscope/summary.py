@@ -7,7 +7,8 @@ import numpy as np
 
 from haloscope.health import all_warnings
 from haloscope.physics import BENCHMARKS
-from haloscope.result import Result
+from haloscope.rescan.records import STATUSES
+from haloscope.result import Rescan, Result
 
 
 def summarise(result: Result) -> dict[str, Any]:
@@ -21,8 +22,8 @@ def summarise(result: Result) -> dict[str, Any]:
     mean = limit.mean if g_agg.size else None
     return {
         "experiment": result.settings["experiment"],
-        "simulated": result.provenance["simulated"],
-        "injected": bool(result.provenance["injections"] or result.provenance["blind"]),
+        "simulated": "SIMULATED DATA" in result.labels,
+        "injected": any("INJECT" in label for label in result.labels),
         "spectra_read": len(scan.used),
         "spectra_used": int(scan.used.sum()),
         "cuts": dict(scan.cuts),
@@ -49,9 +50,28 @@ def summarise(result: Result) -> dict[str, Any]:
         "mean_limit_dfsz": mean and mean * BENCHMARKS["KSVZ"] / BENCHMARKS["DFSZ"],
         "median_limit_g_agg": float(np.median(g_agg)) if g_agg.size else None,
         "limit_uncertainty": limit.uncertainty,
+        "open_candidates": int(result.unsettled.sum()),
+        "statuses": {s: [v.status for v in result.verdicts].count(s) for s in STATUSES}
+        if result.rescans
+        else None,
+        "rescans": [_rescan(rescan) for rescan in result.rescans],
         "warnings": all_warnings(result),
         "notes": list(scan.notes),
         "provenance": dict(result.provenance),
+    }
+
+
+def _rescan(rescan: Rescan) -> dict[str, Any]:
+    scan, grand = rescan.scan, rescan.grand
+    return {
+        "spectra_read": len(scan.used),
+        "spectra_used": int(scan.used.sum()),
+        "cuts": dict(scan.cuts),
+        "target_snr": rescan.target_snr,
+        "xi": float(np.median(grand.xi[grand.covered])),
+        "eta": float(np.median(grand.eta[grand.covered])),
+        "grand_spread": grand.spread,
+        "provenance": dict(rescan.provenance),
     }
 
 

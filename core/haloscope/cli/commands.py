@@ -5,8 +5,16 @@ from argparse import Namespace
 from pathlib import Path
 
 import haloscope as hs
-from haloscope.cli.console import print_cavity, print_comparisons, print_summary, progress_bar
+from haloscope.cli.console import (
+    print_cavity,
+    print_comparisons,
+    print_revealed,
+    print_summary,
+    progress_bar,
+)
 from haloscope.io.atomic import check_destination
+from haloscope.io.text import read_text
+from haloscope.outputs import FILES
 from haloscope.spec import parse_settings
 
 
@@ -20,20 +28,66 @@ def demo(arguments: Namespace) -> None:
 def run(arguments: Namespace) -> None:
     spec = _spec(arguments)
     check_destination(arguments.out, folder=True)
+    data = _read(arguments, spec)
+    if arguments.blind:
+        data = hs.blind(data, spec, read_text(arguments.blind))
     with progress_bar() as progress:
-        result = hs.analyse(spec, arguments.data, executor=hs.Executor(progress=progress))
+        result = hs.analyse(spec, data, executor=hs.Executor(progress=progress))
     _finish(result, arguments.out, report=not arguments.no_report)
+
+
+def rescan_plan(arguments: Namespace) -> None:
+    _spare_results(arguments)
+    plan = hs.plan_rescan(arguments.folder, parse_settings(arguments.set))
+    hs.write_plan(plan, arguments.out)
+    if len(plan):
+        print(
+            f"{len(plan)} measurements, {plan.total_time:.1f} in all, to SNR {plan.target_snr:.2f}."
+        )
+    else:
+        print("There are no open candidates, so the plan is empty.")
+    print(f"Wrote {arguments.out}")
+
+
+def rescan_run(arguments: Namespace) -> None:
+    _spare_results(arguments)
+    check_destination(arguments.out, folder=True)
+    with progress_bar() as progress:
+        result = hs.analyse_rescan(
+            arguments.folder,
+            arguments.data,
+            parse_settings(arguments.set),
+            secret=read_text(arguments.blind) if arguments.blind else None,
+            executor=hs.Executor(progress=progress),
+        )
+    _finish(result, arguments.out, report=not arguments.no_report)
+
+
+def limit(arguments: Namespace) -> None:
+    _spare_results(arguments)
+    options = ("kind", "confidence", "density", "relative_to", "polarisation")
+    curve = hs.limit_curve(arguments.folder, **{name: getattr(arguments, name) for name in options})
+    curve.write(arguments.out)
+    print(*curve.header, f"Wrote {arguments.out}", sep="\n")
+
+
+def reveal(arguments: Namespace) -> None:
+    result = hs.read_result(arguments.folder)
+    print_revealed(result, hs.reveal(result, read_text(arguments.blind)))
 
 
 def simulate(arguments: Namespace) -> None:
     spec = _spec(arguments)
     axions = [hs.Axion.parse(text, spec) for text in arguments.inject]
-    made = hs.simulate(spec, seed=arguments.seed, spectra=arguments.spectra, axions=axions)
+    plan = hs.read_plan(arguments.plan) if arguments.plan else None
+    made = hs.simulate(
+        spec, seed=arguments.seed, spectra=arguments.spectra, axions=axions, plan=plan
+    )
     _write_run(made, arguments.out)
 
 
 def import_run(arguments: Namespace) -> None:
-    _write_run(hs.read_run(_spec(arguments), arguments.data), arguments.out)
+    _write_run(_read(arguments, _spec(arguments)), arguments.out)
 
 
 def fit_cavity(arguments: Namespace) -> None:
@@ -86,6 +140,22 @@ def _spec(arguments: Namespace) -> hs.Spec:
     )
 
 
+def _read(arguments: Namespace, spec: hs.Spec) -> hs.Run:
+    axions = [hs.Axion.parse(text, spec) for text in arguments.inject]
+    return hs.inject(hs.read_run(spec, arguments.data), spec, axions)
+
+
+def _spare_results(arguments: Namespace) -> None:
+    """Refuse an output that would replace the result being read."""
+    folder = arguments.folder if arguments.folder.is_dir() else arguments.folder.parent
+    if arguments.out.resolve() in {
+        path.resolve() for path in (folder, *(folder / n for n in FILES))
+    }:
+        raise hs.InputError(
+            f"{arguments.out}: this would change the result being read; choose another --out"
+        )
+
+
 def _write_run(made: hs.Run, path: Path) -> None:
     with progress_bar() as progress:
         hs.write_run(made, path, executor=hs.Executor(progress=progress))
@@ -95,4 +165,4 @@ def _write_run(made: hs.Run, path: Path) -> None:
 
 def _finish(result: hs.Result, folder: Path, *, report: bool) -> None:
     summary = hs.write_result(result, folder, report=report)
-    print_summary(summary, result.labels, folder / "report.html" if report else folder)
+    print_summary(result, summary, folder / "report.html" if report else folder)

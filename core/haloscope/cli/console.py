@@ -12,7 +12,7 @@ from haloscope.pipeline.executor import Progress
 from haloscope.summary import headline
 
 if TYPE_CHECKING:
-    from haloscope import CavityFit, Comparison
+    from haloscope import Axion, CavityFit, Comparison, Result
 
 
 @contextmanager
@@ -35,10 +35,10 @@ def progress_bar() -> Iterator[Progress | None]:
         yield update
 
 
-def print_summary(summary: dict[str, Any], labels: list[str], written: Path) -> None:
+def print_summary(result: "Result", summary: dict[str, Any], written: Path) -> None:
     """Print the answer of an analysis; its warnings go to standard error."""
     cuts = ", ".join(f"{count} {reason}" for reason, count in summary["cuts"].items() if count)
-    print(" | ".join([summary["provenance"]["name"], *labels]))
+    print(" | ".join([summary["provenance"]["name"], *result.labels]))
     print(
         f"Used {summary['spectra_used']} of {summary['spectra_read']} spectra"
         + (f" (cut: {cuts})." if cuts else ".")
@@ -51,12 +51,29 @@ def print_summary(summary: dict[str, Any], labels: list[str], written: Path) -> 
         f"Candidates past {summary['threshold']:.3f}: {summary['candidates']} "
         f"({summary['expected_candidates']:.3g} expected from noise)."
     )
+    if result.rescans:
+        print("After rescans:", ", ".join(f"{n} {s}" for s, n in summary["statuses"].items()) + ".")
+    for frequency, verdict in zip(result.candidates.frequency, result.verdicts, strict=False):
+        if verdict.advice:
+            print(f"  {frequency.to('GHz'):.6f} {verdict.status}: {verdict.describe()}")
     print(headline(summary))
     for note in summary["notes"]:
         print(f"Note: {note}")
     for warning in summary["warnings"]:
         print(f"Warning: {warning}", file=sys.stderr)
     print(f"Wrote {written}")
+
+
+def print_revealed(result: "Result", axions: Iterable["Axion"]) -> None:
+    """Print each hidden axion, and what the search made of it."""
+    statuses = [v.status for v in result.verdicts] or ["a candidate"] * len(result.candidates)
+    lines = []
+    for axion in axions:
+        distance = abs(result.candidates.index - result.grand.index(axion.frequency))
+        found = distance.size and distance.min() <= result.grand.reach
+        outcome = statuses[distance.argmin()] if found else "missed"
+        lines.append(f"{axion.frequency.to('GHz'):.9f} at {axion.coupling:.3f} × KSVZ: {outcome}")
+    print(*lines or ["No axions were hidden."], sep="\n")
 
 
 def print_cavity(fit: "CavityFit", *, as_json: bool) -> None:

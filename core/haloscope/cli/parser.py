@@ -16,6 +16,7 @@ def build_parser() -> ArgumentParser:
     )
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
     _add_analysis(commands)
+    _add_rescans(commands)
     _add_data(commands)
     _add_plugins(commands)
     _command(commands, "validate", "compute published numbers, and exit 1 on a miss")
@@ -31,6 +32,41 @@ def _add_analysis(commands: Commands) -> None:
     _data(run)
     _out(run, "DIR")
     run.add_argument("--baseline", metavar="NAME", help="use another baseline filter")
+    _inject(run)
+    _blind(run, "hide axions drawn from the secret text in this file")
+    _no_report(run)
+
+    limit = _command(commands, "limit", "write another form of a result's limit")
+    _folder(limit)
+    _out(limit, "FILE")
+    kinds = ("threshold", "bayesian", "dark-photon")
+    limit.add_argument("--kind", type=str.lower, choices=kinds, default="threshold")
+    limit.add_argument("--confidence", type=float, metavar="C", help="as in 0.9")
+    limit.add_argument("--density", metavar="RHO", help='as in "0.3 GeV/cm3"')
+    limit.add_argument("--relative-to", type=str.upper, choices=("KSVZ", "DFSZ"))
+    limit.add_argument(
+        "--polarisation", type=str.lower, choices=("random", "fixed"), default="random"
+    )
+
+    reveal = _command(commands, "reveal", "list the axions hidden in a blind result")
+    _folder(reveal)
+    _blind(reveal, "the file that holds the secret", required=True)
+
+
+def _add_rescans(commands: Commands) -> None:
+    steps = _command(commands, "rescan", "plan or analyse rescans of the candidates")
+    rescans = steps.add_subparsers(required=True, metavar="STEP")
+    plan = _command(rescans, "plan", "plan the rescans of the open candidates", "rescan_plan")
+    _folder(plan)
+    _out(plan, "PLAN")
+    _set(plan)
+
+    run = _command(rescans, "run", "analyse rescan data, and set the final limit", "rescan_run")
+    _folder(run)
+    _data(run)
+    _out(run, "DIR2")
+    _set(run)
+    _blind(run, "the file that holds a blind search's secret")
     _no_report(run)
 
 
@@ -40,12 +76,14 @@ def _add_data(commands: Commands) -> None:
     _out(simulate, "RUN.h5")
     simulate.add_argument("--seed", type=int, default=0, metavar="N", help="default: 0")
     simulate.add_argument("--spectra", type=int, metavar="N", help="take this many spectra")
+    simulate.add_argument("--plan", type=Path, metavar="PLAN", help="take this rescan's data")
     _inject(simulate)
 
     convert = _command(commands, "import", "convert readable data to a run file", "import_run")
     _spec(convert)
     _data(convert)
     _out(convert, "RUN.h5")
+    _inject(convert)
 
     fit = _command(commands, "fit-cavity", "fit a resonance in a network analyser's sweep")
     fit.add_argument("file", type=Path, metavar="FILE", help="text columns or Touchstone")
@@ -110,6 +148,14 @@ def _inject(parser: ArgumentParser) -> None:
         metavar="FREQUENCY:COUPLING[:LINESHAPE]",
         help='add an axion, as in "5.75 GHz:3", in units of KSVZ; may be repeated',
     )
+
+
+def _folder(parser: ArgumentParser) -> None:
+    parser.add_argument("folder", type=Path, metavar="DIR", help="the output of an earlier command")
+
+
+def _blind(parser: ArgumentParser, text: str, *, required: bool = False) -> None:
+    parser.add_argument("--blind", type=Path, metavar="SECRET", required=required, help=text)
 
 
 def _no_report(parser: ArgumentParser) -> None:

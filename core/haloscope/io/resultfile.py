@@ -28,3 +28,8 @@ def read_result(path: str | Path) -> Result:
     ) as file:
         result: Result = hdf5.restore(file, Result)
         return result
+
+
+def as_result(result: Result | str | Path) -> Result:
+    """Return a result, read from its file or folder if need be."""
+    return result if isinstance(result, Result) else read_result(result)

@@ -105,7 +105,8 @@ def quick_guess(x: Array, sweeps: Array, *, through: bool) -> tuple[Array, Array
     """
     points = x.shape[1]
     cable, pole = _phase_slope(sweeps, max(2, points // 5)), np.full(len(x), 1j)
-    for _ in range(2):
+    # The depth, and so β, is sensitive to θ in first order, so those sweeps get a third round.
+    for _ in range(2 if through else 3):
         level = undo_cable(x, sweeps, cable)
         weight = 1 / np.abs(x - pole[:, None].astype(sweeps.dtype))
         design = np.empty((len(x), 5, points), sweeps.dtype)

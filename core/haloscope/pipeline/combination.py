@@ -63,6 +63,18 @@ class Combined:
         root = np.sqrt(self.weight)
         return np.asarray(np.divide(self.weighted, root, out=root, where=root > 0))
 
+    def crop(self, first: int, count: int) -> "Combined":
+        """Return at least `count` bins from `first`, as far as the grid has them."""
+        cell, stop = self.response.cell, min(first + count, self.grid.size)
+        first = max(first, 0) // cell * cell
+        start = self.grid.start + first * self.grid.bin_width
+        return Combined(
+            grid=attrs.evolve(self.grid, start=start, size=stop - first),
+            sums=self.sums[..., first:stop],
+            response=attrs.evolve(self.response, local=self.response.local[first // cell :]),
+            smear=self.smear,
+        )
+
 
 @attrs.frozen(kw_only=True, eq=False)
 class Combination:
@@ -72,8 +84,8 @@ class Combination:
     ----------
     columns
         For each spectrum of the run, NaN if it was not processed: ``mean_excess`` and ``scatter``
-        of δ^p/σ^p (eqs. 1 and 2), counts of ``outliers`` and ``dead_bins``, and the
-        ``signal_power`` and ``noise_temperature`` on resonance.
+        of δ^p/σ^p (eqs. 1 and 2), counts of ``outliers`` and ``dead_bins``, its ``band_start``,
+        and the ``signal_power`` and ``noise_temperature`` on resonance.
     residual_chi2
         Σ(δ/σ)² over the RF bins, of the processed spectra combined with radiometer weights alone.
         It tests the baselines and the exposure, whatever the signal model.
@@ -263,6 +275,7 @@ def _process_batch(shared: tuple[Selection, Survey], rows: Array) -> _Partial:
             "scatter": np.sqrt(np.maximum(variance, 0)) << u.one,
             "outliers": np.bincount(processed.outliers[0], minlength=len(rows)) << u.one,
             "dead_bins": processed.dead << u.one,
+            "band_start": spectra.start,
             "signal_power": power,
             "noise_temperature": temperature,
         },

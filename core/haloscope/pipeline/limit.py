@@ -10,10 +10,11 @@ from astropy.units import Quantity
 
 from haloscope.arrays import Array
 from haloscope.errors import SpecError
-from haloscope.physics import axion_mass, ksvz_coupling
+from haloscope.physics import BENCHMARKS, axion_mass, ksvz_coupling
 from haloscope.pipeline.candidates import Candidates, neighbourhood
 from haloscope.pipeline.grand import Grand
 from haloscope.spec import Spec
+from haloscope.units import as_quantity
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -71,6 +72,18 @@ class Limit:
         """The mean of `ksvz` over the bins excluded; infinite if there are none."""
         excluded = self.ksvz[np.isfinite(self.ksvz)]
         return float(excluded.mean()) if excluded.size else float("inf")
+
+    def relative_to(self, model: str) -> Array:
+        """Return the limit on |g_γ| in units of ``"KSVZ"`` or ``"DFSZ"``."""
+        return self.ksvz * BENCHMARKS["KSVZ"] / BENCHMARKS[model]
+
+    def at_density(self, density: Quantity) -> "Limit":
+        """Return the limit for another local density; the signal goes as ρg²."""
+        density = as_quantity(density, "GeV/cm3", "density")
+        if not density > 0:
+            raise SpecError(f"density: must be positive, not {density}")
+        sensitivity = self.sensitivity * np.sqrt((self.density / density).to_value(""))
+        return attrs.evolve(self, sensitivity=sensitivity, density=density)
 
     def at_confidence(self, confidence: float) -> "Limit":
         """Return the limit at another confidence, with the same threshold and candidates."""

@@ -152,3 +152,19 @@ def measure_response(baseline: BaselineFilter, smooth: Spectra, weight: Array) -
     lags = np.arange(1 - bins, bins)
     signal, both = fft.irfft(spectra, size)[:, lags] / (repeats * weight.sum())
     return Response(signal=signal, noise=signal + signal[::-1] - (both + both[::-1]) / 2)
+
+
+def single_response(
+    baseline: BaselineFilter, smooth: Spectra, gain: Array, buffer: int
+) -> Response:
+    """Return a filter's response in one smooth spectrum, whose band has sensitivity `gain`."""
+    found = estimate(baseline, smooth)
+    if isinstance(found.response, Convolution):
+        return from_convolution(found.response)
+    if found.response is None:
+        return measure_response(baseline, smooth, np.pad(gain**2, buffer)[None])
+    basis = orthonormal(found.response.jacobian, found.level, smooth.bad)[:, buffer:][
+        :, : len(gain)
+    ]
+    sums = projection_sums(basis * gain[:, None], np.zeros(1, int))[1]
+    return from_projections(sums, gain**2, len(gain))

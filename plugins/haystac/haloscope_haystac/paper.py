@@ -70,6 +70,13 @@ def method_rows() -> Iterator[Comparison]:
 
     note = "the paper's 2% for misalignment is of the SNR; its eq. 50, a root, gives 1%"
     yield Comparison("Uncertainty of the limit, %", 4, 100 * result.limit.uncertainty, 0.5, note)
+    target = hs.rescan_snr(result, 28)
+    yield Comparison("Rescan SNR R*_T, for 28 candidates", 5.03, target, 0.005)
+    yield Comparison("Rescan threshold Θ*", 3.28, target - 1.645, 0.01, "(eq. 40)", 5.03 - 1.645)
+    for coupling, hours in ((2.72, 5.8), (2.03, 17.9)):
+        time = hs.rescan_time(result, 5.75 * u.GHz, coupling, 28).to_value(u.h)
+        note = "the paper does not give these candidates' Q, C or noise"
+        yield Comparison(f"Rescan time τ* at G = {coupling}, h", hours, time, 0.2 * hours, note)
     lower = result.limit.at_confidence(0.9).mean / result.limit.mean
     yield Comparison("Limit at 90% over that at 95%", 0.964, lower, 0.001)
 

@@ -1,0 +1,70 @@
+"""The Bayesian power-measured limit (Palken et al., arXiv:2003.08510)."""
+
+import attrs
+import numpy as np
+from astropy.units import Quantity
+from scipy.special import logsumexp
+
+from haloscope.arrays import Array
+from haloscope.errors import SpecError
+from haloscope.result import Result
+
+
+@attrs.frozen(kw_only=True, eq=False)
+class BayesianUpdate:
+    """How the data change the odds of an axion, in each bin that the first scan covers.
+
+    A bin with excess x and expected SNR μ multiplies them by exp(μx − μ²/2), and scans multiply.
+    `weighted` and `weight` are Σμx and Σμ² over the scans, at the KSVZ coupling. Every coupling
+    here is in units of KSVZ.
+    """
+
+    frequency: Quantity
+    weighted: Array
+    weight: Array
+
+    def log_update(self, coupling: float) -> Array:
+        """Return the logarithm of each bin's prior update."""
+        return np.asarray(coupling**2 * self.weighted - coupling**4 * self.weight / 2)
+
+    def log_aggregate(self, coupling: float) -> float:
+        """Return the logarithm of the mean update over frequency."""
+        return float(logsumexp(self.log_update(coupling)) - np.log(len(self.weight)))
+
+    def limits(self, confidence: float = 0.9) -> Array:
+        """Return the coupling at which each bin's update falls to 1 − `confidence`."""
+        root = np.sqrt(self.weighted**2 - 2 * self.weight * _log_update(confidence))
+        return np.asarray(np.sqrt((self.weighted + root) / self.weight))
+
+    def aggregate_limit(self, confidence: float = 0.9) -> float:
+        """Return the coupling above which the aggregate stays under 1 − `confidence`."""
+        limits = self.limits(confidence)
+        # The aggregate can cross more than once, and must peak where the strongest excess does.
+        peak = np.argmax(self.weighted / np.sqrt(self.weight))
+        trials = np.geomspace(limits.min(), limits.max(), 60)
+        trials = np.sort(np.append(trials, np.sqrt(abs(self.weighted[peak]) / self.weight[peak])))
+        above = [
+            i for i, g in enumerate(trials[:-1]) if self.log_aggregate(g) > _log_update(confidence)
+        ]
+        low, high = trials[above[-1] : above[-1] + 2] if above else trials[:2]
+        for _ in range(30):
+            middle = (low + high) / 2
+            still_above = self.log_aggregate(middle) > _log_update(confidence)
+            low, high = (middle, high) if still_above else (low, middle)
+        return float(high)
+
+
+def bayesian_update(result: Result) -> BayesianUpdate:
+    """Return the prior update from a result's first scan and all of its rescans."""
+    covered = result.grand.covered
+    return BayesianUpdate(
+        frequency=result.grand.frequency[covered],
+        weighted=np.sum([(grand.snr * grand.excess)[covered] for grand in result.grands], axis=0),
+        weight=np.sum([grand.snr[covered] ** 2 for grand in result.grands], axis=0),
+    )
+
+
+def _log_update(confidence: float) -> float:
+    if not 0 < confidence < 1:
+        raise SpecError(f"confidence: must lie between 0 and 1, not {confidence}")
+    return float(np.log1p(-confidence))

@@ -1,0 +1,102 @@
+"""Blind injections: software axions drawn from a secret, and kept out of every output."""
+
+import hashlib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import astropy.units as u
+import attrs
+import numpy as np
+
+from haloscope.data import Run
+from haloscope.errors import InputError, SpecError
+from haloscope.injection import Axion, add_silently
+from haloscope.io.resultfile import as_result
+from haloscope.pipeline.selection import calibrate
+from haloscope.result import Result
+from haloscope.spec import Spec, load_spec, model_table
+
+
+def blind(run: Run, spec: Spec, secret: str) -> Run:
+    """Return `run` with axions drawn from `secret`, as the spec's table ``[blind]`` directs.
+
+    Its origin holds only the ranges drawn from, and a hash by which to recognise the secret. The
+    same secret and data give the same axions, however the analysis is tuned.
+    """
+    settings = spec.blind
+    if settings.weakest is None or settings.strongest is None:
+        raise SpecError("blind.weakest, blind.strongest: set the range of couplings, over KSVZ")
+    log = calibrate(run, spec)[0].log
+    tuning = log.get("cavity_frequency", run.lowest_frequency + run.bins / 2 * run.bin_width)
+    record = {
+        "frequency_range_hz": np.nanquantile(tuning.to_value(u.Hz), [0.02, 0.98])
+        .round(-3)
+        .tolist(),
+        "coupling_range_ksvz": [settings.weakest, settings.strongest],
+        "count_range": [settings.fewest, settings.most],
+        "lineshape": model_table(spec.lineshape),
+        "salt": run.fingerprint,
+    }
+    return _hide(run, spec, record | {"check": _keys(secret, run.fingerprint)[1]}, secret)
+
+
+def blind_again(run: Run, spec: Spec, provenance: Mapping[str, Any], secret: str | None) -> Run:
+    """Return a rescan with the first scan's blind axions in it, if it had any."""
+    if provenance["blind"] is None and secret is None:
+        return run
+    if secret is None:
+        raise InputError(
+            f"{provenance['name']} is blind: its rescan needs the same secret (--blind), or the "
+            "hidden axions would be rejected"
+        )
+    return _hide(run, spec, _record(provenance), secret)
+
+
+def reveal(result: Result | str | Path, secret: str) -> list[Axion]:
+    """Return the axions that were hidden in a blind result, by rising frequency."""
+    result = as_result(result)
+    return _draw(_record(result.provenance), secret, load_spec(result.settings))
+
+
+def _record(provenance: Mapping[str, Any]) -> Mapping[str, Any]:
+    if provenance["blind"] is None:
+        raise InputError(f"{provenance['name']} was not analysed blind")
+    return dict(provenance["blind"])
+
+
+def _hide(run: Run, spec: Spec, record: Mapping[str, Any], secret: str) -> Run:
+    if run.origin.blind is not None:
+        raise InputError(f"{run.origin.name} has blind injections already")
+    hidden = add_silently(run, spec, _draw(record, secret, spec))
+    return attrs.evolve(hidden, origin=attrs.evolve(run.origin, blind=record))
+
+
+def _keys(secret: str, salt: str) -> tuple[bytes, str]:
+    """Return the seed, and a check that does not betray it. Both are slow to guess."""
+    if not secret.strip():
+        raise InputError("the secret is empty")
+    key = hashlib.pbkdf2_hmac("sha512", secret.strip().encode(), salt.encode(), 200_000)
+    return key[:32], key[32:].hex()
+
+
+def _draw(record: Mapping[str, Any], secret: str, spec: Spec) -> list[Axion]:
+    seed, check = _keys(secret, record["salt"])
+    if check != record["check"]:
+        raise InputError("this is not the secret that the search was blinded with")
+
+    def uniform(label: str, low: float, high: float) -> float:
+        """Draw by hashing, so that no library's update can change what is revealed."""
+        digest = hashlib.sha256(seed + label.encode()).digest()
+        return low + (high - low) * int.from_bytes(digest[:6]) / 2**48
+
+    fewest, most = record["count_range"]
+    axions = [
+        {
+            "frequency_hz": uniform(f"frequency {i}", *record["frequency_range_hz"]),
+            "coupling_ksvz": uniform(f"coupling {i}", *record["coupling_range_ksvz"]),
+            "lineshape": record["lineshape"],
+        }
+        for i in range(int(uniform("count", fewest, most + 1)))
+    ]
+    return [Axion.from_record(a, spec) for a in sorted(axions, key=lambda a: a["frequency_hz"])]

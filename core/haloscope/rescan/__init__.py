@@ -1,0 +1,1 @@
+"""Rescans (section IX of the paper): planning them, and judging the candidates."""

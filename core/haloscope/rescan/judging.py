@@ -1,0 +1,178 @@
+"""Analysing a rescan and judging each candidate (section IX B of the paper)."""
+
+from collections import Counter
+from collections.abc import Mapping
+from pathlib import Path
+from statistics import NormalDist
+
+import astropy.units as u
+import attrs
+import numpy as np
+
+from haloscope.analysis import Data, as_run, process
+from haloscope.arrays import Array
+from haloscope.blinding import blind_again
+from haloscope.data import Run
+from haloscope.errors import InputError
+from haloscope.injection import Axion, add_silently
+from haloscope.io.resultfile import as_result
+from haloscope.pipeline import Executor, grand_spectrum, select
+from haloscope.pipeline.candidates import neighbourhood
+from haloscope.provenance import input_hashes, provenance
+from haloscope.rescan.records import NOT_RESCANNED, PERSISTENT, REJECTED, Verdict
+from haloscope.rescan.signals import fit_signal
+from haloscope.rescan.targets import rescan_confidence, rescan_spec, target_snr
+from haloscope.result import Rescan, Result
+from haloscope.spec import Spec
+
+# An excess this large is persistent, even where a deep rescan shows it to lie under the limit.
+_ALWAYS_PERSISTENT = 5.0
+
+
+def analyse_rescan(
+    result: Result | str | Path,
+    data: Data,
+    settings: Mapping[str, object] | None = None,
+    *,
+    secret: str | None = None,
+    executor: Executor | None = None,
+) -> Result:
+    """Analyse rescan data apart from the first scan, and return the result with its verdicts.
+
+    Software axions of the first scan are added to the rescan too, as real ones would be there.
+
+    Parameters
+    ----------
+    result
+        A first scan or an earlier rescan, or its folder. It is not changed.
+    data
+        The rescan's `Run`, or the files or folder that hold it.
+    settings
+        Values of ``rescan.*`` keys to override.
+    secret
+        The secret of a blind search.
+    executor
+        How to run the pass over the spectra.
+    """
+    result, executor = as_result(result), executor or Executor()
+    spec = rescan_spec(result, dict(settings or {}))
+    run = as_run(spec, data)
+    inputs = input_hashes(run.origin)
+    _check_belongs(result, run)
+    run = blind_again(_with_software_axions(result, run, spec), spec, result.provenance, secret)
+    for earlier in (result.provenance, *(rescan.provenance for rescan in result.rescans)):
+        if earlier["search"] == run.fingerprint or _shares_spectra(earlier["inputs"], inputs):
+            raise InputError(
+                f"{run.origin.name} repeats data of {earlier['name']}, which this search has "
+                "already used; a rescan must be new data"
+            )
+
+    selection = select(run, spec, workers=executor.workers, grid=result.scan.combined.grid)
+    scan = process(selection, result.scan.survey.for_other_data(), executor)
+    rescan = Rescan(
+        scan=scan,
+        grand=grand_spectrum(scan.combined, selection.spec),
+        target_snr=target_snr(spec, int(result.unsettled.sum()), result.grand.reach),
+        provenance=provenance(run, selection.spec, inputs),
+    )
+    result = attrs.evolve(result, rescans=(*result.rescans, rescan))
+    earlier_verdicts = result.verdicts or (Verdict(status=NOT_RESCANNED),) * len(result.candidates)
+    verdicts = tuple(
+        before if before.status == REJECTED else _judge(result, spec, index, before)
+        for index, before in zip(result.candidates.index.tolist(), earlier_verdicts, strict=True)
+    )
+    result = attrs.evolve(result, verdicts=verdicts)
+    still_open = result.candidates.index[result.unsettled]
+    open_bins = neighbourhood(still_open, result.grand.reach, len(result.grand.snr))
+    return attrs.evolve(result, limit=attrs.evolve(result.limit, open=open_bins))
+
+
+def _shares_spectra(earlier: Mapping[str, str], inputs: Mapping[str, str]) -> bool:
+    """Say whether input files recur. One alone among many may be a log that both share."""
+    shared = set(earlier.values()) & set(inputs.values())
+    return len(shared) > 1 or (len(shared) == 1 and min(len(earlier), len(inputs)) == 1)
+
+
+def _check_belongs(result: Result, run: Run) -> None:
+    """Refuse data that cannot be a rescan of this search."""
+    first, name = result.provenance, run.origin.name
+    width, bins = result.scan.combined.grid.bin_width, len(result.scan.survey.average)
+    if not result.unsettled.any():
+        raise InputError(f"{first['name']} has no open candidates, so there is nothing to rescan")
+    if run.origin.search not in ("", first["search"]):
+        raise InputError(
+            f"{name} belongs to another search: it was taken from a plan for search "
+            f"{run.origin.search}, and this is search {first['search']}"
+        )
+    if run.origin.simulated and not first["simulated"]:
+        raise InputError(f"{name} is simulated, and cannot settle the candidates of a real search")
+    if run.bins != bins or not u.isclose(run.bin_width, width, rtol=0.1 / bins):
+        raise InputError(
+            f"{name} belongs to another search: its spectra have {run.bins} bins of "
+            f"{run.bin_width:g}, and the first scan's have {bins} of {width:g}"
+        )
+    offset = result.candidates.frequency[result.unsettled, None] - run.lowest_frequency
+    if not ((offset > 0) & (offset < bins * width)).any():
+        raise InputError(f"{name} belongs to another search: it covers none of the open candidates")
+
+
+def _with_software_axions(result: Result, run: Run, spec: Spec) -> Run:
+    present = {round(record["frequency_hz"]) for record in run.origin.injections}
+    records = [
+        record
+        for record in result.provenance["injections"]
+        if record["stage"] == "software" and round(record["frequency_hz"]) not in present
+    ]
+    if not records:
+        return run
+    run = add_silently(run, spec, [Axion.from_record(record, spec) for record in records])
+    origin = attrs.evolve(run.origin, injections=(*run.origin.injections, *records))
+    return attrs.evolve(run, origin=origin)
+
+
+def _judge(result: Result, spec: Spec, index: int, before: Verdict) -> Verdict:
+    """Apply the coincidence threshold (eqs. 40 and 42) in each of a candidate's bins."""
+    rescan, reach = result.rescans[-1], result.grand.reach
+    bins: Array = np.arange(max(index - reach, 0), min(index + reach + 1, len(result.grand.snr)))
+    bins = bins[result.grand.covered[bins]]
+    if not bins.size:
+        return Verdict(status=NOT_RESCANNED, advice="the first scan sets no limit here")
+    reached = result.limit.sensitivity[bins] ** 2 * rescan.grand.snr[bins]
+    deep = reached >= spec.rescan.min_depth * rescan.target_snr
+    threshold = np.where(deep, reached, rescan.target_snr)
+    threshold -= NormalDist().inv_cdf(rescan_confidence(spec))
+    threshold = np.minimum(threshold, _ALWAYS_PERSISTENT)
+    excess = rescan.grand.excess[bins]
+    nearest = int((excess - threshold).argmax())
+    verdict = Verdict(
+        status=REJECTED,
+        excess=float(excess[nearest]) if reached.any() else float("nan"),
+        threshold=float(threshold[nearest]) if reached.any() else float("nan"),
+        snr=float(reached.min()),
+    )
+    recurs = reached.any() and np.isin(rescan.grand.recurrent, bins).any()
+    if excess[nearest] >= threshold[nearest] or recurs:
+        advice = "rescan it again, and with the field changed"
+        signal = fit_signal(result, spec, bins)
+        return attrs.evolve(verdict, status=PERSISTENT, advice=advice, signal=signal)
+    if deep.all():
+        return verdict
+    if before.status == PERSISTENT:
+        return before
+    return attrs.evolve(verdict, status=NOT_RESCANNED, advice=_advice(result, index, verdict.snr))
+
+
+def _advice(result: Result, index: int, reached: float) -> str:
+    rescan = result.rescans[-1]
+    near = rescan.scan.covering(result.grand.frequency[index])
+    cuts = Counter(reason for reason in np.array(rescan.scan.reasons)[near] if reason)
+    if cuts:
+        counts = ", ".join(f"{count} by {reason}" for reason, count in cuts.items())
+        return f"repeat it: spectra were cut ({counts})"
+    if not reached:
+        return "measure it: the rescan has no data in some or all of its bins"
+    longer = (rescan.target_snr / reached) ** 2
+    return (
+        f"repeat it for {longer:.2g} times as long: it reached SNR {reached:.2f} of "
+        f"{rescan.target_snr:.2f}"
+    )

@@ -1,0 +1,106 @@
+"""Planning the rescans of a search (section IX A of the paper)."""
+
+from collections.abc import Mapping
+from pathlib import Path
+
+import astropy.units as u
+import numpy as np
+from astropy.units import Quantity
+
+from haloscope.arrays import Array
+from haloscope.errors import SpecError
+from haloscope.io.resultfile import as_result
+from haloscope.plan import Plan
+from haloscope.rescan.targets import rescan_spec, snr_rate, target_snr, time_needed
+from haloscope.result import Result
+from haloscope.spec import Spec
+
+
+def plan_rescan(result: Result | str | Path, settings: Mapping[str, object] | None = None) -> Plan:
+    """Plan the measurements for a search's open candidates; with none, the plan is empty.
+
+    Parameters
+    ----------
+    result
+        A first scan or an earlier rescan, or its folder.
+    settings
+        Values of ``rescan.*`` keys to override.
+    """
+    result = as_result(result)
+    spec, reach = rescan_spec(result, dict(settings or {})), result.grand.reach
+    index = result.candidates.index[result.unsettled]
+    frequency = result.candidates.frequency[result.unsettled].to(u.Hz)
+    sensitivity = result.limit.sensitivity
+    coupling = np.array([sensitivity[max(i - reach, 0) : i + reach + 1].min() for i in index])
+    target = target_snr(spec, len(index), reach)
+
+    linewidth = _linewidth(result)
+    within = 0.4 * linewidth if spec.rescan.share_within is None else spec.rescan.share_within
+    groups: list[list[int]] = []
+    for i, at in enumerate(frequency):
+        if not groups or at - frequency[groups[-1][0]] >= within:
+            groups.append([])
+        groups[-1].append(i)
+    chosen = [_tune(result, spec, target, frequency[g], coupling[g], linewidth) for g in groups]
+    every = np.ones(len(groups), int)
+    return Plan(
+        cavity_frequency=np.array([cavity for cavity, _ in chosen]) * u.Hz,
+        spectra=every * spec.rescan.spectra,
+        time_per_spectrum=np.array([seconds for _, seconds in chosen]) / spec.rescan.spectra * u.s,
+        lo_step=every * spec.rescan.lo_step.to(u.Hz),
+        candidates=tuple(" ".join(f"{f:.9f}" for f in frequency[g].value / 1e9) for g in groups),
+        target_snr=target,
+        search=result.provenance["search"],
+        experiment=spec.experiment,
+        labels=tuple(result.labels),
+    )
+
+
+def _linewidth(result: Result) -> Quantity:
+    """Return the cavity's typical linewidth, or failing that a part of the band."""
+    scan = result.scan
+    if "loaded_q" in scan.log:
+        return np.median((scan.tuning / scan.log["loaded_q"])[scan.used]).to(u.Hz)
+    return len(scan.sample.sensitivity) / 3 * scan.combined.grid.bin_width
+
+
+def _tune(
+    result: Result,
+    spec: Spec,
+    target: float,
+    frequency: Quantity,
+    coupling: Array,
+    linewidth: Quantity,
+) -> tuple[float, float]:
+    """Return the cavity frequency in Hz and the seconds needed for candidates that share them.
+
+    The cavity is moved a little from their middle if that keeps them clear of flagged IF bins.
+    """
+    middle = (frequency.min() + frequency.max()) / 2
+    shift = np.linspace(-0.1, 0.1, 101)
+    detuning = frequency - middle - shift[:, None] * linewidth
+    seconds = time_needed(spec, target, coupling, snr_rate(result, spec, middle, detuning)).value
+    cost = (seconds / np.maximum(_clear_share(result, spec, detuning), 1e-3)).max(axis=1)
+    best = int((cost * (1 + 0.3 * np.abs(shift))).argmin())
+    if not np.isfinite(cost[best]):
+        raise SpecError(
+            f"rescan.share_within: one measurement cannot cover the candidates from {frequency[0]} "
+            f"to {frequency[-1]}; use a smaller value"
+        )
+    return round((middle + shift[best] * linewidth).to_value(u.Hz)), float(seconds[best].max())
+
+
+def _clear_share(result: Result, spec: Spec, detuning: Quantity) -> Array:
+    """Return the least share of unflagged IF bins in a candidate's windows, over the LO steps."""
+    scan, sample, grand = result.scan, result.scan.sample, result.grand
+    width = scan.combined.grid.bin_width
+    place = sample.first + ((scan.tuning[sample.row] + detuning - sample.start) / width).to_value(
+        ""
+    )
+    steps = np.arange(spec.rescan.spectra) - (spec.rescan.spectra - 1) / 2
+    steps = steps * (spec.rescan.lo_step / width).to_value("")
+    weights = (grand.weights**2).repeat(grand.window.rebin)
+    clear = np.correlate(~scan.survey.flagged * 1.0, weights / weights.sum(), "valid")
+    neighbours = np.linspace(-grand.reach, grand.reach, 9) * grand.window.rebin
+    bins = place[..., None, None] + neighbours[:, None] - steps
+    return np.asarray(np.interp(bins, np.arange(len(clear)), clear).mean(axis=-1).min(axis=-1))

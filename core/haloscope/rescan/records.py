@@ -1,0 +1,74 @@
+"""What a rescan concludes about a candidate."""
+
+import attrs
+from astropy.units import Quantity
+
+REJECTED, PERSISTENT, NOT_RESCANNED = "rejected", "persistent", "not rescanned"
+STATUSES = (REJECTED, PERSISTENT, NOT_RESCANNED)
+
+
+@attrs.frozen(kw_only=True, eq=False)
+class Signal:
+    """A persistent candidate, taken to be an axion.
+
+    Attributes
+    ----------
+    frequency, coupling
+        The best-fit rest frequency and coupling over KSVZ, with statistical errors. They come
+        from the rescans alone, because the first scan was selected for its excess.
+    local_significance, global_significance
+        In σ, from all scans, before and after allowing for the number of bins searched.
+    follows_cavity
+        ``"yes"`` if the excess falls off with the cavity's Lorentzian, as an axion's does;
+        ``"no"`` if it does not; ``"undetermined"`` if the data cannot tell.
+    axion_chi2, flat_chi2
+        The evidence for that: χ², with one degree of freedom, of the Lorentzian and of a power
+        that ignores the cavity.
+    """
+
+    frequency: Quantity
+    frequency_error: Quantity
+    coupling: float
+    coupling_error: float
+    local_significance: float
+    global_significance: float
+    follows_cavity: str
+    axion_chi2: float
+    flat_chi2: float
+
+
+@attrs.frozen(kw_only=True, eq=False)
+class Verdict:
+    """The state of one candidate after rescanning.
+
+    Attributes
+    ----------
+    status
+        ``"rejected"``, ``"persistent"`` or ``"not rescanned"``.
+    advice
+        What to repeat, and why.
+    excess, threshold
+        The rescan's excess and Θ* in whichever of the candidate's bins came nearest to passing.
+    snr
+        R̂*, the least SNR that the rescan reached in those bins for an axion at the limit.
+    signal
+        The fit to a persistent candidate.
+    """
+
+    status: str
+    advice: str = ""
+    excess: float = float("nan")
+    threshold: float = float("nan")
+    snr: float = 0.0
+    signal: Signal | None = None
+
+    def describe(self) -> str:
+        """Return the fit, if there is one, and the advice, in words."""
+        if (fit := self.signal) is None:
+            return self.advice
+        return (
+            f"{fit.frequency.to('GHz'):.8f} ± {fit.frequency_error.to('Hz'):.0f}, "
+            f"{fit.coupling:.3g} ± {fit.coupling_error:.2g} × KSVZ, "
+            f"{fit.local_significance:.1f}σ local and {fit.global_significance:.1f}σ global; "
+            f"follows the cavity: {fit.follows_cavity}; {self.advice}"
+        )

@@ -1,0 +1,121 @@
+"""Fitting a persistent candidate, and testing whether it follows the cavity."""
+
+from collections.abc import Sequence
+
+import astropy.units as u
+import attrs
+import numpy as np
+from astropy.units import Quantity
+from scipy.special import log_ndtr, ndtri_exp
+
+from haloscope.arrays import Array
+from haloscope.errors import InputError
+from haloscope.pipeline import Combined, Grand, grand_spectrum
+from haloscope.rescan.records import Signal
+from haloscope.result import Result, Scan
+from haloscope.spec import Spec
+
+# The share by which the calibration or the filter may misjudge the wings against the core.
+_WING_ERROR = 0.1
+
+
+def fit_signal(result: Result, spec: Spec, bins: Array) -> Signal:
+    """Fit the axion that best explains the grand `bins` of a result that has rescans."""
+    grands = result.grands
+    weighted = sum(grand.snr[bins] * grand.excess[bins] for grand in grands)
+    local = float(np.max(weighted / np.sqrt(sum(grand.snr[bins] ** 2 for grand in grands))))
+    trials = np.log(result.grand.covered.sum()) + log_ndtr(-local)
+    log_chance = trials if trials < -20 else np.log(-np.expm1(-np.exp(trials)))
+
+    window = result.grand.window
+    search = attrs.evolve(
+        spec.search,
+        method="ml",
+        rebin=max(1, window.rebin * window.length // 100),
+        window=None,
+        misalignment=None,
+    )
+    fine = attrs.evolve(spec, search=search)
+    margin = 4 * window.length
+    first, count = (bins[0] - margin) * window.rebin, (len(bins) + 2 * margin) * window.rebin
+    scans = [result.scan, *(rescan.scan for rescan in result.rescans)]
+    parts = [scan.combined.crop(first, count) for scan in scans]
+    ends = result.grand.frequency[bins[[0, -1]]] + [-0.5, 0.5] * result.grand.step
+    frequency = np.linspace(ends[0], ends[1], 2001)
+
+    weighted, weight = _amplitude_sums(parts[1:], fine, frequency)
+    chi2 = np.divide(weighted * np.abs(weighted), weight, out=np.zeros(2001), where=weight > 0)
+    best = int(chi2.argmax())
+    chance = np.exp((chi2 - chi2[best]) / 2)
+    scatter = np.sqrt(np.average((frequency - frequency[best]) ** 2, weights=chance))
+    squared, error = max(weighted[best], 0) / weight[best], weight[best] ** -0.5
+    follows, axion_chi2, flat_chi2 = _follows_cavity(scans, parts, fine, frequency[best])
+    return Signal(
+        frequency=frequency[best],
+        frequency_error=np.hypot(scatter, search.rebin * window.bin_width / np.sqrt(12)).to(u.Hz),
+        coupling=float(np.sqrt(squared)),
+        coupling_error=float(np.sqrt(squared + error / 2) - np.sqrt(max(squared - error / 2, 0))),
+        local_significance=local,
+        global_significance=float(max(-ndtri_exp(log_chance), 0)),
+        follows_cavity=follows,
+        axion_chi2=axion_chi2,
+        flat_chi2=flat_chi2,
+    )
+
+
+def _amplitude_sums(parts: Sequence[Combined], spec: Spec, frequency: Quantity) -> Array:
+    """Return Σ μx and Σ μ² over scans; their ratio estimates the squared coupling."""
+    sums = np.zeros((2, *frequency.shape))
+    for part in parts:
+        try:
+            grand: Grand = grand_spectrum(part, spec)
+        except InputError:  # this scan has no data here
+            continue
+        for total, values in zip(sums, (grand.snr * grand.excess, grand.snr**2), strict=True):
+            total += np.interp(frequency.to_value(u.Hz), grand.frequency.to_value(u.Hz), values)
+    return sums
+
+
+def _follows_cavity(
+    scans: Sequence[Scan], parts: Sequence[Combined], spec: Spec, frequency: Quantity
+) -> tuple[str, float, float]:
+    """Compare the coupling seen inside the cavity's half-power points with that seen outside.
+
+    The rescaling has divided by the Lorentzian, so an axion gives the same in both, and a power
+    that ignores the cavity gives more outside.
+    """
+    zones = []
+    for only in np.eye(2)[:, :, None]:
+        zone = [attrs.evolve(part, sums=part.sums * only) for part in parts]
+        zones.append(_amplitude_sums(zone, spec, frequency[None])[:, 0])
+    (core_sum, core_weight), (wing_sum, wing_weight) = zones
+    flat = _flat_ratio(scans, frequency)
+    if not (core_weight > 0 and wing_weight > 0 and np.isfinite(flat)):
+        return "undetermined", float("nan"), float("nan")
+    core, wing = core_sum / core_weight, wing_sum / wing_weight
+    axion_chi2, flat_chi2 = (
+        float(
+            (wing - ratio * core) ** 2
+            / (1 / wing_weight + ratio**2 * (1 / core_weight + (_WING_ERROR * core) ** 2))
+        )
+        for ratio in (1, flat)
+    )
+    verdict = "no" if axion_chi2 > 9 else "yes" if flat_chi2 > axion_chi2 + 4 else "undetermined"
+    return verdict, axion_chi2, flat_chi2
+
+
+def _flat_ratio(scans: Sequence[Scan], frequency: Quantity) -> float:
+    """Return the wings' amplitude over the core's, for a power that ignores the cavity."""
+    sums = np.zeros((2, 2))
+    for scan in scans:
+        if "loaded_q" not in scan.log:
+            continue
+        log = {
+            name: column[scan.covering(frequency) & scan.used] for name, column in scan.log.items()
+        }
+        detuning = (2 * log["loaded_q"] * (frequency / log["cavity_frequency"] - 1)).to_value(u.one)
+        power = log["signal_power"].value / (1 + detuning**2)
+        weight = log["integration_time"].to_value(u.s) / log["noise_temperature"].value ** 2
+        wing = (np.abs(detuning) > 1).astype(int)
+        sums += [np.bincount(wing, weight * power**n, 2) for n in (1, 2)]
+    return float(sums[0, 1] / sums[1, 1] * sums[1, 0] / sums[0, 0]) if sums.all() else float("nan")

@@ -1,0 +1,91 @@
+"""How deep a rescan must be (section IX A of the paper)."""
+
+from statistics import NormalDist
+
+import astropy.units as u
+import attrs
+import numpy as np
+from astropy.units import Quantity
+
+from haloscope.arrays import Array
+from haloscope.errors import SpecError
+from haloscope.pipeline import Combined, grand_spectrum
+from haloscope.pipeline.layout import Grid
+from haloscope.pipeline.response import single_response
+from haloscope.result import Result
+from haloscope.spec import Spec, load_spec
+
+
+def rescan_spec(result: Result, settings: dict[str, object] | None = None) -> Spec:
+    """Return the result's spec, with the filter and cuts of its rescans in place."""
+    for key in settings or {}:
+        if not key.lower().startswith("rescan."):
+            raise SpecError(f"{key}: only rescan.* may differ from the first scan's settings")
+    spec = load_spec(result.settings, settings)
+    baseline = spec.rescan.baseline or spec.baseline
+    return attrs.evolve(
+        spec,
+        baseline=baseline.resolve(spec.interference.half_width or 1),
+        cuts={**spec.cuts, **spec.rescan.cuts},
+    )
+
+
+def rescan_confidence(spec: Spec) -> float:
+    """Return c₂. It is never under the first scan's, which the final limit quotes."""
+    return max(spec.rescan.confidence or 0, spec.search.confidence)
+
+
+def target_snr(spec: Spec, candidates: int, reach: int) -> float:
+    """Return R*_T (eq. 41) for candidates that each have `reach` neighbours on both sides.
+
+    The paper counts a candidate's bins as K^g independent ones. Finer sampling adds few more.
+    """
+    chance = spec.rescan.false_alarms / (max(candidates, 1) * min(reach + 1, 6))
+    return NormalDist().inv_cdf(rescan_confidence(spec)) - NormalDist().inv_cdf(chance)
+
+
+def snr_rate(result: Result, spec: Spec, cavity: Quantity, detuning: Quantity) -> Array:
+    """Return a KSVZ axion's SNR in one second, at each `detuning` from a cavity tuned to `cavity`.
+
+    The result's sample spectrum gives the shape across the band. It is scaled to the power and
+    noise that the detector's models gave the spectra nearest in frequency, and searched with the
+    rescan's filter.
+    """
+    scan, sample = result.scan, result.scan.sample
+    width, gain = scan.combined.grid.bin_width, sample.sensitivity.astype(float)
+    centres = scan.tuning
+    nearest = np.flatnonzero(scan.used)[np.argsort(abs(centres[scan.used] - cavity))[:20]]
+    merit = (scan.log["signal_power"] / scan.log["noise_temperature"]).value
+    seconds = scan.log["integration_time"][sample.row].to_value(u.s)
+    gain = gain * np.median(merit[nearest]) / merit[sample.row] / np.sqrt(seconds)
+
+    start = scan.log["band_start"][sample.row] - centres[sample.row] + cavity
+    sums = np.zeros((2, 2, len(gain)))
+    sums[1, 0] = gain**2
+    combined = Combined(
+        grid=Grid(start=start, bin_width=width, size=len(gain)),
+        sums=sums,
+        response=single_response(spec.baseline, scan.smooth_spectra(1), gain, sample.buffer),
+    )
+    grand = grand_spectrum(combined, spec)
+    offsets = (grand.frequency - cavity).to_value(u.Hz)
+    return np.asarray(np.interp(detuning.to_value(u.Hz), offsets, grand.snr, 0, 0))
+
+
+def time_needed(spec: Spec, target: float, coupling: Array, rate: Array) -> Quantity:
+    """Return τ* (eq. 38): the time for an axion at `coupling` to reach `target` at this `rate`."""
+    with np.errstate(divide="ignore"):
+        return (target / (coupling**2 * rate)) ** 2 / (1 - spec.rescan.lost_share) * u.s
+
+
+def rescan_time(result: Result, frequency: Quantity, coupling: float, candidates: int) -> Quantity:
+    """Return τ* for one of so many `candidates`, on resonance, at `coupling` times KSVZ."""
+    spec = rescan_spec(result)
+    rate = snr_rate(result, spec, frequency, 0 * u.Hz)
+    target = target_snr(spec, candidates, result.grand.reach)
+    return time_needed(spec, target, np.asarray(coupling), rate).to(u.h)
+
+
+def rescan_snr(result: Result, candidates: int) -> float:
+    """Return R*_T, the SNR that rescans must reach if the search has so many `candidates`."""
+    return target_snr(rescan_spec(result), candidates, result.grand.reach)
