@@ -135,3 +135,29 @@ def comb(low, high, spacing, coupling, seed=1):
     places = np.arange(low, high, spacing)
     places += np.random.default_rng(seed).uniform(0, spacing / 10, len(places))
     return [(place, coupling) for place in places]
+
+
+def write_table(run, folder, suffix=".npy"):
+    """Write a run as a plain table and its spectra, with no help from haloscope."""
+    folder.mkdir(exist_ok=True)
+    lines = [
+        "file,cavity_frequency [GHz],loaded_q,coupling,form_factor,system_temperature [K],"
+        "integration_time [s]"
+    ]
+    for row, power in enumerate(run.power):
+        log = {name: float(column[row].value) for name, column in run.log.items()}
+        data = np.column_stack(
+            [log["first_frequency"] + run.step.value * np.arange(len(power)), power]
+        )
+        name = f"s{row:03d}{suffix}"
+        np.save(folder / name, data) if suffix == ".npy" else np.savetxt(
+            folder / name, data, "%.14g"
+        )
+        values = [log[key] for key in (*CAVITY, "system_temperature", "integration_time")]
+        lines.append(",".join(map(str, [name, log["cavity_frequency"] / 1e9, *values])))
+    (folder / "table.csv").write_text("\n".join(lines) + "\n")
+    (folder / "spec.toml").write_text(
+        'experiment = "generic"\n\n[detector]\nmagnetic_field = "9 T"\nvolume = "1.545 L"\n'
+        f"efficiency = {EFFICIENCY}\n"
+    )
+    return folder / "spec.toml", folder / "table.csv"

@@ -1,4 +1,5 @@
 import os
+import sys
 from pathlib import Path
 
 import pytest
@@ -40,3 +41,22 @@ def cli(capsys):
         return err if status == 2 else out
 
     return run
+
+
+@pytest.fixture
+def install(tmp_path, monkeypatch):
+    """Return a function that installs a module as a plugin for the length of the test."""
+    site, names = tmp_path / "site", []
+
+    def add(name, source):
+        info = site / f"{name}-1.0.dist-info"
+        info.mkdir(parents=True)
+        (info / "METADATA").write_text(f"Metadata-Version: 2.1\nName: {name}\nVersion: 1.0\n")
+        (info / "entry_points.txt").write_text(f"[haloscope]\n{name} = {name}\n")
+        (site / f"{name}.py").write_text(source)
+        monkeypatch.syspath_prepend(site)
+        names.append(name)
+
+    yield add
+    for name in names:
+        sys.modules.pop(name, None)

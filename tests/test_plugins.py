@@ -3,7 +3,6 @@
 import ast
 import json
 import re
-import sys
 from pathlib import Path
 
 import pytest
@@ -95,25 +94,6 @@ haloscope_readers = hs.hookimpl(lambda: [Reader])
 haloscope_simulators = hs.hookimpl(lambda: [Simulator])
 haloscope_specs = hs.hookimpl(lambda: {"toy": SPEC})
 '''
-
-
-@pytest.fixture
-def install(tmp_path, monkeypatch):
-    """Return a function that installs a module as a plugin for the length of the test."""
-    site, names = tmp_path / "site", []
-
-    def add(name, source):
-        info = site / f"{name}-1.0.dist-info"
-        info.mkdir(parents=True)
-        (info / "METADATA").write_text(f"Metadata-Version: 2.1\nName: {name}\nVersion: 1.0\n")
-        (info / "entry_points.txt").write_text(f"[haloscope]\n{name} = {name}\n")
-        (site / f"{name}.py").write_text(source)
-        monkeypatch.syspath_prepend(site)
-        names.append(name)
-
-    yield add
-    for name in names:
-        sys.modules.pop(name, None)
 
 
 def test_a_throwaway_plugin_supplies_every_hook(cli, install, tmp_path):

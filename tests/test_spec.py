@@ -4,7 +4,7 @@ import pytest
 import haloscope as hs
 
 
-@pytest.mark.parametrize("name", ["haystac", "quax"])
+@pytest.mark.parametrize("name", ["haystac", "quax", "admx"])
 def test_a_printed_spec_and_a_resolved_spec_load_unchanged(cli, tmp_path, name):
     (tmp_path / "mine.toml").write_text(cli("spec", name))
     spec = hs.load_spec(name)

@@ -24,9 +24,12 @@ from .errors import PluginError as PluginError
 from .errors import SpecError as SpecError
 from .fitting import fit_linear as fit_linear
 from .fitting import fit_rational as fit_rational
+from .health import Health as Health
+from .health import check_health as check_health
 from .hookspecs import hookimpl as hookimpl
 from .injection import Axion as Axion
 from .injection import inject as inject
+from .io.delimited import read_sheet as read_sheet
 from .io.inputs import find_files as find_files
 from .io.inputs import join_runs as join_runs
 from .io.inputs import read_run as read_run
@@ -37,6 +40,11 @@ from .io.runfile import write_run as write_run
 from .io.sheets import Sheet as Sheet
 from .io.sheets import read_workbook as read_workbook
 from .io.sweeps import read_sweep as read_sweep
+from .kit.checks import check_baseline as check_baseline
+from .kit.checks import check_experiment as check_experiment
+from .kit.checks import check_lineshape as check_lineshape
+from .kit.checks import check_plugin as check_plugin
+from .kit.scaffold import new_plugin as new_plugin
 from .models import Baseline as Baseline
 from .models import BaselineFilter as BaselineFilter
 from .models import Convolution as Convolution

@@ -13,6 +13,7 @@ from astropy.units import Quantity
 
 from haloscope.arrays import Array
 from haloscope.errors import InputError, choices
+from haloscope.numerics.robust import bin_scatter
 
 MAX_SPECTRUM_BINS = 2**23
 MAX_SCAN_BINS = 50_000_000
@@ -26,7 +27,7 @@ COLUMNS: Mapping[str, tuple[str, float, float]] = {
     "loaded_q": ("", 1.0, 1e12),
     "coupling": ("", 1e-6, 1e4),
     "form_factor": ("", 1e-6, 1.0),
-    "system_temperature": ("K", 1e-4, 1e5),
+    "system_temperature": ("K", 1e-3, 1e4),
     "magnetic_field": ("T", 1e-6, 100.0),
 }
 
@@ -176,6 +177,11 @@ class Spectra:
         averages = self.bin_width.to_value(u.Hz) * self.log["integration_time"].to_value(u.s)
         return np.asarray(averages**-0.5)
 
+    @cached_property
+    def scatter(self) -> Array:
+        """Each spectrum's measured fractional noise. Lines and the baseline hardly move it."""
+        return bin_scatter(self.power)
+
     @property
     def _offsets(self) -> Array:
         return np.arange(self.power.shape[1]) * float(self.bin_width.to_value(u.Hz))
@@ -272,6 +278,26 @@ class Run:
     def label(self, row: int) -> str:
         """Return what to call a spectrum in a message."""
         return self.labels[row] if self.labels else f"{self.origin.name}, spectrum {row}"
+
+    def check(self, rows: Array) -> None:
+        """Refuse log values of `rows` that cannot be, and cavities far from their spectra."""
+        for name, (unit, low, high) in COLUMNS.items():
+            if name in self.log:
+                values = self.log[name].to_value(unit)[rows]
+                for row in rows[~((values >= low) & (values <= high))][:1]:
+                    raise InputError(
+                        f"{self.label(row)}: {name} is {self.log[name][row]:g}, which cannot be; "
+                        f"it must lie between {low:g} and {high:g} {unit}".strip()
+                    )
+        if "cavity_frequency" in self.log:
+            span = self.bins * self.bin_width
+            lowest, cavity = self.lowest_frequency, self.log["cavity_frequency"]
+            for row in rows[(abs(cavity - lowest - span / 2) > 1.5 * span)[rows]][:1]:
+                raise InputError(
+                    f"{self.label(row)}: cavity_frequency is {cavity[row].to(u.GHz):.9g}, far "
+                    f"outside its spectrum, which starts at {lowest[row].to(u.GHz):.9g} and spans "
+                    f"{span.to(u.kHz):.4g}; check the units of both"
+                )
 
     def with_columns(self, columns: Mapping[str, Quantity]) -> "Run":
         """Return the run with columns added to its log, or replaced."""

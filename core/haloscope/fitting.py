@@ -26,7 +26,11 @@ def fit_linear(spectra: Spectra, basis: Array) -> Baseline:
 
 
 def fit_rational(
-    spectra: Spectra, x: Array, *, centre: tuple[float, float], width: tuple[float, float]
+    spectra: Spectra,
+    x: Array,
+    *,
+    centre: tuple[float, float] = (-2.0, 2.0),
+    width: tuple[float, float] = (0.25, 10.0),
 ) -> Baseline:
     """Fit each spectrum with a cubic over the quadratic (x − c)² + d².
 
@@ -36,6 +40,13 @@ def fit_rational(
         A coordinate that rises evenly with the bins, of shape (bins,) or (spectra, bins).
     centre, width
         The bounds of c and d. Keep d well above an axion's width, or the pole will fit the line.
+        The defaults suit an `x` that runs from −1 to 1.
+
+    Notes
+    -----
+    Where a spectrum does not determine the pole, a free one chases noise and signal alike, and
+    takes more of a line than its derivatives say. So the pole is put far away, which makes the fit
+    a quintic, unless having it near lowers χ² by more than 12.
     """
     x = np.broadcast_to(np.asarray(x, float), spectra.power.shape)
     pole = _find_pole(spectra, x, centre, width)
@@ -73,4 +84,14 @@ def _find_pole(
     costs = [(evaluate(np.tile(s, (len(x), 1)), rows)[0] ** 2).sum(axis=1) for s in starts]
     lower, upper = np.array([centre, width]).T
     guess = starts[np.argmin(costs, axis=0)]
-    return fit_batch(evaluate, guess, lower=lower, upper=upper, iterations=30).parameters
+    fit = fit_batch(evaluate, guess, lower=lower, upper=upper, iterations=30)
+
+    across = np.linspace(-1, 1, spectra.power.shape[1])
+    quintic = np.add.reduceat(
+        good[..., None] * np.polynomial.legendre.legvander(across, 5), edges, 1
+    )
+    quintic *= (weight / np.maximum(count, 1))[..., None]
+    target = (weight * y)[..., None]
+    plain = ((target - quintic @ (np.linalg.pinv(quintic) @ target)) ** 2).sum(axis=(1, 2))
+    needed = plain - fit.cost > 12 * spectra.sigma**2
+    return np.where(needed[:, None], fit.parameters, [0, 1e6 * width[1]])

@@ -8,8 +8,9 @@ import numpy as np
 from astropy.units import Quantity
 
 from haloscope.arrays import Array
-from haloscope.errors import PluginError
+from haloscope.errors import PluginError, SpecError
 from haloscope.models import Lineshape
+from haloscope.sections import MAX_WINDOW
 
 
 def share_below(lineshape: Lineshape, offset: Array, frequency: float) -> Array:
@@ -110,8 +111,15 @@ def choose_window(
     the one that gives the highest SNR.
     """
     width = float(line_width(lineshape, frequency) / bin_width.to(u.Hz))
-    rebin = rebin or max(1, round(width / 5))
+    # A cold flow is far narrower than its distance from the rest frequency.
+    own_width = width - float(line_width(lineshape, frequency, 0.1) / bin_width.to(u.Hz))
+    rebin = rebin or max(1, round(min(width / 5, own_width / 4)), int(np.ceil(width / 300)))
     length = length or max(2, int(np.ceil(width / rebin)))
+    if length > MAX_WINDOW:
+        raise SpecError(
+            f"search.rebin: the line spans {width:.0f} bins, and a window holds at most "
+            f"{MAX_WINDOW} rebinned ones; raise it"
+        )
     trials = [
         Window(bin_width=bin_width, rebin=rebin, length=length, misalignment=z, smear=smear)
         for z in ([misalignment] if misalignment is not None else [z / 10 for z in range(16)])

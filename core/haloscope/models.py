@@ -154,6 +154,13 @@ class Baseline:
     level: Array
     response: Convolution | Projection | None = None
 
+    def times(self, shape: Array) -> Baseline:
+        """Return the baseline of spectra that were divided by a smooth `shape` before filtering."""
+        response = self.response
+        if isinstance(response, Projection):
+            response = Projection(response.jacobian * shape[..., None])
+        return Baseline(self.level * shape, response)
+
 
 class BaselineFilter(Model, ABC):
     """A way to estimate each spectrum's baseline."""

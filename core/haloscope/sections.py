@@ -39,7 +39,9 @@ class Theory:
 
 @attrs.frozen(kw_only=True)
 class Band:
-    """The part of each spectrum that is searched; by default, all but the filter's buffer.
+    """The part of each spectrum that is searched.
+
+    By default it is all but the filter's buffer, to at most ten linewidths from the cavity.
 
     Attributes
     ----------

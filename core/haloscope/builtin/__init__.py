@@ -1,9 +1,10 @@
 """Core's own models. They arrive through the same entry point and hooks as any plugin's."""
 
-from haloscope.builtin import baselines, detector, lineshapes
+from haloscope.builtin import baselines, detector, lineshapes, table
 from haloscope.hookspecs import hookimpl
-from haloscope.models import BaselineFilter, Lineshape, NoiseModel, PowerModel, Simulator
+from haloscope.models import BaselineFilter, Lineshape, NoiseModel, PowerModel, Reader, Simulator
 from haloscope.simulation import ScanSimulator
+from haloscope_specs import shipped
 
 
 @hookimpl
@@ -18,14 +19,30 @@ def haloscope_noise_models() -> list[type[NoiseModel]]:
 
 @hookimpl
 def haloscope_lineshapes() -> list[type[Lineshape]]:
-    return [lineshapes.MaxwellRest, lineshapes.MaxwellLab]
+    return [
+        lineshapes.MaxwellRest,
+        lineshapes.MaxwellLab,
+        lineshapes.NBody,
+        lineshapes.ColdFlow,
+        lineshapes.Tabulated,
+    ]
 
 
 @hookimpl
 def haloscope_baselines() -> list[type[BaselineFilter]]:
-    return [baselines.SavitzkyGolay]
+    return [baselines.SavitzkyGolay, baselines.Pade, baselines.Polynomial, baselines.NoFilter]
 
 
 @hookimpl
 def haloscope_simulators() -> list[type[Simulator]]:
     return [ScanSimulator]
+
+
+@hookimpl
+def haloscope_readers() -> list[type[Reader]]:
+    return [table.TableReader]
+
+
+@hookimpl
+def haloscope_specs() -> dict[str, str]:
+    return shipped("generic")

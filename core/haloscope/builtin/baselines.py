@@ -3,9 +3,12 @@
 from typing import Self
 
 import attrs
+import numpy as np
 
+from haloscope.arrays import Array
 from haloscope.data import Spectra
 from haloscope.errors import SpecError
+from haloscope.fitting import fit_linear, fit_rational
 from haloscope.models import Baseline, BaselineFilter, Convolution
 from haloscope.numerics import savgol
 from haloscope.settings import setting
@@ -41,3 +44,41 @@ class SavitzkyGolay(BaselineFilter):
         half_width = self.half_width or self.resolve(spectra.power.shape[1] // 8).buffer
         level = savgol.smooth(spectra.power, spectra.bad, half_width, self.degree)
         return Baseline(level, Convolution(savgol.kernel(half_width, self.degree)))
+
+
+@attrs.frozen(kw_only=True)
+class Pade(BaselineFilter):
+    """A cubic over a quadratic, fitted to the whole band."""
+
+    name = "pade"
+
+    def estimate(self, spectra: Spectra) -> Baseline:
+        return fit_rational(spectra, _position(spectra))
+
+
+@attrs.frozen(kw_only=True)
+class Polynomial(BaselineFilter):
+    """One polynomial of `degree`, fitted to the whole band."""
+
+    name = "polynomial"
+
+    degree: int = setting(5, at_least=0, at_most=20)
+
+    def estimate(self, spectra: Spectra) -> Baseline:
+        return fit_linear(
+            spectra, np.polynomial.legendre.legvander(_position(spectra), self.degree)
+        )
+
+
+@attrs.frozen(kw_only=True)
+class NoFilter(BaselineFilter):
+    """For spectra that are flat already: each is only divided by its mean."""
+
+    name = "none"
+
+    def estimate(self, spectra: Spectra) -> Baseline:
+        return Polynomial(degree=0).estimate(spectra)
+
+
+def _position(spectra: Spectra) -> Array:
+    return np.linspace(-1, 1, spectra.power.shape[1])

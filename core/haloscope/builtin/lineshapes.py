@@ -1,5 +1,7 @@
 """Axion lineshapes."""
 
+from pathlib import Path
+
 import astropy.constants as const
 import astropy.units as u
 import attrs
@@ -8,8 +10,11 @@ from astropy.units import Quantity
 from scipy.special import gammainc, ndtr
 
 from haloscope.arrays import Array
+from haloscope.errors import SpecError
+from haloscope.io.delimited import read_columns
 from haloscope.models import Lineshape
 from haloscope.settings import setting
+from haloscope.units import frequency_unit_in
 
 _C = const.c.to_value(u.km / u.s)
 
@@ -54,3 +59,97 @@ class MaxwellLab(Lineshape):
     def cdf(self, offset: Quantity, rest_frequency: Quantity) -> Array:
         rms, lab = (speed.to_value(u.km / u.s) for speed in (self.rms_speed, self.lab_speed))
         return _moving_maxwellian(_speed_squared(offset, rest_frequency), rms / np.sqrt(3), lab)
+
+
+@attrs.frozen(kw_only=True)
+class NBody(Lineshape):
+    """The line of simulated galaxies (Lentz et al., arXiv:1703.06937).
+
+    Its density is proportional to x^α exp(−x^β), with x = (ν − ν_a)/(ν_a × `scale`).
+    """
+
+    name = "n-body"
+
+    alpha: float = setting(0.36, at_least=0)
+    beta: float = setting(1.39, at_least=0.5)
+    scale: float = setting(4.7e-7, above=0, at_most=1e-4)
+
+    def cdf(self, offset: Quantity, rest_frequency: Quantity) -> Array:
+        x = offset.to_value(u.Hz) / rest_frequency.to_value(u.Hz) / self.scale
+        return np.asarray(gammainc((self.alpha + 1) / self.beta, x**self.beta))
+
+
+@attrs.frozen(kw_only=True)
+class ColdFlow(Lineshape):
+    """One stream, with a `speed` past the laboratory and a small `dispersion` along each axis.
+
+    The defaults are an example, not a measured stream. The Earth's motion is not modelled: widen
+    `dispersion` to cover the change in speed during the run.
+    """
+
+    name = "cold-flow"
+
+    speed: Quantity = setting("300 km/s", unit="km/s", at_least=1, at_most=3000)
+    dispersion: Quantity = setting("10 km/s", unit="km/s", above=0, at_most=3000)
+
+    def cdf(self, offset: Quantity, rest_frequency: Quantity) -> Array:
+        dispersion, speed = (v.to_value(u.km / u.s) for v in (self.dispersion, self.speed))
+        return _moving_maxwellian(_speed_squared(offset, rest_frequency), dispersion, speed)
+
+
+@attrs.frozen(kw_only=True)
+class Tabulated(Lineshape):
+    """A user's line: its density, at any scale, against the offset (ν − ν_a)/ν_a.
+
+    Give `offsets` and `densities`, or a `file` with those two columns. The file's offsets may be
+    frequencies instead, with their unit in its header, if `frequency` is the ν_a that they are for.
+    The file is read at once, so that a result holds the line and not its path.
+    """
+
+    name = "table"
+
+    file: Path | None = None
+    frequency: Quantity | None = setting(None, unit="Hz", above=0)
+    offsets: tuple[float, ...] = ()
+    densities: tuple[float, ...] = ()
+
+    def __attrs_post_init__(self) -> None:
+        source = "offsets" if self.file is None else f"file: {self.file}"
+        if self.file is not None:
+            offsets, densities = self._read(Path(self.file))
+            for name, value in {"file": None, "offsets": offsets, "densities": densities}.items():
+                object.__setattr__(self, name, value)
+        x, y = np.array(self.offsets), np.array(self.densities)
+        if not 2 <= len(x) == len(y) <= 100_000:
+            raise SpecError(
+                "file: give one, or equally many offsets and densities, from 2 to 100,000"
+            )
+        if not (x[0] >= 0 and (np.diff(x) > 0).all() and x[-1] <= 1e-3):
+            raise SpecError(
+                f"{source}: the offsets must be distinct shares of the rest frequency, from 0 to "
+                "0.001; if they are frequencies, name their unit in the header"
+            )
+        if not (np.isfinite(y).all() and y.min() >= 0 and y.max() > 0):
+            raise SpecError(
+                f"{source}: the densities must be finite, none negative and some positive"
+            )
+
+    def _read(self, path: Path) -> tuple[tuple[float, ...], tuple[float, ...]]:
+        table = read_columns(path)
+        if table.values.shape[1] != 2:
+            raise SpecError(f"file: {path} must have two columns, offset and density")
+        first = int("offset" in table.labels[1].lower())
+        offsets, densities = table.values[np.argsort(table.values[:, first])].T[[first, 1 - first]]
+        if (unit := frequency_unit_in(table.labels[first])) is not None:
+            if self.frequency is None:
+                raise SpecError(f"frequency: give the rest frequency for the offsets in {path}")
+            offsets = (offsets * unit / self.frequency).to_value(u.one)
+        return tuple(offsets.tolist()), tuple(densities.tolist())
+
+    def cdf(self, offset: Quantity, rest_frequency: Quantity) -> Array:
+        """Integrate the straight lines between the table's points."""
+        x, y = np.array(self.offsets), np.array(self.densities)
+        below = np.concatenate([[0], np.cumsum(np.diff(x) * (y[1:] + y[:-1]) / 2)])
+        at = np.clip(offset.to_value(u.Hz) / rest_frequency.to_value(u.Hz), x[0], x[-1])
+        i = np.searchsorted(x, at, side="right") - 1
+        return np.asarray((below[i] + (at - x[i]) * (y[i] + np.interp(at, x, y)) / 2) / below[-1])

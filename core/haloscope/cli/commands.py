@@ -131,6 +131,18 @@ def spec(arguments: Namespace) -> None:
     print(hs.spec_text(arguments.name), end="")
 
 
+def new_plugin(arguments: Namespace) -> None:
+    folder = hs.new_plugin(arguments.name)
+    print(f"Wrote {folder}. Next: pip install -e ./{folder} && haloscope check-plugin {folder}")
+
+
+def check_plugin(arguments: Namespace) -> int:
+    checks = hs.check_plugin(arguments.name)
+    for check in checks:
+        print(f"{'pass' if check.passed else 'FAIL'}  {check.name}: {check.detail}")
+    return 0 if all(check.passed for check in checks) else 1
+
+
 def _spec(arguments: Namespace) -> hs.Spec:
     return hs.load_spec(
         arguments.spec,

@@ -96,7 +96,10 @@ def _add_data(commands: Commands) -> None:
 def _add_plugins(commands: Commands) -> None:
     _json(_command(commands, "plugins", "list the installed plugins and their models"))
     spec = _command(commands, "spec", "print an experiment's spec, to edit")
-    spec.add_argument("name", metavar="NAME")
+    new = _command(commands, "new-plugin", "write an installable plugin to ./NAME")
+    check = _command(commands, "check-plugin", "check an installed plugin, and exit 1 on a fault")
+    for parser in (spec, new, check):
+        parser.add_argument("name", metavar="NAME")
 
 
 def _command(commands: Commands, name: str, text: str, handler: str = "") -> ArgumentParser:

@@ -8,6 +8,7 @@ import attrs
 import numpy as np
 
 from haloscope.arrays import Array
+from haloscope.data import MAX_SPECTRUM_BINS
 from haloscope.errors import InputError
 from haloscope.io.sheets import Sheet, read_workbook
 from haloscope.io.text import read_text
@@ -19,14 +20,14 @@ _WORD = re.compile(r'"([^"]*)"|(\S+(?:\s+[\[(][^\[\]()]*[\])])?)')
 
 @attrs.frozen(eq=False)
 class Columns:
-    """Columns of numbers.
+    """The columns of a file that hold numbers.
 
     Attributes
     ----------
     values
         Shape (rows, columns); NaN for an empty cell.
     labels
-        The header's cells, even if it is a comment; empty strings if there is no header.
+        The header's cells over them, even if it is a comment; empty strings if there is no header.
     preamble
         All the text above the numbers.
     """
@@ -59,12 +60,15 @@ def read_columns(path: Path) -> Columns:
     """Read a file of numbers, which may have a title, a header and comments."""
     if _is_workbook(path):
         return _columns(read_sheet(path))
-    lines = read_text(path).split("\n")
+    text = read_text(path)
+    if (count := text.count("\n")) > MAX_SPECTRUM_BINS + 1000:
+        raise InputError(f"{path}: {count:,} rows; the limit is {MAX_SPECTRUM_BINS:,}")
+    lines = text.split("\n")
     if len(lines) > 400:
         # Most large files are clean after their header, and numpy reads those much more quickly.
         try:
             head = _split(path, lines[:200])
-            first = head.lines[_first_numbers(head)] - 1
+            first = head.lines[_find_numbers(head)[0]] - 1
             values = np.loadtxt(lines[first:], delimiter=_separator(lines[:200]), ndmin=2)
             found = _columns(head)
             if values.shape[1] == found.values.shape[1]:
@@ -117,28 +121,41 @@ def _split(path: Path, lines: list[str]) -> Sheet:
     return Sheet(str(path), rows, numbers)
 
 
-def _first_numbers(sheet: Sheet) -> int:
-    for row, cells in enumerate(sheet.rows):
-        filled = [cell for cell in cells if cell]
-        if len(filled) > 1 and all(map(_NUMBER.fullmatch, filled)):
-            return row
-    raise InputError(f"{sheet.name}: there are no rows of two or more numbers")
+def _find_numbers(sheet: Sheet) -> tuple[int, list[int]]:
+    """Return the first row of data, and the columns that hold numbers in most of the last rows."""
+    rows = [
+        [] if is_comment(cells) else [bool(_NUMBER.fullmatch(c)) for c in cells]
+        for cells in sheet.rows[:1000]
+    ]
+    last = [row for row in rows if any(row)][-20:]
+    width = max(map(len, last), default=0)
+    used = [i for i in range(width) if 2 * sum(row[i] for row in last if i < len(row)) >= len(last)]
+    counts = [sum(row[i] for i in used if i < len(row)) for row in rows]
+    if len(used) < 2 or len(used) not in counts:
+        raise InputError(f"{sheet.name}: there are no rows of two or more numbers")
+    first = counts.index(len(used))
+    # A damaged row between the header and the first sound one is data too.
+    while first > 1 and counts[first - 1] and len(rows[first - 2]) == len(rows[first]):
+        first -= 1
+    return first, used
 
 
 def _columns(sheet: Sheet) -> Columns:
-    first = _first_numbers(sheet)
+    first, used = _find_numbers(sheet)
     keep = [row for row in range(first, len(sheet.rows)) if not is_comment(sheet.rows[row])]
     body = Sheet(sheet.name, [sheet.rows[row] for row in keep], [sheet.lines[row] for row in keep])
-    width = max(map(len, body.rows))
-    used = [column for column in range(width) if any(body.cells(column, slice(None)))]
-    for column in used:
-        present = [bool(cell) for cell in body.cells(column, slice(None))]
-        if 2 * sum(present) < len(present):
-            raise InputError(f"{body.place(present.index(True))}: more cells than most rows have")
-    above = [[cell for cell in uncommented(cells) if cell] for cells in sheet.rows[:first]]
-    headers = [cells for cells in above[-2:] if len(cells) == len(used)]
+    width = int(np.median([len(cells) for cells in body.rows]))
+    for row, cells in enumerate(body.rows):
+        if any(map(_NUMBER.fullmatch, cells[width:])):
+            raise InputError(f"{body.place(row)}: more numbers than most rows have")
+    above = [uncommented(cells) for cells in sheet.rows[:first]]
+    headers = [
+        c
+        for c in above[-2:]
+        if used[-1] < len(c) and not any(c[width:]) and all(c[i] for i in used)
+    ]
     return Columns(
         values=np.column_stack([body.numbers(column, slice(None)) for column in used]),
-        labels=headers[-1] if headers else [""] * len(used),
+        labels=[headers[-1][column] if headers else "" for column in used],
         preamble="\n".join(" ".join(cells) for cells in above),
     )

@@ -32,7 +32,8 @@ def read_run(spec: Spec | str | Path, data: str | Path | Sequence[str | Path]) -
     runs = [open_run(path) for path in native]
     if others := [path for path in paths if path not in native]:
         run = spec.reader.read(others)
-        name = others[0].resolve().name if run.origin.name == Origin().name else run.origin.name
+        name = others[0].resolve().name + (f" and {len(others) - 1} more" if others[1:] else "")
+        name = name if run.origin.name == Origin().name else run.origin.name
         origin = attrs.evolve(run.origin, name=name, experiment=spec.experiment)
         runs.append(attrs.evolve(run, origin=origin))
     return join_runs(runs)

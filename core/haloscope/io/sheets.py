@@ -77,6 +77,11 @@ class Sheet:
 
 def _number(cell: str, commas: bool, place: str) -> float:
     text = cell.replace("−", "-")
+    # Digits in groups of three can be read where the decimal mark differs from their separator.
+    if grouped := re.fullmatch(
+        r"([-+]?\d{1,3}([., \u00a0\u202f'])\d{3}(?:\2\d{3})*)(?!\2)[.,](\d+)", text
+    ):
+        return float(f"{grouped[1].replace(grouped[2], '')}.{grouped[3]}")
     if commas and re.fullmatch(r"[1-9]\d{0,2}\.\d{3}", text):
         raise InputError(f"{place}: {cell!r} is ambiguous among decimal commas; remove the point")
     try:

@@ -7,7 +7,6 @@ from haloscope.arrays import Array
 from haloscope.data import Spectra, take_windows
 from haloscope.errors import PluginError
 from haloscope.models import Baseline, BaselineFilter, Convolution, Projection
-from haloscope.numerics.robust import bin_scatter
 from haloscope.numerics.runs import rows_with_runs, runs
 from haloscope.pipeline.interference import Survey
 from haloscope.pipeline.selection import Selection
@@ -90,7 +89,7 @@ def remove_baselines(selection: Selection, survey: Survey, rows: Array) -> Proce
     spec = selection.spec
     unused = _guarded(spectra.bad, spec.baseline.buffer)
     # Spectra far noisier than the radiometer equation allows must not lose all their bins.
-    scale = np.maximum(bin_scatter(spectra.power) / spectra.sigma / 1.3, 1)
+    scale = np.maximum(spectra.scatter / spectra.sigma / 1.3, 1)
     threshold = (spec.interference.outlier_threshold * scale).astype(spectra.power.dtype)
 
     found = estimate(spec.baseline, spectra)

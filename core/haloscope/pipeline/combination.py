@@ -47,6 +47,17 @@ class Combined:
     smear: tuple[float, ...] = (0.0,)
     recurrent: Array = attrs.field(factory=lambda: np.zeros(0, int))
 
+    @classmethod
+    def noiseless(
+        cls, start: Quantity, width: Quantity, gain: Array, response: Response
+    ) -> "Combined":
+        """Return one band of sensitivity `gain` with no excess, from which to predict an SNR."""
+        sums = np.zeros((2, 2, len(gain)))
+        sums[1, 0] = gain**2
+        return cls(
+            grid=Grid(start=start, bin_width=width, size=len(gain)), sums=sums, response=response
+        )
+
     @property
     def weighted(self) -> Array:
         """Σδ/σ², the paper's D^c (eq. 16)."""

@@ -241,7 +241,7 @@ def _at_several_settings(
         feature = excess[:, start:stop]
         total = weights @ feature
         shape = np.where(np.abs(total) >= np.abs(total).max() / 2, np.sign(total), 0)
-        height = feature @ shape / np.linalg.norm(shape)
+        height = feature @ shape / np.sqrt(np.count_nonzero(shape) or 1)
         rest = np.arange(len(weights)) != (height * np.sqrt(weights)).argmax()
         kept[start:stop] = height[rest] @ weights[rest] > _SUPPORT * np.sqrt(weights[rest].sum())
     return kept

@@ -8,11 +8,12 @@ import numpy as np
 from astropy.units import Quantity
 
 from haloscope.arrays import Array
-from haloscope.data import COLUMNS, Run
+from haloscope.data import Run
 from haloscope.errors import InputError, PluginError
 from haloscope.lines import Window, choose_window, line_width
 from haloscope.models import Findings, Mask, Model
 from haloscope.pipeline.layout import Grid, Layout, lay_out
+from haloscope.sections import Band
 from haloscope.spec import Spec
 
 
@@ -90,7 +91,7 @@ def calibrate(run: Run, spec: Spec, workers: int = 1) -> tuple[Run, list[tuple[M
 def select(run: Run, spec: Spec, *, workers: int = 1, grid: Grid | None = None) -> Selection:
     """Calibrate a run, cut its bad spectra and place the rest on an RF grid."""
     run, found = calibrate(run, spec, workers)
-    _check_log(run, np.flatnonzero(_reasons(run, found)[0] == ""))
+    run.check(np.flatnonzero(_reasons(run, found)[0] == ""))
     for cut in spec.cuts.values():
         findings = cut.apply(run)
         run = run.with_columns(findings.columns)
@@ -103,11 +104,13 @@ def select(run: Run, spec: Spec, *, workers: int = 1, grid: Grid | None = None) 
     centre = np.median(run.lowest_frequency[rows]) + run.bins / 2 * run.bin_width
     scale = _filter_scale(run, rows, spec, centre)
     baseline = spec.baseline.resolve(scale)
-    layout = lay_out(run, rows, spec.band, baseline.buffer, grid)
+    band = _band(run, rows, spec.band)
+    layout = lay_out(run, rows, band, baseline.buffer, grid)
     window = search_window(spec, layout.grid, layout.smear)
     half_width = spec.interference.half_width or baseline.buffer or scale
     resolved = attrs.evolve(
         with_window(spec, window),
+        band=band,
         baseline=baseline,
         interference=attrs.evolve(spec.interference, half_width=half_width),
     )
@@ -167,25 +170,20 @@ def _reasons(run: Run, found: Iterable[tuple[Model, Findings]]) -> tuple[Array, 
     return reasons, counts
 
 
-def _check_log(run: Run, rows: Array) -> None:
-    """Refuse values that cannot be, and cavities far from their spectra."""
-    for name, (unit, low, high) in COLUMNS.items():
-        if name in run.log:
-            values = run.log[name].to_value(unit)[rows]
-            for row in rows[~((values >= low) & (values <= high))][:1]:
-                raise InputError(
-                    f"{run.label(row)}: {name} is {run.log[name][row]:g}, which cannot be; "
-                    f"it must lie between {low:g} and {high:g} {unit}".strip()
-                )
-    if "cavity_frequency" in run.log:
-        span = run.bins * run.bin_width
-        lowest, cavity = run.lowest_frequency, run.log["cavity_frequency"]
-        for row in rows[(abs(cavity - lowest - span / 2) > 1.5 * span)[rows]][:1]:
-            raise InputError(
-                f"{run.label(row)}: cavity_frequency is {cavity[row].to(u.GHz):.9g}, far outside "
-                f"its spectrum, {lowest[row].to(u.GHz):.9g} to {(lowest[row] + span).to(u.GHz):.9g}"
-                "; check the units of both"
-            )
+def _cavity_bins(run: Run, rows: Array) -> float:
+    """Return the cavity's typical linewidth in bins; infinite if the log does not give it."""
+    if not {"cavity_frequency", "loaded_q"} <= set(run.log):
+        return float("inf")
+    linewidth = np.median((run.log["cavity_frequency"] / run.log["loaded_q"])[rows])
+    return float(linewidth.to(u.Hz) / run.bin_width)
+
+
+def _band(run: Run, rows: Array, band: Band) -> Band:
+    """Limit an open band to ten linewidths from the cavity, where a signal is 400 times down."""
+    reach = max(10 * _cavity_bins(run, rows), 200)
+    if band.around_cavity is None and band.if_start is None and 2 * reach < run.bins:
+        return attrs.evolve(band, around_cavity=round(reach))
+    return band
 
 
 def _filter_scale(run: Run, rows: Array, spec: Spec, frequency: Quantity) -> int:
@@ -193,7 +191,5 @@ def _filter_scale(run: Run, rows: Array, spec: Spec, frequency: Quantity) -> int
     line = float(line_width(spec.lineshape, frequency) / run.bin_width)
     # A halo line is about a millionth of its frequency wide; a colder one needs no finer filter.
     scale = 10 * max(line, float(8.5e-7 * frequency / run.bin_width), 3)
-    if "cavity_frequency" in run.log and "loaded_q" in run.log:
-        cavity = np.median((run.log["cavity_frequency"] / run.log["loaded_q"])[rows])
-        scale = min(scale, max(float(cavity.to(u.Hz) / run.bin_width) / 3, 2 * line, 10))
+    scale = min(scale, max(_cavity_bins(run, rows) / 3, 2 * line, 10))
     return max(4, round(min(scale, (run.bins - 2 * spec.band.trim) / 8)))

@@ -10,7 +10,6 @@ from astropy.units import Quantity
 from haloscope.arrays import Array
 from haloscope.errors import SpecError
 from haloscope.pipeline import Combined, grand_spectrum
-from haloscope.pipeline.layout import Grid
 from haloscope.pipeline.response import single_response
 from haloscope.result import Result
 from haloscope.spec import Spec, load_spec
@@ -60,14 +59,8 @@ def snr_rate(result: Result, spec: Spec, cavity: Quantity, detuning: Quantity) -
     gain = gain * np.median(merit[nearest]) / merit[sample.row] / np.sqrt(seconds)
 
     start = scan.log["band_start"][sample.row] - centres[sample.row] + cavity
-    sums = np.zeros((2, 2, len(gain)))
-    sums[1, 0] = gain**2
-    combined = Combined(
-        grid=Grid(start=start, bin_width=width, size=len(gain)),
-        sums=sums,
-        response=single_response(spec.baseline, scan.smooth_spectra(1), gain, sample.buffer),
-    )
-    grand = grand_spectrum(combined, spec)
+    response = single_response(spec.baseline, scan.smooth_spectra(1), gain, sample.buffer)
+    grand = grand_spectrum(Combined.noiseless(start, width, gain, response), spec)
     offsets = (grand.frequency - cavity).to_value(u.Hz)
     return np.asarray(np.interp(detuning.to_value(u.Hz), offsets, grand.snr, 0, 0))
 

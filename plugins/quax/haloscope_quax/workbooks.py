@@ -30,8 +30,7 @@ class QuaxReader(hs.Reader):
     def read(self, paths: Sequence[Path]) -> hs.Run:
         files = hs.find_files(paths, (".xlsx",), "QUAX workbooks")
         run = hs.join_runs([self._read_one(path) for path in files])
-        name = paths[0].resolve().name if len(paths) == 1 else run.origin.name
-        return attrs.evolve(run, origin=attrs.evolve(run.origin, name=name))
+        return attrs.evolve(run, origin=hs.Origin(files=tuple(files)))
 
     def _read_one(self, path: Path) -> hs.Run:
         sheets = hs.read_workbook(path)
