@@ -71,8 +71,13 @@ def test_simulated_rescans_reach_the_planned_snr(first, plan):
     assert not result.limit.open.any()
     rescan = hs.summarise(result)["rescans"][0]
     assert (rescan["xi"], rescan["eta"]) == pytest.approx((0.811, 0.778), abs=0.005)
-    assert rescan["grand_spread"] == pytest.approx(1, abs=0.04)
     assert len(hs.plan_rescan(result)) == 0
+
+
+def test_the_noise_of_rescans_is_unit_normal(first, plan):
+    runs = [hs.simulate("haystac", plan=plan, seed=seed) for seed in range(12)]
+    spreads = [hs.analyse_rescan(first, run).rescans[0].grand.spread for run in runs]
+    assert np.mean(spreads) == pytest.approx(1, abs=0.015)
 
 
 def test_missing_cut_or_shallow_data_never_rejects(first):

@@ -1,10 +1,12 @@
 """The whole analysis: a spec and a run in, a result out."""
 
 from collections.abc import Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import attrs
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from haloscope.data import Run
 from haloscope.errors import InputError, PluginError, SpecError
@@ -48,17 +50,19 @@ def analyse(spec: Spec | str | Path, data: Data, *, executor: Executor | None = 
     """
     spec, executor = load_spec(spec), executor or Executor()
     run = as_run(spec, data)
-    selection = select(run, spec, workers=executor.workers)
-    scan = process(selection, survey(selection, executor), executor)
-    spec = selection.spec
-    grand = grand_spectrum(scan.combined, spec)
-    candidates = find_candidates(grand, spec)
+    with ThreadPoolExecutor(1) as aside, threadpool_limits(1):
+        inputs = aside.submit(input_hashes, run.origin)
+        selection = select(run, spec, workers=executor.workers)
+        scan = process(selection, survey(selection, executor), executor)
+        spec = selection.spec
+        grand = grand_spectrum(scan.combined, spec)
+        candidates = find_candidates(grand, spec)
     return Result(
         scan=scan,
         grand=grand,
         candidates=candidates,
         limit=set_limit(grand, candidates, spec),
-        provenance=provenance(run, spec, input_hashes(run.origin)),
+        provenance=provenance(run, spec, inputs.result()),
     )
 
 

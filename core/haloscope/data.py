@@ -38,11 +38,31 @@ class MissingColumnError(InputError, KeyError):
     __str__ = InputError.__str__
 
 
+@attrs.frozen(eq=False)
+class _Rows(Mapping[str, Quantity]):
+    """Some rows of every column, each taken when it is asked for; a batch needs few of them."""
+
+    columns: Mapping[str, Quantity]
+    rows: Array | slice
+
+    def __getitem__(self, name: str) -> Quantity:
+        return self.columns[name][self.rows]
+
+    def __contains__(self, name: object) -> bool:
+        return name in self.columns
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.columns)
+
+    def __len__(self) -> int:
+        return len(self.columns)
+
+
 class Log(Mapping[str, Quantity]):
     """Named, read-only quantities. In a run's log, the first axis counts spectra."""
 
     def __init__(self, columns: Mapping[str, Any]) -> None:
-        self._columns = {}
+        checked = {}
         for name, values in columns.items():
             column = Quantity(values, copy=None).view()
             column.flags.writeable = False
@@ -52,7 +72,8 @@ class Log(Mapping[str, Quantity]):
                 raise InputError(
                     f"column {name!r} needs {wanted}, but has {str(column.unit) or 'none'}"
                 )
-            self._columns[name] = column
+            checked[name] = column
+        self._columns: Mapping[str, Quantity] = checked
 
     def __getitem__(self, name: str) -> Quantity:
         if name not in self._columns:
@@ -74,7 +95,7 @@ class Log(Mapping[str, Quantity]):
     def take(self, rows: Array | slice) -> "Log":
         """Return the log of some spectra."""
         taken = Log({})
-        taken._columns = {name: column[rows] for name, column in self._columns.items()}
+        taken._columns = _Rows(self._columns, rows)
         return taken
 
 
@@ -257,7 +278,7 @@ class Run:
         """The number of bins in each spectrum."""
         return self.power.shape[1]
 
-    @property
+    @cached_property
     def bin_width(self) -> Quantity:
         """The width of a bin."""
         return abs(self.step)
@@ -313,24 +334,34 @@ class Run:
         firsts = np.broadcast_to(first, rows.shape)
         count = self.bins - int(firsts.max()) if count is None else count
         low, high = int(firsts.min()), int(firsts.max()) + count
-        if self.step.value < 0:
-            power = self.power[rows, slice(self.bins - high, self.bins - low)][:, ::-1]
-        else:
-            power = self.power[rows, slice(low, high)]
-        power = take_windows(np.asarray(power), firsts - low, count)
-        if power.dtype.kind != "f":
-            power = power.astype(float)
-        if power.min() > 0 and np.isfinite(power.max()):
+        falling = self.step.value < 0
+        stored = slice(self.bins - high, self.bins - low) if falling else slice(low, high)
+        power = np.asarray(self.power[rows, stored])
+        power = power.astype(np.result_type(power, np.float32), copy=False)
+        alive = power.min() > 0 and np.isfinite(power.max())
+        power = take_windows(power[:, ::-1] if falling else power, firsts - low, count)
+        if alive:
             bad = np.zeros(power.shape, bool)
         else:
             bad = ~((power > 0) & np.isfinite(power))
-            alive = np.maximum((~bad).sum(axis=1, keepdims=True), 1)
-            level = np.where(bad, 0, power).sum(axis=1, keepdims=True, dtype=float) / alive
+            good = np.maximum((~bad).sum(axis=1, keepdims=True), 1)
+            level = np.where(bad, 0, power).sum(axis=1, keepdims=True, dtype=float) / good
             power = np.where(bad, np.where(level > 0, level, 1).astype(power.dtype), power)
         return Spectra(
             power=power,
             bad=bad,
             start=self.lowest_frequency[rows] + firsts * self.bin_width,
+            bin_width=self.bin_width,
+            log=self.log.take(rows),
+        )
+
+    def outline(self, rows: Array, start: Quantity, count: int) -> Spectra:
+        """Return flat spectra of `count` bins from RF `start`, to evaluate models on unread."""
+        shape = (len(rows), count)
+        return Spectra(
+            power=np.broadcast_to(1.0, shape),
+            bad=np.broadcast_to(False, shape),
+            start=start,
             bin_width=self.bin_width,
             log=self.log.take(rows),
         )

@@ -10,7 +10,7 @@ import numpy as np
 from astropy.units import Quantity
 
 from haloscope.arrays import Array
-from haloscope.data import Run, Spectra
+from haloscope.data import Run
 from haloscope.errors import InputError, SpecError
 from haloscope.lines import line_width, share_below
 from haloscope.models import Lineshape
@@ -113,13 +113,7 @@ class _WithAxions:
             offsets = (edge[hit] - rest)[:, None] + bins * width
             cdf = share_below(axion.lineshape or self.spec.lineshape, offsets, rest)
             shares[hit[:, None], bins[:, :-1]] += axion.coupling**2 * np.diff(cdf)
-        spectra = Spectra(
-            power=np.broadcast_to(1.0, shape),
-            bad=np.broadcast_to(False, shape),
-            start=run.lowest_frequency[rows],
-            bin_width=run.bin_width,
-            log=run.log.take(rows),
-        )
+        spectra = run.outline(rows, run.lowest_frequency[rows], run.bins)
         power, temperature = signal_and_noise(spectra, self.spec)
         return np.asarray(shares * power / temperature / (const.k_B.value * width))
 

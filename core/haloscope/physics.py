@@ -17,6 +17,16 @@ from haloscope.spec import Spec
 # |g_γ| of the two benchmark models.
 BENCHMARKS: Mapping[str, float] = {"KSVZ": 0.97, "DFSZ": 0.36}
 
+# The constants of eq. 6 in SI units, worked out once because arithmetic on units is slow.
+_DENSITY, _VOLUME = u.J / u.m**3, u.m**3
+_CONVERSION = (
+    (BENCHMARKS["KSVZ"] * const.alpha / np.pi) ** 2
+    * (const.hbar * const.c) ** 3
+    * 2
+    * np.pi
+    / const.mu0
+).si.value
+
 
 def axion_mass(frequency: Quantity) -> Quantity:
     """Return the rest energy hν of an axion."""
@@ -32,10 +42,9 @@ def ksvz_coupling(frequency: Quantity, qcd_scale: Quantity) -> Quantity:
 def conversion_energy(spec: Spec) -> Quantity:
     """Return U₀ = g_γ² (α/π)² (ħc)³ ρ/Λ⁴ · 2π/μ₀ · η_L B₀² V, for a KSVZ axion (eq. 6)."""
     detector = spec.detector
-    theory = (BENCHMARKS["KSVZ"] * const.alpha / np.pi) ** 2 * (const.hbar * const.c) ** 3
-    halo = spec.halo.density / spec.theory.qcd_scale**4
-    magnet = 2 * np.pi / const.mu0 * detector.magnetic_field**2 * detector.volume
-    return (theory * halo * magnet * detector.efficiency).to(u.J)
+    halo = spec.halo.density.to_value(_DENSITY) / spec.theory.qcd_scale.to_value(u.J) ** 4
+    magnet = detector.magnetic_field.to_value(u.T) ** 2 * detector.volume.to_value(_VOLUME)
+    return _CONVERSION * halo * magnet * detector.efficiency << u.J
 
 
 def lorentzian(spectra: Spectra) -> Array:
@@ -55,12 +64,13 @@ def cavity_power(spectra: Spectra, spec: Spec) -> Quantity:
     column ``magnetic_field`` takes the place of the spec's.
     """
     log = spectra.log
-    peak = conversion_energy(spec) * log["cavity_frequency"] * log["loaded_q"] * log["form_factor"]
-    peak = peak * log["coupling"] / (1 + log["coupling"])
+    q, beta, form = (log[name].to_value(u.one) for name in ("loaded_q", "coupling", "form_factor"))
+    peak = conversion_energy(spec).value * log["cavity_frequency"].to_value(u.Hz)
+    peak = peak * q * form * beta / (1 + beta)
     if "magnetic_field" in log:
-        peak = peak * (log["magnetic_field"] / spec.detector.magnetic_field) ** 2
+        peak = peak * (log["magnetic_field"] / spec.detector.magnetic_field).to_value(u.one) ** 2
     power = lorentzian(spectra)
-    power *= peak.to_value(u.W).astype(np.float32)[:, None]
+    power *= peak.astype(np.float32)[:, None]
     return power << u.W
 
 
@@ -72,4 +82,4 @@ def thermal_quanta(frequency: Quantity, temperature: Quantity) -> Array:
 
 def quantum_temperature(frequency: Quantity) -> Quantity:
     """Return hν/k, the noise temperature of one quantum."""
-    return (const.h * frequency / const.k_B).to(u.K)
+    return frequency.to_value(u.Hz) * (const.h.value / const.k_B.value) << u.K

@@ -15,6 +15,7 @@ from haloscope.cli.console import (
 from haloscope.io.atomic import check_destination
 from haloscope.io.text import read_text
 from haloscope.outputs import FILES
+from haloscope.pipeline.executor import Progress
 from haloscope.spec import parse_settings
 
 
@@ -32,7 +33,7 @@ def run(arguments: Namespace) -> None:
     if arguments.blind:
         data = hs.blind(data, spec, read_text(arguments.blind))
     with progress_bar() as progress:
-        result = hs.analyse(spec, data, executor=hs.Executor(progress=progress))
+        result = hs.analyse(spec, data, executor=_executor(arguments, progress))
     _finish(result, arguments.out, report=not arguments.no_report)
 
 
@@ -58,7 +59,7 @@ def rescan_run(arguments: Namespace) -> None:
             arguments.data,
             parse_settings(arguments.set),
             secret=read_text(arguments.blind) if arguments.blind else None,
-            executor=hs.Executor(progress=progress),
+            executor=_executor(arguments, progress),
         )
     _finish(result, arguments.out, report=not arguments.no_report)
 
@@ -150,6 +151,11 @@ def _spec(arguments: Namespace) -> hs.Spec:
         lineshape=arguments.lineshape,
         baseline=getattr(arguments, "baseline", None),
     )
+
+
+def _executor(arguments: Namespace, progress: Progress | None) -> hs.Executor:
+    threads = {} if arguments.workers is None else {"workers": arguments.workers}
+    return hs.Executor(scheduler=arguments.scheduler, progress=progress, **threads)
 
 
 def _read(arguments: Namespace, spec: hs.Spec) -> hs.Run:

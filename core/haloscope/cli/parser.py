@@ -33,6 +33,7 @@ def _add_analysis(commands: Commands) -> None:
     _out(run, "DIR")
     run.add_argument("--baseline", metavar="NAME", help="use another baseline filter")
     _inject(run)
+    _workers(run)
     _blind(run, "hide axions drawn from the secret text in this file")
     _no_report(run)
 
@@ -66,6 +67,7 @@ def _add_rescans(commands: Commands) -> None:
     _data(run)
     _out(run, "DIR2")
     _set(run)
+    _workers(run)
     _blind(run, "the file that holds a blind search's secret")
     _no_report(run)
 
@@ -159,6 +161,11 @@ def _folder(parser: ArgumentParser) -> None:
 
 def _blind(parser: ArgumentParser, text: str, *, required: bool = False) -> None:
     parser.add_argument("--blind", type=Path, metavar="SECRET", required=required, help=text)
+
+
+def _workers(parser: ArgumentParser) -> None:
+    parser.add_argument("--workers", type=int, metavar="N", help="threads (default: every core)")
+    parser.add_argument("--scheduler", metavar="ADDRESS", help="run the batches on a Dask cluster")
 
 
 def _no_report(parser: ArgumentParser) -> None:

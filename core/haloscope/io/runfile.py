@@ -21,16 +21,32 @@ VERSION = 1
 
 @attrs.frozen(eq=False)
 class _StoredPower:
-    """The dataset ``power`` of a run file, opened afresh for each read."""
+    """The dataset ``power`` of a run file, opened afresh for each read.
+
+    If it is contiguous it starts at byte `offset`, and is read without HDF5, whose lock would
+    let only one thread read at a time.
+    """
 
     path: Path
     shape: tuple[int, ...]
+    dtype: np.dtype
+    offset: int | None
 
     def __getitem__(self, key: tuple[Array, slice]) -> Array:
         rows, bins = key
-        ordered, back = np.unique(rows, return_inverse=True)
-        with hdf5.open_stamped(self.path, "run", VERSION) as file:
-            return np.asarray(file["power"][ordered, bins][back])
+        if self.offset is None:
+            ordered, back = np.unique(rows, return_inverse=True)
+            with hdf5.open_stamped(self.path, "run", VERSION) as file:
+                return np.asarray(file["power"][ordered, bins][back])
+        first, stop, _ = bins.indices(self.shape[1])
+        power = np.empty((len(rows), stop - first), self.dtype)
+        places = self.offset + (rows.astype(np.int64) * self.shape[1] + first) * self.dtype.itemsize
+        with self.path.open("rb", buffering=0) as raw:
+            for row, place in zip(power, places.tolist(), strict=True):
+                raw.seek(place)
+                if raw.readinto(row.data) != row.nbytes:
+                    raise InputError(f"{self.path}: the file was truncated while it was being read")
+        return power
 
 
 def write_run(run: Run, path: str | Path, *, executor: Executor | None = None) -> None:
@@ -67,7 +83,7 @@ def open_run(path: Path) -> Run:
         stored = json.loads(file["origin"][()]) if "origin" in file else {}
         stored["injections"] = tuple(stored.get("injections", ()))
         return Run(
-            power=_StoredPower(path.absolute(), power.shape),
+            power=_StoredPower(path.absolute(), power.shape, power.dtype, power.id.get_offset()),
             step=hdf5.restore(file["step"], Quantity),
             log=_columns(file["log"]),
             raw=_columns(file["raw"]) if "raw" in file else {},

@@ -68,6 +68,7 @@ def fit_batch(
         # The last small step is taken unchecked: leaving it out would keep the guess's bias.
         last = rows[done]
         best[last] = np.clip(best[last] + step[done], lower[last], upper[last])
+        cost[last] -= np.minimum(promised[done], tolerance * cost[last])
         converged[last] = True
         rows, step = rows[~done], step[~done]
         if not rows.size:

@@ -58,8 +58,8 @@ def refine(guess: Array, x: Array, level: Array) -> Fit:
         np.multiply(scaled, 1 - line, out=slopes[:, 7])
         return residual.view(x.dtype), slopes.view(x.dtype)
 
-    # A step that changes χ² by a hundredth is not worth taking.
-    return fit_batch(evaluate, guess, tolerance=0.01 / (2 * x.shape[1]), iterations=60)
+    # A step that changes χ² by under one is so small that it needs no check.
+    return fit_batch(evaluate, guess, tolerance=1 / (2 * x.shape[1]), iterations=60)
 
 
 def cable_left(parameters: Array) -> Array:
@@ -97,31 +97,44 @@ def _with_amplitudes(x: Array, level: Array, centre: Array, width: Array) -> tup
     return np.column_stack([parts, centre, width]), (rest(0, 0) - diameter * overlap.conj()).real
 
 
+def _pole(x: Array, level: Array, previous: Array) -> Array:
+    """Solve S·(x − pole) = a + bx + cx² for the pole, weighting by the `previous` one's line."""
+    weight = 1 / np.abs(x - previous[:, None].astype(level.dtype))
+    design = np.empty((len(x), 7, x.shape[1]), x.dtype)
+    design[:, 0], design[:, 1], design[:, 2] = weight, weight * x, weight * x * x
+    design[:, 3], design[:, 4] = weight * level.real, weight * level.imag
+    np.multiply(design[:, 3:5], x[:, None], out=design[:, 5:])
+    sums = (design[:, :5] @ design.swapaxes(1, 2)).astype(float)
+    quadratic = sums[:, :3, :3] + 1e-9 * np.eye(3) * sums[:, :1, :1]
+    # The products of S and Sx, in real and imaginary parts, less what a quadratic explains.
+    rest = sums[:, 3:, 3:] - sums[:, 3:, :3] @ np.linalg.solve(quadratic, sums[:, :3, 3:])
+    overlap = rest[:, 0, 2] + rest[:, 1, 3] + 1j * (rest[:, 0, 3] - rest[:, 1, 2])
+    return np.asarray(overlap / (rest[:, 0, 0] + rest[:, 1, 1]))
+
+
 def quick_guess(x: Array, sweeps: Array, *, through: bool) -> tuple[Array, Array]:
-    """Return parameters and θ from a linearised fit, S·(x − pole) = a + bx + cx².
+    """Return parameters and θ from a linearised fit.
 
     A sweep `through` the cavity has little background, so its θ is the phase that the line does
     not explain.
     """
     points = x.shape[1]
     cable, pole = _phase_slope(sweeps, max(2, points // 5)), np.full(len(x), 1j)
-    # The depth, and so β, is sensitive to θ in first order, so those sweeps get a third round.
-    for _ in range(2 if through else 3):
-        level = undo_cable(x, sweeps, cable)
-        weight = 1 / np.abs(x - pole[:, None].astype(sweeps.dtype))
-        design = np.empty((len(x), 5, points), sweeps.dtype)
-        design[:, 0], design[:, 1], design[:, 2] = weight, weight * x, weight * x * x
-        np.multiply(level, weight, out=design[:, 3])
-        np.multiply(design[:, 3], x, out=design[:, 4])
-        normal = (design[:, :4].conj() @ design.swapaxes(1, 2)).astype(complex)
-        ridge = 1e-9 * np.eye(4) * (1 + np.abs(normal[:, :1, :1]))
-        pole = np.linalg.solve(normal[..., :4] + ridge, normal[..., 4:])[:, 3, 0]
+    # A third of the points is enough for the first, rough pole.
+    for some in (slice(None, None, 3 if points >= 90 else 1), slice(None)):
+        pole = _pole(x[:, some], undo_cable(x[:, some], sweeps[:, some], cable), pole)
         if through:
             line = line_shape(x, pole.real, pole.imag)
             cable = _phase_slope(sweeps * line.conj() / np.abs(line), points // 2)
         else:
-            cable = cable + cable_left(_with_amplitudes(x, level, pole.real, pole.imag)[0])
-    return _with_amplitudes(x, undo_cable(x, sweeps, cable), pole.real, pole.imag)[0], cable
+            level = undo_cable(x[:, some], sweeps[:, some], cable)
+            cable = cable + cable_left(_with_amplitudes(x[:, some], level, pole.real, pole.imag)[0])
+    guess = _with_amplitudes(x, undo_cable(x, sweeps, cable), pole.real, pole.imag)[0]
+    if not through:
+        # The depth, and so β, feels an error in θ in first order, so take out the last of it.
+        cable = cable + cable_left(guess)
+        guess[:, 2:4] = 0
+    return guess, cable
 
 
 def searched_guesses(x: Array, sweep: Array) -> tuple[Array, Array]:

@@ -7,9 +7,15 @@ from haloscope.arrays import Array
 _MAD_TO_SIGMA = 1.482602218505602
 
 
-def median_spread(values: Array, axis: int = -1) -> Array:
-    """Return the σ of zero-mean Gaussian values, from their median magnitude."""
-    return np.asarray(_MAD_TO_SIGMA * np.median(np.abs(values), axis=axis))
+def _median(values: Array) -> Array:
+    """Return the median along the last axis; a vectorised sort beats numpy's own."""
+    ordered, count = np.sort(values), values.shape[-1]
+    return np.asarray((ordered[..., (count - 1) // 2] + ordered[..., count // 2]) / 2)
+
+
+def median_spread(values: Array) -> Array:
+    """Return the σ of zero-mean Gaussian values along the last axis, from their median size."""
+    return np.asarray(_MAD_TO_SIGMA * _median(np.abs(values)))
 
 
 def clipped_spread(values: Array, clip: float = 5.0) -> float:
@@ -20,7 +26,7 @@ def clipped_spread(values: Array, clip: float = 5.0) -> float:
     return float(np.sqrt(np.mean(kept**2)))
 
 
-def bin_scatter(power: Array, pairs: int = 512) -> Array:
+def bin_scatter(power: Array, pairs: int = 256) -> Array:
     """Return each row's fractional noise, from at most `pairs` triples of neighbouring bins.
 
     Second differences cancel the baseline and its slope.

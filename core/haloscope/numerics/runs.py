@@ -5,10 +5,10 @@ import numpy as np
 from haloscope.arrays import Array
 
 
-def runs(flags: Array) -> list[tuple[int, int]]:
-    """Return the start and stop of each run of true values."""
-    edges = np.flatnonzero(np.diff(flags, prepend=False, append=False))
-    return list(zip(edges[::2].tolist(), edges[1::2].tolist(), strict=True))
+def runs(flags: Array, shortest: int = 1) -> list[tuple[int, int]]:
+    """Return the start and stop of each run of at least `shortest` true values."""
+    edges = np.flatnonzero(np.diff(flags, prepend=False, append=False)).reshape(-1, 2)
+    return [(start, stop) for start, stop in edges[np.diff(edges)[:, 0] >= shortest].tolist()]
 
 
 def widen(flags: Array, reach: int) -> Array:
@@ -21,6 +21,11 @@ def widen(flags: Array, reach: int) -> Array:
 
 def rows_with_runs(flags: Array, length: int) -> Array:
     """Return, cheaply, the rows that may hold a run of `length`; no row that does is missed."""
-    block = max(1, length // 2)
-    blocks = flags[:, : flags.shape[1] // block * block].reshape(len(flags), -1, block)
-    return np.flatnonzero(np.any(blocks.all(axis=2), axis=1))
+    if length >= 16:
+        # Eight flags at a time: a run this long fills a whole number of packed bytes.
+        flags, length = np.packbits(flags, axis=1) == 255, (length - 7) // 8
+    held = 1
+    while held < length:
+        shift = min(held, length - held)
+        flags, held = flags[:, shift:] & flags[:, :-shift], held + shift
+    return np.flatnonzero(flags.any(axis=1))

@@ -18,6 +18,8 @@ from scipy import fft
 from haloscope.arrays import Array
 from haloscope.numerics.runs import rows_with_runs, runs
 
+_FFT_ROWS = 16
+
 
 @lru_cache(maxsize=32)
 def _basis(length: int, degree: int) -> Array:
@@ -36,7 +38,7 @@ def kernel(half_width: int, degree: int) -> Array:
 @lru_cache(maxsize=8)
 def _transfer(half_width: int, degree: int, size: int, dtype: np.dtype) -> Array:
     padded = np.pad(kernel(half_width, degree), (0, size - 2 * half_width - 1))
-    return np.asarray(fft.rfft(np.roll(padded, -half_width)).real, dtype=dtype)
+    return np.asarray(fft.rfft(np.roll(padded, -half_width)).real, np.result_type(dtype, 1j))
 
 
 def smooth(values: Array, bad: Array, half_width: int, degree: int) -> Array:
@@ -65,8 +67,8 @@ def smooth(values: Array, bad: Array, half_width: int, degree: int) -> Array:
 def _wide_gaps(bad: Array, gap: int) -> tuple[tuple[int, int], ...]:
     return tuple(
         (start, stop)
-        for start, stop in runs(bad)
-        if stop - start >= (gap // 8 + 1 if start == 0 or stop == len(bad) else gap)
+        for start, stop in runs(bad, gap // 8 + 1)
+        if start == 0 or stop == len(bad) or stop - start >= gap
     )
 
 
@@ -77,7 +79,7 @@ def _smooth_pieces(
     smoothed = np.full_like(values, np.nan)
     edges = [0, *(edge for gap in gaps for edge in gap), values.shape[1]]
     for start, stop in zip(edges[::2], edges[1::2], strict=True):
-        if stop - start > max(half_width, degree + 1):
+        if stop - start > max(half_width, degree + 1, 4):
             piece = slice(start, stop)
             smoothed[:, piece] = _smooth_whole(values[:, piece], bad[:, piece], half_width, degree)
     known = np.flatnonzero(np.isfinite(smoothed[0]))
@@ -88,11 +90,16 @@ def _smooth_pieces(
     return smoothed
 
 
+def _fast_length(bins: int) -> int:
+    """Return an FFT length with few odd factors, which beats the nearest smooth number."""
+    return min(odd << (-(-bins // odd) - 1).bit_length() for odd in (1, 3, 5, 9, 15, 25))
+
+
 def _smooth_whole(values: Array, bad: Array, half_width: int, degree: int) -> Array:
     bins = values.shape[1]
     length = min(2 * half_width + 1, bins)
     basis = _basis(length, min(degree, length - 1))
-    size = fft.next_fast_len(bins, real=True)
+    size = _fast_length(bins)
     # Working about a typical value keeps float32 rounding far below the noise.
     level = values[np.arange(len(values)), bad.argmin(axis=1)][:, None]
     padded = np.empty((len(values), size), values.dtype)
@@ -100,43 +107,69 @@ def _smooth_whole(values: Array, bad: Array, half_width: int, degree: int) -> Ar
     data = np.subtract(values, level, out=padded[:, :bins])
     if bad.any():
         np.copyto(data, 0, where=bad)
-        _fill(data, bad, basis)
+        _fill(padded, bad, half_width, degree)
     basis = basis.astype(values.dtype)
     if length == bins:
         return np.asarray(data @ basis @ basis.T + level)
     low = data[:, :length] @ basis @ basis[:half_width].T
     high = data[:, -length:] @ basis @ basis[-half_width:].T
-    spectrum = fft.rfft(padded)
-    spectrum *= _transfer(half_width, degree, size, values.dtype)
-    smoothed: Array = fft.irfft(spectrum, size, overwrite_x=True)[:, :bins]
-    smoothed[:, :half_width] = low
-    smoothed[:, -half_width:] = high
-    smoothed += level
-    return smoothed
+    transfer = _transfer(half_width, degree, size, values.dtype)
+    # A few rows at a time stay in the processor's cache from one transform to the other.
+    for rows in np.split(padded, range(_FFT_ROWS, len(padded), _FFT_ROWS)):
+        spectrum = fft.rfft(rows)
+        spectrum *= transfer
+        rows[:] = fft.irfft(spectrum, size, overwrite_x=True)
+    data[:, :half_width] = low
+    data[:, -half_width:] = high
+    data += level
+    return np.asarray(data)
 
 
-def _fill(data: Array, bad: Array, basis: Array) -> None:
+def _window_sums(rows: Array, stride: int, degree: int, functions: Array) -> Array:
+    """Return each function's sum against each row in each window: (windows, rows, functions).
+
+    The functions are polynomials of `degree`, so a few moments of each cell give their sums.
+    """
+    cells, cell = rows.shape[1] // stride, _basis(stride, min(degree, stride - 1))
+    moments = rows[:, : cells * stride].reshape(-1, cells, stride) @ cell.astype(rows.dtype)
+    terms, flat = cell.shape[1], moments.reshape(len(rows), -1)
+    windows = sliding_window_view(flat, 5 * terms, axis=1)[:, ::terms].swapaxes(0, 1)
+    from_moments = (cell.T @ functions.reshape(5, stride, -1)).reshape(5 * terms, -1)
+    last = rows[:, -len(functions) :] @ functions.astype(rows.dtype)
+    return np.concatenate([windows.astype(float) @ from_moments, last[None]])
+
+
+@lru_cache(maxsize=4)
+def _normal_equations(
+    mask: bytes, stride: int, degree: int, dtype: np.dtype
+) -> tuple[Array, Array, Array]:
+    """Return the basis's products, and each window's normal matrix and its inverse."""
+    basis, terms = _basis(5 * stride, degree), degree + 1
+    products = (basis[:, :, None] * basis[:, None, :]).reshape(len(basis), -1)
+    lost = _window_sums(np.frombuffer(mask, bool)[None].astype(float), stride, 2 * degree, products)
+    # The ridge only matters where a window has fewer good bins than the polynomial has terms.
+    normal = np.eye(terms) * (1 + 4 * float(np.finfo(dtype).eps)) - lost.reshape(-1, terms, terms)
+    return products, normal, np.linalg.inv(normal)
+
+
+def _fill(padded: Array, bad: Array, half_width: int, degree: int) -> None:
     """Replace the bad bins, which hold zero, by a polynomial fitted to a nearby window.
 
-    Windows overlap by four fifths. Rows with the same bad bins in a window share its normal
-    equations, so a mask common to the batch costs one matrix product and no fit per row.
+    Windows are five cells long, and one begins at each cell. Rows with the same bad bins in a
+    window share its normal equations, so a mask common to the batch costs no fit per row.
     """
-    length, terms = basis.shape
-    bins = data.shape[1]
-    stride = max(1, length // 5)
-    starts = np.append(np.arange(0, bins - length + 1, stride), bins - length)
+    bins = bad.shape[1]
+    data = padded[:, :bins]
+    stride = min(-(-(2 * half_width + 1) // 5), bins // 5)
+    length, cells = 5 * stride, bins // stride
+    basis = _basis(length, min(degree, length - 1))
+    terms = basis.shape[1]
+    starts = np.append(stride * np.arange(cells - 4), bins - length)
 
-    def window_sums(rows: Array, functions: Array) -> Array:
-        windows = sliding_window_view(rows, length, axis=1)[:, ::stride].swapaxes(0, 1)
-        return np.concatenate([windows @ functions, (rows[:, -length:] @ functions)[None]])
-
-    moments = window_sums(data, basis.astype(data.dtype)).astype(float)
-    products = (basis[:, :, None] * basis[:, None, :]).reshape(length, -1)
+    moments = _window_sums(data, stride, terms - 1, basis)
     common = np.asarray(bad.all(axis=0))
-    # The ridge only matters where a window has fewer good bins than the polynomial has terms.
-    normal = np.eye(terms) * (1 + 4 * float(np.finfo(data.dtype).eps))
-    normal = normal - window_sums(common[None].astype(float), products).reshape(-1, terms, terms)
-    coefficients = moments @ np.linalg.inv(normal)
+    products, normal, inverse = _normal_equations(common.tobytes(), stride, terms - 1, data.dtype)
+    coefficients = moments @ inverse
 
     rows, columns = np.divmod(np.flatnonzero(bad != common), bins)
     if rows.size:
@@ -160,4 +193,6 @@ def _fill(data: Array, bad: Array, basis: Array) -> None:
     data[rows, columns] = np.einsum("mp,mp->m", coefficients[window, rows], terms_at)
     columns = np.flatnonzero(common)
     window, terms_at = nearest(columns)
-    data[:, columns] = (coefficients[window] @ terms_at[:, :, None])[..., 0].T
+    filling = coefficients.astype(data.dtype)[window] @ terms_at[:, :, None].astype(data.dtype)
+    places = np.arange(len(data))[:, None] * padded.shape[1] + columns
+    padded.reshape(-1)[places.ravel()] = filling[..., 0].T.ravel()

@@ -7,12 +7,12 @@ from haloscope.arrays import Array
 from haloscope.data import Spectra, take_windows
 from haloscope.errors import PluginError
 from haloscope.models import Baseline, BaselineFilter, Convolution, Projection
+from haloscope.numerics.ceiling import block_size, ceiling, in_blocks
 from haloscope.numerics.runs import rows_with_runs, runs
 from haloscope.pipeline.interference import Survey
+from haloscope.pipeline.precision import relative
 from haloscope.pipeline.selection import Selection
-
-# Below this fractional noise, float32 rounding would reach a thousandth of σ.
-_FLOAT32_SIGMA = 2e-4
+from haloscope.spec import Spec
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -53,10 +53,8 @@ def normalise(selection: Selection, survey: Survey, rows: Array) -> tuple[Spectr
     bad = spectra.bad | take_windows(survey.flagged, first, layout.width)
     if (masked := selection.masked(rows, spectra.start, layout.width)) is not None:
         bad |= masked
-    dtype = np.float32 if spectra.sigma.min() > _FLOAT32_SIGMA else np.float64
-    level = np.median(spectra.power[:, :: max(1, layout.width // 33)], axis=1, keepdims=True)
-    power = np.divide(spectra.power, level, out=np.empty(bad.shape, dtype), casting="same_kind")
-    power *= (1 / take_windows(survey.average, first, layout.width)).astype(dtype)
+    power = relative(spectra)
+    power *= (1 / take_windows(survey.average, first, layout.width)).astype(power.dtype)
     return attrs.evolve(spectra, power=power, bad=bad), dead
 
 
@@ -89,41 +87,40 @@ def remove_baselines(selection: Selection, survey: Survey, rows: Array) -> Proce
     spec = selection.spec
     unused = _guarded(spectra.bad, spec.baseline.buffer)
     # Spectra far noisier than the radiometer equation allows must not lose all their bins.
-    scale = np.maximum(spectra.scatter / spectra.sigma / 1.3, 1)
+    scale = np.maximum(spectra.scatter / spectra.sigma / 1.4, 1)
     threshold = (spec.interference.outlier_threshold * scale).astype(spectra.power.dtype)
 
-    found = estimate(spec.baseline, spectra)
+    bad = _obvious(spectra, (threshold + 0.1) * spectra.sigma, spec) | spectra.bad
+    found = estimate(spec.baseline, attrs.evolve(spectra, bad=bad))
     level, response = _writable(found.level, spectra), found.response
     excess = standardise(spectra, level)
-    active, bad = np.arange(len(rows)), spectra.bad.copy()
-    size = np.abs(excess)
+    active = np.arange(len(rows))
     for _ in range(12):
-        np.copyto(size, 0, where=bad[active])
-        largest = np.fmax.reduce(size, axis=1)
-        again = largest > threshold[active]
-        if not again.any():
+        some_rows = slice(None) if len(active) == len(rows) else active
+        row, column = _past(excess[some_rows], bad[some_rows], threshold[active])
+        row = active[row]
+        size = np.abs(excess[row, column])
+        if not row.size:
             break
-        active = active[again]
-        bar = np.maximum(threshold[active], largest[again] / 6)
-        bad[active] |= size[again] > bar[:, None]
+        largest = np.zeros(len(rows))
+        np.maximum.at(largest, row, size)
+        strong = size > largest[row] / 6
+        bad[row[strong], column[strong]] = True
+        active = np.unique(row)
         some = attrs.evolve(spectra.take(active), bad=bad[active])
         found = estimate(spec.baseline, some)
         level[active] = found.level
         if isinstance(response, Projection) and isinstance(found.response, Projection):
             response = Projection(np.array(response.jacobian))
             response.jacobian[active] = found.response.jacobian
-        excess[active] = size = standardise(some, level[active])
-        np.abs(size, out=size)
+        excess[active] = standardise(some, level[active])
 
-    if not level.min() > 0:
-        unused = unused | ~(level > 0)
+    unused = unused | ~(level > 0) if not level.min() > 0 else unused.copy()
     np.copyto(excess, 0, where=unused)
     row, column = np.divmod(np.flatnonzero(bad != spectra.bad), bad.shape[1])
     value = excess[row, column]
     cut, high = np.abs(value) > threshold[row], value > threshold[row]
-    if cut.any():
-        unused = unused.copy()
-        unused[row[cut], column[cut]], excess[row[cut], column[cut]] = True, 0
+    unused[row[cut], column[cut]], excess[row[cut], column[cut]] = True, 0
     return Processed(
         spectra=attrs.evolve(spectra, bad=bad),
         baseline=Baseline(level, response),
@@ -133,6 +130,22 @@ def remove_baselines(selection: Selection, survey: Survey, rows: Array) -> Proce
         outlier_excess=value[high],
         dead=dead,
     )
+
+
+def _past(excess: Array, bad: Array, threshold: Array) -> tuple[Array, Array]:
+    """Return the row and bin of each good value past its row's threshold, on either side."""
+    over = excess > threshold[:, None]
+    over |= excess < -threshold[:, None]
+    return np.divmod(np.flatnonzero(np.greater(over, bad, out=over)), excess.shape[1])
+
+
+def _obvious(spectra: Spectra, margin: Array, spec: Spec) -> Array:
+    """Return the bins that are outliers at a glance, so that most spectra are filtered once."""
+    bins = spectra.power.shape[1]
+    block = block_size(spec.interference.half_width or bins, bins)
+    blocks, over = in_blocks(spectra.power, block), np.zeros(spectra.bad.shape, bool)
+    np.greater(blocks, ceiling(blocks, margin)[..., None], out=in_blocks(over, block))
+    return over
 
 
 def standardise(spectra: Spectra, level: Array) -> Array:
@@ -164,8 +177,7 @@ def _guarded(bad: Array, buffer: int) -> Array:
         return bad
     guarded = bad.copy()
     for row in wide:
-        for start, stop in runs(bad[row]):
-            if stop - start >= gap:
-                guard = min(stop - start, buffer // 2)
-                guarded[row, max(start - guard, 0) : stop + guard] = True
+        for start, stop in runs(bad[row], gap):
+            guard = min(stop - start, buffer // 2)
+            guarded[row, max(start - guard, 0) : stop + guard] = True
     return guarded

@@ -145,7 +145,7 @@ class _Total:
 
     def add(self, part: _Sums) -> None:
         size = self.layout.grid.size
-        _add_overlap(self.sums.T, part.sums.T, part.first)
+        _add_overlap(self.sums, part.sums, part.first)
         inside = (part.outliers[0] >= 0) & (part.outliers[0] < size)
         place, wing, values = (array[..., inside] for array in part.outliers)
         for clipped, terms in zip(self.clipped, values, strict=True):
@@ -156,7 +156,7 @@ class _Total:
             cell, lags = responses.cell_layout(self.layout.band)
             if self.projections is None:
                 self.projections = np.zeros((size // cell + 1, lags))
-            _add_overlap(self.projections, part.projections[1], part.projections[0])
+            _add_overlap(self.projections.T, part.projections[1].T, part.projections[0])
 
     def response(self) -> Response | None:
         """Return the response that the filter stated, if it did."""
@@ -196,7 +196,7 @@ def combine(selection: Selection, survey: Survey, executor: Executor | None = No
     batches = selection.batches(executor.batch_size)
     for partial in executor.map("Combining", _process_batch, (selection, survey), batches):
         total.add(partial.sums)
-        _add_overlap(residuals.T, partial.residuals.T, partial.sums.first)
+        _add_overlap(residuals, partial.residuals, partial.sums.first)
         for name, values in partial.columns.items():
             if name not in columns:
                 columns[name] = np.full(len(run), np.nan) << values.unit
@@ -209,6 +209,11 @@ def combine(selection: Selection, survey: Survey, executor: Executor | None = No
     if not used.size:
         raise all_cut(run, cuts)
 
+    for name, values in zip(
+        ("signal_power", "noise_temperature"), on_resonance(run, used, selection.spec), strict=True
+    ):
+        columns[name] = np.full(len(run), np.nan) << values.unit
+        columns[name][used] = values
     notes = []
     response = total.response()
     if response is None:
@@ -249,10 +254,10 @@ def probe_response(selection: Selection, survey: Survey, rows: Array) -> Respons
 
 
 def _add_overlap(total: Array, part: Array, first: int) -> None:
-    """Add `part` into `total` from index `first`, dropping what falls outside."""
-    low, high = max(first, 0), min(first + len(part), len(total))
+    """Add `part` into `total` from `first` on the last axis, dropping what falls outside."""
+    low, high = max(first, 0), min(first + part.shape[-1], total.shape[-1])
     if high > low:
-        total[low:high] += part[low - first : high - first]
+        total[..., low:high] += part[..., low - first : high - first]
 
 
 def _process_batch(shared: tuple[Selection, Survey], rows: Array) -> _Partial:
@@ -264,22 +269,19 @@ def _process_batch(shared: tuple[Selection, Survey], rows: Array) -> _Partial:
     gain = sensitivity(spectra, spec)
 
     dead = processed.dead > layout.width / 2
-    unfitted = ~dead & ~(np.fmax.reduce(processed.baseline.level, axis=1) > 0)
-    unfitted &= ~processed.spectra.bad.all(axis=1)
+    unfitted = ~dead & processed.unused.all(axis=1) & ~processed.spectra.bad.all(axis=1)
     gain[dead | unfitted] = 0
     inverse = np.where(dead | unfitted, 0, 1 / spectra.sigma).astype(processed.excess.dtype)
     excess = processed.excess[:, band]
-    count = layout.band - np.count_nonzero(processed.unused[:, band], axis=1)
+    good = ~processed.unused[:, band]
+    count = np.bitwise_count(np.packbits(good, axis=1)).sum(axis=1)
     count = np.where(count > 1, count, np.nan)
-    mean = excess.sum(axis=1) / count
-    variance = (np.einsum("ij,ij->i", excess, excess) - count * mean**2) / (count - 1)
-    power, temperature = on_resonance(spectra, spec)
+    mean = excess @ np.ones(layout.band, excess.dtype) / count
+    variance = (np.vecdot(excess, excess) - count * mean**2) / (count - 1)
     return _Partial(
         rows=rows,
         sums=_add_up(processed, gain, spectra, layout.position[rows], layout.buffer),
-        residuals=_add_residuals(
-            excess, ~processed.unused[:, band], inverse, layout.position[rows]
-        ),
+        residuals=_add_residuals(excess, good, inverse, layout.position[rows]),
         cuts={DEAD: dead, UNFITTED: unfitted},
         columns={
             "mean_excess": mean << u.one,
@@ -287,8 +289,6 @@ def _process_batch(shared: tuple[Selection, Survey], rows: Array) -> _Partial:
             "outliers": np.bincount(processed.outliers[0], minlength=len(rows)) << u.one,
             "dead_bins": processed.dead << u.one,
             "band_start": spectra.start,
-            "signal_power": power,
-            "noise_temperature": temperature,
         },
     )
 
@@ -311,12 +311,13 @@ def _add_up(
     )
 
     terms = np.empty((len(gain), 2, bins), processed.excess.dtype)
-    gain = np.where(processed.unused[:, band], 0, gain)
+    np.copyto(gain, 0, where=processed.unused[:, band])
     np.multiply(gain, processed.excess[:, band], out=terms[:, 0])
     np.multiply(gain, gain, out=terms[:, 1])
     first = int(position.min())
-    sums = np.zeros((2, 2, int(position.max()) - first + bins))
-    for term, at, start, stop in zip(terms, position - first, low, high, strict=True):
+    sums = np.zeros((2, 2, int(position.max()) - first + bins), terms.dtype)
+    places = zip((position - first).tolist(), low.tolist(), high.tolist(), strict=True)
+    for term, (at, start, stop) in zip(terms, places, strict=True):
         sums[:, 1, at : at + start] += term[:, :start]
         sums[:, 0, at + start : at + stop] += term[:, start:stop]
         sums[:, 1, at + stop : at + bins] += term[:, stop:]
@@ -332,11 +333,15 @@ def _add_up(
 
 def _add_residuals(excess: Array, good: Array, inverse: Array, position: Array) -> Array:
     """Return Σδ^p/σ² and Σ1/σ² of a batch, from its first grid bin; `inverse` is 1/σ."""
-    bins = excess.shape[1]
-    sums = np.zeros((2, int(np.ptp(position)) + bins))
-    for values, kept, by, at in zip(excess, good, inverse, position - position.min(), strict=True):
-        sums[0, at : at + bins] += values * by
-        sums[1, at : at + bins] += kept * by**2
+    bins, scale = excess.shape[1], inverse.max()
+    sums = np.zeros((2, int(np.ptp(position)) + bins), excess.dtype)
+    places = (position - position.min()).tolist()
+    for values, counted, weight, at in zip(excess, good, inverse, places, strict=True):
+        if weight != scale:
+            values, counted = values * (weight / scale), counted * (weight / scale) ** 2
+        sums[0, at : at + bins] += values
+        sums[1, at : at + bins] += counted
+    sums *= [[scale], [scale**2]]
     return sums
 
 

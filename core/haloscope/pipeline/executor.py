@@ -1,14 +1,29 @@
-"""Mapping a function over batches."""
+"""Mapping a function over batches, on threads or on a Dask cluster."""
 
+import os
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import closing, contextmanager
+from functools import partial
 from typing import Any, TypeVar
 
 import attrs
+import numpy as np
+from threadpoolctl import threadpool_limits
 
 from haloscope.arrays import Array
+from haloscope.pipeline.cluster import Cluster
+from haloscope.settings import setting
 
 R = TypeVar("R")
 Progress = Callable[[str, int, int], None]
+# How to submit a batch and to wait for it, and how many to keep in hand.
+Pool = tuple[Callable[[Array], Any], Callable[[Any], Any], int]
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 @attrs.frozen(kw_only=True)
@@ -17,21 +32,48 @@ class Executor:
 
     Attributes
     ----------
+    workers
+        The threads to use on this machine; by default, one for each core.
+    scheduler
+        The address of a dask.distributed scheduler, whose workers then process the batches.
     batch_size
-        Spectra in a batch; by default, about a million bins' worth.
+        Spectra in a batch; by default, about two million bins' worth.
     progress
         Called with a label, the batches done and their total.
     """
 
-    batch_size: int | None = None
+    workers: int = setting(attrs.Factory(_cores), at_least=1, at_most=4096)
+    scheduler: str | None = None
+    batch_size: int | None = setting(None, at_least=1)
     progress: Progress | None = None
-    workers: int = 1
 
     def map(
         self, label: str, function: Callable[[Any, Array], R], shared: Any, batches: Sequence[Array]
     ) -> Iterator[R]:
-        """Yield ``function(shared, batch)`` for each batch, in order."""
-        for done, batch in enumerate(batches, 1):
-            yield function(shared, batch)
-            if self.progress:
-                self.progress(label, done, len(batches))
+        """Yield ``function(shared, batch)`` for each batch, in order, with few in hand at once."""
+        pool = self._threads if self.scheduler is None else self._cluster
+        with pool(function, shared) as (submit, wait, ahead):
+            running = deque(submit(batch) for batch in batches[:ahead])
+            for done in range(len(batches)):
+                result = wait(running.popleft())
+                if done + ahead < len(batches):
+                    running.append(submit(batches[done + ahead]))
+                yield result
+                if self.progress:
+                    self.progress(label, done + 1, len(batches))
+
+    @contextmanager
+    def _threads(self, function: Any, shared: Any) -> Iterator[Pool]:
+        # Freeing one large block makes glibc keep later ones, and not fault in each batch anew.
+        np.empty(30 * 2**20, np.uint8)
+        pool = ThreadPoolExecutor(self.workers)
+        try:
+            with threadpool_limits(1):
+                yield partial(pool.submit, function, shared), Future.result, 2 * self.workers
+        finally:
+            pool.shutdown(cancel_futures=True)
+
+    @contextmanager
+    def _cluster(self, function: Any, shared: Any) -> Iterator[Pool]:
+        with closing(Cluster(str(self.scheduler))) as cluster:
+            yield cluster.share(function, shared), cluster.wait, max(16, 4 * cluster.threads())

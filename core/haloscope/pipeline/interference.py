@@ -8,14 +8,16 @@ only if no setting has much of the exposure; the signal that it then takes is ac
 import astropy.units as u
 import attrs
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
+from scipy import fft
 
 from haloscope.arrays import Array
 from haloscope.errors import InputError
 from haloscope.numerics import kernels, savgol
+from haloscope.numerics.ceiling import block_size, ceiling, in_blocks
 from haloscope.numerics.robust import median_spread
 from haloscope.numerics.runs import runs, widen
 from haloscope.pipeline.executor import Executor
+from haloscope.pipeline.precision import relative
 from haloscope.pipeline.selection import Selection
 from haloscope.sections import Interference
 
@@ -85,7 +87,7 @@ def survey(selection: Selection, executor: Executor | None = None) -> Survey:
     bucket = np.zeros(len(run), int)
     bucket[rows] = np.arange(len(rows)) * groups // len(rows) * _SETS + _sets(tuning, 2 * reach)
 
-    task = _Task(selection, first, count, max(2, min(half_width // 8, count // 16)), bucket)
+    task = _Task(selection, first, count, block_size(half_width, count), bucket)
     sums, weights = np.zeros((groups, _SETS, count)), np.zeros((groups, _SETS))
     batches = selection.batches(executor.batch_size)
     for batch_sums, batch_weights in executor.map("Surveying", _add_batch, task, batches):
@@ -167,37 +169,24 @@ def _add_batch(task: _Task, rows: Array) -> tuple[Array, Array]:
     spectra = selection.run.read(rows, task.first, task.count)
     masked = selection.masked(rows, spectra.start, task.count)
     bad = spectra.bad if masked is None else spectra.bad | masked
-    blocks = -(-task.count // task.block)
-    power = np.empty((len(rows), blocks * task.block))
-    power[:, : task.count] = spectra.power
+    power = relative(spectra)
     weight = spectra.sigma**-2
     for i in np.flatnonzero(bad.any(axis=1)):
         if bad[i].mean() > 0.5:
             weight[i] = 0
         else:
-            _bridge(power[i, : task.count], bad[i], task.block)
-    power[:, task.count :] = power[:, task.count - 1, None]
+            _bridge(power[i], bad[i], task.block)
 
     # Cap what the outlier cut will remove, so that one strong axion cannot mark the average.
-    shaped = power.reshape(len(rows), blocks, task.block)
-    nearby = _neighbours(shaped @ np.full(task.block, 1 / task.block))
-    level = np.sort(nearby, axis=-1)[..., 4]
-    slack = abs(_shifted(level, 4) - level) + abs(_shifted(level, -4) - level)
-    margin = selection.spec.interference.outlier_threshold * spectra.sigma[:, None]
-    np.minimum(shaped, (level * (1 + margin) + slack / 2)[..., None], out=shaped)
+    blocks = in_blocks(power, task.block)
+    cap = ceiling(blocks, selection.spec.interference.outlier_threshold * spectra.sigma)
+    capped = power[:, : cap.shape[1] * task.block]
+    np.minimum(capped, cap.repeat(task.block, axis=1), out=capped)
 
     buckets = (task.bucket.max() // _SETS + 1) * _SETS
-    share = np.zeros((buckets, len(rows)))
+    share = np.zeros((buckets, len(rows)), power.dtype)
     share[task.bucket[rows], np.arange(len(rows))] = weight
-    return (share / level.mean(axis=1) @ power)[:, : task.count], share.sum(axis=1)
-
-
-def _neighbours(blocks: Array) -> Array:
-    return sliding_window_view(np.pad(blocks, ((0, 0), (4, 4)), mode="edge"), 9, axis=1)
-
-
-def _shifted(blocks: Array, by: int) -> Array:
-    return blocks[:, np.clip(np.arange(blocks.shape[1]) + by, 0, blocks.shape[1] - 1)]
+    return share @ power, share.sum(axis=1, dtype=float)
 
 
 def _bridge(power: Array, bad: Array, block: int) -> None:
@@ -272,5 +261,6 @@ def _overlap(tuning: Array, exposure: Array, reach: int) -> Array:
     order = np.argsort(tuning)
     places = np.cumsum(np.minimum(np.diff(tuning[order], prepend=0), reach + 1))
     shares = np.bincount(places, exposure[order])
-    pairs = kernels.resized(kernels.convolve(shares, shares[::-1]), reach)
+    size = fft.next_fast_len(len(shares) + reach + 1, real=True)
+    pairs = fft.irfft(np.abs(fft.rfft(shares, size)) ** 2, size)[np.arange(-reach, reach + 1)]
     return np.asarray(pairs * np.bartlett(2 * reach + 3)[1:-1])

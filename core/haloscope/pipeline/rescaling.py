@@ -4,12 +4,11 @@ from typing import Any
 
 import astropy.constants as const
 import astropy.units as u
-import attrs
 import numpy as np
 from astropy.units import Quantity
 
 from haloscope.arrays import Array
-from haloscope.data import Spectra
+from haloscope.data import Run, Spectra
 from haloscope.errors import PluginError
 from haloscope.spec import Spec
 
@@ -37,10 +36,10 @@ def sensitivity(spectra: Spectra, spec: Spec) -> Array:
     return ratio
 
 
-def on_resonance(spectra: Spectra, spec: Spec) -> tuple[Quantity, Quantity]:
-    """Return each spectrum's KSVZ power and noise temperature at the cavity frequency."""
-    middle = spectra.start + spectra.power.shape[1] // 2 * spectra.bin_width
-    centre = attrs.evolve(spectra.crop(0, 1), start=spectra.log.get("cavity_frequency", middle))
+def on_resonance(run: Run, rows: Array, spec: Spec) -> tuple[Quantity, Quantity]:
+    """Return the KSVZ power and noise temperature of some spectra, at the cavity frequency."""
+    middle = run.lowest_frequency + run.bins // 2 * run.bin_width
+    centre = run.outline(rows, run.log.get("cavity_frequency", middle)[rows], 1)
     power, temperature = signal_and_noise(centre, spec)
     return power[:, 0].astype(float) << u.W, temperature[:, 0].astype(float) << u.K
 

@@ -1,6 +1,7 @@
 """Calibration and the cuts on spectra (section IV A of the paper)."""
 
 from collections.abc import Iterable, Mapping
+from functools import cached_property
 
 import astropy.units as u
 import attrs
@@ -53,7 +54,7 @@ class Selection:
 
     def batches(self, size: int | None = None) -> list[Array]:
         """Return the rows in batches that are close in frequency."""
-        size = size or int(np.clip(2**20 // self.layout.width, 1, 512))
+        size = size or int(np.clip(2**21 // self.layout.width, 1, 1024))
         rows = self.rows
         rows = rows[np.argsort(self.layout.position[rows], kind="stable")]
         gaps = np.flatnonzero(np.diff(self.layout.position[rows]) > 2 * self.layout.band) + 1
@@ -67,15 +68,25 @@ class Selection:
         """Return the bins that touch a mask, in spectra that begin at `start`; None if none do."""
         masked = None
         start, width = start.to_value(u.Hz), self.run.bin_width.to_value(u.Hz)
-        for mask in self.masks:
-            low = np.rint((mask.start.to_value(u.Hz) - start) / width).astype(int)
-            high = np.rint((mask.stop.to_value(u.Hz) - start) / width).astype(int) + 1
-            last = len(self.run) if mask.last is None else mask.last
-            touched = (high > 0) & (low < bins) & (rows >= mask.first) & (rows <= last)
-            for i in np.flatnonzero(touched):
-                masked = np.zeros((len(rows), bins), bool) if masked is None else masked
-                masked[i, max(low[i], 0) : high[i]] = True
+        lower, upper, first, last = self._mask_table[..., None]
+        low, high = (np.rint((end - start) / width).astype(int) for end in (lower, upper))
+        for mask, i in np.argwhere((high >= 0) & (low < bins) & (rows >= first) & (rows <= last)):
+            masked = np.zeros((len(rows), bins), bool) if masked is None else masked
+            masked[i, max(low[mask, i], 0) : high[mask, i] + 1] = True
         return masked
+
+    @cached_property
+    def _mask_table(self) -> Array:
+        table = [
+            (
+                m.start.to_value(u.Hz),
+                m.stop.to_value(u.Hz),
+                m.first,
+                np.inf if m.last is None else m.last,
+            )
+            for m in self.masks
+        ]
+        return np.array(table).reshape(-1, 4).T
 
 
 def calibrate(run: Run, spec: Spec, workers: int = 1) -> tuple[Run, list[tuple[Model, Findings]]]:
