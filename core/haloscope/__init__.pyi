@@ -3,6 +3,7 @@ from . import physics as physics
 from . import pipeline as pipeline
 from .analysis import analyse as analyse
 from .analysis import demo as demo
+from .analysis import search_again as search_again
 from .analysis import simulate as simulate
 from .arrays import Array as Array
 from .bayesian import BayesianUpdate as BayesianUpdate

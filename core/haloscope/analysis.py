@@ -1,8 +1,9 @@
 """The whole analysis: a spec and a run in, a result out."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from typing import Any
 
 import attrs
 import numpy as np
@@ -12,6 +13,7 @@ from haloscope.data import Run
 from haloscope.errors import InputError, PluginError, SpecError
 from haloscope.injection import Axion, check_in_range
 from haloscope.io.inputs import read_run
+from haloscope.io.resultfile import as_result
 from haloscope.pipeline import (
     Executor,
     Selection,
@@ -24,9 +26,10 @@ from haloscope.pipeline import (
     survey,
 )
 from haloscope.pipeline.sample import take_sample
+from haloscope.pipeline.selection import search_window, with_window
 from haloscope.plan import Plan
 from haloscope.plugins import Registry
-from haloscope.provenance import input_hashes, provenance
+from haloscope.provenance import input_hashes, provenance, software_and_settings
 from haloscope.result import Result, Scan
 from haloscope.simulation import Request, Schedule
 from haloscope.spec import Spec, load_spec
@@ -34,6 +37,16 @@ from haloscope.spec import Spec, load_spec
 Data = Run | str | Path | Sequence[str | Path]
 
 MAX_SIMULATED_SPECTRA = 1_000_000
+# The keys that act only after the spectra are combined, and those that each set the threshold.
+_SEARCHED_AGAIN = (
+    "search.",
+    "lineshape.",
+    "rescan.",
+    "uncertainty.",
+    "theory.benchmark.",
+    "title.",
+)
+_THRESHOLDS = ("target_snr", "threshold", "false_candidates")
 
 
 def analyse(spec: Spec | str | Path, data: Data, *, executor: Executor | None = None) -> Result:
@@ -54,16 +67,54 @@ def analyse(spec: Spec | str | Path, data: Data, *, executor: Executor | None = 
         inputs = aside.submit(input_hashes, run.origin)
         selection = select(run, spec, workers=executor.workers)
         scan = process(selection, survey(selection, executor), executor)
-        spec = selection.spec
-        grand = grand_spectrum(scan.combined, spec)
-        candidates = find_candidates(grand, spec)
-    return Result(
-        scan=scan,
-        grand=grand,
-        candidates=candidates,
-        limit=set_limit(grand, candidates, spec),
-        provenance=provenance(run, spec, inputs.result()),
-    )
+        return _search(scan, selection.spec, provenance(run, spec, selection.spec, inputs.result()))
+
+
+def search_again(
+    result: Result | str | Path,
+    settings: Mapping[str, Any] | None = None,
+    *,
+    lineshape: str | None = None,
+) -> Result:
+    """Search a result's combined spectrum in another way, without the spectra.
+
+    The candidates are new, so the verdicts of any rescans are not carried over.
+
+    Parameters
+    ----------
+    result
+        A result, its file or its folder. It is not changed.
+    settings
+        Values to override, such as ``search.method``, ``search.threshold`` or ``lineshape.*``.
+    lineshape
+        The name of another lineshape.
+    """
+    result = as_result(result)
+    settings = {key.strip().lower(): value for key, value in (settings or {}).items()}
+    for key in settings:
+        if not f"{key}.".startswith(_SEARCHED_AGAIN):
+            valid = ", ".join(start.rstrip(".") for start in _SEARCHED_AGAIN)
+            raise SpecError(f"{key}: without the spectra, only these can be changed: {valid}")
+    search = dict(result.provenance["search_given"])
+    if any(f"search.{key}" in settings for key in _THRESHOLDS):
+        search = {key: value for key, value in search.items() if key not in _THRESHOLDS}
+    given = load_spec({**result.settings, "search": search}, settings, lineshape=lineshape)
+    combined = result.scan.combined
+    spec = with_window(given, search_window(given, combined.grid, combined.smear))
+    record = {**result.provenance, **software_and_settings(given, spec)}
+    record["searched_again"] = {
+        "created": result.provenance["created"],
+        "versions": result.provenance["versions"],
+        "rescans": len(result.rescans),
+    }
+    return _search(result.scan, spec, record)
+
+
+def _search(scan: Scan, spec: Spec, record: Mapping[str, Any]) -> Result:
+    grand = grand_spectrum(scan.combined, spec)
+    candidates = find_candidates(grand, spec)
+    limit = set_limit(grand, candidates, spec)
+    return Result(scan=scan, grand=grand, candidates=candidates, limit=limit, provenance=record)
 
 
 def as_run(spec: Spec, data: Data) -> Run:

@@ -13,7 +13,8 @@ from haloscope.lines import line_width
 from haloscope.models import Lineshape
 from haloscope.montecarlo import MonteCarlo, standard_against_ideal
 from haloscope.numerics import kernels
-from haloscope.pipeline.candidates import expected_candidates, peaks
+from haloscope.numerics.peaks import peaks
+from haloscope.pipeline.candidates import expected_candidates
 from haloscope.pipeline.grand import rebinned
 from haloscope.pipeline.limit import uncertainties
 from haloscope.pipeline.sample import HISTOGRAM_EDGES
@@ -100,11 +101,7 @@ def transfer_function(result: Result) -> tuple[Array, Array]:
 
 def cutoff_scale(result: Result) -> float:
     """Return the filter's 3 dB point: the period, in bins, of a ripple that it halves."""
-    k, share = transfer_function(result)
-    below = int(np.argmax(share < 0.5))
-    if not below:
-        return float("inf")
-    return float(1 / np.interp(0.5, share[[below, below - 1]], k[[below, below - 1]]))
+    return kernels.cutoff(result.scan.combined.response.passed)
 
 
 def bin_covariances(result: Result, lags: int = 5) -> tuple[Array, Array]:

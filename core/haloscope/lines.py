@@ -129,3 +129,14 @@ def choose_window(
     held = weights.sum(axis=1)
     merit = np.where(held >= 0.999 * held.max(), (weights**2).sum(axis=1), 0)
     return trials[int(merit.argmax())]
+
+
+def full_window(
+    lineshape: Lineshape, frequency: Quantity, bin_width: Quantity, smear: Sequence[float]
+) -> Window:
+    """Return a window over 99% of the line, in single bins unless it spans hundreds of them."""
+    width = float(line_width(lineshape, frequency, 0.99) / bin_width.to(u.Hz))
+    own_width = width - float(line_width(lineshape, frequency, 0.01) / bin_width.to(u.Hz))
+    rebin = max(1, int(own_width // 150), int(np.ceil(width / (MAX_WINDOW - 2))))
+    length = int(np.ceil(width / rebin)) + 1
+    return Window(bin_width=bin_width, rebin=rebin, length=length, misalignment=1.0, smear=smear)

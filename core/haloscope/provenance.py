@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from haloscope.data import Origin, Run
+from haloscope.settings import to_table
 from haloscope.spec import Spec
 
 _LIBRARIES = ("numpy", "scipy", "astropy", "attrs", "pluggy", "h5py")
@@ -27,18 +28,25 @@ def input_hashes(origin: Origin) -> dict[str, str]:
     return hashes
 
 
-def provenance(run: Run, spec: Spec, inputs: dict[str, str]) -> dict[str, Any]:
-    """Return the provenance of analysing `run` with the resolved `spec`."""
+def provenance(run: Run, given: Spec, spec: Spec, inputs: dict[str, str]) -> dict[str, Any]:
+    """Return the provenance of analysing `run` with the spec `given`, resolved to `spec`."""
     origin = run.origin
     return {
         "name": origin.name,
-        "created": datetime.now(UTC).isoformat(timespec="seconds"),
         "simulated": origin.simulated,
         "seed": origin.seed,
         "injections": [dict(record) for record in origin.injections],
         "blind": dict(origin.blind) if origin.blind else None,
         "search": run.fingerprint,
         "inputs": inputs,
+        **software_and_settings(given, spec),
+    }
+
+
+def software_and_settings(given: Spec, spec: Spec) -> dict[str, Any]:
+    """Return the part of a provenance that does not depend on the data."""
+    return {
+        "created": datetime.now(UTC).isoformat(timespec="seconds"),
         "versions": {
             "haloscope": version("haloscope"),
             "python": platform.python_version(),
@@ -46,4 +54,5 @@ def provenance(run: Run, spec: Spec, inputs: dict[str, str]) -> dict[str, Any]:
         },
         "plugins": {p.name: p.version for p in spec.registry.plugins if not p.error},
         "spec": spec.to_dict(),
+        "search_given": to_table(given.search),
     }

@@ -104,21 +104,27 @@ class Search:
     Attributes
     ----------
     method
-        How the bins under a line are weighted.
+        How the bins under a line are weighted. ``"optimal"`` ignores the next three.
     rebin, window, misalignment
         K^r, K^g and z. By default they follow from the linewidth.
     target_snr, confidence
         R_T and c₁. The threshold is R_T − Φ⁻¹(c₁).
+    threshold, false_candidates
+        Θ itself, or the mean number of candidates from noise. Either replaces `target_snr`.
     """
 
-    method: str = setting("ml", choices=("ml", "unweighted", "wiener", "gls"))
+    method: str = setting("ml", choices=("ml", "unweighted", "wiener", "gls", "optimal"))
     rebin: int | None = setting(None, at_least=1, at_most=100_000)
     window: int | None = setting(None, at_least=1, at_most=MAX_WINDOW)
     misalignment: float | None = setting(None, at_least=0, at_most=2)
     target_snr: float = setting(5.1, above=0)
     confidence: float = setting(0.95, at_least=0.5, below=1)
+    threshold: float | None = setting(None, above=0)
+    false_candidates: float | None = setting(None, above=0)
 
     def __attrs_post_init__(self) -> None:
+        if self.threshold is not None and self.false_candidates is not None:
+            raise SpecError("threshold: give either this or false_candidates")
         if self.target_snr <= NormalDist().inv_cdf(self.confidence):
             raise SpecError(
                 f"target_snr: {self.target_snr:g} at confidence {self.confidence:g} puts the "

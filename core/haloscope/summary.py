@@ -41,6 +41,8 @@ def summarise(result: Result) -> dict[str, Any]:
         "xi_measured": grand.spread * xi,
         "eta": float(np.median(grand.eta[covered])),
         "grand_spread": grand.spread,
+        "method": result.settings["search"]["method"],
+        "drift_knee": grand.knee if np.isfinite(grand.knee) else None,
         "threshold": result.candidates.threshold,
         "confidence": limit.confidence,
         "candidates": len(result.candidates),
@@ -56,9 +58,27 @@ def summarise(result: Result) -> dict[str, Any]:
         else None,
         "rescans": [_rescan(rescan) for rescan in result.rescans],
         "warnings": all_warnings(result),
-        "notes": list(scan.notes),
+        "notes": [*scan.notes, *_search_notes(result)],
         "provenance": dict(result.provenance),
     }
+
+
+def _search_notes(result: Result) -> list[str]:
+    notes, before = [], result.provenance.get("searched_again")
+    if before and before["rescans"] and not result.rescans:
+        notes.append(
+            "This is a new search of a result that had rescans. Its candidates are new and open; "
+            "`haloscope rescan run` judges them on the same rescan data."
+        )
+    if result.settings["search"]["method"] == "optimal":
+        if not np.isfinite(result.grand.knee):
+            notes.append("Too little data to measure the residual baseline; it is taken as none.")
+        elif before and result.scan.combined.wide is None:
+            notes.append(
+                "The optimal search used the stored combined spectrum. From the spectra it can "
+                "widen a Savitzky-Golay filter, and gains a few per cent more."
+            )
+    return notes
 
 
 def _rescan(rescan: Rescan) -> dict[str, Any]:

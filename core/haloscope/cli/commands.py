@@ -37,6 +37,14 @@ def run(arguments: Namespace) -> None:
     _finish(result, arguments.out, report=not arguments.no_report)
 
 
+def search(arguments: Namespace) -> None:
+    _spare_results(arguments)
+    check_destination(arguments.out, folder=True)
+    settings = parse_settings(arguments.set)
+    result = hs.search_again(arguments.folder, settings, lineshape=arguments.lineshape)
+    _finish(result, arguments.out, report=not arguments.no_report)
+
+
 def rescan_plan(arguments: Namespace) -> None:
     _spare_results(arguments)
     plan = hs.plan_rescan(arguments.folder, parse_settings(arguments.set))

@@ -37,6 +37,12 @@ def _add_analysis(commands: Commands) -> None:
     _blind(run, "hide axions drawn from the secret text in this file")
     _no_report(run)
 
+    search = _command(commands, "search", "search a result again, without the spectra")
+    _folder(search)
+    _out(search, "DIR2")
+    _overrides(search)
+    _no_report(search)
+
     limit = _command(commands, "limit", "write another form of a result's limit")
     _folder(limit)
     _out(limit, "FILE")

@@ -35,3 +35,18 @@ def transfer(kernel: Array, size: int) -> Array:
     reach = len(kernel) // 2
     wrapped = np.bincount(np.arange(-reach, reach + 1) % size, kernel, size)
     return np.asarray(fft.rfft(wrapped).real)
+
+
+def from_transfer(response: Array, reach: int) -> Array:
+    """Return the symmetric kernel with this response, to `reach` bins; see `transfer`."""
+    return np.asarray(fft.irfft(response)[np.arange(-reach, reach + 1)])
+
+
+def cutoff(passed: Array) -> float:
+    """Return the period, in bins, of the ripple that a high-pass kernel halves, or infinity."""
+    size = 2 ** int(np.ceil(np.log2(max(2**16, 2 * len(passed)))))
+    share = transfer(passed, size)
+    above = int(np.argmax(share > 0.5))
+    if not above:
+        return float("inf")
+    return float(size / np.interp(0.5, share[above - 1 : above + 1], [above - 1, above]))

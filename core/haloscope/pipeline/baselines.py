@@ -132,6 +132,23 @@ def remove_baselines(selection: Selection, survey: Survey, rows: Array) -> Proce
     )
 
 
+def filter_again(processed: Processed, baseline: BaselineFilter) -> Processed:
+    """Return a processed batch with another filter's baselines, and the same bins left out."""
+    found = estimate(baseline, processed.spectra)
+    level = _writable(found.level, processed.spectra)
+    excess = standardise(processed.spectra, level)
+    outlier_excess = np.nan_to_num(excess[processed.outliers])
+    unused = processed.unused | ~(level > 0)
+    np.copyto(excess, 0, where=unused)
+    return attrs.evolve(
+        processed,
+        baseline=Baseline(level, found.response),
+        excess=excess,
+        unused=unused,
+        outlier_excess=outlier_excess,
+    )
+
+
 def _past(excess: Array, bad: Array, threshold: Array) -> tuple[Array, Array]:
     """Return the row and bin of each good value past its row's threshold, on either side."""
     over = excess > threshold[:, None]

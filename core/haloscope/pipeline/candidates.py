@@ -8,7 +8,10 @@ from astropy.units import Quantity
 from scipy.special import ndtr
 
 from haloscope.arrays import Array
+from haloscope.errors import SpecError
+from haloscope.numerics.peaks import neighbourhood, peaks
 from haloscope.pipeline.grand import Grand
+from haloscope.sections import Search
 from haloscope.spec import Spec
 
 
@@ -41,7 +44,7 @@ class Candidates:
 
 def find_candidates(grand: Grand, spec: Spec) -> Candidates:
     """List the bins at or above the threshold, without their correlated neighbours."""
-    threshold = spec.search.target_snr - NormalDist().inv_cdf(spec.search.confidence)
+    threshold = _threshold(grand, spec.search)
     index = peaks(grand.excess, threshold, grand.reach, also=grand.recurrent)
     return Candidates(
         threshold=threshold,
@@ -53,23 +56,19 @@ def find_candidates(grand: Grand, spec: Spec) -> Candidates:
     )
 
 
-def peaks(excess: Array, threshold: float, reach: int, also: Array | None = None) -> Array:
-    """Take bins in order of falling excess, each removing `reach` neighbours on both sides."""
-    over = np.flatnonzero(excess >= threshold)
-    over = over if also is None else np.union1d(over, also)
-    taken, chosen = np.zeros(len(excess), bool), []
-    for index in over[np.argsort(-excess[over], kind="stable")].tolist():
-        if not taken[index]:
-            chosen.append(index)
-            taken[max(index - reach, 0) : index + reach + 1] = True
-    return np.sort(np.array(chosen, int))
-
-
-def neighbourhood(index: Array, reach: int, size: int) -> Array:
-    """Return true for every bin within `reach` of one in `index`."""
-    near = np.zeros(size, bool)
-    near[np.clip(index[:, None] + np.arange(-reach, reach + 1), 0, size - 1)] = True
-    return near
+def _threshold(grand: Grand, search: Search) -> float:
+    if search.threshold is not None:
+        return search.threshold
+    if search.false_candidates is None:
+        return search.target_snr - NormalDist().inv_cdf(search.confidence)
+    trials = np.linspace(8, 0, 81)
+    counts = expected_candidates(grand, trials)
+    if not counts[0] < search.false_candidates < counts[-1]:
+        raise SpecError(
+            f"search.false_candidates: this scan's noise can give from {counts[0]:.2g} to "
+            f"{counts[-1]:.3g}, but not {search.false_candidates:g}"
+        )
+    return float(np.interp(np.log(search.false_candidates), np.log(counts), trials))
 
 
 def expected_candidates(grand: Grand, threshold: float | Array) -> Array:
@@ -83,11 +82,11 @@ def expected_candidates(grand: Grand, threshold: float | Array) -> Array:
     bar = np.full(1, -np.inf)
     if reach:
         lags = np.delete(np.arange(-reach, reach + 1), reach)
-        rho = np.pad(grand.correlation, (0, reach), mode="edge")
+        rho = grand.correlation
         covariance = rho[np.abs(lags[:, None] - lags)] - np.outer(rho[abs(lags)], rho[abs(lags)])
         values, vectors = np.linalg.eigh(covariance)
-        normal = np.random.default_rng(0).standard_normal((max(2000, 200_000 // reach), 2 * reach))
+        normal = np.random.default_rng(0).standard_normal((min(50_000, 2**20 // reach), 2 * reach))
         rest = normal @ (vectors * np.sqrt(np.maximum(values, 0))).T
         bar = (rest / np.maximum(1 - rho[abs(lags)], 1e-12)).max(axis=1)
-    chance = ndtr(-np.maximum(threshold[..., None], bar)).mean(axis=-1)
+    chance = np.minimum(ndtr(-threshold)[..., None], ndtr(-bar)).mean(axis=-1)
     return np.asarray(np.count_nonzero(grand.covered) * chance)

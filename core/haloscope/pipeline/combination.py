@@ -11,7 +11,7 @@ from haloscope.arrays import Array
 from haloscope.data import Spectra
 from haloscope.models import Convolution, Projection
 from haloscope.pipeline import response as responses
-from haloscope.pipeline.baselines import Processed, remove_baselines
+from haloscope.pipeline.baselines import Processed, filter_again, remove_baselines
 from haloscope.pipeline.executor import Executor
 from haloscope.pipeline.interference import Survey
 from haloscope.pipeline.layout import Grid
@@ -39,6 +39,8 @@ class Combined:
         Equally likely amounts, in bins, by which the spectra lay above the grid.
     recurrent
         The bins in which the outlier cut struck again and again.
+    wide
+        For the optimal search, the same spectra combined after a wider filter.
     """
 
     grid: Grid
@@ -46,6 +48,7 @@ class Combined:
     response: Response = attrs.field(factory=Response)
     smear: tuple[float, ...] = (0.0,)
     recurrent: Array = attrs.field(factory=lambda: np.zeros(0, int))
+    wide: "Combined | None" = None
 
     @classmethod
     def noiseless(
@@ -127,6 +130,7 @@ class _Sums:
 class _Partial:
     rows: Array
     sums: _Sums
+    wide: _Sums | None
     residuals: Array
     columns: Mapping[str, Quantity]
     cuts: Mapping[str, Array]
@@ -165,7 +169,17 @@ class _Total:
             return responses.from_projections(self.projections, weight, self.layout.band)
         return None if self.kernel is None else responses.from_convolution(self.kernel)
 
-    def restore_outliers(self, positions: Array) -> Array:
+    def finish(self, response: Response, survey: Survey, used: Array) -> Combined:
+        """Return the combined spectrum of the spectra `used`."""
+        return Combined(
+            recurrent=self._restore_outliers(self.layout.position[used]),
+            grid=self.layout.grid,
+            sums=self.sums,
+            response=response.after(survey.absorbed, survey.absorbed_noise),
+            smear=self.layout.smear,
+        )
+
+    def _restore_outliers(self, positions: Array) -> Array:
         """Put back the outliers that may be an axion, and return the bins where they recur.
 
         An outlier stays cut only where the other spectra show that nothing so strong is there.
@@ -189,13 +203,15 @@ def combine(selection: Selection, survey: Survey, executor: Executor | None = No
     """Remove the baselines, rescale, and add every spectrum into the combined spectrum."""
     executor = executor or Executor()
     run, layout = selection.run, selection.layout
-    total = _Total(selection)
+    total, wide = _Total(selection), _Total(selection)
     residuals = np.zeros((2, layout.grid.size))
     columns: dict[str, Quantity] = {}
     reasons, cuts = np.array(selection.reasons, object), dict(selection.cuts)
     batches = selection.batches(executor.batch_size)
     for partial in executor.map("Combining", _process_batch, (selection, survey), batches):
         total.add(partial.sums)
+        if partial.wide is not None:
+            wide.add(partial.wide)
         _add_overlap(residuals, partial.residuals, partial.sums.first)
         for name, values in partial.columns.items():
             if name not in columns:
@@ -222,14 +238,9 @@ def combine(selection: Selection, survey: Survey, executor: Executor | None = No
             f"The filter {selection.spec.baseline.name!r} states no response, so it was measured "
             "by Monte Carlo, as an average over the band."
         )
-    recurrent = total.restore_outliers(layout.position[used])
-    combined = Combined(
-        grid=layout.grid,
-        sums=total.sums,
-        response=response.after(survey.absorbed, survey.absorbed_noise),
-        smear=layout.smear,
-        recurrent=recurrent,
-    )
+    combined = total.finish(response, survey, used)
+    if (stated := wide.response()) is not None:
+        combined = attrs.evolve(combined, wide=wide.finish(stated, survey, used))
     filled = residuals[1] > 0
     return Combination(
         residual_chi2=float((residuals[0, filled] ** 2 / residuals[1, filled]).sum()),
@@ -278,9 +289,14 @@ def _process_batch(shared: tuple[Selection, Survey], rows: Array) -> _Partial:
     count = np.where(count > 1, count, np.nan)
     mean = excess @ np.ones(layout.band, excess.dtype) / count
     variance = (np.vecdot(excess, excess) - count * mean**2) / (count - 1)
+    wide = None
+    if selection.wide_filter is not None:
+        again = filter_again(processed, selection.wide_filter)
+        wide = _add_up(again, gain.copy(), spectra, layout.position[rows], layout.buffer)
     return _Partial(
         rows=rows,
         sums=_add_up(processed, gain, spectra, layout.position[rows], layout.buffer),
+        wide=wide,
         residuals=_add_residuals(excess, good, inverse, layout.position[rows]),
         cuts={DEAD: dead, UNFITTED: unfitted},
         columns={

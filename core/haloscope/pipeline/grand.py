@@ -10,12 +10,13 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from haloscope.arrays import Array
 from haloscope.errors import InputError
-from haloscope.lines import Window, line_width
+from haloscope.lines import Window, full_window, line_width
 from haloscope.numerics import kernels
 from haloscope.numerics.robust import clipped_spread
 from haloscope.pipeline.combination import Combined
 from haloscope.pipeline.selection import search_window
 from haloscope.pipeline.weights import LEAD, Template, coefficients
+from haloscope.pipeline.whitening import whiten
 from haloscope.spec import Spec
 
 # The weights are made afresh whenever the linewidth has changed by this share.
@@ -43,11 +44,16 @@ class Grand:
     alignment_spread
         The RMS of the SNR over the misalignments in a bin, as a share of its mean.
     correlation
-        The noise correlation of bins 0, 1, … apart, as far as a candidate's neighbours reach.
+        The noise correlation of bins 0, 1, … apart.
+    reach
+        A candidate's neighbours on each side: the paper's K^g − 1, less any at which the windows
+        share next to no weight.
     profile
         An axion's mean excess in the bins around its own, which is in the middle and has 1.
     recurrent
         The bins in which the outlier cut struck again and again.
+    knee
+        The residual baseline's k₀ in cycles a combined bin, where the optimal search measured it.
     """
 
     start: Quantity
@@ -59,8 +65,10 @@ class Grand:
     weights: Array
     alignment_spread: float
     correlation: Array
+    reach: int
     profile: Array
     recurrent: Array
+    knee: float
 
     @property
     def step(self) -> Quantity:
@@ -76,14 +84,6 @@ class Grand:
     def covered(self) -> Array:
         """True where there is data."""
         return self.snr > 0
-
-    @property
-    def reach(self) -> int:
-        """The correlated neighbours on each side of a bin.
-
-        This is the paper's K^g − 1, less any at which the windows share next to no weight.
-        """
-        return len(self.correlation) - 1
 
     @property
     def spread(self) -> float:
@@ -140,7 +140,7 @@ class _Summer:
             return out
 
         # The losses change little within a window, so long windows are sampled.
-        some = np.union1d(at[:: max(1, length // 16)], at[-1:])
+        some = np.union1d(at[:: max(1, length // 8)], at[-1:])
         noise, signal = self._losses(first + some, factor[some], template)
         xi = np.interp(at, some, np.sqrt(np.maximum(1 - noise / variance[some], 1e-12)))
         kept = np.interp(at, some, 1 - signal / mean[some])
@@ -173,7 +173,13 @@ class _Summer:
 def grand_spectrum(combined: Combined, spec: Spec) -> Grand:
     """Search a combined spectrum for the spec's lineshape."""
     grid, lineshape = combined.grid, spec.lineshape
-    window = search_window(spec, grid, combined.smear)
+    knee = float("nan")
+    if spec.search.method == "optimal":
+        window = full_window(lineshape, grid.middle, grid.bin_width, combined.smear)
+        line = window.mean_line(lineshape, grid.middle.to_value(u.Hz), 0, window.length)
+        combined, knee = whiten(combined, line.ravel())
+    else:
+        window = search_window(spec, grid, combined.smear)
     size = -(-grid.size // window.rebin)
     start = grid.start - grid.bin_width / 2 + (window.misalignment - 0.5) * window.step * u.Hz
     hertz = float(start.to_value(u.Hz))
@@ -203,7 +209,7 @@ def grand_spectrum(combined: Combined, spec: Spec) -> Grand:
     middle = hertz + size / 2 * window.step
     template = template_at(middle)
     factor = coefficients(template, np.ones((1, window.length)), spec.search)[0]
-    correlation, profile = _shapes(template, factor)
+    correlation, reach, profile = _shapes(template, factor)
     peak = int(template.line[LEAD:].argmax())
     aligned = window.aligned_weights(lineshape, middle, window.offsets()) @ factor
     return Grand(
@@ -216,6 +222,8 @@ def grand_spectrum(combined: Combined, spec: Spec) -> Grand:
         weights=window.weights(lineshape, middle),
         alignment_spread=float(aligned.std() / aligned.mean()),
         correlation=correlation,
+        reach=reach,
+        knee=knee,
         profile=profile,
         recurrent=np.unique(np.clip((combined.recurrent - peak) // window.rebin, 0, size - 1)),
     )
@@ -229,8 +237,8 @@ def _stretches(start: float, step: float, size: int) -> Iterator[tuple[int, int]
         first = stop
 
 
-def _shapes(template: Template, factor: Array) -> tuple[Array, Array]:
-    """Return the grand spectrum's noise correlation, and its response around a line."""
+def _shapes(template: Template, factor: Array) -> tuple[Array, int, Array]:
+    """Return the noise correlation, the neighbours' reach and the response around a line."""
     (blocks, rebin), response = template.line.shape, template.response
     weights = np.pad(factor, (LEAD, blocks - LEAD - len(factor))).repeat(rebin)
     overlap = np.correlate(factor, factor, "full")[len(factor) - 1 :]
@@ -241,5 +249,6 @@ def _shapes(template: Template, factor: Array) -> tuple[Array, Array]:
         shape = kernels.resized(full, bins * rebin)[::rebin]
         return np.asarray(shape / shape[bins])
 
-    correlation = around(weights, response.covariance, reach)[reach:]
-    return correlation, around(template.line.ravel(), response.passed, 8 * len(factor))
+    far = 8 * len(factor)
+    correlation = around(weights, response.covariance, far)[far:]
+    return correlation, reach, around(template.line.ravel(), response.passed, far)

@@ -24,6 +24,11 @@ class Grid:
         """The centre of each bin."""
         return self.start + np.arange(self.size) * self.bin_width
 
+    @property
+    def middle(self) -> Quantity:
+        """The frequency half way along."""
+        return self.start + self.size / 2 * self.bin_width
+
 
 @attrs.frozen(kw_only=True, eq=False)
 class Layout:

@@ -10,8 +10,9 @@ from astropy.units import Quantity
 
 from haloscope.arrays import Array
 from haloscope.errors import SpecError
+from haloscope.numerics.peaks import neighbourhood
 from haloscope.physics import BENCHMARKS, axion_mass, ksvz_coupling
-from haloscope.pipeline.candidates import Candidates, neighbourhood
+from haloscope.pipeline.candidates import Candidates
 from haloscope.pipeline.grand import Grand
 from haloscope.spec import Spec
 from haloscope.units import as_quantity

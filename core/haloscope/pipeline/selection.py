@@ -12,7 +12,7 @@ from haloscope.arrays import Array
 from haloscope.data import Run
 from haloscope.errors import InputError, PluginError
 from haloscope.lines import Window, choose_window, line_width
-from haloscope.models import Findings, Mask, Model
+from haloscope.models import BaselineFilter, Findings, Mask, Model
 from haloscope.pipeline.layout import Grid, Layout, lay_out
 from haloscope.sections import Band
 from haloscope.spec import Spec
@@ -36,6 +36,8 @@ class Selection:
         The RF ranges left out.
     layout, window
         The analysis band, and the bins under a line.
+    wide_filter
+        For the optimal search, a wider form of the filter, which takes less of a line.
     """
 
     run: Run
@@ -45,6 +47,7 @@ class Selection:
     masks: tuple[Mask, ...]
     layout: Layout
     window: Window
+    wide_filter: BaselineFilter | None
     warnings: tuple[str, ...]
 
     @property
@@ -119,6 +122,8 @@ def select(run: Run, spec: Spec, *, workers: int = 1, grid: Grid | None = None) 
     layout = lay_out(run, rows, band, baseline.buffer, grid)
     window = search_window(spec, layout.grid, layout.smear)
     half_width = spec.interference.half_width or baseline.buffer or scale
+    # The optimal search whitens what a wider filter leaves; its window must fit in a spectrum.
+    widen = min(4, layout.width / max(5 * baseline.buffer, 1))
     resolved = attrs.evolve(
         with_window(spec, window),
         band=band,
@@ -133,15 +138,18 @@ def select(run: Run, spec: Spec, *, workers: int = 1, grid: Grid | None = None) 
         masks=(*spec.masks, *(mask for _, findings in found for mask in findings.masks)),
         layout=layout,
         window=window,
+        wide_filter=baseline.widened(widen)
+        if spec.search.method == "optimal" and widen > 1.2
+        else None,
         warnings=tuple(text for _, findings in found for text in findings.warnings),
     )
 
 
 def search_window(spec: Spec, grid: Grid, smear: tuple[float, ...]) -> Window:
-    """Return the spec's window, with open settings chosen for the middle of the grid."""
+    """Return the paper's window, with open settings chosen for the middle of the grid."""
     return choose_window(
         spec.lineshape,
-        grid.start + grid.size / 2 * grid.bin_width,
+        grid.middle,
         grid.bin_width,
         rebin=spec.search.rebin,
         length=spec.search.window,
@@ -151,7 +159,9 @@ def search_window(spec: Spec, grid: Grid, smear: tuple[float, ...]) -> Window:
 
 
 def with_window(spec: Spec, window: Window) -> Spec:
-    """Return the spec with the window written into its search settings."""
+    """Return the spec with the window written into its search settings, if they are used."""
+    if spec.search.method == "optimal":
+        return spec
     search = attrs.evolve(
         spec.search, rebin=window.rebin, window=window.length, misalignment=window.misalignment
     )

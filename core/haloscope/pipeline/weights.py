@@ -96,6 +96,7 @@ _METHODS: Mapping[str, Callable[[Template, Array, Search], Array]] = {
     "unweighted": _unweighted,
     "wiener": _wiener,
     "gls": _generalised_least_squares,
+    "optimal": _maximum_likelihood,
 }
 
 

@@ -16,8 +16,8 @@ from haloscope.data import Run
 from haloscope.errors import InputError
 from haloscope.injection import Axion, add_silently
 from haloscope.io.resultfile import as_result
+from haloscope.numerics.peaks import neighbourhood
 from haloscope.pipeline import Executor, grand_spectrum, select
-from haloscope.pipeline.candidates import neighbourhood
 from haloscope.provenance import input_hashes, provenance
 from haloscope.rescan.records import NOT_RESCANNED, PERSISTENT, REJECTED, Verdict
 from haloscope.rescan.signals import fit_signal
@@ -68,12 +68,14 @@ def analyse_rescan(
             )
 
     selection = select(run, spec, workers=executor.workers, grid=result.scan.combined.grid)
+    # The rescan's own filter suits its long exposures, and its plan assumed it.
+    selection = attrs.evolve(selection, wide_filter=None)
     scan = process(selection, result.scan.survey.for_other_data(), executor)
     rescan = Rescan(
         scan=scan,
         grand=grand_spectrum(scan.combined, selection.spec),
-        target_snr=target_snr(spec, int(result.unsettled.sum()), result.grand.reach),
-        provenance=provenance(run, selection.spec, inputs),
+        target_snr=target_snr(spec, int(result.unsettled.sum()), result.grand),
+        provenance=provenance(run, spec, selection.spec, inputs),
     )
     result = attrs.evolve(result, rescans=(*result.rescans, rescan))
     earlier_verdicts = result.verdicts or (Verdict(status=NOT_RESCANNED),) * len(result.candidates)

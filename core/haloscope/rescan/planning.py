@@ -32,7 +32,7 @@ def plan_rescan(result: Result | str | Path, settings: Mapping[str, object] | No
     frequency = result.candidates.frequency[result.unsettled].to(u.Hz)
     sensitivity = result.limit.sensitivity
     coupling = np.array([sensitivity[max(i - reach, 0) : i + reach + 1].min() for i in index])
-    target = target_snr(spec, len(index), reach)
+    target = target_snr(spec, len(index), result.grand)
 
     linewidth = _linewidth(result)
     within = 0.4 * linewidth if spec.rescan.share_within is None else spec.rescan.share_within

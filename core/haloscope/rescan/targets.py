@@ -9,7 +9,7 @@ from astropy.units import Quantity
 
 from haloscope.arrays import Array
 from haloscope.errors import SpecError
-from haloscope.pipeline import Combined, grand_spectrum
+from haloscope.pipeline import Combined, Grand, expected_candidates, grand_spectrum
 from haloscope.pipeline.response import single_response
 from haloscope.result import Result
 from haloscope.spec import Spec, load_spec
@@ -34,12 +34,17 @@ def rescan_confidence(spec: Spec) -> float:
     return max(spec.rescan.confidence or 0, spec.search.confidence)
 
 
-def target_snr(spec: Spec, candidates: int, reach: int) -> float:
-    """Return R*_T (eq. 41) for candidates that each have `reach` neighbours on both sides.
+def target_snr(spec: Spec, candidates: int, grand: Grand) -> float:
+    """Return R*_T (eq. 41) for so many candidates of a grand spectrum.
 
-    The paper counts a candidate's bins as K^g independent ones. Finer sampling adds few more.
+    The paper counts a candidate's bins as K^g independent ones. With finer sampling, they count
+    as the separate peaks that noise would give them near the threshold.
     """
-    chance = spec.rescan.false_alarms / (max(candidates, 1) * min(reach + 1, 6))
+    trials = grand.reach + 1.0
+    if trials > 6:
+        apart = expected_candidates(grand, 3.4) / grand.covered.sum() / NormalDist().cdf(-3.4)
+        trials = max(6, float(apart) * (2 * grand.reach + 1))
+    chance = spec.rescan.false_alarms / (max(candidates, 1) * trials)
     return NormalDist().inv_cdf(rescan_confidence(spec)) - NormalDist().inv_cdf(chance)
 
 
@@ -75,10 +80,10 @@ def rescan_time(result: Result, frequency: Quantity, coupling: float, candidates
     """Return τ* for one of so many `candidates`, on resonance, at `coupling` times KSVZ."""
     spec = rescan_spec(result)
     rate = snr_rate(result, spec, frequency, 0 * u.Hz)
-    target = target_snr(spec, candidates, result.grand.reach)
+    target = target_snr(spec, candidates, result.grand)
     return time_needed(spec, target, np.asarray(coupling), rate).to(u.h)
 
 
 def rescan_snr(result: Result, candidates: int) -> float:
     """Return R*_T, the SNR that rescans must reach if the search has so many `candidates`."""
-    return target_snr(rescan_spec(result), candidates, result.grand.reach)
+    return target_snr(rescan_spec(result), candidates, result.grand)

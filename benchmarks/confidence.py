@@ -3,7 +3,7 @@
 Axions are put into the raw data at the limit's own coupling, at random frequencies, and the whole
 pipeline is run. The share whose bin is left open must reach the stated confidence.
 
-    python benchmarks/coverage.py [--method optimal] [--runs 5]
+    python benchmarks/confidence.py [--method optimal] [--runs 5]
 """
 
 import argparse
@@ -17,13 +17,17 @@ import haloscope as hs
 SLOT = 230e3
 
 
+def random_frequencies(random):
+    slots = np.arange(5.7e9, 5.8e9 - SLOT, SLOT)
+    return (slots + random.uniform(0, SLOT / 2, len(slots))) * u.Hz
+
+
 def flagged(spec, seed):
     """Return, for 95% and 90%, whether each axion of one run was flagged, and its SNR ratio."""
     quiet = hs.analyse(spec, hs.simulate(spec, seed=seed))
     random, counts = np.random.default_rng(seed), {}
     for confidence in (0.95, 0.9):
-        slots = np.arange(5.7e9, 5.8e9 - SLOT, SLOT)
-        frequency = (slots + random.uniform(0, SLOT / 2, len(slots))) * u.Hz
+        frequency = random_frequencies(random)
         index = quiet.grand.index(frequency)
         coupling = quiet.limit.at_confidence(confidence).sensitivity[index]
         keep = np.isfinite(coupling)

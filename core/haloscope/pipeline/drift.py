@@ -1,0 +1,167 @@
+"""The spectrum of the baseline that is left in a combined spectrum.
+
+In units of the radiometer noise, the combined spectrum's power at k cycles a bin is
+
+    P(k) = C(k) + H(k)² [(k₀/k)² + c |s(k)|²],
+
+where H and C are the filter's response to a signal and to white noise, and s is the line. Signals
+cannot raise the knee k₀: clear lines are subtracted first, the strongest are cut out, and any
+number of faint ones only add to c, which is fitted and then dropped. Power that stands
+well above this model in some range of k, such as a ripple's, is taken as measured.
+"""
+
+import attrs
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy import fft
+from scipy.special import gammaincc
+
+from haloscope.arrays import Array
+from haloscope.numerics import kernels
+from haloscope.numerics.peaks import peaks
+from haloscope.numerics.runs import widen
+from haloscope.pipeline.combination import Combined
+
+# Lines past the first significance are subtracted, and those past the second are cut out.
+_CLEAR, _STRONG = 4.5, 40.0
+_MOST_SAMPLES = 2**22
+
+
+@attrs.frozen(kw_only=True, eq=False)
+class Lines:
+    """The clear lines in a combined spectrum: their `shape`, and the first bin of each."""
+
+    shape: Array
+    index: Array
+    amplitude: Array
+    strong: Array
+
+
+@attrs.frozen(kw_only=True, eq=False)
+class Drift:
+    """The residual baseline, at k = 0 … 1/2 cycles a bin.
+
+    Attributes
+    ----------
+    passed, power
+        H(k), and P(k) without the signals.
+    knee
+        k₀; NaN if there was too little data to measure it.
+    reach
+        The longest lag, in bins, that the measurement resolves.
+    """
+
+    passed: Array
+    power: Array
+    knee: float
+    reach: int
+
+
+def find_lines(combined: Combined, shape: Array) -> Lines:
+    """Find the lines of this `shape` that stand clear of the noise."""
+    response = combined.response
+    overlap = np.correlate(shape, shape, "full")
+    kept, variance = (
+        overlap @ kernels.resized(kernel, len(shape) - 1)
+        for kernel in (response.passed, response.covariance)
+    )
+    total = kernels.convolve(combined.excess, shape[::-1])[len(shape) - 1 :]
+    sigma = np.sqrt(max(variance, 1e-12))
+    index = peaks(total, _CLEAR * sigma, len(shape))
+    strong = np.abs(total) > _STRONG * sigma
+    strong[combined.recurrent] = True
+    return Lines(shape=shape, index=index, amplitude=total[index] / max(kept, 1e-12), strong=strong)
+
+
+def measure_drift(combined: Combined, lines: Lines) -> Drift:
+    """Measure the residual baseline's spectrum, with `lines` taken out."""
+    response, shape = combined.response, lines.shape
+    period = min(kernels.cutoff(response.passed), combined.grid.size)
+    length = 2 * int(min(max(4 * period, 2 * len(shape)), combined.grid.size // 2))
+    size = 2 ** int(np.ceil(np.log2(2 * max(length, len(response.covariance), len(shape)))))
+    k = fft.rfftfreq(size)
+    passed, white = (kernels.transfer(x, size) for x in (response.passed, response.covariance))
+    white = np.maximum(white, 0)
+
+    usable = (combined.weight > 0) & ~widen(lines.strong, int(period) + len(shape))
+    # A fit's response changes across its band, and averages out only over several bands.
+    fewest = max(4 * period, 4 * response.cell * response.local.shape[1], 64)
+    if usable.sum() < fewest or not combined.weighted.any():
+        return Drift(passed=passed, power=white, knee=float("nan"), reach=length // 2)
+    impulses = np.bincount(lines.index, lines.amplitude, len(usable))
+    filtered = kernels.convolve(shape, response.passed[::-1])
+    fitted = kernels.convolve(impulses, filtered)[len(response.passed) // 2 :][: len(usable)]
+    measured, bins = _periodogram(combined.excess - fitted, usable, length, size)
+
+    walk = passed**2 / (k**2 + k[1] ** 2)
+    signals = passed**2 * np.abs(fft.rfft(shape, size)) ** 2
+    top = min(max(shape @ shape / 2, 6 / period), 0.5)
+    edges = np.unique(np.rint(size * np.geomspace(min(1 / length, top / 4), top, 25)).astype(int))
+    seen = [measured, *(_blurred(term, length) for term in (white, walk, signals))]
+    bands = np.add.reduceat(np.array(seen), edges, axis=1)[:, :-1] / np.diff(edges)
+    squared, unexplained = _fit(bands, modes=bins * np.diff(edges) / size)
+    extra = np.interp(np.arange(len(k)), (edges[1:] + edges[:-1]) / 2, unexplained, right=0)
+    return Drift(
+        passed=passed,
+        power=white + squared * walk + extra,
+        knee=float(np.sqrt(squared)),
+        reach=length // 2,
+    )
+
+
+def _taper(length: int) -> Array:
+    return np.hanning(length + 2)[1:-1]
+
+
+def _periodogram(values: Array, usable: Array, length: int, size: int) -> tuple[Array, float]:
+    """Return the mean power of overlapping tapered segments, and how many bins it rests on."""
+    starts = np.arange(0, len(values) - length + 1, length // 2)
+    counts = np.append(0, np.cumsum(usable))
+    starts = starts[counts[starts + length] > counts[starts]]
+    stride = -(-len(starts) * length // _MOST_SAMPLES) or 1
+    starts = starts[::stride]
+    tapers = sliding_window_view(usable, length)[starts] * _taper(length)
+    segments = sliding_window_view(values, length)[starts] * tapers
+    # The mean autocorrelation carries the segments' power to a finer grid in k.
+    padded = fft.next_fast_len(2 * length, real=True)
+    power = (np.abs(fft.rfft(segments.astype(np.float32), padded)) ** 2).sum(axis=0, dtype=float)
+    lags = fft.irfft(power, padded)[np.arange(1 - length, length)] / max((tapers**2).sum(), 1e-12)
+    return kernels.transfer(lags, size), float(tapers.sum())
+
+
+def _blurred(power: Array, length: int) -> Array:
+    """Return a spectrum as tapered segments of `length` bins would show it."""
+    window = kernels.convolve(_taper(length), _taper(length))
+    lags = kernels.from_transfer(power, length - 1) * window / window.max()
+    return kernels.transfer(lags, 2 * len(power) - 2)
+
+
+def _fit(bands: Array, modes: Array) -> tuple[float, Array]:
+    """Return k₀², and the power in each band that the model cannot explain.
+
+    `bands` holds the measured power and the model's three terms. Each band averages `modes`
+    Fourier modes, so its power is gamma-distributed about the model.
+    """
+    measured, white, terms = bands[0], bands[1], bands[2:].T
+    model, squared, modes = np.maximum(white, 1e-3), 0.0, modes + 1
+    # Band edges and masks blur the filter's cutoff, so only what it passes is fitted.
+    passed = fits = white > 0.7
+    for _ in range(8):
+        scale = np.sqrt(modes) * (fits & passed) / model
+        squared, faint = _positive_fit(terms * scale[:, None], (measured - white) * scale)
+        model = np.maximum(white + terms @ [squared, faint], 1e-3)
+        ratio = np.maximum(measured, 0) / model
+        fits = (ratio < 1.25) | (gammaincc(modes, modes * ratio) > 1e-4)
+    return squared, np.where(fits, 0, measured - model)
+
+
+def _positive_fit(design: Array, values: Array) -> tuple[float, float]:
+    """Return the least-squares amounts of two columns, neither of them negative."""
+    norm = np.maximum(np.linalg.norm(design, axis=0), 1e-300)
+    design = design / norm
+    found = np.linalg.lstsq(design, values)[0]
+    if found.min() < 0:
+        alone = np.maximum(values @ design, 0)
+        found = np.where(np.arange(2) == alone.argmax(), alone, 0)
+    first, second = found / norm
+    return float(first), float(second)

@@ -1,0 +1,63 @@
+"""The whitening step of the optimal search.
+
+The matched filter for a line s in noise of power P(k) is H(k) s(k)/P(k). Here the combined
+spectrum is filtered by H/P, and that is added to its response. The usual sum over the line, at
+full resolution, then completes the matched filter and finds its ξ and η.
+"""
+
+import attrs
+import numpy as np
+from scipy import fft
+
+from haloscope.arrays import Array
+from haloscope.numerics import kernels
+from haloscope.pipeline.combination import Combined
+from haloscope.pipeline.drift import Drift, find_lines, measure_drift
+
+# Added to H and to P. It keeps the filter from amplifying, more than about threefold, the modes
+# that baseline removal has all but erased.
+_RIDGE = 0.03
+
+
+def whiten(combined: Combined, line: Array) -> tuple[Combined, float]:
+    """Return the whitened spectrum and the knee of its residual baseline, in cycles a bin.
+
+    `line` is the signal's share of each bin. The spectrum from the wider filter is used where
+    there is one, unless its residual baseline would cost more SNR than it saves.
+    """
+    lines = find_lines(combined, line)
+    drift = measure_drift(combined, lines)
+    if combined.wide is not None:
+        wide = measure_drift(combined.wide, lines)
+        if np.isfinite(wide.knee) and _merit(wide, line) > _merit(drift, line):
+            combined, drift = combined.wide, wide
+
+    response, root = combined.response, np.sqrt(combined.weight)
+    kernel = _kernel(drift)
+    size = 2 * len(drift.power) - 2
+    residual = drift.power - kernels.transfer(response.covariance, size)
+    covariance = kernels.add(response.covariance, kernels.from_transfer(residual, size // 2 - 1))
+    excess = kernels.convolve(combined.excess, kernel)[drift.reach :][: len(root)]
+    whitened = attrs.evolve(
+        combined,
+        sums=np.array([excess * root, root**2])[:, None],
+        response=response.with_kernels(
+            kernels.convolve(response.passed, kernel),
+            kernels.convolve(covariance, kernels.convolve(kernel, kernel)),
+        ),
+        wide=None,
+    )
+    return whitened, drift.knee
+
+
+def _kernel(drift: Drift) -> Array:
+    """Return the kernel of H/P, tapered to the lags that were measured."""
+    kernel = kernels.from_transfer((drift.passed + _RIDGE) / (drift.power + _RIDGE), drift.reach)
+    return np.asarray(kernel * np.minimum(2 * np.hanning(len(kernel) + 2)[1:-1], 1))
+
+
+def _merit(drift: Drift, line: Array) -> float:
+    """Return a number in proportion to the line's SNR."""
+    size = 2 * len(drift.power) - 2
+    gain, signal = kernels.transfer(_kernel(drift), size), np.abs(fft.rfft(line, size)) ** 2
+    return float(signal @ (gain * drift.passed) / np.sqrt(signal @ (gain**2 * drift.power)))
