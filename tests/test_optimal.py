@@ -30,7 +30,8 @@ def test_noise_is_unit_normal_and_eta_is_near_the_closed_form(knee):
     assert grand.excess[grand.covered].std() == pytest.approx(1, abs=0.02)
     # Between seeds, k₀² scatters by 6e-8 in a scan of this size.
     assert grand.knee**2 == pytest.approx(knee**2, rel=0.3, abs=1.5e-7)
-    assert np.median(grand.eta[grand.covered]) == pytest.approx(ideal_eta(knee), abs=0.025)
+    # The closed form has no filter; even the widened one takes 2% of the SNR.
+    assert -0.03 < np.median(grand.eta[grand.covered]) - ideal_eta(knee) < 0.01
 
 
 @pytest.mark.parametrize(
@@ -95,13 +96,13 @@ def test_noise_is_unit_normal_on_the_real_admx_spectra(measured):
 def test_it_works_with_rescans():
     spec = hs.load_spec("haystac", {"search.method": "optimal", "search.target_snr": 4.9})
     axions = [hs.Axion.parse("5.7503 GHz:3.6", spec)]
-    first = hs.analyse(spec, hs.simulate(spec, spectra=500, axions=axions))
+    first = hs.analyse(spec, hs.simulate(spec, spectra=1500, axions=axions))
     plan = hs.plan_rescan(first)
     final = hs.analyse_rescan(first, hs.simulate(spec, plan=plan, axions=axions))
     real = abs(first.candidates.frequency - axions[0].frequency) < 2 * u.kHz
     assert real.sum() == 1 < len(real)
     assert [v.status for v in final.verdicts] == ["persistent" if r else "rejected" for r in real]
-    assert np.median([v.snr for v in final.verdicts]) == pytest.approx(plan.target_snr, rel=0.1)
+    assert np.mean([v.snr for v in final.verdicts]) == pytest.approx(plan.target_snr, rel=0.1)
     assert hs.summarise(final)["warnings"] == []
     again = hs.summarise(hs.search_again(final))
     assert again["open_candidates"] == len(real)

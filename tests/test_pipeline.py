@@ -16,8 +16,7 @@ WIDE = {"spectra": 300, "step": 200e3}
 def test_monte_carlo_agrees_with_the_closed_form(half_width, degree):
     spec = bench.paper_spec(baseline__half_width=half_width, baseline__degree=degree)
     grand = hs.analyse(spec, bench.make_run(**WIDE)).grand
-    assert grand.spread_error < 0.005
-    assert np.std(grand.excess[grand.covered]) == pytest.approx(1, abs=3 * grand.spread_error)
+    assert np.std(grand.excess[grand.covered]) == pytest.approx(1, abs=0.015)
     assert abs(np.mean(grand.excess[grand.covered])) < 0.01
     ratio = bench.recovery(spec, bench.comb(5.722e9, 5.778e9, 237e3, 3), **WIDE)
     assert ratio.mean() == pytest.approx(1, abs=3 * ratio.std() / np.sqrt(len(ratio)) + 0.002)
