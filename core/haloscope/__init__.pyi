@@ -1,4 +1,5 @@
 from . import diagnostics as diagnostics
+from . import figures as figures
 from . import physics as physics
 from . import pipeline as pipeline
 from .analysis import analyse as analyse
@@ -58,6 +59,7 @@ from .models import PowerModel as PowerModel
 from .models import Projection as Projection
 from .models import Reader as Reader
 from .models import Simulator as Simulator
+from .outputs import write_report as write_report
 from .outputs import write_result as write_result
 from .pipeline.executor import Executor as Executor
 from .plan import Plan as Plan

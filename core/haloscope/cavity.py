@@ -8,7 +8,7 @@ import numpy as np
 from astropy.units import Quantity
 
 from haloscope.arrays import Array
-from haloscope.errors import InputError, SpecError, choices
+from haloscope.errors import InputError, choose
 from haloscope.numerics import resonance
 from haloscope.numerics.leastsq import Fit
 from haloscope.numerics.robust import median_spread
@@ -67,8 +67,7 @@ def fit_cavity(frequency: Quantity, response: Array, kind: str, *, workers: int 
     workers
         The threads to use.
     """
-    if kind not in KINDS:
-        raise SpecError(f"kind: unknown value {kind!r}. {choices(kind, KINDS)}")
+    kind = choose("kind", kind, KINDS)
     if not (isinstance(frequency, Quantity) and frequency.unit.is_equivalent(u.Hz)):
         raise InputError("frequency needs a unit such as Hz")
     sweeps = np.atleast_2d(np.asarray(response))

@@ -1,6 +1,5 @@
 """A result's limit in the forms that are published."""
 
-from collections.abc import Sequence
 from pathlib import Path
 
 import astropy.units as u
@@ -10,10 +9,10 @@ from astropy.units import Quantity
 
 from haloscope.arrays import Array
 from haloscope.bayesian import bayesian_update
-from haloscope.errors import SpecError, choices
+from haloscope.errors import SpecError, choose
 from haloscope.health import all_warnings
 from haloscope.io.atomic import staged_file
-from haloscope.io.limitfile import write_curve
+from haloscope.io.limitfile import CLOSING, write_curve
 from haloscope.io.resultfile import as_result
 from haloscope.physics import BENCHMARKS
 from haloscope.pipeline import Limit
@@ -42,7 +41,7 @@ class Curve:
     def write(self, path: str | Path) -> None:
         """Write the curve in the format of AxionLimits."""
         values: Array = self.coupling.value
-        top = 1.0 if np.all(values[np.isfinite(values)] < 1e-3) else 1e10
+        top = 1.0 if np.all(values[np.isfinite(values)] < CLOSING) else 1e10
         closing = f"Nothing is excluded between neighbouring points at {top:g}."
         with staged_file(Path(path)) as file:
             header = [*self.header, closing, f"mass [eV]  {self.column}"]
@@ -75,7 +74,7 @@ def limit_curve(
         The dark photon's: ``"random"`` or ``"fixed"``.
     """
     result = as_result(result)
-    _choose("kind", kind, KINDS)
+    kind = choose("kind", kind, KINDS)
     limit = result.limit
     remarks: list[str] = []
     if density is not None:
@@ -91,7 +90,7 @@ def limit_curve(
             raise SpecError("relative_to: a dark photon has no KSVZ or DFSZ model")
         coupling, column, remarks = _dark_photon(result, limit, polarisation)
     elif relative_to is not None:
-        model = _choose("relative_to", relative_to.upper(), list(BENCHMARKS))
+        model = choose("relative_to", relative_to, BENCHMARKS)
         coupling, column = limit.relative_to(model) << u.one, f"g_gamma / {model}"
     header = (
         f"haloscope {kind} limit: {result.provenance['name']}",
@@ -100,18 +99,13 @@ def limit_curve(
         f"confidence: {100 * limit.confidence:g}%",
         f"density: {limit.density}",
         f"lineshape: {limit.lineshape}",
-        f"systematic uncertainty: {100 * limit.uncertainty:.1f}%",
+        f"systematic uncertainty: {100 * limit.uncertainty:.1f}%"
+        + ("" if result.settings["uncertainty"] else " (misalignment only; the spec states none)"),
         f"rescans: {len(result.rescans)}; candidates left open: {result.unsettled.sum()}",
         *remarks,
         *(f"warning: {text}" for text in all_warnings(result)),
     )
     return Curve(mass=limit.mass, coupling=coupling, column=column, header=header)
-
-
-def _choose(name: str, value: str, valid: Sequence[str]) -> str:
-    if value not in valid:
-        raise SpecError(f"{name}: unknown value {value!r}. {choices(value, valid)}")
-    return value
 
 
 def _bayesian(result: Result, limit: Limit, confidence: float) -> tuple[Limit, list[str]]:
@@ -131,7 +125,7 @@ def _dark_photon(
 ) -> tuple[Quantity, str, list[str]]:
     """Return χ = g_aγγ B/(m √⟨cos²θ⟩)."""
     alignment = 1 / 3
-    if _choose("polarisation", polarisation, ("random", "fixed")) == "fixed":
+    if choose("polarisation", polarisation, ("random", "fixed")) == "fixed":
         if limit.confidence not in _FIXED_POLARISATION:
             raise SpecError("confidence: a fixed polarisation is tabulated at 0.9 and 0.95 only")
         alignment = _FIXED_POLARISATION[limit.confidence]

@@ -1,6 +1,6 @@
 """The errors that a user can cause and mend."""
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from difflib import get_close_matches
 
 
@@ -26,3 +26,11 @@ def choices(wrong: str, valid: Iterable[str]) -> str:
     close = get_close_matches(wrong, names, n=1)
     guess = f"Did you mean {close[0]!r}? " if close else ""
     return f"{guess}Valid choices: {', '.join(names) or 'none'}."
+
+
+def choose(name: str, value: object, valid: Collection[str]) -> str:
+    """Return the valid word that `value` is, in any letter case, or refuse it as `name`."""
+    for word in valid:
+        if word.casefold() == str(value).strip().casefold():
+            return word
+    raise SpecError(f"{name}: unknown value {value!r}. {choices(str(value), valid)}")

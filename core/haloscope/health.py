@@ -115,6 +115,6 @@ def _candidates(result: Result) -> Health:
     return _verdict(
         "Candidates",
         count <= 1 or pdtrc(count - 1, expected) > 1e-3,
-        f"There are {count} candidates, and noise alone gives {expected:.3g}",
+        f"Candidates number {count}, and noise alone gives {expected:.3g}",
         "too many for chance, so the data hold signals or interference",
     )

@@ -2,7 +2,7 @@
 
 import json
 import operator
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +12,7 @@ import numpy as np
 from haloscope.curves import limit_curve
 from haloscope.io.atomic import staged_folder
 from haloscope.io.ecsv import Column, write_ecsv
-from haloscope.io.resultfile import write_result_file
+from haloscope.io.resultfile import as_result, write_result_file
 from haloscope.numerics.runs import widen
 from haloscope.rescan.records import Verdict
 from haloscope.result import Result
@@ -36,8 +36,19 @@ def write_result(result: Result, folder: str | Path, *, report: bool = True) -> 
         if report:
             from haloscope.report.page import write_page
 
-            write_page(result, summary, staging)
+            write_page(result, staging)
     return summary
+
+
+def write_report(
+    result: Result | str | Path, folder: str | Path, *, overlay: Iterable[str | Path] = ()
+) -> None:
+    """Write only report.html and its figures. `overlay` names other limits to draw."""
+    from haloscope.report.page import write_page
+
+    result = as_result(result)
+    with staged_folder(Path(folder), _OUTDATED) as staging:
+        write_page(result, staging, overlay)
 
 
 def _meta(result: Result) -> dict[str, Any]:

@@ -59,10 +59,7 @@ def setting(
 
     def check(value: Any, name: str) -> Any:
         if choices is not None:
-            for choice in choices:
-                if choice.casefold() == str(value).strip().casefold():
-                    return choice
-            raise SpecError(f"{name}: unknown value {value!r}. {errors.choices(value, choices)}")
+            return errors.choose(name, value, choices)
         if unit is not None:
             value = as_quantity(value, unit, name)
             if not value.isscalar:

@@ -72,6 +72,12 @@ def rescan_run(arguments: Namespace) -> None:
     _finish(result, arguments.out, report=not arguments.no_report)
 
 
+def report(arguments: Namespace) -> None:
+    folder = _result_folder(arguments)
+    hs.write_report(arguments.folder, folder, overlay=arguments.overlay)
+    print(f"Wrote {folder / 'report.html'}")
+
+
 def limit(arguments: Namespace) -> None:
     _spare_results(arguments)
     options = ("kind", "confidence", "density", "relative_to", "polarisation")
@@ -171,9 +177,14 @@ def _read(arguments: Namespace, spec: hs.Spec) -> hs.Run:
     return hs.inject(hs.read_run(spec, arguments.data), spec, axions)
 
 
+def _result_folder(arguments: Namespace) -> Path:
+    given: Path = arguments.folder
+    return given if given.is_dir() else given.parent
+
+
 def _spare_results(arguments: Namespace) -> None:
     """Refuse an output that would replace the result being read."""
-    folder = arguments.folder if arguments.folder.is_dir() else arguments.folder.parent
+    folder = _result_folder(arguments)
     if arguments.out.resolve() in {
         path.resolve() for path in (folder, *(folder / n for n in FILES))
     }:

@@ -43,6 +43,18 @@ def _add_analysis(commands: Commands) -> None:
     _overrides(search)
     _no_report(search)
 
+    report = _command(commands, "report", "write a result's report.html and figures beside it")
+    _folder(report)
+    report.add_argument(
+        "--overlay",
+        nargs="+",
+        action="extend",
+        type=Path,
+        default=[],
+        metavar="FILE",
+        help="draw other limits, in the format of AxionLimits",
+    )
+
     limit = _command(commands, "limit", "write another form of a result's limit")
     _folder(limit)
     _out(limit, "FILE")

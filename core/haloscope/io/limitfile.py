@@ -3,11 +3,20 @@
 from collections.abc import Sequence
 from pathlib import Path
 
+import astropy.units as u
 import numpy as np
+from astropy.units import Quantity
 
 from haloscope.arrays import Array
+from haloscope.errors import InputError
+from haloscope.io.delimited import read_columns
 from haloscope.io.ecsv import write_rows
+from haloscope.io.sheets import bracketed
 from haloscope.numerics.runs import runs
+from haloscope.units import parse_unit
+
+# A coupling this large, in 1/GeV, only closes a curve.
+CLOSING = 1e-3
 
 
 def write_curve(
@@ -20,3 +29,23 @@ def write_curve(
     with path.open("w", encoding="ascii", errors="backslashreplace", newline="\n") as file:
         file.writelines(f"# {' '.join(line.split())}\n" for line in header)
         write_rows(file, "%.13e %.5e", [mass[index], values])
+
+
+def read_curve(path: Path) -> tuple[Quantity, Quantity]:
+    """Return a file's masses and its limit on g_aγγ, which is infinite where the curve closes."""
+    columns = read_columns(path)
+    if "kinetic mixing" in columns.preamble.lower():
+        raise InputError(f"{path}: this is a dark-photon limit, not one on g_aγγ")
+    mass, coupling = columns.values[:, :2].T
+    for point in np.flatnonzero(~((mass > 0) & np.isfinite(mass) & (coupling > 0)))[:1]:
+        raise InputError(f"{path}, point {point + 1}: mass and coupling must both be positive")
+    if (coupling >= CLOSING).all():
+        raise InputError(f"{path}: the second column must be g_aγγ in 1/GeV, but is never small")
+    unit = u.eV
+    if text := bracketed(columns.labels[0])[1]:
+        try:
+            unit = parse_unit(text)
+            unit.to(u.eV)
+        except (ValueError, TypeError):
+            raise InputError(f"{path}: the first column must be a mass in eV, not {text}") from None
+    return (mass * unit).to(u.eV), np.where(coupling < CLOSING, coupling, np.inf) / u.GeV

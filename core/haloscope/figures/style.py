@@ -21,14 +21,18 @@ BLUE, ORANGE, GREEN, RED, PURPLE, SKY = (
     "#56B4E9",
 )
 GREY, BLACK = "#8C8C8C", "#000000"
+# The first scan, and then its rescans.
+SCAN_COLOURS = (BLUE, RED, GREEN, PURPLE)
 
 
-def axes(result: Result, ax: Axes | None, height: float = 3.4) -> Axes:
+def axes(result: Result, ax: Axes | None, height: float = 3.4, label_y: float = 1.0) -> Axes:
     """Return `ax`, or new axes, marked if the data were simulated or had injections."""
     if ax is None:
         ax = Figure(figsize=(7.0, height), layout="constrained").add_subplot()
     if result.labels:
-        ax.set_title(", ".join(result.labels).lower(), loc="right", fontsize=8, color=RED)
+        ax.set_title(
+            ", ".join(result.labels).lower(), loc="right", y=label_y, fontsize=8, color=RED
+        )
     ax.tick_params(direction="in", which="both")
     return ax
 
@@ -79,3 +83,4 @@ class FrequencyAxis:
         """Label the horizontal axis."""
         ax.set_xlabel(self.label)
         ax.ticklabel_format(axis="x", useOffset=False)
+        ax.locator_params(axis="x", nbins="auto" if self.origin else 5)

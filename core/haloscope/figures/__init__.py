@@ -1,0 +1,33 @@
+"""The report's figures. Each takes a result and optional matplotlib axes, and returns the axes.
+
+Without axes, a figure is made that pyplot does not know of: ``limit(result).figure.savefig(…)``.
+"""
+
+from haloscope.figures.detector import cuts, parameter
+from haloscope.figures.exclusion import limit
+from haloscope.figures.search import (
+    candidate,
+    candidates_against_threshold,
+    grand_spectrum,
+    histogram,
+)
+from haloscope.figures.spectra import (
+    average_baseline,
+    noise_against_time,
+    spectrum,
+    transfer_function,
+)
+
+__all__ = [
+    "average_baseline",
+    "candidate",
+    "candidates_against_threshold",
+    "cuts",
+    "grand_spectrum",
+    "histogram",
+    "limit",
+    "noise_against_time",
+    "parameter",
+    "spectrum",
+    "transfer_function",
+]

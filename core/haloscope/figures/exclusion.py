@@ -1,0 +1,83 @@
+"""The limit plot."""
+
+from collections.abc import Iterable
+from itertools import cycle
+from pathlib import Path
+
+import astropy.units as u
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from haloscope.figures import style
+from haloscope.figures.style import BLACK, BLUE, SKY, FrequencyAxis, axes, legend, thin
+from haloscope.io.limitfile import read_curve
+from haloscope.physics import BENCHMARKS, axion_mass, ksvz_coupling
+from haloscope.result import Result
+
+_MASS_PER_HERTZ = axion_mass(1 * u.Hz) / u.Hz
+
+
+def limit(result: Result, ax: Axes | None = None, *, overlay: Iterable[str | Path] = ()) -> Axes:
+    """Plot the excluded couplings and their uncertainty, with KSVZ and DFSZ.
+
+    `overlay` names files in the format of AxionLimits. The axes grow to hold them.
+    """
+    paths = [Path(p) for p in ([overlay] if isinstance(overlay, str | Path) else overlay)]
+    others = [read_curve(path) for path in paths]
+    ax, found = axes(result, ax, height=4.4, label_y=1.085), result.limit
+    reached = found.sensitivity * ksvz_coupling(found.frequency, found.qcd_scale).value
+    curves = [(found.frequency, reached)]
+    curves += [((mass / _MASS_PER_HERTZ).to(u.Hz), g.value) for mass, g in others]
+    known = [(frequency[np.isfinite(g)], g[np.isfinite(g)]) for frequency, g in curves]
+    ends = u.Quantity([min(f.min() for f, _ in known), max(f.max() for f, _ in known)])
+    axis, span = FrequencyAxis(ends), np.geomspace(ends[0], ends[1], 50)
+    ksvz = ksvz_coupling(span, found.qcd_scale).value
+    dfsz = ksvz * BENCHMARKS["DFSZ"] / BENCHMARKS["KSVZ"]
+    top = max(2 * ksvz.max(), *(5 * np.median(g) for _, g in known))
+    bottom = min(dfsz.min(), *(g.min() for _, g in known))
+    bottom *= (bottom / top) ** 0.22
+
+    x, y = thin(axis(found.frequency), found.g_agg.value)
+    y = np.where(np.isfinite(y), y, np.nan)
+    label = f"excluded at {100 * found.confidence:g}%"
+    ax.fill_between(x, np.minimum(y, top), top, color=SKY, alpha=0.35, linewidth=0, label=label)
+    low, high = y * (1 - found.uncertainty), y * (1 + found.uncertainty)
+    source = "systematic" if result.settings["uncertainty"] else "misalignment"
+    label = f"± {100 * found.uncertainty:.2g}% {source}"
+    ax.fill_between(x, low, high, color=BLUE, alpha=0.5, linewidth=0, label=label)
+    ax.plot(x, y, color=BLUE, linewidth=0.6)
+    if result.unsettled.any():
+        # An open candidate is usually far narrower than a pixel, so its gap is drawn wider.
+        x = axis(result.candidates.frequency[result.unsettled])
+        width = float(np.clip(100 / len(x), 0.1, 0.8))
+        ax.vlines(x, bottom, top, color="white", linewidth=width, zorder=2)
+        ax.plot(x, np.full(len(x), top * 0.93), "v", color=style.RED, ms=3, label="open candidates")
+    colours = cycle([style.ORANGE, style.GREEN, style.PURPLE, style.GREY])
+    for path, (frequency, g), colour in zip(paths, curves[1:], colours, strict=False):
+        x, y = thin(axis(frequency), np.where(np.isfinite(g), g, np.nan))
+        ax.plot(x, y, color=colour, linewidth=0.9, label=path.stem.lstrip("_"))
+    ax.plot(axis(span), ksvz, "--", color=BLACK, linewidth=1, label="KSVZ")
+    ax.plot(axis(span), dfsz, ":", color=BLACK, linewidth=1.3, label="DFSZ")
+    margin = 0.03 * np.ptp(axis(ends)) * bool(others)
+    ax.set(yscale="log", xlim=axis(ends) + np.array([-margin, margin]), ylim=(bottom, top))
+    ax.set_ylabel(r"$|g_{a\gamma\gamma}|$ (GeV$^{-1}$)")
+    axis.apply(ax)
+    _add_mass_axis(ax, axis)
+    legend(ax, ncols=3, loc="lower center")
+    return ax
+
+
+def _add_mass_axis(ax: Axes, axis: FrequencyAxis) -> None:
+    per_hertz = _MASS_PER_HERTZ.to_value(u.ueV / u.Hz)
+    mass = ax.secondary_xaxis(
+        "top",
+        functions=(
+            lambda x: (np.asarray(x) * axis.scale + axis.origin) * per_hertz,
+            lambda m: (np.asarray(m) / per_hertz - axis.origin) / axis.scale,
+        ),
+    )
+    mass.set_xlabel("Axion mass (µeV)")
+    mass.ticklabel_format(axis="x", useOffset=False)
+    mass.tick_params(direction="in")
+    mass.xaxis.set_major_locator(MaxNLocator(5))

@@ -1,0 +1,114 @@
+"""Figures of the search: the grand spectrum, its statistics and its candidates."""
+
+from itertools import cycle
+
+import astropy.units as u
+import numpy as np
+from matplotlib.axes import Axes
+
+from haloscope import diagnostics
+from haloscope.arrays import Array
+from haloscope.errors import SpecError, choose
+from haloscope.figures.style import (
+    BLACK,
+    BLUE,
+    GREY,
+    ORANGE,
+    RED,
+    SCAN_COLOURS,
+    FrequencyAxis,
+    axes,
+    legend,
+    thin,
+)
+from haloscope.pipeline import Grand
+from haloscope.result import Result
+
+
+def grand_spectrum(result: Result, ax: Axes | None = None) -> Axes:
+    """Plot the corrected grand spectrum, with its threshold and candidates."""
+    ax, grand, found = axes(result, ax), result.grand, result.candidates
+    axis = FrequencyAxis(grand.frequency)
+    excess = np.where(grand.covered, grand.excess, np.nan)
+    ax.plot(*thin(axis(grand.frequency), excess), color=BLUE, linewidth=0.6)
+    ax.axhline(found.threshold, color=RED, linestyle="--", label=f"threshold {found.threshold:.3f}")
+    if len(found):
+        x = axis(found.frequency)
+        ax.plot(x, found.excess, "o", color=BLACK, ms=4, mfc="none", label="candidates")
+    if np.nanmax(np.abs(excess)) > 30:
+        ax.set_yscale("symlog", linthresh=10)
+    ax.margins(x=0, y=0.2)
+    axis.apply(ax)
+    ax.set_ylabel("Excess (σ)")
+    legend(ax, ncols=2, loc="lower right")
+    return ax
+
+
+def histogram(result: Result, ax: Axes | None = None, *, stage: str = "grand") -> Axes:
+    """Plot the ``"processed"``, ``"combined"``, ``"rebinned"`` or ``"grand"`` bins' histogram."""
+    stages = diagnostics.stage_statistics(result)
+    stage = choose("stage", stage, stages)
+    ax, found = axes(result, ax), stages[stage]
+    centres, x = (found.edges[1:] + found.edges[:-1]) / 2, np.linspace(-7, 7, 400)
+    area = max(found.counts.sum(), 1) * np.diff(found.edges)[0]
+    gaussian = area * np.exp(-(x**2) / 2) / np.sqrt(2 * np.pi)
+    label = f"mean {found.mean:z.3f}, σ {found.spread:.3f}"
+    ax.plot(centres, np.where(found.counts, found.counts, np.nan), ".", color=BLUE, label=label)
+    ax.plot(x, gaussian, color=ORANGE, linewidth=1, label="unit Gaussian")
+    ax.set(yscale="log", xlim=(-7, 7), ylim=(0.5, 2 * gaussian.max() ** 1.3 + 10), ylabel="Bins")
+    ax.set_xlabel(f"{stage.capitalize()} excess (σ)")
+    legend(ax)
+    return ax
+
+
+def candidates_against_threshold(result: Result, ax: Axes | None = None) -> Axes:
+    """Plot the number of candidates at each threshold, observed and expected from noise."""
+    ax, chosen = axes(result, ax), result.candidates.threshold
+    thresholds = np.linspace(min(2.3, chosen - 0.2), max(4.5, chosen + 0.3), 45)
+    counts = diagnostics.candidates_against_threshold(result, thresholds)
+    observed = np.where(counts.observed, counts.observed, np.nan)
+    ax.plot(thresholds, observed, ".", color=BLUE, label="observed", zorder=3)
+    ax.plot(thresholds, counts.expected, color=ORANGE, label="expected")
+    ax.plot(thresholds, counts.independent, ":", color=GREY, label="if bins were independent")
+    ax.axvline(chosen, color=RED, linestyle="--", linewidth=1, label="threshold")
+    top = 5 * max(counts.independent.max(), counts.observed.max(), 1)
+    ax.set(yscale="log", ylim=(top * 1e-4, top) if top < 1e3 else (0.1, top))
+    ax.set(xlabel="Threshold (σ)", ylabel="Candidates")
+    legend(ax)
+    return ax
+
+
+def around(grand: Grand, index: int) -> Array:
+    """Return the bins of a close-up."""
+    reach = max(3 * grand.window.length, 12)
+    return np.arange(max(index - reach, 0), min(index + reach + 1, len(grand.snr)))
+
+
+def candidate(result: Result, ax: Axes | None = None, *, number: int | None = None) -> Axes:
+    """Plot every scan around a candidate, with what an axion of its strength would give.
+
+    `number` is its place in ``result.candidates``, from 0; by default, the highest is shown.
+    """
+    found, first = result.candidates, result.grand
+    number = int(found.excess.argmax()) if number is None and len(found) else number or 0
+    if not 0 <= number < len(found):
+        raise SpecError(f"number: there are {len(found)} candidates, so none is number {number}")
+    ax, index = axes(result, ax), int(found.index[number])
+    bins = around(first, index)
+    x = (bins - index) * first.step.to_value(u.kHz)
+    power = found.excess[number] / first.snr[index] if first.covered[index] else 0
+    for scan, (grand, colour) in enumerate(zip(result.grands, cycle(SCAN_COLOURS))):
+        if grand.covered[bins].any():
+            excess = np.where(grand.covered[bins], grand.excess[bins], np.nan)
+            label = f"rescan {scan}" if scan else "first scan"
+            marker = "osD^"[scan % 4] if len(bins) < 100 else ""
+            ax.plot(x, excess, color=colour, linewidth=0.9, marker=marker, ms=2.5, label=label)
+            line = power * grand.snr[index] * grand.profile[bins - index + len(grand.profile) // 2]
+            ax.plot(x, line, "--", color=colour, linewidth=1, alpha=0.8)
+    ax.plot([], [], "--", color=BLACK, linewidth=1, label="axion")
+    ax.axhline(found.threshold, color=GREY, linestyle=":", label="threshold")
+    ax.margins(x=0, y=0.12)
+    ax.set_xlabel(f"Frequency − {found.frequency[number].to_value(u.GHz):.7f} GHz (kHz)")
+    ax.set_ylabel("Excess (σ)")
+    legend(ax)
+    return ax

@@ -1,0 +1,105 @@
+"""Figures of the spectra and of baseline removal."""
+
+import astropy.units as u
+import numpy as np
+from matplotlib.axes import Axes
+
+from haloscope import diagnostics
+from haloscope.errors import choose
+from haloscope.figures.style import (
+    BLACK,
+    BLUE,
+    GREY,
+    ORANGE,
+    RED,
+    FrequencyAxis,
+    axes,
+    legend,
+    thin,
+)
+from haloscope.result import Result
+
+STAGES = {
+    "raw": "Power (relative)",
+    "normalised": "Normalised power",
+    "processed": "Excess (σ)",
+    "rescaled": "Excess (KSVZ power)",
+}
+
+
+def spectrum(result: Result, ax: Axes | None = None, *, stage: str = "processed") -> Axes:
+    """Plot one spectrum: ``"raw"``, ``"normalised"``, ``"processed"`` or ``"rescaled"``."""
+    stage, ax, sample = choose("stage", stage, STAGES), axes(result, ax), result.scan.sample
+    bins, band = len(sample.excess), slice(sample.buffer, sample.buffer + len(sample.sensitivity))
+    frequency = sample.start + np.arange(bins) * result.scan.combined.grid.bin_width
+    axis = FrequencyAxis(frequency)
+    x, hidden = axis(frequency), np.where(sample.unused, np.nan, 1)
+    if stage == "raw":
+        values = sample.normalised * result.scan.survey.average[sample.first :][:bins]
+    elif stage == "normalised":
+        values = sample.normalised * hidden
+    else:
+        x, values = x[band], (sample.excess * hidden)[band]
+    if stage == "rescaled":
+        sigma = 1 / np.where(sample.sensitivity > 0, sample.sensitivity, np.nan)
+        values = values * sigma
+        ax.plot(*thin(x, sigma), color=ORANGE, linewidth=1.3, label="± σ", zorder=3)
+        ax.plot(*thin(x, -sigma), color=ORANGE, linewidth=1.3, zorder=3)
+    ax.plot(*thin(x, values), color=BLUE, linewidth=0.4, label=f"spectrum {sample.row}")
+    if stage == "normalised":
+        ax.plot(*thin(x, sample.baseline), color=ORANGE, linewidth=1.3, label="baseline")
+    ax.margins(x=0, y=0.15)
+    ax.set_ylabel(STAGES[stage])
+    ax.ticklabel_format(axis="y", useOffset=False)
+    axis.apply(ax)
+    legend(ax, ncols=2)
+    return ax
+
+
+def average_baseline(result: Result, ax: Axes | None = None) -> Axes:
+    """Plot the mean spectrum in IF, its smooth form, and the bins flagged as interference."""
+    ax, survey = axes(result, ax), result.scan.survey
+    x = np.arange(len(survey.mean)) * result.scan.combined.grid.bin_width.to_value(u.kHz)
+    ax.plot(*thin(x, survey.mean), color=BLUE, linewidth=0.6, label="mean spectrum")
+    if np.ptp(survey.average):
+        average = np.where(np.isfinite(survey.mean), survey.average, np.nan)
+        ax.plot(*thin(x, average), "--", color=BLACK, linewidth=0.9, label="average baseline")
+    if survey.flagged.any():
+        marks = thin(x, np.where(survey.flagged, 0.03, np.nan))
+        label = f"{survey.flagged.sum()} bins flagged"
+        ax.plot(*marks, "|", color=RED, mew=0.5, transform=ax.get_xaxis_transform(), label=label)
+    ax.margins(x=0, y=0.2)
+    ax.set(xlabel="Distance from the lowest RF bin (kHz)", ylabel="Power (relative)")
+    ax.ticklabel_format(useOffset=False)
+    legend(ax)
+    return ax
+
+
+def transfer_function(result: Result, ax: Axes | None = None) -> Axes:
+    """Plot the share of a ripple that baseline removal takes, beside the line's own spectrum."""
+    ax, window = axes(result, ax), result.grand.window
+    k, share = diagnostics.transfer_function(result)
+    line = np.abs(np.fft.rfft(result.grand.weights.repeat(window.rebin), 2 * len(k) - 2))
+    some = np.unique(np.geomspace(1, len(k) - 1, 1200).astype(int))
+    ax.plot(k[some], share[some], color=BLUE, label="taken as baseline")
+    ax.plot(k[some], line[some] / line[0], "--", color=ORANGE, label="the line")
+    if np.isfinite(period := diagnostics.cutoff_scale(result)):
+        ax.axvline(1 / period, color=GREY, linestyle=":", label=f"half at {period:.0f} bins")
+    ax.axhline(0, color=GREY, linewidth=0.5)
+    ax.set(xscale="log", xlim=(k[1], 0.5), xlabel="Cycles a bin", ylabel="Amplitude")
+    legend(ax)
+    return ax
+
+
+def noise_against_time(result: Result, ax: Axes | None = None) -> Axes:
+    """Plot σ(τ) of processed spectra averaged in IF, against the radiometer equation."""
+    ax = axes(result, ax)
+    time, noise = diagnostics.noise_against_time(result)
+    seconds = time.to_value(u.s)
+    ax.plot(seconds, noise, "o", color=BLUE, ms=5, label="measured", zorder=3)
+    ends = np.array([min(seconds, default=1) / 2, max(seconds, default=1) * 2])
+    expected = (ends * result.scan.combined.grid.bin_width.to_value(u.Hz)) ** -0.5
+    ax.plot(ends, expected, color=ORANGE, label="radiometer equation")
+    ax.set(xscale="log", yscale="log", xlabel="Integration time τ (s)", ylabel="σ(τ)")
+    legend(ax)
+    return ax

@@ -1,0 +1,49 @@
+"""The report's table of candidates."""
+
+from typing import Any
+
+import astropy.units as u
+import numpy as np
+
+from haloscope.figures.search import around
+from haloscope.figures.style import SCAN_COLOURS, thin
+from haloscope.report.contents import ranked
+from haloscope.result import Result
+
+# With more rows, or more small plots in them, the file would pass its size limit.
+MOST_ROWS = 1000
+_MOST_SKETCHES = 3000
+
+
+def candidate_rows(result: Result) -> list[dict[str, Any]]:
+    """Return a row for each of the leading candidates."""
+    found = result.candidates
+    gigahertz = found.frequency.to_value(u.GHz)
+    return [
+        {
+            "number": number + 1,
+            "frequency": f"{gigahertz[number]:.7f}",
+            "excess": found.excess[number],
+            "recurrent": found.recurrent[number],
+            "verdict": result.verdicts[number] if result.verdicts else None,
+            "sketches": _sketches(result, int(found.index[number])),
+        }
+        for number in ranked(result)[
+            : min(MOST_ROWS, _MOST_SKETCHES // len(result.grands))
+        ].tolist()
+    ]
+
+
+def _sketches(result: Result, index: int) -> list[tuple[str, str]]:
+    """Return each scan's colour and SVG path around a bin, on one scale in a 120 × 40 box."""
+    bins = around(result.grand, index)
+    scans = [np.where(grand.snr[bins] > 0, grand.excess[bins], np.nan) for grand in result.grands]
+    top = max(float(np.nanmax([*np.concatenate(scans), 5])), 5)
+    paths = []
+    for number, excess in enumerate(scans):
+        x, y = thin(np.linspace(0, 120, len(bins)), 25 - 23 * excess / top, columns=20)
+        begins = ~np.isfinite(np.append(np.nan, y[:-1]))
+        points = zip(np.where(begins, "M", "L"), x, y, strict=True)
+        path = "".join(f"{pen}{a:.0f} {b:.1f}" for pen, a, b in points if np.isfinite(b))
+        paths.append((SCAN_COLOURS[number % len(SCAN_COLOURS)], path))
+    return paths
