@@ -32,13 +32,6 @@ from .hookspecs import hookimpl as hookimpl
 from .injection import Axion as Axion
 from .injection import inject as inject
 from .io.delimited import read_sheet as read_sheet
-from .io.inputs import find_files as find_files
-from .io.inputs import join_runs as join_runs
-from .io.inputs import read_run as read_run
-from .io.planfile import read_plan as read_plan
-from .io.planfile import write_plan as write_plan
-from .io.resultfile import read_result as read_result
-from .io.runfile import write_run as write_run
 from .io.sheets import Sheet as Sheet
 from .io.sheets import read_workbook as read_workbook
 from .io.sweeps import read_sweep as read_sweep
@@ -77,5 +70,12 @@ from .simulation import fluctuations as fluctuations
 from .spec import Spec as Spec
 from .spec import load_spec as load_spec
 from .spec import spec_text as spec_text
+from .storage.inputs import find_files as find_files
+from .storage.inputs import join_runs as join_runs
+from .storage.inputs import read_run as read_run
+from .storage.planfile import read_plan as read_plan
+from .storage.planfile import write_plan as write_plan
+from .storage.resultfile import read_result as read_result
+from .storage.runfile import write_run as write_run
 from .summary import summarise as summarise
 from .validation import validate as validate

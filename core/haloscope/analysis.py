@@ -12,8 +12,6 @@ from threadpoolctl import threadpool_limits
 from haloscope.data import Run
 from haloscope.errors import InputError, PluginError, SpecError
 from haloscope.injection import Axion, check_in_range
-from haloscope.io.inputs import read_run
-from haloscope.io.resultfile import as_result
 from haloscope.pipeline import (
     Executor,
     Selection,
@@ -33,6 +31,8 @@ from haloscope.provenance import input_hashes, provenance, software_and_settings
 from haloscope.result import Result, Scan
 from haloscope.simulation import Request, Schedule
 from haloscope.spec import Spec, load_spec
+from haloscope.storage.inputs import read_run
+from haloscope.storage.resultfile import as_result
 
 Data = Run | str | Path | Sequence[str | Path]
 

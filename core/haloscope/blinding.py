@@ -12,10 +12,10 @@ import numpy as np
 from haloscope.data import Run
 from haloscope.errors import InputError, SpecError
 from haloscope.injection import Axion, add_silently
-from haloscope.io.resultfile import as_result
 from haloscope.pipeline.selection import calibrate
 from haloscope.result import Result
 from haloscope.spec import Spec, load_spec, model_table
+from haloscope.storage.resultfile import as_result
 
 
 def blind(run: Run, spec: Spec, secret: str) -> Run:

@@ -13,10 +13,10 @@ from haloscope.errors import SpecError, choose
 from haloscope.health import all_warnings
 from haloscope.io.atomic import staged_file
 from haloscope.io.limitfile import CLOSING, write_curve
-from haloscope.io.resultfile import as_result
 from haloscope.physics import BENCHMARKS
 from haloscope.pipeline import Limit
 from haloscope.result import Result
+from haloscope.storage.resultfile import as_result
 from haloscope.units import as_quantity
 
 KINDS = ("threshold", "bayesian", "dark-photon")

@@ -1,4 +1,4 @@
-"""A run, its log, and a batch of its spectra."""
+"""A run, and a batch of its spectra."""
 
 import hashlib
 from collections.abc import Iterator, Mapping
@@ -12,95 +12,12 @@ import numpy as np
 from astropy.units import Quantity
 
 from haloscope.arrays import Array
-from haloscope.errors import InputError, choices
+from haloscope.errors import InputError
+from haloscope.log import COLUMNS, Log, as_log
 from haloscope.numerics.robust import bin_scatter
 
 MAX_SPECTRUM_BINS = 2**23
 MAX_SCAN_BINS = 50_000_000
-
-# The columns that core understands: their unit, and the range outside which they cannot be.
-COLUMNS: Mapping[str, tuple[str, float, float]] = {
-    "first_frequency": ("Hz", 1e3, 1e13),
-    "integration_time": ("s", 1e-6, 1e9),
-    "cavity_frequency": ("Hz", 1e3, 1e13),
-    "local_oscillator": ("Hz", 1e3, 1e13),
-    "loaded_q": ("", 1.0, 1e12),
-    "coupling": ("", 1e-6, 1e4),
-    "form_factor": ("", 1e-6, 1.0),
-    "system_temperature": ("K", 1e-3, 1e4),
-    "magnetic_field": ("T", 1e-6, 100.0),
-}
-
-
-class MissingColumnError(InputError, KeyError):
-    """A model asked for a column that the run lacks."""
-
-    __str__ = InputError.__str__
-
-
-@attrs.frozen(eq=False)
-class _Rows(Mapping[str, Quantity]):
-    """Some rows of every column, each taken when it is asked for; a batch needs few of them."""
-
-    columns: Mapping[str, Quantity]
-    rows: Array | slice
-
-    def __getitem__(self, name: str) -> Quantity:
-        return self.columns[name][self.rows]
-
-    def __contains__(self, name: object) -> bool:
-        return name in self.columns
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self.columns)
-
-    def __len__(self) -> int:
-        return len(self.columns)
-
-
-class Log(Mapping[str, Quantity]):
-    """Named, read-only quantities. In a run's log, the first axis counts spectra."""
-
-    def __init__(self, columns: Mapping[str, Any]) -> None:
-        checked = {}
-        for name, values in columns.items():
-            column = Quantity(values, copy=None).view()
-            column.flags.writeable = False
-            unit = COLUMNS[name][0] if name in COLUMNS else column.unit
-            if not column.unit.is_equivalent(unit):
-                wanted = f"a unit such as {unit}" if unit else "no unit"
-                raise InputError(
-                    f"column {name!r} needs {wanted}, but has {str(column.unit) or 'none'}"
-                )
-            checked[name] = column
-        self._columns: Mapping[str, Quantity] = checked
-
-    def __getitem__(self, name: str) -> Quantity:
-        if name not in self._columns:
-            raise MissingColumnError(f"the run has no {name!r}. {choices(name, self._columns)}")
-        return self._columns[name]
-
-    def __contains__(self, name: object) -> bool:
-        return name in self._columns
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._columns)
-
-    def __len__(self) -> int:
-        return len(self._columns)
-
-    def __repr__(self) -> str:
-        return f"Log({', '.join(self)})"
-
-    def take(self, rows: Array | slice) -> "Log":
-        """Return the log of some spectra."""
-        taken = Log({})
-        taken._columns = _Rows(self._columns, rows)
-        return taken
-
-
-def _as_log(columns: Mapping[str, Any]) -> Log:
-    return columns if isinstance(columns, Log) else Log(columns)
 
 
 def _as_step(step: Quantity) -> Quantity:
@@ -179,7 +96,7 @@ class Spectra:
     bad: Array
     start: Quantity
     bin_width: Quantity
-    log: Log = attrs.field(converter=_as_log)
+    log: Log = attrs.field(converter=as_log)
 
     @cached_property
     def frequency(self) -> Quantity:
@@ -251,8 +168,8 @@ class Run:
 
     power: PowerSource
     step: Quantity = attrs.field(converter=_as_step)
-    log: Log = attrs.field(converter=_as_log)
-    raw: Log = attrs.field(default=Log({}), converter=_as_log)
+    log: Log = attrs.field(converter=as_log)
+    raw: Log = attrs.field(default=Log({}), converter=as_log)
     labels: tuple[str, ...] = ()
     origin: Origin = Origin()
 

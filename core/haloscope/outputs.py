@@ -12,11 +12,11 @@ import numpy as np
 from haloscope.curves import limit_curve
 from haloscope.io.atomic import staged_folder
 from haloscope.io.ecsv import Column, write_ecsv
-from haloscope.io.resultfile import as_result, write_result_file
 from haloscope.numerics.runs import widen
-from haloscope.rescan.records import Verdict
 from haloscope.result import Result
+from haloscope.storage.resultfile import as_result, write_result_file
 from haloscope.summary import summarise
+from haloscope.verdicts import Verdict
 
 FILES = ("summary.json", "grand.ecsv", "candidates.ecsv", "limit.txt", "result.h5", "report.html")
 # Files of an earlier analysis that would mislead if they stayed beside a new one.

@@ -9,10 +9,11 @@ import numpy as np
 from astropy.units import Quantity
 
 from haloscope.arrays import Array
-from haloscope.data import Log, Spectra
+from haloscope.data import Spectra
+from haloscope.log import Log
 from haloscope.pipeline import Candidates, Combined, Grand, Limit, Survey
 from haloscope.pipeline.sample import Sample
-from haloscope.rescan.records import REJECTED, Verdict
+from haloscope.verdicts import REJECTED, Verdict
 
 
 @attrs.frozen(kw_only=True, eq=False)

@@ -7,8 +7,8 @@ import numpy as np
 
 from haloscope.health import all_warnings
 from haloscope.physics import BENCHMARKS
-from haloscope.rescan.records import STATUSES
 from haloscope.result import Rescan, Result
+from haloscope.verdicts import STATUSES
 
 
 def summarise(result: Result) -> dict[str, Any]:

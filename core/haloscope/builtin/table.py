@@ -12,14 +12,15 @@ import numpy as np
 from astropy.units import Quantity
 
 from haloscope.arrays import Array
-from haloscope.data import COLUMNS, Origin, Run
+from haloscope.data import Origin, Run
 from haloscope.errors import InputError
 from haloscope.io.delimited import is_comment, read_sheet, uncommented
-from haloscope.io.inputs import find_files, join_runs
 from haloscope.io.sheets import Sheet, bracketed
 from haloscope.io.spectrumfile import read_spectrum
+from haloscope.log import COLUMNS
 from haloscope.models import Reader
 from haloscope.settings import setting
+from haloscope.storage.inputs import find_files, join_runs
 from haloscope.units import parse_unit
 
 _REQUIRED = ("file", "cavity_frequency", "integration_time")

@@ -1,1 +1,1 @@
-"""Reading and writing files."""
+"""Reading and writing text, tables and HDF5, with no knowledge of the analysis."""

@@ -9,11 +9,11 @@ import attrs
 import numpy as np
 
 from haloscope.analysis import analyse, simulate
-from haloscope.data import MissingColumnError
 from haloscope.errors import HaloscopeError, SpecError
 from haloscope.health import Health
 from haloscope.injection import Axion
 from haloscope.lines import line_width
+from haloscope.log import MissingColumnError
 from haloscope.models import BaselineFilter, Lineshape, Model
 from haloscope.pipeline import Combined, grand_spectrum
 from haloscope.pipeline.baselines import estimate

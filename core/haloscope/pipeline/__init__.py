@@ -14,7 +14,8 @@
 
 from haloscope.pipeline.baselines import Processed, remove_baselines
 from haloscope.pipeline.candidates import Candidates, expected_candidates, find_candidates
-from haloscope.pipeline.combination import Combination, Combined, combine
+from haloscope.pipeline.combination import Combination, combine
+from haloscope.pipeline.combined import Combined
 from haloscope.pipeline.executor import Executor
 from haloscope.pipeline.grand import Grand, grand_spectrum
 from haloscope.pipeline.interference import Survey, survey

@@ -20,7 +20,7 @@ from haloscope.arrays import Array
 from haloscope.numerics import kernels
 from haloscope.numerics.peaks import peaks
 from haloscope.numerics.runs import widen
-from haloscope.pipeline.combination import Combined
+from haloscope.pipeline.combined import Combined
 
 # Lines past the first significance are subtracted, and those past the second are cut out.
 _CLEAR, _STRONG = 4.5, 40.0

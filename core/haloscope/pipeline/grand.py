@@ -13,7 +13,7 @@ from haloscope.errors import InputError
 from haloscope.lines import Window, full_window, line_width
 from haloscope.numerics import kernels
 from haloscope.numerics.robust import clipped_spread
-from haloscope.pipeline.combination import Combined
+from haloscope.pipeline.combined import Combined
 from haloscope.pipeline.selection import search_window
 from haloscope.pipeline.weights import LEAD, Template, coefficients
 from haloscope.pipeline.whitening import whiten

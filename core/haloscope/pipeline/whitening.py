@@ -11,7 +11,7 @@ from scipy import fft
 
 from haloscope.arrays import Array
 from haloscope.numerics import kernels
-from haloscope.pipeline.combination import Combined
+from haloscope.pipeline.combined import Combined
 from haloscope.pipeline.drift import Drift, find_lines, measure_drift
 
 # Added to H and to P. It keeps the filter from amplifying, more than about threefold, the modes

@@ -15,15 +15,15 @@ from haloscope.blinding import blind_again
 from haloscope.data import Run
 from haloscope.errors import InputError
 from haloscope.injection import Axion, add_silently
-from haloscope.io.resultfile import as_result
 from haloscope.numerics.peaks import neighbourhood
 from haloscope.pipeline import Executor, grand_spectrum, select
 from haloscope.provenance import input_hashes, provenance
-from haloscope.rescan.records import NOT_RESCANNED, PERSISTENT, REJECTED, Verdict
 from haloscope.rescan.signals import fit_signal
 from haloscope.rescan.targets import rescan_confidence, rescan_spec, target_snr
 from haloscope.result import Rescan, Result
 from haloscope.spec import Spec
+from haloscope.storage.resultfile import as_result
+from haloscope.verdicts import NOT_RESCANNED, PERSISTENT, REJECTED, Verdict
 
 # An excess this large is persistent, even where a deep rescan shows it to lie under the limit.
 _ALWAYS_PERSISTENT = 5.0

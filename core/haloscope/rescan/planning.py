@@ -9,11 +9,11 @@ from astropy.units import Quantity
 
 from haloscope.arrays import Array
 from haloscope.errors import SpecError
-from haloscope.io.resultfile import as_result
 from haloscope.plan import Plan
 from haloscope.rescan.targets import rescan_spec, snr_rate, target_snr, time_needed
 from haloscope.result import Result
 from haloscope.spec import Spec
+from haloscope.storage.resultfile import as_result
 
 
 def plan_rescan(result: Result | str | Path, settings: Mapping[str, object] | None = None) -> Plan:

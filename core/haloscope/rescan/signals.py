@@ -11,9 +11,9 @@ from scipy.special import log_ndtr, ndtri_exp
 from haloscope.arrays import Array
 from haloscope.errors import InputError
 from haloscope.pipeline import Combined, Grand, grand_spectrum
-from haloscope.rescan.records import Signal
 from haloscope.result import Result, Scan
 from haloscope.spec import Spec
+from haloscope.verdicts import Signal
 
 # The share by which the calibration or the filter may misjudge the wings against the core.
 _WING_ERROR = 0.1

@@ -10,8 +10,8 @@ from haloscope.arrays import Array
 from haloscope.data import Origin, PowerSource, Run
 from haloscope.errors import InputError
 from haloscope.io.hdf5 import format_of
-from haloscope.io.runfile import open_run
 from haloscope.spec import Spec, load_spec
+from haloscope.storage.runfile import open_run
 
 
 def read_run(spec: Spec | str | Path, data: str | Path | Sequence[str | Path]) -> Run:

@@ -1,0 +1,95 @@
+"""The quantities that are logged with a run's spectra."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import attrs
+from astropy.units import Quantity
+
+from haloscope.arrays import Array
+from haloscope.errors import InputError, choices
+
+# The columns that core understands: their unit, and the range outside which they cannot be.
+COLUMNS: Mapping[str, tuple[str, float, float]] = {
+    "first_frequency": ("Hz", 1e3, 1e13),
+    "integration_time": ("s", 1e-6, 1e9),
+    "cavity_frequency": ("Hz", 1e3, 1e13),
+    "local_oscillator": ("Hz", 1e3, 1e13),
+    "loaded_q": ("", 1.0, 1e12),
+    "coupling": ("", 1e-6, 1e4),
+    "form_factor": ("", 1e-6, 1.0),
+    "system_temperature": ("K", 1e-3, 1e4),
+    "magnetic_field": ("T", 1e-6, 100.0),
+}
+
+
+class MissingColumnError(InputError, KeyError):
+    """A model asked for a column that the run lacks."""
+
+    __str__ = InputError.__str__
+
+
+@attrs.frozen(eq=False)
+class _Rows(Mapping[str, Quantity]):
+    """Some rows of every column, each taken when it is asked for; a batch needs few of them."""
+
+    columns: Mapping[str, Quantity]
+    rows: Array | slice
+
+    def __getitem__(self, name: str) -> Quantity:
+        return self.columns[name][self.rows]
+
+    def __contains__(self, name: object) -> bool:
+        return name in self.columns
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.columns)
+
+    def __len__(self) -> int:
+        return len(self.columns)
+
+
+class Log(Mapping[str, Quantity]):
+    """Named, read-only quantities. In a run's log, the first axis counts spectra."""
+
+    def __init__(self, columns: Mapping[str, Any]) -> None:
+        checked = {}
+        for name, values in columns.items():
+            column = Quantity(values, copy=None).view()
+            column.flags.writeable = False
+            unit = COLUMNS[name][0] if name in COLUMNS else column.unit
+            if not column.unit.is_equivalent(unit):
+                wanted = f"a unit such as {unit}" if unit else "no unit"
+                raise InputError(
+                    f"column {name!r} needs {wanted}, but has {str(column.unit) or 'none'}"
+                )
+            checked[name] = column
+        self._columns: Mapping[str, Quantity] = checked
+
+    def __getitem__(self, name: str) -> Quantity:
+        if name not in self._columns:
+            raise MissingColumnError(f"the run has no {name!r}. {choices(name, self._columns)}")
+        return self._columns[name]
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._columns
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._columns)
+
+    def __len__(self) -> int:
+        return len(self._columns)
+
+    def __repr__(self) -> str:
+        return f"Log({', '.join(self)})"
+
+    def take(self, rows: Array | slice) -> "Log":
+        """Return the log of some spectra."""
+        taken = Log({})
+        taken._columns = _Rows(self._columns, rows)
+        return taken
+
+
+def as_log(columns: Mapping[str, Any]) -> Log:
+    """Return columns as a `Log`."""
+    return columns if isinstance(columns, Log) else Log(columns)

@@ -1,0 +1,77 @@
+"""The combined spectrum."""
+
+import attrs
+import numpy as np
+from astropy.units import Quantity
+
+from haloscope.arrays import Array
+from haloscope.pipeline.layout import Grid
+from haloscope.pipeline.response import Response
+
+
+@attrs.frozen(kw_only=True, eq=False)
+class Combined:
+    """The combined spectrum, in units where a KSVZ axion confined to a bin gives δ = 1.
+
+    Attributes
+    ----------
+    grid
+        Its RF bins.
+    sums
+        Σδ/σ² and Σ1/σ², each from the cavity's core (inside its half-power points) and from its
+        wings: shape (2, 2, bins), by sum and then by part.
+    response
+        What baseline removal did to it.
+    smear
+        Equally likely amounts, in bins, by which the spectra lay above the grid.
+    recurrent
+        The bins in which the outlier cut struck again and again.
+    wide
+        For the optimal search, the same spectra combined after a wider filter.
+    """
+
+    grid: Grid
+    sums: Array
+    response: Response = attrs.field(factory=Response)
+    smear: tuple[float, ...] = (0.0,)
+    recurrent: Array = attrs.field(factory=lambda: np.zeros(0, int))
+    wide: "Combined | None" = None
+
+    @classmethod
+    def noiseless(
+        cls, start: Quantity, width: Quantity, gain: Array, response: Response
+    ) -> "Combined":
+        """Return one band of sensitivity `gain` with no excess, from which to predict an SNR."""
+        sums = np.zeros((2, 2, len(gain)))
+        sums[1, 0] = gain**2
+        return cls(
+            grid=Grid(start=start, bin_width=width, size=len(gain)), sums=sums, response=response
+        )
+
+    @property
+    def weighted(self) -> Array:
+        """Σδ/σ², the paper's D^c (eq. 16)."""
+        return np.asarray(self.sums[0].sum(axis=0))
+
+    @property
+    def weight(self) -> Array:
+        """Σ1/σ², the square of the paper's R^c (eq. 12); zero where there is no data."""
+        return np.asarray(self.sums[1].sum(axis=0))
+
+    @property
+    def excess(self) -> Array:
+        """δ^c/σ^c (eq. 11); zero where there is no data."""
+        root = np.sqrt(self.weight)
+        return np.asarray(np.divide(self.weighted, root, out=root, where=root > 0))
+
+    def crop(self, first: int, count: int) -> "Combined":
+        """Return at least `count` bins from `first`, as far as the grid has them."""
+        cell, stop = self.response.cell, min(first + count, self.grid.size)
+        first = max(first, 0) // cell * cell
+        start = self.grid.start + first * self.grid.bin_width
+        return Combined(
+            grid=attrs.evolve(self.grid, start=start, size=stop - first),
+            sums=self.sums[..., first:stop],
+            response=attrs.evolve(self.response, local=self.response.local[first // cell :]),
+            smear=self.smear,
+        )

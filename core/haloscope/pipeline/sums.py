@@ -1,0 +1,161 @@
+"""The partial sums of a batch, and their running total."""
+
+import astropy.units as u
+import attrs
+import numpy as np
+
+from haloscope.arrays import Array
+from haloscope.data import Spectra
+from haloscope.models import Convolution, Projection
+from haloscope.pipeline import response as responses
+from haloscope.pipeline.baselines import Processed
+from haloscope.pipeline.combined import Combined
+from haloscope.pipeline.interference import Survey
+from haloscope.pipeline.response import Response
+from haloscope.pipeline.selection import Selection
+
+
+@attrs.frozen(kw_only=True, eq=False)
+class Sums:
+    """One batch's part of a combined spectrum, from grid bin `first`."""
+
+    first: int
+    sums: Array
+    outliers: tuple[Array, Array, Array]
+    kernel: Convolution | None
+    projections: tuple[int, Array] | None
+
+
+class Total:
+    """The running sum of the batches' parts."""
+
+    def __init__(self, selection: Selection) -> None:
+        self.layout = layout = selection.layout
+        self.sums = np.zeros((2, 2, layout.grid.size))
+        self.clipped = np.zeros((2, 2, layout.grid.size))
+        self.strikes = np.zeros(layout.grid.size, np.int32)
+        self.kernel: Convolution | None = None
+        self.projections: Array | None = None
+
+    def add(self, part: Sums) -> None:
+        """Add one batch."""
+        size = self.layout.grid.size
+        add_overlap(self.sums, part.sums, part.first)
+        inside = (part.outliers[0] >= 0) & (part.outliers[0] < size)
+        place, wing, values = (array[..., inside] for array in part.outliers)
+        for clipped, terms in zip(self.clipped, values, strict=True):
+            np.add.at(clipped, (wing, place), terms)
+        np.add.at(self.strikes, place, 1)
+        self.kernel = part.kernel
+        if part.projections is not None:
+            cell, lags = responses.cell_layout(self.layout.band)
+            if self.projections is None:
+                self.projections = np.zeros((size // cell + 1, lags))
+            add_overlap(self.projections.T, part.projections[1].T, part.projections[0])
+
+    def response(self) -> Response | None:
+        """Return the response that the filter stated, if it did."""
+        if self.projections is not None:
+            weight = self.sums[1].sum(axis=0)
+            return responses.from_projections(self.projections, weight, self.layout.band)
+        return None if self.kernel is None else responses.from_convolution(self.kernel)
+
+    def finish(self, response: Response, survey: Survey, used: Array) -> Combined:
+        """Return the combined spectrum of the spectra `used`."""
+        return Combined(
+            recurrent=self._restore_outliers(self.layout.position[used]),
+            grid=self.layout.grid,
+            sums=self.sums,
+            response=response.after(survey.absorbed, survey.absorbed_noise),
+            smear=self.layout.smear,
+        )
+
+    def _restore_outliers(self, positions: Array) -> Array:
+        """Put back the outliers that may be an axion, and return the bins where they recur.
+
+        An outlier stays cut only where the other spectra show that nothing so strong is there.
+        """
+        place = np.flatnonzero(self.strikes)
+        (weighted, weight), (rest_weighted, rest) = (
+            sums[..., place].sum(axis=1) for sums in (self.clipped, self.sums)
+        )
+        positions = np.sort(positions)
+        covering = np.searchsorted(positions, place, "right")
+        covering -= np.searchsorted(positions, place - self.layout.band, "right")
+        recurs = (self.strikes[place] >= 2) & (self.strikes[place] >= 0.2 * covering)
+        claimed = np.divide(weighted, weight, out=np.zeros_like(weight), where=weight > 0)
+        refuted = (claimed * np.sqrt(rest) > 4) & (rest_weighted < claimed * rest / 2)
+        restored = place[recurs | ~refuted]
+        self.sums[..., restored] += self.clipped[..., restored]
+        return place[recurs]
+
+
+def add_overlap(total: Array, part: Array, first: int) -> None:
+    """Add `part` into `total` from `first` on the last axis, dropping what falls outside."""
+    low, high = max(first, 0), min(first + part.shape[-1], total.shape[-1])
+    if high > low:
+        total[..., low:high] += part[..., low - first : high - first]
+
+
+def add_up(
+    processed: Processed, gain: Array, spectra: Spectra, position: Array, buffer: int
+) -> Sums:
+    """Add a batch's bands, with sensitivity `gain`, at their grid `position`."""
+    bins = gain.shape[1]
+    band = slice(buffer, buffer + bins)
+    low, high = _core(spectra)
+    row, column = processed.outliers[0], processed.outliers[1] - buffer
+    inside = (column >= 0) & (column < bins)
+    row, column = row[inside], column[inside]
+    at_outliers = gain[row, column].astype(float)
+    outliers = (
+        position[row] + column,
+        ((column < low[row]) | (column >= high[row])).astype(int),
+        np.array([at_outliers * processed.outlier_excess[inside], at_outliers**2]),
+    )
+
+    terms = np.empty((len(gain), 2, bins), processed.excess.dtype)
+    np.copyto(gain, 0, where=processed.unused[:, band])
+    np.multiply(gain, processed.excess[:, band], out=terms[:, 0])
+    np.multiply(gain, gain, out=terms[:, 1])
+    first = int(position.min())
+    sums = np.zeros((2, 2, int(position.max()) - first + bins), terms.dtype)
+    places = zip((position - first).tolist(), low.tolist(), high.tolist(), strict=True)
+    for term, (at, start, stop) in zip(terms, places, strict=True):
+        sums[:, 1, at : at + start] += term[:, :start]
+        sums[:, 0, at + start : at + stop] += term[:, start:stop]
+        sums[:, 1, at + stop : at + bins] += term[:, stop:]
+
+    response, projections = processed.baseline.response, None
+    if isinstance(response, Projection):
+        level, bad = processed.baseline.level, processed.spectra.bad
+        basis = responses.orthonormal(response.jacobian, level, bad)[:, band]
+        projections = responses.projection_sums(basis * gain[..., None], position)
+    kernel = response if isinstance(response, Convolution) else None
+    return Sums(first=first, sums=sums, outliers=outliers, kernel=kernel, projections=projections)
+
+
+def add_residuals(excess: Array, good: Array, inverse: Array, position: Array) -> Array:
+    """Return Σδ^p/σ² and Σ1/σ² of a batch, from its first grid bin; `inverse` is 1/σ."""
+    bins, scale = excess.shape[1], inverse.max()
+    sums = np.zeros((2, int(np.ptp(position)) + bins), excess.dtype)
+    places = (position - position.min()).tolist()
+    for values, counted, weight, at in zip(excess, good, inverse, places, strict=True):
+        if weight != scale:
+            values, counted = values * (weight / scale), counted * (weight / scale) ** 2
+        sums[0, at : at + bins] += values
+        sums[1, at : at + bins] += counted
+    sums *= [[scale], [scale**2]]
+    return sums
+
+
+def _core(spectra: Spectra) -> tuple[Array, Array]:
+    """Return the first bin inside the cavity's half-power points, and the first past them."""
+    count, bins = spectra.power.shape
+    if not {"cavity_frequency", "loaded_q"} <= set(spectra.log):
+        return np.zeros(count, int), np.full(count, bins)
+    cavity = spectra.log["cavity_frequency"].to_value(u.Hz)
+    half = cavity / spectra.log["loaded_q"].to_value(u.one) / 2
+    edges = np.array([cavity - half, cavity + half]) - spectra.start.to_value(u.Hz)
+    low, high = np.clip(np.ceil(edges / spectra.bin_width.to_value(u.Hz)), 0, bins).astype(int)
+    return low, high

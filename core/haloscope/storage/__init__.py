@@ -1,0 +1,1 @@
+"""Runs, results and plans on disk."""
