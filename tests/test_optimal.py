@@ -107,3 +107,9 @@ def test_it_works_with_rescans():
     again = hs.summarise(hs.search_again(final))
     assert again["open_candidates"] == len(real)
     assert any("had rescans" in note for note in again["notes"])
+
+
+def test_a_line_that_the_outlier_cut_masks_does_not_ring():
+    found = hs.analyse(bench.spec(**OPTIMAL), bench.make_run(axions=[(5.75e9, 60)])).candidates
+    assert found.excess.max() > 3000
+    assert (found.excess[abs(found.frequency - 5.75 * u.GHz) > 30 * u.kHz] < 5).all()

@@ -194,3 +194,11 @@ def test_the_stages_run_alone_give_the_same_answer():
     assert processed.excess.std() == pytest.approx(1, abs=0.02)
     grand = stages.grand_spectrum(stages.combine(selection, average).combined, selection.spec)
     np.testing.assert_array_equal(grand.excess, hs.analyse(bench.spec(), run).grand.excess)
+
+
+def test_the_side_lobes_of_a_strong_line_are_marked():
+    found = hs.analyse(bench.spec(), bench.make_run(axions=[(5.75e9, 12)])).candidates
+    distance = abs(found.frequency - 5.75 * u.GHz).to_value(u.kHz)
+    assert found.ringing.sum() >= 2
+    assert found.ringing[(distance > 25) & (distance < 45)].all()
+    assert not found.ringing[(distance < 3) | (distance > 60)].any()

@@ -181,3 +181,22 @@ def test_a_fitted_baseline_can_be_rescanned():
     verdict = result.verdicts[first.candidates.excess.argmax()]
     assert verdict.signal.coupling == pytest.approx(14, abs=3 * verdict.signal.coupling_error)
     assert verdict.snr > 0.8 * plan.target_snr
+
+
+def test_an_axion_in_the_trough_of_a_strong_line_is_never_excluded():
+    spec = hs.load_spec("haystac")
+    strong, weak = (hs.Axion.parse(text, spec) for text in ("5.75 GHz:7", "5.750008 GHz:2.7"))
+    result = hs.analyse(spec, hs.simulate(spec, spectra=300, axions=[strong, weak]))
+    index = result.grand.index(weak.frequency)
+    assert weak.coupling > result.limit.sensitivity[index]
+    assert np.abs(result.candidates.index - index).min() > result.grand.reach
+    assert result.limit.open[index]
+    assert not result.limit.open[index + 50]
+
+    plan = hs.plan_rescan(result)
+    stayed, gone = (
+        hs.analyse_rescan(result, hs.simulate(spec, plan=plan, axions=axions)).limit
+        for axions in ([attrs.evolve(weak, coupling=3.2)], [])
+    )
+    assert stayed.open[index]
+    assert not gone.open[index]

@@ -75,6 +75,7 @@ def search_again(
     settings: Mapping[str, Any] | None = None,
     *,
     lineshape: str | None = None,
+    registry: Registry | None = None,
 ) -> Result:
     """Search a result's combined spectrum in another way, without the spectra.
 
@@ -88,6 +89,8 @@ def search_again(
         Values to override, such as ``search.method``, ``search.threshold`` or ``lineshape.*``.
     lineshape
         The name of another lineshape.
+    registry
+        The plugins to use; by default, those installed.
     """
     result = as_result(result)
     settings = {key.strip().lower(): value for key, value in (settings or {}).items()}
@@ -98,7 +101,8 @@ def search_again(
     search = dict(result.provenance["search_given"])
     if any(f"search.{key}" in settings for key in _THRESHOLDS):
         search = {key: value for key, value in search.items() if key not in _THRESHOLDS}
-    given = load_spec({**result.settings, "search": search}, settings, lineshape=lineshape)
+    table = {**result.settings, "search": search}
+    given = load_spec(table, settings, lineshape=lineshape, registry=registry)
     combined = result.scan.combined
     spec = with_window(given, search_window(given, combined.grid, combined.smear))
     record = {**result.provenance, **software_and_settings(given, spec)}

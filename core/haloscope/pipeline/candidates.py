@@ -14,6 +14,9 @@ from haloscope.pipeline.grand import Grand
 from haloscope.sections import Search
 from haloscope.spec import Spec
 
+# The excess from which a line's side lobes stand well out of the noise.
+_STRONG = 15.0
+
 
 @attrs.frozen(kw_only=True, eq=False)
 class Candidates:
@@ -29,6 +32,8 @@ class Candidates:
         Each candidate's grand bin, rest frequency and excess.
     recurrent
         True where the outlier cut struck again and again; that alone makes a candidate.
+    ringing
+        True where a strong line nearby would give a third or more of the excess.
     """
 
     threshold: float
@@ -37,6 +42,7 @@ class Candidates:
     frequency: Quantity
     excess: Array
     recurrent: Array
+    ringing: Array
 
     def __len__(self) -> int:
         return len(self.index)
@@ -53,7 +59,22 @@ def find_candidates(grand: Grand, spec: Spec) -> Candidates:
         frequency=grand.start + index * grand.step,
         excess=grand.excess[index],
         recurrent=neighbourhood(grand.recurrent, grand.reach, len(grand.excess))[index],
+        ringing=side_lobes(grand, index)[index] > grand.excess[index] / 3,
     )
+
+
+def side_lobes(grand: Grand, index: Array) -> Array:
+    """Return the excess, of either sign, that strong lines at `index` give in other bins."""
+    far, lobes = len(grand.profile) // 2, grand.profile.copy()
+    lobes[far - grand.reach : far + grand.reach + 1] = 0
+    measured = np.pad(np.minimum(grand.excess, 3), far)
+    total = np.zeros(len(measured))
+    for place in index[grand.excess[index] > _STRONG].tolist():
+        # The part of a line that the outlier cut masked has no lobes, so they are bounded, with
+        # a generous margin, by those that are seen.
+        seen = max(measured[place : place + len(lobes)] @ lobes, 0) / (lobes @ lobes or 1)
+        total[place : place + len(lobes)] += min(grand.excess[place], 1.5 * seen + _STRONG) * lobes
+    return total[far:-far]
 
 
 def _threshold(grand: Grand, search: Search) -> float:

@@ -26,6 +26,9 @@ class Combined:
         Equally likely amounts, in bins, by which the spectra lay above the grid.
     recurrent
         The bins in which the outlier cut struck again and again.
+    restored
+        The outliers that were put back, which no baseline has followed: their bins, and their
+        part of Σδ/σ².
     wide
         For the optimal search, the same spectra combined after a wider filter.
     """
@@ -35,6 +38,7 @@ class Combined:
     response: Response = attrs.field(factory=Response)
     smear: tuple[float, ...] = (0.0,)
     recurrent: Array = attrs.field(factory=lambda: np.zeros(0, int))
+    restored: Array = attrs.field(factory=lambda: np.zeros((2, 0)))
     wide: "Combined | None" = None
 
     @classmethod

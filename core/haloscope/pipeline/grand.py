@@ -249,6 +249,6 @@ def _shapes(template: Template, factor: Array) -> tuple[Array, int, Array]:
         shape = kernels.resized(full, bins * rebin)[::rebin]
         return np.asarray(shape / shape[bins])
 
-    far = max(8 * len(factor), 16)
+    far = int(max(8 * len(factor), 16, min(2 * kernels.cutoff(response.passed) / rebin, 8000)))
     correlation = around(weights, response.covariance, far)[far:]
     return correlation, reach, around(template.line.ravel(), response.passed, far)

@@ -12,7 +12,7 @@ from haloscope.arrays import Array
 from haloscope.errors import SpecError
 from haloscope.numerics.peaks import neighbourhood
 from haloscope.physics import BENCHMARKS, axion_mass, ksvz_coupling
-from haloscope.pipeline.candidates import Candidates
+from haloscope.pipeline.candidates import Candidates, side_lobes
 from haloscope.pipeline.grand import Grand
 from haloscope.spec import Spec
 from haloscope.units import as_quantity
@@ -29,7 +29,8 @@ class Limit:
     sensitivity
         The coupling, over KSVZ, that the search reaches: G of eq. 36. Infinite without data.
     open
-        True beside a candidate that has not been rejected. Nothing is excluded there.
+        True beside a candidate that has not been rejected, and in the troughs around a strong one.
+        Nothing is excluded there.
     confidence, threshold
         The chance that an axion at the limit would have passed the threshold Θ.
     uncertainty
@@ -101,6 +102,13 @@ def uncertainties(grand: Grand, stated: Mapping[str, float]) -> dict[str, float]
     return {source: share / 2 for source, share in in_snr.items()}
 
 
+def open_bins(grand: Grand, index: Array) -> Array:
+    """Return true beside the candidates at `index`, and in the troughs where they hide others."""
+    return np.asarray(
+        neighbourhood(index, grand.reach, len(grand.snr)) | (side_lobes(grand, index) < -1)
+    )
+
+
 def set_limit(grand: Grand, candidates: Candidates, spec: Spec) -> Limit:
     """Return the coupling that gives the target SNR in each bin, with candidates left open."""
     target = candidates.threshold + NormalDist().inv_cdf(spec.search.confidence)
@@ -108,7 +116,7 @@ def set_limit(grand: Grand, candidates: Candidates, spec: Spec) -> Limit:
     return Limit(
         frequency=grand.frequency,
         sensitivity=np.sqrt(squared),
-        open=neighbourhood(candidates.index, grand.reach, len(squared)),
+        open=open_bins(grand, candidates.index),
         confidence=spec.search.confidence,
         threshold=candidates.threshold,
         uncertainty=math.hypot(*uncertainties(grand, spec.uncertainty).values()),

@@ -62,16 +62,18 @@ class Total:
 
     def finish(self, response: Response, survey: Survey, used: Array) -> Combined:
         """Return the combined spectrum of the spectra `used`."""
+        restored, recurrent = self._restore_outliers(self.layout.position[used])
         return Combined(
-            recurrent=self._restore_outliers(self.layout.position[used]),
             grid=self.layout.grid,
             sums=self.sums,
             response=response.after(survey.absorbed, survey.absorbed_noise),
             smear=self.layout.smear,
+            recurrent=recurrent,
+            restored=np.array([restored, self.clipped[0][:, restored].sum(axis=0)]),
         )
 
-    def _restore_outliers(self, positions: Array) -> Array:
-        """Put back the outliers that may be an axion, and return the bins where they recur.
+    def _restore_outliers(self, positions: Array) -> tuple[Array, Array]:
+        """Put back the outliers that may be an axion; return their bins, and those that recur.
 
         An outlier stays cut only where the other spectra show that nothing so strong is there.
         """
@@ -87,7 +89,7 @@ class Total:
         refuted = (claimed * np.sqrt(rest) > 4) & (rest_weighted < claimed * rest / 2)
         restored = place[recurs | ~refuted]
         self.sums[..., restored] += self.clipped[..., restored]
-        return place[recurs]
+        return restored, place[recurs]
 
 
 def add_overlap(total: Array, part: Array, first: int) -> None:

@@ -37,7 +37,10 @@ def whiten(combined: Combined, line: Array) -> tuple[Combined, float]:
     size = 2 * len(drift.power) - 2
     residual = drift.power - kernels.transfer(response.covariance, size)
     covariance = kernels.add(response.covariance, kernels.from_transfer(residual, size // 2 - 1))
-    excess = kernels.convolve(combined.excess, kernel)[drift.reach :][: len(root)]
+    # The filter undoes some of the baseline removal, so it would make these outliers ring.
+    place, apart = combined.restored[0].astype(int), np.zeros(len(root))
+    apart[place] = combined.restored[1] / np.where(root[place] > 0, root[place], np.inf)
+    excess = kernels.convolve(combined.excess - apart, kernel)[drift.reach :][: len(root)] + apart
     whitened = attrs.evolve(
         combined,
         sums=np.array([excess * root, root**2])[:, None],

@@ -25,6 +25,7 @@ def candidate_rows(result: Result) -> list[dict[str, Any]]:
             "frequency": f"{gigahertz[number]:.7f}",
             "excess": found.excess[number],
             "recurrent": found.recurrent[number],
+            "ringing": found.ringing[number] and not result.verdicts,
             "verdict": result.verdicts[number] if result.verdicts else None,
             "sketches": _sketches(result, int(found.index[number])),
         }

@@ -17,6 +17,7 @@ from haloscope.errors import InputError
 from haloscope.injection import Axion, add_silently
 from haloscope.numerics.peaks import neighbourhood
 from haloscope.pipeline import Executor, grand_spectrum, select
+from haloscope.pipeline.limit import open_bins
 from haloscope.provenance import input_hashes, provenance
 from haloscope.rescan.signals import fit_signal
 from haloscope.rescan.targets import rescan_confidence, rescan_spec, target_snr
@@ -84,9 +85,18 @@ def analyse_rescan(
         for index, before in zip(result.candidates.index.tolist(), earlier_verdicts, strict=True)
     )
     result = attrs.evolve(result, verdicts=verdicts)
-    still_open = result.candidates.index[result.unsettled]
-    open_bins = neighbourhood(still_open, result.grand.reach, len(result.grand.snr))
-    return attrs.evolve(result, limit=attrs.evolve(result.limit, open=open_bins))
+    return attrs.evolve(result, limit=attrs.evolve(result.limit, open=_still_open(result, spec)))
+
+
+def _still_open(result: Result, spec: Spec) -> Array:
+    """Return the open bins after a rescan. A rejected line's troughs close where it was deep."""
+    grand, index = result.grand, result.candidates.index
+    near_rejected = neighbourhood(index[~result.unsettled], grand.reach, len(grand.snr))
+    bins = np.flatnonzero(result.limit.open & grand.covered & ~near_rejected)
+    _, deep, threshold = _thresholds(result, spec, bins)
+    remain = open_bins(grand, index[result.unsettled])
+    remain[bins[~deep | (result.rescans[-1].grand.excess[bins] >= threshold)]] = True
+    return remain
 
 
 def _shares_spectra(earlier: Mapping[str, str], inputs: Mapping[str, str]) -> bool:
@@ -132,18 +142,24 @@ def _with_software_axions(result: Result, run: Run, spec: Spec) -> Run:
     return attrs.evolve(run, origin=origin)
 
 
+def _thresholds(result: Result, spec: Spec, bins: Array) -> tuple[Array, Array, Array]:
+    """Return the last rescan's R̂* (eq. 42), whether that is deep enough, and Θ* (eq. 40)."""
+    rescan = result.rescans[-1]
+    reached = result.limit.sensitivity[bins] ** 2 * rescan.grand.snr[bins]
+    deep = reached >= spec.rescan.min_depth * rescan.target_snr
+    threshold = np.where(deep, reached, rescan.target_snr)
+    threshold -= NormalDist().inv_cdf(rescan_confidence(spec))
+    return reached, deep, np.minimum(threshold, _ALWAYS_PERSISTENT)
+
+
 def _judge(result: Result, spec: Spec, index: int, before: Verdict) -> Verdict:
-    """Apply the coincidence threshold (eqs. 40 and 42) in each of a candidate's bins."""
+    """Apply the coincidence threshold in each of a candidate's bins."""
     rescan, reach = result.rescans[-1], result.grand.reach
     bins: Array = np.arange(max(index - reach, 0), min(index + reach + 1, len(result.grand.snr)))
     bins = bins[result.grand.covered[bins]]
     if not bins.size:
         return Verdict(status=NOT_RESCANNED, advice="the first scan sets no limit here")
-    reached = result.limit.sensitivity[bins] ** 2 * rescan.grand.snr[bins]
-    deep = reached >= spec.rescan.min_depth * rescan.target_snr
-    threshold = np.where(deep, reached, rescan.target_snr)
-    threshold -= NormalDist().inv_cdf(rescan_confidence(spec))
-    threshold = np.minimum(threshold, _ALWAYS_PERSISTENT)
+    reached, deep, threshold = _thresholds(result, spec, bins)
     excess = rescan.grand.excess[bins]
     nearest = int((excess - threshold).argmax())
     verdict = Verdict(
@@ -155,6 +171,8 @@ def _judge(result: Result, spec: Spec, index: int, before: Verdict) -> Verdict:
     recurs = reached.any() and np.isin(rescan.grand.recurrent, bins).any()
     if excess[nearest] >= threshold[nearest] or recurs:
         advice = "rescan it again, and with the field changed"
+        if result.candidates.ringing[result.candidates.index == index].any():
+            advice = "it may be only the ringing of a stronger line nearby"
         signal = fit_signal(result, spec, bins)
         return attrs.evolve(verdict, status=PERSISTENT, advice=advice, signal=signal)
     if deep.all():

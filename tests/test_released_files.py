@@ -1,0 +1,57 @@
+"""Files that a release wrote must open, whole, in every later one."""
+
+import shutil
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+
+import haloscope as hs
+
+FOLDER = Path(__file__).parent / "fixtures" / "version-1"
+
+
+def datasets(path):
+    found = {}
+    with h5py.File(path) as file:
+        file.visititems(
+            lambda name, node: found.update({name: node[()]} if hasattr(node, "shape") else {})
+        )
+    return found
+
+
+def test_a_result_opens_whole(tmp_path):
+    result = hs.read_result(FOLDER / "result.h5")
+    assert result.candidates.frequency[1].to_value("GHz") == pytest.approx(4.2, abs=1e-6)
+    assert result.verdicts[1].status == "persistent"
+    assert result.verdicts[1].signal.coupling == pytest.approx(12.636, abs=1e-3)
+    hs.write_result(result, tmp_path)
+    stored, rewritten = datasets(FOLDER / "result.h5"), datasets(tmp_path / "result.h5")
+    for name, values in stored.items():
+        np.testing.assert_array_equal(rewritten[name], values, err_msg=name)
+
+
+def test_a_result_can_be_searched_again_and_planned_from():
+    stored = hs.read_result(FOLDER / "result.h5")
+    np.testing.assert_allclose(hs.search_again(stored).grand.excess, stored.grand.excess, atol=0.05)
+    assert len(hs.plan_rescan(stored)) >= 1
+
+
+def test_a_run_opens_whole():
+    run, stored = hs.read_run(FOLDER / "spec.toml", FOLDER / "run.h5"), datasets(FOLDER / "run.h5")
+    np.testing.assert_array_equal(run.power[np.arange(8), slice(0, 512)], stored["power"])
+    assert {f"log/{name}" for name in run.log} == {n for n in stored if n.startswith("log/")}
+    assert run.origin.simulated
+    assert run.origin.injections[0]["coupling_ksvz"] == 12
+    result = hs.analyse(FOLDER / "spec.toml", run)
+    assert result.provenance["search"] == hs.read_plan(FOLDER / "plan.ecsv").search
+    assert result.candidates.excess.max() == pytest.approx(29.4, abs=1)
+
+
+def test_a_newer_format_is_refused(tmp_path):
+    path = shutil.copy(FOLDER / "result.h5", tmp_path)
+    with h5py.File(path, "r+") as file:
+        file.attrs["format_version"] = 99
+    with pytest.raises(hs.InputError, match=r"version 99.*upgrade"):
+        hs.read_result(path)
