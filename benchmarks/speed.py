@@ -2,7 +2,7 @@
 
 The baseline calls scipy.signal.savgol_filter(x, 1001, 4) on each spectrum, and sums. It and the
 analysis take the same array in memory; the whole process starts from the run file. The three take
-turns, and the best time of each counts.
+turns, and the median time of each counts.
 
     python benchmarks/speed.py [--repeats 3] [--skip-large]
 
@@ -65,11 +65,11 @@ def measure(folder, repeats, large):
         for _ in range(3):
             analysis.append(seconds(hs.analyse, spec, run))
             whole.append(command("run", "haystac", file, *options))
-    loop, analysis, whole = min(loop), min(analysis), np.array(whole)
-    quickest = whole[:, 0].min()
+    loop, analysis, whole = np.median(loop), np.median(analysis), np.array(whole)
+    usual = np.median(whole[:, 0])
     yield "baseline", f"{loop:.1f} s", ""
     yield "analysis", f"{analysis:.2f} s, {loop / analysis:.1f} × the baseline's speed", "25 ×"
-    yield "whole process", f"{quickest:.2f} s, {loop / quickest:.1f} × the baseline's speed", "10 ×"
+    yield "whole process", f"{usual:.2f} s, {loop / usual:.1f} × the baseline's speed", "10 ×"
     yield "peak memory", f"{whole[:, 1].max():.0f} MB", "500 MB"
     yield "--help", f"{min(command('--help')[0] for _ in range(5)):.2f} s", "0.3 s"
 
@@ -86,7 +86,7 @@ def measure(folder, repeats, large):
         del run, power
         command("simulate", "haystac", "--spectra", 10 * len(result.scan.used), "--out", file)
         taken, memory = np.min([command("run", "haystac", file, *options) for _ in range(2)], 0)
-        yield "ten times the spectra", f"{taken:.1f} s, {taken / quickest:.1f} × the time", "12 ×"
+        yield "ten times the spectra", f"{taken:.1f} s, {taken / usual:.1f} × the time", "12 ×"
         yield "its peak memory", f"{memory:.0f} MB", "1000 MB"
 
 

@@ -34,7 +34,7 @@ def browser():
         pytest.skip("there is no browser; install Debian's chromium")
     api = pytest.importorskip("playwright.sync_api")
     with api.sync_playwright() as playwright:
-        opened = playwright.chromium.launch(executable_path=path, chromium_sandbox=False)
+        opened = playwright.chromium.launch(executable_path=path)
         yield opened
         opened.close()
 

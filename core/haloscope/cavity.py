@@ -76,7 +76,8 @@ def fit_cavity(frequency: Quantity, response: Array, kind: str, *, workers: int 
     if frequency.shape not in (sweeps.shape, sweeps.shape[1:]):
         raise InputError(f"frequency has shape {frequency.shape}, the sweeps {sweeps.shape}")
     hertz = np.broadcast_to(frequency.to_value(u.Hz), sweeps.shape)
-    size = max(1, 2**17 // sweeps.shape[1])
+    chunks = workers * -(-sweeps.size // (workers * 10**5))
+    size = -(-len(sweeps) // chunks)
 
     def fit(first: int) -> dict[str, Array]:
         with np.errstate(all="ignore"):

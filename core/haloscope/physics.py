@@ -47,14 +47,17 @@ def conversion_energy(spec: Spec) -> Quantity:
     return _CONVERSION * halo * magnet * detector.efficiency << u.J
 
 
-def lorentzian(spectra: Spectra) -> Array:
-    """Return the cavity's response 1/(1 + (2 Q_L δν/ν_c)²) in each bin."""
-    per_hertz = 2 * spectra.log["loaded_q"].to_value(u.one)
-    per_hertz = per_hertz / spectra.log["cavity_frequency"].to_value(u.Hz)
-    shape: Array = spectra.detuning.value * per_hertz.astype(np.float32)[:, None]
+def lorentzian(spectra: Spectra, peak: Array | float = 1.0) -> Array:
+    """Return the cavity's response 1/(1 + (2 Q_L δν/ν_c)²) in each bin, times each `peak`."""
+    cavity, bins = spectra.log["cavity_frequency"].to_value(u.Hz), spectra.power.shape[1]
+    per_hertz = 2 * spectra.log["loaded_q"].to_value(u.one) / cavity
+    first, step = spectra.start.to_value(u.Hz) - cavity, spectra.bin_width.to_value(u.Hz)
+    # A matrix product gives the detuning in half-widths in a single pass over the bins.
+    lines = np.array([first * per_hertz, step * per_hertz], np.float32).T
+    shape: Array = lines @ np.array([np.ones(bins), np.arange(bins)], np.float32)
     shape *= shape
     shape += 1
-    return np.asarray(np.reciprocal(shape, out=shape))
+    return np.asarray(np.divide(np.asarray(peak, np.float32)[..., None], shape, out=shape))
 
 
 def cavity_power(spectra: Spectra, spec: Spec) -> Quantity:
@@ -69,9 +72,7 @@ def cavity_power(spectra: Spectra, spec: Spec) -> Quantity:
     peak = peak * q * form * beta / (1 + beta)
     if "magnetic_field" in log:
         peak = peak * (log["magnetic_field"] / spec.detector.magnetic_field).to_value(u.one) ** 2
-    power = lorentzian(spectra)
-    power *= peak.astype(np.float32)[:, None]
-    return power << u.W
+    return lorentzian(spectra, peak) << u.W
 
 
 def thermal_quanta(frequency: Quantity, temperature: Quantity) -> Array:

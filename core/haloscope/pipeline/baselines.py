@@ -172,8 +172,10 @@ def standardise(spectra: Spectra, level: Array) -> Array:
     power, so that the line stays the largest excess.
     """
     excess: Array = spectra.power - level
-    floor = spectra.power.min(axis=1, keepdims=True) / 2
-    excess /= level if level.min() > floor.max() else np.maximum(level, floor)
+    # A spectrum's first bin bounds its least, and is quicker to look at.
+    if not (level.min(axis=1) > spectra.power[:, 0] / 2).all():
+        level = np.maximum(level, spectra.power.min(axis=1, keepdims=True) / 2)
+    excess /= level
     excess *= (1 / spectra.sigma).astype(excess.dtype)[:, None]
     return excess
 

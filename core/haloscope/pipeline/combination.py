@@ -98,9 +98,10 @@ def combine(selection: Selection, survey: Survey, executor: Executor | None = No
     combined = total.finish(response, survey, used)
     if (stated := wide.response()) is not None:
         combined = attrs.evolve(combined, wide=wide.finish(stated, survey, used))
-    filled = residuals[1] > 0
+    weighted, weight = residuals
+    means = np.divide(weighted, weight, out=np.zeros_like(weight), where=weight > 0)
     return Combination(
-        residual_chi2=float((residuals[0, filled] ** 2 / residuals[1, filled]).sum()),
+        residual_chi2=float(means @ weighted),
         combined=combined,
         columns=columns,
         reasons=tuple(reasons),

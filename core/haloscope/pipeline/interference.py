@@ -260,7 +260,7 @@ def _overlap(tuning: Array, exposure: Array, reach: int) -> Array:
     """
     order = np.argsort(tuning)
     places = np.cumsum(np.minimum(np.diff(tuning[order], prepend=0), reach + 1))
-    shares = np.bincount(places, exposure[order])
+    shares = np.bincount(places, exposure[order]).astype(np.float32)
     size = fft.next_fast_len(len(shares) + reach + 1, real=True)
     pairs = fft.irfft(np.abs(fft.rfft(shares, size)) ** 2, size)[np.arange(-reach, reach + 1)]
     return np.asarray(pairs * np.bartlett(2 * reach + 3)[1:-1])

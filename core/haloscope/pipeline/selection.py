@@ -57,7 +57,7 @@ class Selection:
 
     def batches(self, size: int | None = None) -> list[Array]:
         """Return the rows in batches that are close in frequency."""
-        size = size or int(np.clip(2**21 // self.layout.width, 1, 1024))
+        size = size or int(np.clip(1_700_000 // self.layout.width, 1, 1024))
         rows = self.rows
         rows = rows[np.argsort(self.layout.position[rows], kind="stable")]
         gaps = np.flatnonzero(np.diff(self.layout.position[rows]) > 2 * self.layout.band) + 1
