@@ -47,6 +47,8 @@ def read_plan(path: str | Path) -> Plan:
     from astropy.table import QTable
 
     lines = read_text(Path(path)).splitlines()
+    if not any(lines):
+        raise InputError(f"{path}: not a rescan plan: the file is empty")
     try:
         with warnings.catch_warnings(action="ignore"):
             table = QTable.read(lines, format="ascii.ecsv")
