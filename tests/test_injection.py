@@ -110,3 +110,17 @@ def test_a_blind_search(cli, tmp_path, run_file):
     assert "not the secret" in cli("reveal", tmp_path / "a", "--blind", wrong, status=2)
     rescan(cli, tmp_path, "--blind", secret)
     assert cli("reveal", tmp_path / "b", "--blind", secret).count("persistent") == len(axions)
+
+
+@pytest.mark.parametrize("method", ["ml", "optimal"])
+@pytest.mark.parametrize("jitter", [0.0, 1.0])
+def test_coverage_in_bins_wider_than_the_line(method, jitter):
+    spec = bench.spec(search__method=method, baseline__half_width=30)
+    run = {"spectra": 8000, "step": 400e3, "width": 2e4, "bins": 160, "jitter": jitter}
+    quiet = hs.analyse(spec, bench.make_run(**run))
+    frequency = np.array(bench.comb(4.2e9, 7.3e9, 1.37e6, 0))[:, 0]
+    index = quiet.grand.index(frequency * u.Hz)
+    axions = list(zip(frequency, quiet.limit.sensitivity[index], strict=True))
+    found = hs.analyse(spec, bench.make_run(axions=axions, **run)).limit.open[index]
+    error = np.sqrt(0.95 * 0.05 / len(found))
+    assert 0.95 - 2.5 * error < found.mean() < 0.98

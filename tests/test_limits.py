@@ -83,3 +83,14 @@ def test_each_file_says_what_it_is_and_leaves_candidates_open(cli, result, tmp_p
     mass, coupling = np.loadtxt(tmp_path / "limit.txt").T
     candidates = hs.physics.axion_mass(result.candidates.frequency).value
     assert (np.interp(candidates, mass, coupling) == 1).all()
+
+
+def test_the_trough_beside_a_line_does_not_deepen_the_bayesian_limit():
+    quiet, loud = (
+        hs.analyse(bench.spec(), bench.make_run(axions=axions)) for axions in ([], [(5.75e9, 3.8)])
+    )
+    before, after = (hs.bayesian_update(result) for result in (quiet, loud))
+    near = abs(abs(before.frequency - 5.75 * u.GHz) - 12 * u.kHz) < 6 * u.kHz
+    assert 6 < loud.candidates.excess.max() < 15
+    assert (after.limits()[near] > 0.9 * before.limits()[near]).all()
+    assert (loud.grand.excess - quiet.grand.excess)[loud.grand.covered][near].max() < -1

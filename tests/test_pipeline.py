@@ -202,3 +202,25 @@ def test_the_side_lobes_of_a_strong_line_are_marked():
     assert found.ringing.sum() >= 2
     assert found.ringing[(distance > 25) & (distance < 45)].all()
     assert not found.ringing[(distance < 3) | (distance > 60)].any()
+
+
+@pytest.mark.parametrize("method", ["ml", "optimal"])
+@pytest.mark.parametrize("below", [0, 1, 2])
+def test_the_predicted_snr_holds_where_the_line_runs_into_the_buffer(method, below):
+    spec, run = bench.spec(search__method=method), {"spectra": 3, "bins": 1024, "step": 0.0}
+    grand = hs.analyse(spec, bench.make_run(**run)).grand
+    top = grand.frequency[grand.covered][-1 - below].value
+    places = top + grand.step.value * np.array([-0.3, 0, 0.3])
+    ratios = [bench.recovery(spec, [(place, 5)], **run) for place in places]
+    assert np.mean(ratios) == pytest.approx(1, abs=0.06)
+
+
+def test_a_mask_outside_the_scan_is_noted():
+    spec = bench.spec(masks=[{"start": "5.75 MHz", "stop": "5.751 MHz"}])
+    assert "outside the scan" in hs.analyse(spec, bench.make_run()).scan.notes[0]
+
+
+def test_a_column_that_looks_like_the_field_is_not_silently_ignored():
+    run = bench.make_run().with_columns({"magnetic_feild": np.full(60, 4) * u.T})
+    (warning,) = hs.analyse(bench.spec(), run).scan.warnings
+    assert "'magnetic_feild' is not used" in warning

@@ -25,7 +25,7 @@ def test_a_result_opens_whole(tmp_path):
     result = hs.read_result(FOLDER / "result.h5")
     assert result.candidates.frequency[1].to_value("GHz") == pytest.approx(4.2, abs=1e-6)
     assert result.verdicts[1].status == "persistent"
-    assert result.verdicts[1].signal.coupling == pytest.approx(12.636, abs=1e-3)
+    assert result.verdicts[1].signal.coupling == pytest.approx(12.692, abs=1e-3)
     hs.write_result(result, tmp_path)
     stored, rewritten = datasets(FOLDER / "result.h5"), datasets(tmp_path / "result.h5")
     for name, values in stored.items():

@@ -73,6 +73,12 @@ def test_the_newest_way_to_set_the_threshold_wins(stored):
     assert target.limit.threshold == pytest.approx(6 - 1.645, abs=1e-3)
 
 
+def test_a_filter_that_was_chosen_for_another_line_is_noted(run, stored):
+    for first, noted in [(hs.analyse(bench.spec(), run), True), (stored, False)]:
+        notes = hs.summarise(hs.search_again(first, lineshape="maxwell-lab"))["notes"]
+        assert any("first lineshape" in note for note in notes) == noted
+
+
 def test_the_command(cli, stored, tmp_path):
     options = ["--out", tmp_path, "--no-report"]
     assert "maxwell-lab" in cli("search", stored, "--lineshape", "maxwell-lab", *options)

@@ -24,7 +24,7 @@ from haloscope.pipeline import (
     survey,
 )
 from haloscope.pipeline.sample import take_sample
-from haloscope.pipeline.selection import search_window, with_window
+from haloscope.pipeline.selection import idle_masks, search_window, with_window
 from haloscope.plan import Plan
 from haloscope.plugins import Registry
 from haloscope.provenance import input_hashes, provenance, software_and_settings
@@ -146,7 +146,7 @@ def process(selection: Selection, average: Survey, executor: Executor) -> Scan:
         sample=take_sample(selection, average, used),
         residual_chi2=combination.residual_chi2,
         warnings=selection.warnings,
-        notes=average.notes + combination.notes,
+        notes=(*idle_masks(selection), *average.notes, *combination.notes),
     )
 
 

@@ -7,7 +7,13 @@ from scipy.special import logsumexp
 
 from haloscope.arrays import Array
 from haloscope.errors import SpecError
+from haloscope.numerics.peaks import peaks
+from haloscope.pipeline import Grand
+from haloscope.pipeline.candidates import side_lobes
 from haloscope.result import Result
+
+# Noise alone does not reach this excess.
+_CLEAR = 6.0
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -59,9 +65,15 @@ def bayesian_update(result: Result) -> BayesianUpdate:
     covered = result.grand.covered
     return BayesianUpdate(
         frequency=result.grand.frequency[covered],
-        weighted=np.sum([(grand.snr * grand.excess)[covered] for grand in result.grands], axis=0),
+        weighted=np.sum([(grand.snr * _filled(grand))[covered] for grand in result.grands], axis=0),
         weight=np.sum([grand.snr[covered] ** 2 for grand in result.grands], axis=0),
     )
+
+
+def _filled(grand: Grand) -> Array:
+    """Return the excess without the troughs of clear lines, which the filter has dug."""
+    lobes = side_lobes(grand, peaks(grand.excess, _CLEAR, grand.reach), _CLEAR)
+    return np.asarray(grand.excess - np.minimum(lobes, 0))
 
 
 def _log_update(confidence: float) -> float:

@@ -139,4 +139,7 @@ def full_window(
     own_width = width - float(line_width(lineshape, frequency, 0.01) / bin_width.to(u.Hz))
     rebin = max(1, int(own_width // 150), int(np.ceil(width / (MAX_WINDOW - 2))))
     length = int(np.ceil(width / rebin)) + 1
+    if length < 20:
+        # In coarse bins it matters which of them holds the line's peak.
+        return choose_window(lineshape, frequency, bin_width, rebin=1, length=length, smear=smear)
     return Window(bin_width=bin_width, rebin=rebin, length=length, misalignment=1.0, smear=smear)

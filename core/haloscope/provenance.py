@@ -9,7 +9,7 @@ from typing import Any
 
 from haloscope.data import Origin, Run
 from haloscope.settings import to_table
-from haloscope.spec import Spec
+from haloscope.spec import Spec, model_table
 
 _LIBRARIES = ("numpy", "scipy", "astropy", "attrs", "pluggy", "h5py")
 
@@ -39,6 +39,9 @@ def provenance(run: Run, given: Spec, spec: Spec, inputs: dict[str, str]) -> dic
         "blind": dict(origin.blind) if origin.blind else None,
         "search": run.fingerprint,
         "inputs": inputs,
+        "filter_chosen_for": None
+        if given.baseline == spec.baseline
+        else model_table(spec.lineshape),
         **software_and_settings(given, spec),
     }
 

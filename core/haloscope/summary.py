@@ -39,6 +39,7 @@ def summarise(result: Result) -> dict[str, Any]:
         "weights": [round(float(weight), 6) for weight in grand.weights],
         "xi": xi,
         "xi_measured": grand.spread * xi,
+        "xi_measured_error": grand.spread_error * xi,
         "eta": float(np.median(grand.eta[covered])),
         "grand_spread": grand.spread,
         "method": result.settings["search"]["method"],
@@ -69,6 +70,16 @@ def _search_notes(result: Result) -> list[str]:
         notes.append(
             "This is a new search of a result that had rescans. Its candidates are new and open; "
             "`haloscope rescan run` judges them on the same rescan data."
+        )
+    if result.provenance["filter_chosen_for"] not in (None, result.settings["lineshape"]):
+        notes.append(
+            "The filter's width was chosen for the first lineshape. The limit allows for that, but "
+            "a run from the spectra would choose anew, and may reach deeper."
+        )
+    if result.limit.scatter:
+        notes.append(
+            "The bins are so wide that the SNR depends on an axion's place in them. The limit is "
+            f"{np.sqrt(result.limit.margin) - 1:.1%} weaker, to keep its confidence."
         )
     if result.settings["search"]["method"] == "optimal":
         if not np.isfinite(result.grand.knee):

@@ -1,5 +1,8 @@
 """A detector described by the columns of its log."""
 
+from collections.abc import Iterator
+
+import astropy.units as u
 import attrs
 import numpy as np
 from astropy.units import Quantity
@@ -29,6 +32,15 @@ def _constants(run: Run, section: str, values: dict[str, Quantity | float | None
     return Findings(columns={name: np.ones(len(run)) * Quantity(v) for name, v in given.items()})
 
 
+def _ignored(run: Run) -> Iterator[str]:
+    """Warn of columns that look as if they set the signal power, and do not."""
+    for name, column in run.log.items():
+        if column.unit.is_equivalent(u.T) and "magnetic_field" not in run.log:
+            yield f"The column {name!r} is not used; did you mean 'magnetic_field'?"
+        elif column.unit.is_equivalent(u.L) or name in ("volume", "efficiency"):
+            yield f"The column {name!r} is not used; the limit takes the spec's [detector] value."
+
+
 @attrs.frozen(kw_only=True)
 class CavityPower(PowerModel):
     """The power from one resonant mode (eq. 5 of the paper).
@@ -43,7 +55,8 @@ class CavityPower(PowerModel):
     form_factor: float | None = setting(None, above=0, at_most=1)
 
     def calibrate(self, run: Run, *, workers: int) -> Findings:
-        return _constants(run, "power", attrs.asdict(self, recurse=False))
+        found = _constants(run, "power", attrs.asdict(self, recurse=False))
+        return attrs.evolve(found, warnings=list(_ignored(run)))
 
     def power(self, spectra: Spectra, spec: Spec) -> Quantity:
         return cavity_power(spectra, spec)

@@ -50,9 +50,8 @@ def rescan_plan(arguments: Namespace) -> None:
     plan = hs.plan_rescan(arguments.folder, parse_settings(arguments.set))
     hs.write_plan(plan, arguments.out)
     if len(plan):
-        print(
-            f"{len(plan)} measurements, {plan.total_time:.1f} in all, to SNR {plan.target_snr:.2f}."
-        )
+        count = f"{len(plan)} measurement{'s' * (len(plan) > 1)}"
+        print(f"{count}, {plan.total_time:.1f} in all, to SNR {plan.target_snr:.2f}.")
     else:
         print("There are no open candidates, so the plan is empty.")
     print(f"Wrote {arguments.out}")

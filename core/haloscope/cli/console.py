@@ -44,7 +44,8 @@ def print_summary(result: "Result", summary: dict[str, Any], written: Path) -> N
         + (f" (cut: {cuts})." if cuts else ".")
     )
     print(
-        f"ξ = {summary['xi']:.3f} (measured {summary['xi_measured']:.3f}), "
+        f"ξ = {summary['xi']:.3f} "
+        f"(measured {summary['xi_measured']:.3f} ± {summary['xi_measured_error']:.3f}), "
         f"η = {summary['eta']:.3f}, for the {summary['lineshape']} line."
     )
     print(

@@ -21,7 +21,8 @@ _MASS_PER_HERTZ = axion_mass(1 * u.Hz) / u.Hz
 def limit(result: Result, ax: Axes | None = None, *, overlay: Iterable[str | Path] = ()) -> Axes:
     """Plot the excluded couplings and their uncertainty, with KSVZ and DFSZ.
 
-    `overlay` names files in the format of AxionLimits. The axes grow to hold them.
+    `overlay` names files in the format of AxionLimits. The axes grow to hold any that lie
+    wholly outside the result's range.
     """
     paths = [Path(p) for p in ([overlay] if isinstance(overlay, str | Path) else overlay)]
     others = [read_curve(path) for path in paths]
@@ -30,12 +31,16 @@ def limit(result: Result, ax: Axes | None = None, *, overlay: Iterable[str | Pat
     curves = [(found.frequency, reached)]
     curves += [((mass / _MASS_PER_HERTZ).to(u.Hz), g.value) for mass, g in others]
     known = [(frequency[np.isfinite(g)], g[np.isfinite(g)]) for frequency, g in curves]
-    ends = u.Quantity([min(f.min() for f, _ in known), max(f.max() for f, _ in known)])
+    own = known[0][0][[0, -1]]
+    apart = [f for f, _ in known[1:] if f.max() < own[0] or f.min() > own[1]]
+    ends = u.Quantity([min(f.min() for f in (own, *apart)), max(f.max() for f in (own, *apart))])
+    inside = [g[(f >= ends[0]) & (f <= ends[1])] for f, g in known]
+    shown = [g if g.size else whole for g, (_, whole) in zip(inside, known, strict=True)]
     axis, span = FrequencyAxis(ends), np.geomspace(ends[0], ends[1], 50)
     ksvz = ksvz_coupling(span, found.qcd_scale).value
     dfsz = ksvz * BENCHMARKS["DFSZ"] / BENCHMARKS["KSVZ"]
-    top = max(2 * ksvz.max(), *(5 * np.median(g) for _, g in known))
-    bottom = min(dfsz.min(), *(g.min() for _, g in known))
+    top = max(2 * ksvz.max(), *(5 * np.median(g) for g in shown))
+    bottom = min(dfsz.min(), *(g.min() for g in shown))
     bottom *= (bottom / top) ** 0.22
 
     x, y = thin(axis(found.frequency), found.g_agg.value)
@@ -59,7 +64,7 @@ def limit(result: Result, ax: Axes | None = None, *, overlay: Iterable[str | Pat
         ax.plot(x, y, color=colour, linewidth=0.9, label=path.stem.lstrip("_"))
     ax.plot(axis(span), ksvz, "--", color=BLACK, linewidth=1, label="KSVZ")
     ax.plot(axis(span), dfsz, ":", color=BLACK, linewidth=1.3, label="DFSZ")
-    margin = 0.03 * np.ptp(axis(ends)) * bool(others)
+    margin = 0.03 * np.ptp(axis(ends)) * bool(apart)
     ax.set(yscale="log", xlim=axis(ends) + np.array([-margin, margin]), ylim=(bottom, top))
     ax.set_ylabel(r"$|g_{a\gamma\gamma}|$ (GeV$^{-1}$)")
     axis.apply(ax)

@@ -87,16 +87,18 @@ def around(grand: Grand, index: int) -> Array:
 def candidate(result: Result, ax: Axes | None = None, *, number: int | None = None) -> Axes:
     """Plot every scan around a candidate, with what an axion of its strength would give.
 
-    `number` is its place in ``result.candidates``, from 0; by default, the highest is shown.
+    `number` counts from 1 by rising frequency, as in the report; by default, the highest is shown.
     """
     found, first = result.candidates, result.grand
-    number = int(found.excess.argmax()) if number is None and len(found) else number or 0
-    if not 0 <= number < len(found):
-        raise SpecError(f"number: there are {len(found)} candidates, so none is number {number}")
-    ax, index = axes(result, ax), int(found.index[number])
+    if not len(found):
+        raise SpecError("number: this result has no candidates to show")
+    row = int(found.excess.argmax()) if number is None else number - 1
+    if not 0 <= row < len(found):
+        raise SpecError(f"number: the candidates are 1 to {len(found)}, so none is number {number}")
+    ax, index = axes(result, ax), int(found.index[row])
     bins = around(first, index)
     x = (bins - index) * first.step.to_value(u.kHz)
-    power = found.excess[number] / first.snr[index] if first.covered[index] else 0
+    power = found.excess[row] / first.snr[index] if first.covered[index] else 0
     for scan, (grand, colour) in enumerate(zip(result.grands, cycle(SCAN_COLOURS))):
         if grand.covered[bins].any():
             excess = np.where(grand.covered[bins], grand.excess[bins], np.nan)
@@ -108,7 +110,7 @@ def candidate(result: Result, ax: Axes | None = None, *, number: int | None = No
     ax.plot([], [], "--", color=BLACK, linewidth=1, label="axion")
     ax.axhline(found.threshold, color=GREY, linestyle=":", label="threshold")
     ax.margins(x=0, y=0.12)
-    ax.set_xlabel(f"Frequency − {found.frequency[number].to_value(u.GHz):.7f} GHz (kHz)")
+    ax.set_xlabel(f"Frequency − {found.frequency[row].to_value(u.GHz):.7f} GHz (kHz)")
     ax.set_ylabel("Excess (σ)")
     legend(ax)
     return ax

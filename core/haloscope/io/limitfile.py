@@ -48,4 +48,9 @@ def read_curve(path: Path) -> tuple[Quantity, Quantity]:
             unit.to(u.eV)
         except (ValueError, TypeError):
             raise InputError(f"{path}: the first column must be a mass in eV, not {text}") from None
+    if mass.min() * unit > 0.1 * u.eV:
+        raise InputError(
+            f"{path}: its masses start at {mass.min() * unit:g}, above any haloscope's; if they "
+            "are not in eV, name their unit in the header"
+        )
     return (mass * unit).to(u.eV), np.where(coupling < CLOSING, coupling, np.inf) / u.GeV

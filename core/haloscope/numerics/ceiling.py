@@ -15,6 +15,7 @@ def in_blocks(values: Array, block: int) -> Array:
     return values[:, : values.shape[1] // block * block].reshape(len(values), -1, block)
 
 
+@np.errstate(invalid="ignore")  # as in savgol.smooth
 def ceiling(blocks: Array, margin: Array) -> Array:
     """Return a level for each block, `margin` above the baseline or a little more.
 

@@ -41,6 +41,8 @@ def _transfer(half_width: int, degree: int, size: int, dtype: np.dtype) -> Array
     return np.asarray(fft.rfft(np.roll(padded, -half_width)).real, np.result_type(dtype, 1j))
 
 
+# OpenBLAS can raise a false "invalid value" flag in float32 products of five terms.
+@np.errstate(invalid="ignore")
 def smooth(values: Array, bad: Array, half_width: int, degree: int) -> Array:
     """Return the smoothed rows of `values`, ignoring the bins marked in `bad`.
 

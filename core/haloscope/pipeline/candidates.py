@@ -63,13 +63,13 @@ def find_candidates(grand: Grand, spec: Spec) -> Candidates:
     )
 
 
-def side_lobes(grand: Grand, index: Array) -> Array:
-    """Return the excess, of either sign, that strong lines at `index` give in other bins."""
+def side_lobes(grand: Grand, index: Array, strong: float = _STRONG) -> Array:
+    """Return the excess, of either sign, that `strong` lines at `index` give in other bins."""
     far, lobes = len(grand.profile) // 2, grand.profile.copy()
     lobes[far - grand.reach : far + grand.reach + 1] = 0
     measured = np.pad(np.minimum(grand.excess, 3), far)
     total = np.zeros(len(measured))
-    for place in index[grand.excess[index] > _STRONG].tolist():
+    for place in index[grand.excess[index] > strong].tolist():
         # The part of a line that the outlier cut masked has no lobes, so they are bounded, with
         # a generous margin, by those that are seen.
         seen = max(measured[place : place + len(lobes)] @ lobes, 0) / (lobes @ lobes or 1)

@@ -13,7 +13,9 @@ from haloscope.errors import InputError
 from haloscope.lines import Window, full_window, line_width
 from haloscope.numerics import kernels
 from haloscope.numerics.robust import clipped_spread
+from haloscope.numerics.runs import widen
 from haloscope.pipeline.combined import Combined
+from haloscope.pipeline.response import Response
 from haloscope.pipeline.selection import search_window
 from haloscope.pipeline.weights import LEAD, Template, coefficients
 from haloscope.pipeline.whitening import whiten
@@ -41,8 +43,9 @@ class Grand:
         The narrowing of the noise and the loss of SNR from baseline removal.
     window, weights
         The bins summed, and L̄_q in the middle of the scan.
-    alignment_spread
-        The RMS of the SNR over the misalignments in a bin, as a share of its mean.
+    alignments
+        The SNR of axions at evenly spread places in a bin, over its mean there. Each row holds
+        that in the bin itself, in the middle, and in its nearest neighbours.
     correlation
         The noise correlation of bins 0, 1, … apart.
     reach
@@ -63,7 +66,7 @@ class Grand:
     eta: Array
     window: Window
     weights: Array
-    alignment_spread: float
+    alignments: Array
     correlation: Array
     reach: int
     profile: Array
@@ -84,6 +87,11 @@ class Grand:
     def covered(self) -> Array:
         """True where there is data."""
         return self.snr > 0
+
+    @property
+    def alignment_spread(self) -> float:
+        """The RMS of the SNR over the misalignments in a bin, as a share of its mean."""
+        return float(self.alignments[:, self.alignments.shape[1] // 2].std())
 
     @property
     def spread(self) -> float:
@@ -120,6 +128,9 @@ class _Summer:
         self.weighted = rebinned(combined.weighted, window.rebin, LEAD, blocks).sum(axis=1)
         self.total, self.mean_root = self.weight.sum(axis=1), self.root.mean(axis=1)
         self.filled = (self.weight > 0).mean(axis=1)
+        # A line goes on past the top of the band, into the buffer, and still raises the baseline.
+        last = np.maximum.accumulate(np.where(self.filled > 0, np.arange(len(self.filled)), 0))
+        self.source = self.mean_root[last] / np.maximum(self.filled[last], 1 / window.rebin)
 
     def __call__(self, first: int, stop: int, template: Template) -> Array:
         """Return the excess, SNR, ξ and η of grand bins `first` to `stop`."""
@@ -158,7 +169,8 @@ class _Summer:
         root = sliding_window_view(self.mean_root, blocks)[bins]
         weights = factor * root[:, inside]
         noise = np.einsum("nq,nq->n", weights @ template.noise_loss, weights)
-        signal = np.einsum("nb,nb->n", weights @ template.signal_loss, root)
+        source = sliding_window_view(self.source, blocks)[bins]
+        signal = np.einsum("nb,nb->n", weights @ template.signal_loss, source)
         if self.response.local.size:
             root = sliding_window_view(self.root.ravel(), blocks * rebin)[bins * rebin]
             spread = np.zeros((len(bins), blocks))
@@ -173,11 +185,11 @@ class _Summer:
 def grand_spectrum(combined: Combined, spec: Spec) -> Grand:
     """Search a combined spectrum for the spec's lineshape."""
     grid, lineshape = combined.grid, spec.lineshape
-    knee = float("nan")
+    plain, knee = combined, float("nan")
     if spec.search.method == "optimal":
         window = full_window(lineshape, grid.middle, grid.bin_width, combined.smear)
         line = window.mean_line(lineshape, grid.middle.to_value(u.Hz), 0, window.length)
-        combined, knee = whiten(combined, line.ravel())
+        combined, knee, unsure = whiten(combined, line.ravel())
     else:
         window = search_window(spec, grid, combined.smear)
     size = -(-grid.size // window.rebin)
@@ -186,20 +198,27 @@ def grand_spectrum(combined: Combined, spec: Spec) -> Grand:
     tail = line_width(lineshape, (hertz + size * window.step) * u.Hz, 0.999).to_value(u.Hz)
     blocks = LEAD + max(window.length, int(tail / window.step + window.misalignment) + 2)
 
-    def template_at(frequency: float) -> Template:
+    def template_at(frequency: float, response: Response) -> Template:
         line = window.mean_line(lineshape, frequency, LEAD, blocks)
-        return Template(line=line, length=window.length, response=combined.response)
+        return Template(line=line, length=window.length, response=response)
 
-    summer = _Summer(combined, window, blocks, spec)
-    values = np.zeros((4, size))
-    chunk = max(1, 2**21 // (blocks * window.rebin))
-    for first, stop in _stretches(hertz, window.step, size):
-        if summer.total[LEAD + first : LEAD + stop + window.length].any():
-            template = template_at(hertz + (first + stop) / 2 * window.step)
-            for low in range(first, stop, chunk):
-                values[:, low : min(low + chunk, stop)] = summer(
-                    low, min(low + chunk, stop), template
-                )
+    def summed(source: Combined, wanted: Array) -> Array:
+        """Return the excess, SNR, ξ and η, at least of the bins `wanted`."""
+        summer, values = _Summer(source, window, blocks, spec), np.zeros((4, size))
+        chunk = max(1, 2**21 // (blocks * window.rebin))
+        for first, stop in _stretches(hertz, window.step, size):
+            if summer.total[LEAD + first : LEAD + stop + window.length].any():
+                template = template_at(hertz + (first + stop) / 2 * window.step, source.response)
+                for low in range(first, stop, chunk):
+                    high = min(low + chunk, stop)
+                    if wanted[low:high].any():
+                        values[:, low:high] = summer(low, high, template)
+        return values
+
+    values = summed(combined, np.ones(size, bool))
+    if combined is not plain:
+        unsure = unsure[:: window.rebin]
+        values[:, unsure] = summed(plain, unsure & widen(values[1] > 0, window.length))[:, unsure]
     if not values[1].any():
         raise InputError(
             f"no frequency can be searched: the band is narrower than the {lineshape.name!r} line, "
@@ -207,11 +226,10 @@ def grand_spectrum(combined: Combined, spec: Spec) -> Grand:
         )
 
     middle = hertz + size / 2 * window.step
-    template = template_at(middle)
+    template = template_at(middle, combined.response)
     factor = coefficients(template, np.ones((1, window.length)), spec.search)[0]
     correlation, reach, profile = _shapes(template, factor)
     peak = int(template.line[LEAD:].argmax())
-    aligned = window.aligned_weights(lineshape, middle, window.offsets()) @ factor
     return Grand(
         start=start,
         excess=values[0],
@@ -220,7 +238,7 @@ def grand_spectrum(combined: Combined, spec: Spec) -> Grand:
         eta=values[3],
         window=window,
         weights=window.weights(lineshape, middle),
-        alignment_spread=float(aligned.std() / aligned.mean()),
+        alignments=_alignments(window, spec, middle, factor, min(reach, 3)),
         correlation=correlation,
         reach=reach,
         knee=knee,
@@ -235,6 +253,19 @@ def _stretches(start: float, step: float, size: int) -> Iterator[tuple[int, int]
         stop = min(size, first + max(1, int(_WIDTH_STEP * (start + first * step) / step)))
         yield first, stop
         first = stop
+
+
+def _alignments(window: Window, spec: Spec, frequency: float, factor: Array, reach: int) -> Array:
+    """Return `Grand.alignments`. Where few spectra overlap, their grids' shifts do not average."""
+    offsets = window.offsets()[:, None] - np.arange(-reach, reach + 1) * window.step
+    aligned = [
+        attrs.evolve(window, smear=(shift,)).aligned_weights(
+            spec.lineshape, frequency, offsets.ravel()
+        )
+        for shift in window.smear
+    ]
+    sums = (np.array(aligned) @ factor).reshape(-1, 2 * reach + 1)
+    return np.asarray(sums / sums[:, reach].mean())
 
 
 def _shapes(template: Template, factor: Array) -> tuple[Array, int, Array]:

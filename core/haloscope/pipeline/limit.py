@@ -33,6 +33,9 @@ class Limit:
         Nothing is excluded there.
     confidence, threshold
         The chance that an axion at the limit would have passed the threshold Θ.
+    scatter
+        The fractional scatter of the SNR that the limit allows for, because an axion's place in
+        its bin is unknown. It is zero unless the bins are about as wide as the line.
     uncertainty
         The fractional systematic uncertainty of the limit (appendix D).
     density, qcd_scale, lineshape
@@ -44,6 +47,7 @@ class Limit:
     open: Array
     confidence: float
     threshold: float
+    scatter: float
     uncertainty: float
     density: Quantity
     qcd_scale: Quantity
@@ -53,6 +57,12 @@ class Limit:
     def ksvz(self) -> Array:
         """The limit on |g_γ| over its KSVZ value (eq. 37); infinite where nothing is excluded."""
         return np.where(self.open, np.inf, self.sensitivity)
+
+    @property
+    def margin(self) -> float:
+        """The factor by which `scatter` has raised the signal power at the limit."""
+        plain, allowed = (_target(self.threshold, self.confidence, s) for s in (0, self.scatter))
+        return allowed / plain
 
     @property
     def g_agg(self) -> Quantity:
@@ -91,9 +101,38 @@ class Limit:
         """Return the limit at another confidence, with the same threshold and candidates."""
         if not 0.5 <= confidence < 1:
             raise SpecError(f"confidence: must be at least 0.5 and below 1, not {confidence}")
-        old, new = (self.threshold + NormalDist().inv_cdf(c) for c in (self.confidence, confidence))
+        old, new = (_target(self.threshold, c, self.scatter) for c in (self.confidence, confidence))
         sensitivity = self.sensitivity * np.sqrt(new / old)
         return attrs.evolve(self, sensitivity=sensitivity, confidence=confidence)
+
+
+def _target(threshold: float, confidence: float, scatter: float) -> float:
+    """Return the mean SNR R that passes the threshold: R − Θ = Φ⁻¹(c) √(1 + (scatter × R)²)."""
+    z = NormalDist().inv_cdf(confidence)
+    left = 1 - (z * scatter) ** 2
+    if left <= 0:
+        raise SpecError(f"confidence: the bins are too wide for a limit at {confidence:g}")
+    return (threshold + z * math.sqrt(left + (threshold * scatter) ** 2)) / left
+
+
+def _scatter(grand: Grand, threshold: float, confidence: float) -> float:
+    """Return the scatter for which `_target` gives the confidence over all places in a bin.
+
+    An axion is found if its bin or a neighbour passes. The noise is a fixed random sample.
+    """
+    places, bins = grand.alignments.shape
+    lags = np.abs(np.arange(bins) - np.arange(bins)[:, None])
+    noise = np.random.default_rng(0).multivariate_normal(
+        np.zeros(bins), grand.correlation[lags], (64_000 // places, places), check_valid="ignore"
+    )
+    # The filter takes about as much from the line wherever it lies.
+    kept = np.median((grand.xi * grand.eta)[grand.covered])
+    means = np.maximum(1 + (grand.alignments - 1) / kept, 1e-3)
+    needed = float(np.quantile(((threshold - noise) / means).min(axis=-1), confidence))
+    z = NormalDist().inv_cdf(confidence)
+    if needed < 1.005 * (threshold + z) or z < 0.5:
+        return 0.0
+    return math.sqrt(((needed - threshold) / z) ** 2 - 1) / needed
 
 
 def uncertainties(grand: Grand, stated: Mapping[str, float]) -> dict[str, float]:
@@ -111,7 +150,8 @@ def open_bins(grand: Grand, index: Array) -> Array:
 
 def set_limit(grand: Grand, candidates: Candidates, spec: Spec) -> Limit:
     """Return the coupling that gives the target SNR in each bin, with candidates left open."""
-    target = candidates.threshold + NormalDist().inv_cdf(spec.search.confidence)
+    scatter = _scatter(grand, candidates.threshold, spec.search.confidence)
+    target = _target(candidates.threshold, spec.search.confidence, scatter)
     squared = np.divide(target, grand.snr, out=np.full(len(grand.snr), np.inf), where=grand.covered)
     return Limit(
         frequency=grand.frequency,
@@ -119,6 +159,7 @@ def set_limit(grand: Grand, candidates: Candidates, spec: Spec) -> Limit:
         open=open_bins(grand, candidates.index),
         confidence=spec.search.confidence,
         threshold=candidates.threshold,
+        scatter=scatter,
         uncertainty=math.hypot(*uncertainties(grand, spec.uncertainty).values()),
         density=spec.halo.density,
         qcd_scale=spec.theory.qcd_scale,

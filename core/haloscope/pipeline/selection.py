@@ -168,6 +168,16 @@ def with_window(spec: Spec, window: Window) -> Spec:
     return attrs.evolve(spec, search=search)
 
 
+def idle_masks(selection: Selection) -> list[str]:
+    """Return a note on each of the spec's masks that misses the scan, as after a slip in units."""
+    grid = selection.layout.grid
+    return [
+        f"The mask from {mask.start} to {mask.stop} lies outside the scan."
+        for mask in selection.spec.masks
+        if mask.stop < grid.start or mask.start > grid.start + grid.size * grid.bin_width
+    ]
+
+
 def all_cut(run: Run, cuts: Mapping[str, int]) -> InputError:
     """Return the error for a run with no spectrum left."""
     counts = ", ".join(f"{count} by {reason}" for reason, count in cuts.items() if count)

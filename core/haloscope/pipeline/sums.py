@@ -86,7 +86,13 @@ class Total:
         covering -= np.searchsorted(positions, place - self.layout.band, "right")
         recurs = (self.strikes[place] >= 2) & (self.strikes[place] >= 0.2 * covering)
         claimed = np.divide(weighted, weight, out=np.zeros_like(weight), where=weight > 0)
-        refuted = (claimed * np.sqrt(rest) > 4) & (rest_weighted < claimed * rest / 2)
+        # Noise has helped an outlier past the cut, so the others must be sensitive to far less.
+        refuted = (claimed * np.sqrt(rest) > 8) & (rest_weighted < claimed * rest / 2)
+        # Spectra on shifted grids may hold the same line in the next bin.
+        for step in (-1, 1) if len(self.layout.smear) > 1 else ():
+            beside = np.clip(place + step, 0, self.layout.grid.size - 1)
+            near_weighted, near = (self.sums[..., beside] + self.clipped[..., beside]).sum(axis=1)
+            refuted &= near_weighted <= claimed * near / 2
         restored = place[recurs | ~refuted]
         self.sums[..., restored] += self.clipped[..., restored]
         return restored, place[recurs]

@@ -11,6 +11,7 @@ from scipy import fft
 
 from haloscope.arrays import Array
 from haloscope.numerics import kernels
+from haloscope.numerics.runs import runs
 from haloscope.pipeline.combined import Combined
 from haloscope.pipeline.drift import Drift, find_lines, measure_drift
 
@@ -19,11 +20,12 @@ from haloscope.pipeline.drift import Drift, find_lines, measure_drift
 _RIDGE = 0.03
 
 
-def whiten(combined: Combined, line: Array) -> tuple[Combined, float]:
-    """Return the whitened spectrum and the knee of its residual baseline, in cycles a bin.
+def whiten(combined: Combined, line: Array) -> tuple[Combined, float, Array]:
+    """Return the whitened spectrum, its residual baseline's knee, and where it is not to be used.
 
     `line` is the signal's share of each bin. The spectrum from the wider filter is used where
-    there is one, unless its residual baseline would cost more SNR than it saves.
+    there is one, unless its residual baseline would cost more SNR than it saves. Near the
+    scan's ends and wide gaps the filter lacks data, so its response there is not as stated.
     """
     lines = find_lines(combined, line)
     drift = measure_drift(combined, lines)
@@ -50,7 +52,11 @@ def whiten(combined: Combined, line: Array) -> tuple[Combined, float]:
         ),
         wide=None,
     )
-    return whitened, drift.knee
+    period = int(min(kernels.cutoff(response.passed), len(root)))
+    unsure = np.zeros(len(root), bool)
+    for start, stop in [(0, 0), *runs(root == 0, max(period // 8, 2)), (len(root), len(root))]:
+        unsure[max(start - period - len(line), 0) : stop + period] = True
+    return whitened, drift.knee, unsure
 
 
 def _kernel(drift: Drift) -> Array:

@@ -115,6 +115,6 @@ def _close_up(result: Result, number: int) -> Panel:
     status = f" It is {result.verdicts[number].status}." if result.verdicts else ""
     return Panel(
         f"candidate-{number + 1}",
-        partial(figures.candidate, number=number),
+        partial(figures.candidate, number=number + 1),
         f"Candidate {number + 1}, with what an axion of its strength would give.{status}",
     )

@@ -145,7 +145,7 @@ def _with_software_axions(result: Result, run: Run, spec: Spec) -> Run:
 def _thresholds(result: Result, spec: Spec, bins: Array) -> tuple[Array, Array, Array]:
     """Return the last rescan's R̂* (eq. 42), whether that is deep enough, and Θ* (eq. 40)."""
     rescan = result.rescans[-1]
-    reached = result.limit.sensitivity[bins] ** 2 * rescan.grand.snr[bins]
+    reached = result.limit.sensitivity[bins] ** 2 / result.limit.margin * rescan.grand.snr[bins]
     deep = reached >= spec.rescan.min_depth * rescan.target_snr
     threshold = np.where(deep, reached, rescan.target_snr)
     threshold -= NormalDist().inv_cdf(rescan_confidence(spec))

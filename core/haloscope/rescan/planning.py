@@ -30,7 +30,7 @@ def plan_rescan(result: Result | str | Path, settings: Mapping[str, object] | No
     spec, reach = rescan_spec(result, dict(settings or {})), result.grand.reach
     index = result.candidates.index[result.unsettled]
     frequency = result.candidates.frequency[result.unsettled].to(u.Hz)
-    sensitivity = result.limit.sensitivity
+    sensitivity = result.limit.sensitivity / np.sqrt(result.limit.margin)
     coupling = np.array([sensitivity[max(i - reach, 0) : i + reach + 1].min() for i in index])
     target = target_snr(spec, len(index), result.grand)
 
