@@ -4,7 +4,8 @@ import os
 import signal
 import sys
 import threading
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 from haloscope.cli.parser import build_parser
 from haloscope.errors import HaloscopeError
@@ -16,13 +17,11 @@ def main(argv: Sequence[str] | None = None) -> int:
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="replace")
     arguments = build_parser().parse_args(argv)
-    if threading.current_thread() is threading.main_thread():
-        # Treat a kill like Ctrl-C, so that unfinished files are cleared away.
-        signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
-        from haloscope.cli import commands
+        with _interruptible():
+            from haloscope.cli import commands
 
-        return int(getattr(commands, arguments.handler)(arguments) or 0)
+            return int(getattr(commands, arguments.handler)(arguments) or 0)
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
@@ -32,3 +31,27 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         print("haloscope: interrupted", file=sys.stderr)
         return 130
+
+
+@contextmanager
+def _interruptible() -> Iterator[None]:
+    """Treat a kill like Ctrl-C, so that unfinished files are cleared away, and never lose either.
+
+    Python drops an exception raised in a finaliser, and h5py runs many, so it is sent again.
+    """
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+
+    def send_again(lost: "sys.UnraisableHookArgs") -> None:
+        if lost.exc_type is KeyboardInterrupt:
+            threading.Timer(0.01, signal.raise_signal, [signal.SIGTERM]).start()
+        else:
+            hook(lost)
+
+    hook, sys.unraisablehook = sys.unraisablehook, send_again
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        yield
+    finally:
+        sys.unraisablehook = hook
