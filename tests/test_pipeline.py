@@ -81,6 +81,7 @@ def test_a_strong_axion_is_a_candidate_and_is_not_excluded(run, coupling):
     found = result.candidates
     assert abs(found.frequency[found.excess.argmax()] - frequency * u.Hz) < 2 * u.kHz
     assert np.isinf(result.limit.g_agg[result.grand.index(frequency * u.Hz)])
+    assert found.excess[(found.excess > 15) & ~found.ringing].tolist() in ([], [found.excess.max()])
 
 
 def test_an_axion_seen_from_one_of_ten_lo_settings_is_not_cut_as_interference():

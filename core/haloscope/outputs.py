@@ -88,7 +88,7 @@ def _write_candidates(result: Result, path: Path) -> None:
         Column("snr", result.grand.snr[found.index], "%.7g", "mean excess of a KSVZ axion"),
         Column("sensitivity_ksvz", reached, "%.5g", "coupling reached here, over KSVZ"),
         Column("recurrent", found.recurrent, "%s", "the outlier cut struck here repeatedly"),
-        Column("ringing", found.ringing, "%s", "it may be a side lobe of a stronger line"),
+        Column("ringing", found.ringing, "%s", "it may be the flank or a lobe of a stronger line"),
         *(_verdict_columns(result.verdicts) if result.rescans else ()),
     ]
     write_ecsv(path, columns, _meta(result))

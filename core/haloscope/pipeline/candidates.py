@@ -33,7 +33,7 @@ class Candidates:
     recurrent
         True where the outlier cut struck again and again; that alone makes a candidate.
     ringing
-        True where a strong line nearby would give a third or more of the excess.
+        True on the flank or a side lobe of a stronger line.
     """
 
     threshold: float
@@ -59,7 +59,7 @@ def find_candidates(grand: Grand, spec: Spec) -> Candidates:
         frequency=grand.start + index * grand.step,
         excess=grand.excess[index],
         recurrent=neighbourhood(grand.recurrent, grand.reach, len(grand.excess))[index],
-        ringing=side_lobes(grand, index)[index] > grand.excess[index] / 3,
+        ringing=_ringing(grand, index),
     )
 
 
@@ -75,6 +75,13 @@ def side_lobes(grand: Grand, index: Array, strong: float = _STRONG) -> Array:
         seen = max(measured[place : place + len(lobes)] @ lobes, 0) / (lobes @ lobes or 1)
         total[place : place + len(lobes)] += min(grand.excess[place], 1.5 * seen + _STRONG) * lobes
     return total[far:-far]
+
+
+def _ringing(grand: Grand, index: Array) -> Array:
+    excess, near = grand.excess, np.arange(-grand.reach, grand.reach + 1)
+    highest = excess[np.clip(index[:, None] + near, 0, len(excess) - 1)].max(axis=1)
+    flank = highest > np.maximum(2 * excess[index], _STRONG)
+    return np.asarray(flank | (side_lobes(grand, index)[index] > excess[index] / 3))
 
 
 def _threshold(grand: Grand, search: Search) -> float:
