@@ -5,7 +5,7 @@ In units of the radiometer noise, the combined spectrum's power at k cycles a bi
     P(k) = C(k) + H(k)² [(k₀/k)² + c |s(k)|²],
 
 where H and C are the filter's response to a signal and to white noise, and s is the line. Signals
-cannot raise the knee k₀: clear lines are subtracted first, the strongest are cut out, and any
+do not raise the knee k₀: clear lines are subtracted first, the strongest are cut out, and any
 number of faint ones only add to c, which is fitted and then dropped. Power that stands
 well above this model in some range of k, such as a ripple's, is taken as measured.
 """
