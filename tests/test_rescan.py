@@ -74,6 +74,20 @@ def test_simulated_rescans_reach_the_planned_snr(first, plan):
     assert len(hs.plan_rescan(result)) == 0
 
 
+def test_the_plan_keeps_clear_of_flagged_bins_and_their_guards(first):
+    """Flag 60 bins just beside the place that the plan would otherwise choose."""
+    scan, plain = first.scan, hs.plan_rescan(first, {"rescan.share_within": "0 Hz"})
+    cavity = np.median((scan.tuning - scan.log["band_start"])[scan.used]).value / 100 + 500
+    place = round(cavity + (first.candidates.frequency - plain.cavity_frequency)[0].value / 100)
+    flagged = scan.survey.flagged.copy()
+    flagged[place + 95 : place + 155] = True
+    scan = attrs.evolve(scan, survey=attrs.evolve(scan.survey, flagged=flagged))
+    result = attrs.evolve(first, scan=scan)
+    plan = hs.plan_rescan(result, {"rescan.share_within": "0 Hz"})
+    verdicts = hs.analyse_rescan(result, hs.simulate("haystac", plan=plan)).verdicts
+    assert min(verdict.snr for verdict in verdicts) > 0.85 * plan.target_snr
+
+
 def test_the_noise_of_rescans_is_unit_normal(first, plan):
     runs = [hs.simulate("haystac", plan=plan, seed=seed) for seed in range(12)]
     spreads = [hs.analyse_rescan(first, run).rescans[0].grand.spread for run in runs]

@@ -85,7 +85,7 @@ def remove_baselines(selection: Selection, survey: Survey, rows: Array) -> Proce
     """
     spectra, dead = normalise(selection, survey, rows)
     spec = selection.spec
-    unused = _guarded(spectra.bad, spec.baseline.buffer)
+    unused = guarded_bins(spectra.bad, spec.baseline.buffer)
     # Spectra far noisier than the radiometer equation allows must not lose all their bins.
     scale = np.maximum(spectra.scatter / spectra.sigma / 1.4, 1)
     threshold = (spec.interference.outlier_threshold * scale).astype(spectra.power.dtype)
@@ -185,7 +185,7 @@ def _writable(level: Array, spectra: Spectra) -> Array:
     return level.astype(spectra.power.dtype, copy=not owned)
 
 
-def _guarded(bad: Array, buffer: int) -> Array:
+def guarded_bins(bad: Array, buffer: int) -> Array:
     """Return `bad` with a guard beside each wide gap, as wide as the gap or half the buffer.
 
     There a local filter leans on the bins that remain, and takes more of a line than it states.

@@ -9,6 +9,7 @@ from astropy.units import Quantity
 
 from haloscope.arrays import Array
 from haloscope.errors import SpecError
+from haloscope.pipeline.baselines import guarded_bins
 from haloscope.plan import Plan
 from haloscope.rescan.targets import rescan_spec, snr_rate, target_snr, time_needed
 from haloscope.result import Result
@@ -91,16 +92,17 @@ def _tune(
 
 
 def _clear_share(result: Result, spec: Spec, detuning: Quantity) -> Array:
-    """Return the least share of unflagged IF bins in a candidate's windows, over the LO steps."""
+    """Return the least share of usable IF bins in a candidate's windows, over the LO steps."""
     scan, sample, grand = result.scan, result.scan.sample, result.grand
     width = scan.combined.grid.bin_width
-    place = sample.first + ((scan.tuning[sample.row] + detuning - sample.start) / width).to_value(
-        ""
-    )
+    # The LO is set for the planned tuning, so the cavity lies where it did on average.
+    cavity = np.median((scan.tuning - scan.log["band_start"])[scan.used])
+    place = sample.first + sample.buffer + ((cavity + detuning) / width).to_value("")
     steps = np.arange(spec.rescan.spectra) - (spec.rescan.spectra - 1) / 2
     steps = steps * (spec.rescan.lo_step / width).to_value("")
     weights = (grand.weights**2).repeat(grand.window.rebin)
-    clear = np.correlate(~scan.survey.flagged * 1.0, weights / weights.sum(), "valid")
+    lost = guarded_bins(scan.survey.flagged[None], spec.baseline.buffer)[0]
+    clear = np.correlate(~lost * 1.0, weights / weights.sum(), "valid")
     neighbours = np.linspace(-grand.reach, grand.reach, 9) * grand.window.rebin
     bins = place[..., None, None] + neighbours[:, None] - steps
     return np.asarray(np.interp(bins, np.arange(len(clear)), clear).mean(axis=-1).min(axis=-1))
