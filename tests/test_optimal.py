@@ -102,7 +102,11 @@ def test_it_works_with_rescans():
     real = abs(first.candidates.frequency - axions[0].frequency) < 2 * u.kHz
     assert real.sum() == 1 < len(real)
     assert [v.status for v in final.verdicts] == ["persistent" if r else "rejected" for r in real]
-    assert np.mean([v.snr for v in final.verdicts]) == pytest.approx(plan.target_snr, rel=0.1)
+    # A candidate in the band of a second measurement gains SNR that the plan does not count on.
+    reached = np.array([verdict.snr for verdict in final.verdicts]) / plan.target_snr
+    bands = abs(first.candidates.frequency[:, None] - plan.cavity_frequency) < 650 * u.kHz
+    assert reached[bands.sum(axis=1) == 1].mean() == pytest.approx(1, abs=0.1)
+    assert reached.min() > 0.9
     assert hs.summarise(final)["warnings"] == []
     again = hs.summarise(hs.search_again(final))
     assert again["open_candidates"] == len(real)
