@@ -95,7 +95,7 @@ def transfer_function(result: Result) -> tuple[Array, Array]:
     For a fit, this is the average over the band.
     """
     kernel = kernels.complement(result.scan.combined.response.passed)
-    size = 2 ** int(np.ceil(np.log2(max(2**16, 2 * len(kernel)))))
+    size = kernels.fine_size(kernel)
     return np.arange(size // 2 + 1) / size, kernels.transfer(kernel, size)
 
 

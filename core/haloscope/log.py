@@ -3,7 +3,6 @@
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-import attrs
 from astropy.units import Quantity
 
 from haloscope.arrays import Array
@@ -29,31 +28,12 @@ class MissingColumnError(InputError, KeyError):
     __str__ = InputError.__str__
 
 
-@attrs.frozen(eq=False)
-class _Rows(Mapping[str, Quantity]):
-    """Some rows of every column, each taken when it is asked for; a batch needs few of them."""
-
-    columns: Mapping[str, Quantity]
-    rows: Array | slice
-
-    def __getitem__(self, name: str) -> Quantity:
-        return self.columns[name][self.rows]
-
-    def __contains__(self, name: object) -> bool:
-        return name in self.columns
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self.columns)
-
-    def __len__(self) -> int:
-        return len(self.columns)
-
-
 class Log(Mapping[str, Quantity]):
     """Named, read-only quantities. In a run's log, the first axis counts spectra."""
 
     def __init__(self, columns: Mapping[str, Any]) -> None:
-        checked = {}
+        self._columns: dict[str, Quantity] = {}
+        self._taken: tuple[Array | slice, ...] = ()
         for name, values in columns.items():
             column = Quantity(values, copy=None).view()
             column.flags.writeable = False
@@ -63,13 +43,15 @@ class Log(Mapping[str, Quantity]):
                 raise InputError(
                     f"column {name!r} needs {wanted}, but has {str(column.unit) or 'none'}"
                 )
-            checked[name] = column
-        self._columns: Mapping[str, Quantity] = checked
+            self._columns[name] = column
 
     def __getitem__(self, name: str) -> Quantity:
         if name not in self._columns:
             raise MissingColumnError(f"the run has no {name!r}. {choices(name, self._columns)}")
-        return self._columns[name]
+        column = self._columns[name]
+        for rows in self._taken:
+            column = column[rows]
+        return column
 
     def __contains__(self, name: object) -> bool:
         return name in self._columns
@@ -84,9 +66,9 @@ class Log(Mapping[str, Quantity]):
         return f"Log({', '.join(self)})"
 
     def take(self, rows: Array | slice) -> "Log":
-        """Return the log of some spectra."""
+        """Return the log of some spectra. A batch needs few columns, so each is cut when read."""
         taken = Log({})
-        taken._columns = _Rows(self._columns, rows)
+        taken._columns, taken._taken = self._columns, (*self._taken, rows)
         return taken
 
 

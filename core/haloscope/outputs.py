@@ -36,7 +36,7 @@ def write_result(result: Result, folder: str | Path, *, report: bool = True) -> 
         if report:
             from haloscope.report.page import write_page
 
-            write_page(result, staging)
+            write_page(result, summary, staging)
     return summary
 
 
@@ -48,7 +48,7 @@ def write_report(
 
     result = as_result(result)
     with staged_folder(Path(folder), _OUTDATED) as staging:
-        write_page(result, staging, overlay)
+        write_page(result, summarise(result), staging, overlay)
 
 
 def _meta(result: Result) -> dict[str, Any]:

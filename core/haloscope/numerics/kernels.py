@@ -42,9 +42,19 @@ def from_transfer(response: Array, reach: int) -> Array:
     return np.asarray(fft.irfft(response)[np.arange(-reach, reach + 1)])
 
 
+def taper(length: int) -> Array:
+    """Return a Hann window without its zero ends."""
+    return np.hanning(length + 2)[1:-1]
+
+
+def fine_size(kernel: Array) -> int:
+    """Return a `size` at which `transfer` resolves this kernel's cutoff."""
+    return int(2 ** np.ceil(np.log2(max(2**16, 2 * len(kernel)))))
+
+
 def cutoff(passed: Array) -> float:
     """Return the period, in bins, of the ripple that a high-pass kernel halves, or infinity."""
-    size = 2 ** int(np.ceil(np.log2(max(2**16, 2 * len(passed)))))
+    size = fine_size(passed)
     share = transfer(passed, size)
     above = int(np.argmax(share > 0.5))
     if not above:

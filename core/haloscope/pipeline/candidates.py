@@ -107,14 +107,12 @@ def expected_candidates(grand: Grand, threshold: float | Array) -> Array:
     x > r_j/(1 − ρ_j) for every j. The average over r uses a fixed random sample.
     """
     threshold, reach = np.asarray(threshold, float), grand.reach
-    bar = np.full(1, -np.inf)
-    if reach:
-        lags = np.delete(np.arange(-reach, reach + 1), reach)
-        rho = grand.correlation
-        covariance = rho[np.abs(lags[:, None] - lags)] - np.outer(rho[abs(lags)], rho[abs(lags)])
-        values, vectors = np.linalg.eigh(covariance)
-        normal = np.random.default_rng(0).standard_normal((min(50_000, 2**20 // reach), 2 * reach))
-        rest = normal @ (vectors * np.sqrt(np.maximum(values, 0))).T
-        bar = (rest / np.maximum(1 - rho[abs(lags)], 1e-12)).max(axis=1)
+    lags = np.delete(np.arange(-reach, reach + 1), reach)
+    rho = grand.correlation
+    covariance = rho[np.abs(lags[:, None] - lags)] - np.outer(rho[abs(lags)], rho[abs(lags)])
+    values, vectors = np.linalg.eigh(covariance)
+    normal = np.random.default_rng(0).standard_normal((min(50_000, 2**20 // reach), 2 * reach))
+    rest = normal @ (vectors * np.sqrt(np.maximum(values, 0))).T
+    bar = (rest / np.maximum(1 - rho[abs(lags)], 1e-12)).max(axis=1)
     chance = np.minimum(ndtr(-threshold)[..., None], ndtr(-bar)).mean(axis=-1)
     return np.asarray(np.count_nonzero(grand.covered) * chance)

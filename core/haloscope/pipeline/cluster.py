@@ -37,7 +37,6 @@ class Cluster:
         """Send `shared` once, and return a function that submits one batch."""
         import cloudpickle
 
-        self.threads()
         # As a task, and not scattered data, it can be made again after a worker is lost.
         with warnings.catch_warnings(action="ignore", category=UserWarning):
             remote = self._client.submit(pickle.loads, cloudpickle.dumps(shared), pure=False)

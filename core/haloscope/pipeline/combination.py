@@ -60,14 +60,15 @@ def combine(selection: Selection, survey: Survey, executor: Executor | None = No
     """Remove the baselines, rescale, and add every spectrum into the combined spectrum."""
     executor = executor or Executor()
     run, layout = selection.run, selection.layout
-    total, wide = Total(selection), Total(selection)
+    total = Total(selection)
+    wide = None if selection.wide_filter is None else Total(selection)
     residuals = np.zeros((2, layout.grid.size))
     columns: dict[str, Quantity] = {}
     reasons, cuts = np.array(selection.reasons, object), dict(selection.cuts)
     batches = selection.batches(executor.batch_size)
     for partial in executor.map("Combining", _process_batch, (selection, survey), batches):
         total.add(partial.sums)
-        if partial.wide is not None:
+        if wide is not None and partial.wide is not None:
             wide.add(partial.wide)
         add_overlap(residuals, partial.residuals, partial.sums.first)
         for name, values in partial.columns.items():
@@ -96,7 +97,7 @@ def combine(selection: Selection, survey: Survey, executor: Executor | None = No
             "by Monte Carlo, as an average over the band."
         )
     combined = total.finish(response, survey, used)
-    if (stated := wide.response()) is not None:
+    if wide is not None and (stated := wide.response()) is not None:
         combined = attrs.evolve(combined, wide=wide.finish(stated, survey, used))
     weighted, weight = residuals
     means = np.divide(weighted, weight, out=np.zeros_like(weight), where=weight > 0)

@@ -109,10 +109,6 @@ def measure_drift(combined: Combined, lines: Lines) -> Drift:
     )
 
 
-def _taper(length: int) -> Array:
-    return np.hanning(length + 2)[1:-1]
-
-
 def _periodogram(values: Array, usable: Array, length: int, size: int) -> tuple[Array, float]:
     """Return the mean power of overlapping tapered segments, and how many bins it rests on."""
     starts = np.arange(0, len(values) - length + 1, length // 2)
@@ -120,7 +116,7 @@ def _periodogram(values: Array, usable: Array, length: int, size: int) -> tuple[
     starts = starts[counts[starts + length] > counts[starts]]
     stride = -(-len(starts) * length // _MOST_SAMPLES) or 1
     starts = starts[::stride]
-    tapers = sliding_window_view(usable, length)[starts] * _taper(length)
+    tapers = sliding_window_view(usable, length)[starts] * kernels.taper(length)
     segments = sliding_window_view(values, length)[starts] * tapers
     # The mean autocorrelation carries the segments' power to a finer grid in k.
     padded = fft.next_fast_len(2 * length, real=True)
@@ -131,7 +127,7 @@ def _periodogram(values: Array, usable: Array, length: int, size: int) -> tuple[
 
 def _blurred(power: Array, length: int) -> Array:
     """Return a spectrum as tapered segments of `length` bins would show it."""
-    window = kernels.convolve(_taper(length), _taper(length))
+    window = kernels.convolve(kernels.taper(length), kernels.taper(length))
     lags = kernels.from_transfer(power, length - 1) * window / window.max()
     return kernels.transfer(lags, 2 * len(power) - 2)
 

@@ -76,4 +76,5 @@ class Executor:
     @contextmanager
     def _cluster(self, function: Any, shared: Any) -> Iterator[Pool]:
         with closing(Cluster(str(self.scheduler))) as cluster:
-            yield cluster.share(function, shared), cluster.wait, max(16, 4 * cluster.threads())
+            ahead = max(16, 4 * cluster.threads())
+            yield cluster.share(function, shared), cluster.wait, ahead

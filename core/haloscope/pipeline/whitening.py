@@ -62,7 +62,7 @@ def whiten(combined: Combined, line: Array) -> tuple[Combined, float, Array]:
 def _kernel(drift: Drift) -> Array:
     """Return the kernel of H/P, tapered to the lags that were measured."""
     kernel = kernels.from_transfer((drift.passed + _RIDGE) / (drift.power + _RIDGE), drift.reach)
-    return np.asarray(kernel * np.minimum(2 * np.hanning(len(kernel) + 2)[1:-1], 1))
+    return np.asarray(kernel * np.minimum(2 * kernels.taper(len(kernel)), 1))
 
 
 def _merit(drift: Drift, line: Array) -> float:

@@ -18,12 +18,14 @@ from haloscope.physics import axion_mass
 from haloscope.report.candidates import candidate_rows
 from haloscope.report.contents import Panel, sections
 from haloscope.result import Result
-from haloscope.summary import headline, summarise
+from haloscope.summary import headline
 
 _DOTS_PER_INCH = 140
 
 
-def write_page(result: Result, folder: Path, overlay: Iterable[str | Path] = ()) -> None:
+def write_page(
+    result: Result, summary: dict[str, Any], folder: Path, overlay: Iterable[str | Path] = ()
+) -> None:
     """Write report.html into `folder`, and its figures as PNG and PDF."""
     (folder / "figures").mkdir()
     # The user's own style could ask for LaTeX, or make the page too large.
@@ -33,7 +35,6 @@ def write_page(result: Result, folder: Path, overlay: Iterable[str | Path] = ())
             name: [_draw(panel, result, folder / "figures") for panel in panels]
             for name, panels in sections(result, overlay).items()
         }
-    summary = summarise(result)
     template = (files(__package__) / "report.html.jinja").read_text(encoding="utf-8")
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
     text = environment.from_string(template).render(
