@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.signal import savgol_filter
 
-from haloscope.numerics import savgol
+from haloscope.basics.numerics import savgol
 
 
 def local_fit(values, good, centre, half_width, degree):

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 import haloscope as hs
+from haloscope.basics.numerics import savgol
 from haloscope.builtin.lineshapes import MaxwellRest
-from haloscope.numerics import savgol
 from haloscope_haystac import paper
 
 

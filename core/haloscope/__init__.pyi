@@ -6,7 +6,13 @@ from .analysis import analyse as analyse
 from .analysis import demo as demo
 from .analysis import search_again as search_again
 from .analysis import simulate as simulate
-from .arrays import Array as Array
+from .basics.arrays import Array as Array
+from .basics.errors import HaloscopeError as HaloscopeError
+from .basics.errors import InputError as InputError
+from .basics.errors import PluginError as PluginError
+from .basics.errors import SpecError as SpecError
+from .basics.executor import Executor as Executor
+from .basics.fields import setting as setting
 from .bayesian import BayesianUpdate as BayesianUpdate
 from .bayesian import bayesian_update as bayesian_update
 from .blinding import blind as blind
@@ -20,10 +26,6 @@ from .data import Origin as Origin
 from .data import Run as Run
 from .data import Spectra as Spectra
 from .data import even_step as even_step
-from .errors import HaloscopeError as HaloscopeError
-from .errors import InputError as InputError
-from .errors import PluginError as PluginError
-from .errors import SpecError as SpecError
 from .fitting import fit_linear as fit_linear
 from .fitting import fit_rational as fit_rational
 from .health import Health as Health
@@ -54,7 +56,6 @@ from .models import Reader as Reader
 from .models import Simulator as Simulator
 from .outputs import write_report as write_report
 from .outputs import write_result as write_result
-from .pipeline.executor import Executor as Executor
 from .plan import Plan as Plan
 from .plugins import Registry as Registry
 from .rescan.judging import analyse_rescan as analyse_rescan
@@ -62,7 +63,6 @@ from .rescan.planning import plan_rescan as plan_rescan
 from .rescan.targets import rescan_snr as rescan_snr
 from .rescan.targets import rescan_time as rescan_time
 from .result import Result as Result
-from .settings import setting as setting
 from .simulation import Request as Request
 from .simulation import ScanSimulator as ScanSimulator
 from .simulation import Schedule as Schedule

@@ -9,8 +9,8 @@ import attrs
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from haloscope.basics.errors import InputError, PluginError, SpecError
 from haloscope.data import Run
-from haloscope.errors import InputError, PluginError, SpecError
 from haloscope.injection import Axion, check_in_range
 from haloscope.pipeline import (
     Executor,

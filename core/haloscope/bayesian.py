@@ -5,9 +5,9 @@ import numpy as np
 from astropy.units import Quantity
 from scipy.special import logsumexp
 
-from haloscope.arrays import Array
-from haloscope.errors import SpecError
-from haloscope.numerics.peaks import peaks
+from haloscope.basics.arrays import Array
+from haloscope.basics.errors import SpecError
+from haloscope.basics.numerics.peaks import peaks
 from haloscope.pipeline import Grand
 from haloscope.pipeline.candidates import side_lobes
 from haloscope.result import Result

@@ -9,8 +9,8 @@ import astropy.units as u
 import attrs
 import numpy as np
 
+from haloscope.basics.errors import InputError, SpecError
 from haloscope.data import Run
-from haloscope.errors import InputError, SpecError
 from haloscope.injection import Axion, add_silently
 from haloscope.pipeline.selection import calibrate
 from haloscope.result import Result

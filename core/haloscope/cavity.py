@@ -7,11 +7,11 @@ import attrs
 import numpy as np
 from astropy.units import Quantity
 
-from haloscope.arrays import Array
-from haloscope.errors import InputError, choose
-from haloscope.numerics import resonance
-from haloscope.numerics.leastsq import Fit
-from haloscope.numerics.robust import median_spread
+from haloscope.basics.arrays import Array
+from haloscope.basics.errors import InputError, choose
+from haloscope.basics.numerics import resonance
+from haloscope.basics.numerics.leastsq import Fit
+from haloscope.basics.numerics.robust import median_spread
 
 KINDS = ("transmission", "reflection", "notch")
 

@@ -7,9 +7,10 @@ import attrs
 import numpy as np
 from astropy.units import Quantity
 
-from haloscope.arrays import Array
+from haloscope.basics.arrays import Array
+from haloscope.basics.errors import SpecError, choose
+from haloscope.basics.units import as_quantity
 from haloscope.bayesian import bayesian_update
-from haloscope.errors import SpecError, choose
 from haloscope.health import all_warnings
 from haloscope.io.atomic import staged_file
 from haloscope.io.limitfile import CLOSING, write_curve
@@ -17,7 +18,6 @@ from haloscope.physics import BENCHMARKS
 from haloscope.pipeline import Limit
 from haloscope.result import Result
 from haloscope.storage.resultfile import as_result
-from haloscope.units import as_quantity
 
 KINDS = ("threshold", "bayesian", "dark-photon")
 # From Caputo et al., arXiv:2105.04565: a tesla in eV², and ⟨cos²θ⟩ for a fixed polarisation and a

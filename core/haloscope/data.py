@@ -11,10 +11,10 @@ import attrs
 import numpy as np
 from astropy.units import Quantity
 
-from haloscope.arrays import Array
-from haloscope.errors import InputError
+from haloscope.basics.arrays import Array
+from haloscope.basics.errors import InputError
+from haloscope.basics.numerics.robust import bin_scatter
 from haloscope.log import COLUMNS, Log, as_log
-from haloscope.numerics.robust import bin_scatter
 
 MAX_SPECTRUM_BINS = 2**23
 MAX_SCAN_BINS = 50_000_000

@@ -8,12 +8,12 @@ import numpy as np
 from astropy.units import Quantity
 from scipy.special import ndtr
 
-from haloscope.arrays import Array
+from haloscope.basics.arrays import Array
+from haloscope.basics.numerics import kernels
+from haloscope.basics.numerics.peaks import peaks
 from haloscope.lines import line_width
 from haloscope.models import Lineshape
 from haloscope.montecarlo import MonteCarlo, standard_against_ideal
-from haloscope.numerics import kernels
-from haloscope.numerics.peaks import peaks
 from haloscope.pipeline.candidates import expected_candidates
 from haloscope.pipeline.grand import rebinned
 from haloscope.pipeline.limit import uncertainties

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from haloscope.arrays import Array
+from haloscope.basics.arrays import Array
+from haloscope.basics.numerics.leastsq import fit_batch
 from haloscope.data import Spectra
 from haloscope.models import Baseline, Projection
-from haloscope.numerics.leastsq import fit_batch
 
 
 def fit_linear(spectra: Spectra, basis: Array) -> Baseline:

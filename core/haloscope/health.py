@@ -4,7 +4,7 @@ import attrs
 import numpy as np
 from scipy.special import pdtrc
 
-from haloscope.numerics.robust import clipped_spread
+from haloscope.basics.numerics.robust import clipped_spread
 from haloscope.pipeline import Grand
 from haloscope.result import Result, Scan
 

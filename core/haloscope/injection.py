@@ -9,16 +9,16 @@ import attrs
 import numpy as np
 from astropy.units import Quantity
 
-from haloscope.arrays import Array
+from haloscope.basics.arrays import Array
+from haloscope.basics.errors import InputError, SpecError
+from haloscope.basics.fields import setting
+from haloscope.basics.units import decimal_point
 from haloscope.data import Run
-from haloscope.errors import InputError, SpecError
 from haloscope.lines import line_width, share_below
 from haloscope.models import Lineshape
 from haloscope.pipeline.rescaling import signal_and_noise
 from haloscope.pipeline.selection import calibrate
-from haloscope.settings import setting
 from haloscope.spec import Spec, build_model, model_table
-from haloscope.units import decimal_point
 
 
 @attrs.frozen(kw_only=True)

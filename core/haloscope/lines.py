@@ -7,8 +7,8 @@ import attrs
 import numpy as np
 from astropy.units import Quantity
 
-from haloscope.arrays import Array
-from haloscope.errors import PluginError, SpecError
+from haloscope.basics.arrays import Array
+from haloscope.basics.errors import PluginError, SpecError
 from haloscope.models import Lineshape
 from haloscope.sections import MAX_WINDOW
 

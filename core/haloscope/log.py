@@ -5,8 +5,8 @@ from typing import Any
 
 from astropy.units import Quantity
 
-from haloscope.arrays import Array
-from haloscope.errors import InputError, choices
+from haloscope.basics.arrays import Array
+from haloscope.basics.errors import InputError, choices
 
 # The columns that core understands: their unit, and the range outside which they cannot be.
 COLUMNS: Mapping[str, tuple[str, float, float]] = {

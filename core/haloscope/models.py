@@ -14,10 +14,10 @@ from typing import TYPE_CHECKING, ClassVar, Self
 import attrs
 from astropy.units import Quantity
 
-from haloscope.arrays import Array
+from haloscope.basics.arrays import Array
+from haloscope.basics.errors import SpecError
+from haloscope.basics.fields import setting
 from haloscope.data import Run, Spectra
-from haloscope.errors import SpecError
-from haloscope.settings import setting
 
 if TYPE_CHECKING:
     from haloscope.simulation import Request

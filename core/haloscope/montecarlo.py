@@ -4,7 +4,7 @@ import astropy.units as u
 import attrs
 import numpy as np
 
-from haloscope.arrays import Array
+from haloscope.basics.arrays import Array
 from haloscope.lines import share_below
 from haloscope.pipeline.baselines import estimate, standardise
 from haloscope.result import Result

@@ -9,10 +9,10 @@ from typing import Any
 import astropy.units as u
 import numpy as np
 
+from haloscope.basics.numerics.runs import widen
 from haloscope.curves import limit_curve
 from haloscope.io.atomic import staged_folder
 from haloscope.io.ecsv import Column, write_ecsv
-from haloscope.numerics.runs import widen
 from haloscope.result import Result
 from haloscope.storage.resultfile import as_result, write_result_file
 from haloscope.summary import summarise

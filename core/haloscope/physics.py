@@ -10,7 +10,7 @@ import astropy.units as u
 import numpy as np
 from astropy.units import Quantity
 
-from haloscope.arrays import Array
+from haloscope.basics.arrays import Array
 from haloscope.data import Spectra
 from haloscope.spec import Spec
 

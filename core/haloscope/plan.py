@@ -5,7 +5,7 @@ import attrs
 import numpy as np
 from astropy.units import Quantity
 
-from haloscope.arrays import Array
+from haloscope.basics.arrays import Array
 
 
 @attrs.frozen(kw_only=True, eq=False)

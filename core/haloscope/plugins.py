@@ -9,7 +9,7 @@ import attrs
 import pluggy
 
 from haloscope import hookspecs, models
-from haloscope.errors import PluginError, SpecError, choices
+from haloscope.basics.errors import PluginError, SpecError, choices
 
 # Each kind of model: the hook that offers it and the class that it extends.
 KINDS: Mapping[str, tuple[str, type[models.Model]]] = {

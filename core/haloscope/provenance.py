@@ -7,8 +7,8 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
+from haloscope.basics.fields import to_table
 from haloscope.data import Origin, Run
-from haloscope.settings import to_table
 from haloscope.spec import Spec, model_table
 
 _LIBRARIES = ("numpy", "scipy", "astropy", "attrs", "pluggy", "h5py")

@@ -8,7 +8,7 @@ import attrs
 import numpy as np
 from astropy.units import Quantity
 
-from haloscope.arrays import Array
+from haloscope.basics.arrays import Array
 from haloscope.data import Spectra
 from haloscope.log import Log
 from haloscope.pipeline import Candidates, Combined, Grand, Limit, Survey

@@ -6,9 +6,9 @@ from statistics import NormalDist
 import attrs
 from astropy.units import Quantity
 
-from haloscope.errors import SpecError
+from haloscope.basics.errors import SpecError
+from haloscope.basics.fields import setting
 from haloscope.models import BaselineFilter, Cut
-from haloscope.settings import setting
 
 MAX_WINDOW = 2000
 

@@ -8,13 +8,13 @@ import attrs
 import numpy as np
 from astropy.units import Quantity
 
-from haloscope.arrays import Array
+from haloscope.basics.arrays import Array
+from haloscope.basics.fields import setting
 from haloscope.data import MAX_SPECTRUM_BINS, Run
 from haloscope.injection import Axion, with_axions
 from haloscope.models import Simulator
 from haloscope.pipeline.selection import calibrate
 from haloscope.plan import Plan
-from haloscope.settings import setting
 from haloscope.spec import Spec
 
 

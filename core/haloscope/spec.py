@@ -9,7 +9,9 @@ import attrs
 import tomli
 
 from haloscope import models
-from haloscope.errors import SpecError, choices
+from haloscope.basics.errors import SpecError, choices
+from haloscope.basics.fields import from_table, to_table, typed
+from haloscope.basics.units import decimal_point
 from haloscope.io.text import read_text
 from haloscope.plugins import Registry
 from haloscope.sections import (
@@ -22,8 +24,6 @@ from haloscope.sections import (
     Search,
     Theory,
 )
-from haloscope.settings import from_table, to_table, typed
-from haloscope.units import decimal_point
 
 Table = dict[str, Any]
 

@@ -2,8 +2,8 @@
 
 from collections.abc import Iterator
 
+from haloscope.basics.errors import PluginError
 from haloscope.comparison import Comparison
-from haloscope.errors import PluginError
 from haloscope.plugins import Registry
 
 

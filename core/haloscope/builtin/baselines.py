@@ -5,13 +5,13 @@ from typing import Self
 import attrs
 import numpy as np
 
-from haloscope.arrays import Array
+from haloscope.basics.arrays import Array
+from haloscope.basics.errors import SpecError
+from haloscope.basics.fields import setting
+from haloscope.basics.numerics import savgol
 from haloscope.data import Spectra
-from haloscope.errors import SpecError
 from haloscope.fitting import fit_linear, fit_rational
 from haloscope.models import Baseline, BaselineFilter, Convolution
-from haloscope.numerics import savgol
-from haloscope.settings import setting
 
 
 @attrs.frozen(kw_only=True)

@@ -7,11 +7,11 @@ import attrs
 import numpy as np
 from astropy.units import Quantity
 
+from haloscope.basics.errors import InputError
+from haloscope.basics.fields import setting
 from haloscope.data import Run, Spectra
-from haloscope.errors import InputError
 from haloscope.models import Findings, NoiseModel, PowerModel
 from haloscope.physics import cavity_power
-from haloscope.settings import setting
 from haloscope.spec import Spec
 
 

@@ -9,12 +9,12 @@ import numpy as np
 from astropy.units import Quantity
 from scipy.special import gammainc, ndtr
 
-from haloscope.arrays import Array
-from haloscope.errors import SpecError
+from haloscope.basics.arrays import Array
+from haloscope.basics.errors import SpecError
+from haloscope.basics.fields import setting
+from haloscope.basics.units import frequency_unit_in
 from haloscope.io.delimited import read_columns
 from haloscope.models import Lineshape
-from haloscope.settings import setting
-from haloscope.units import frequency_unit_in
 
 _C = const.c.to_value(u.km / u.s)
 

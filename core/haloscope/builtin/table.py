@@ -11,17 +11,17 @@ import attrs
 import numpy as np
 from astropy.units import Quantity
 
-from haloscope.arrays import Array
+from haloscope.basics.arrays import Array
+from haloscope.basics.errors import InputError
+from haloscope.basics.fields import setting
+from haloscope.basics.units import parse_unit
 from haloscope.data import Origin, Run
-from haloscope.errors import InputError
 from haloscope.io.delimited import is_comment, read_sheet, uncommented
 from haloscope.io.sheets import Sheet, bracketed
 from haloscope.io.spectrumfile import read_spectrum
 from haloscope.log import COLUMNS
 from haloscope.models import Reader
-from haloscope.settings import setting
 from haloscope.storage.inputs import find_files, join_runs
-from haloscope.units import parse_unit
 
 _REQUIRED = ("file", "cavity_frequency", "integration_time")
 # A run with more bins than this is read again from its files for each pass.

@@ -7,8 +7,8 @@ import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
+from haloscope.basics.errors import HaloscopeError
 from haloscope.cli.parser import build_parser
-from haloscope.errors import HaloscopeError
 
 
 def main(argv: Sequence[str] | None = None) -> int:

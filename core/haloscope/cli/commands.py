@@ -5,6 +5,7 @@ from argparse import Namespace
 from pathlib import Path
 
 import haloscope as hs
+from haloscope.basics.executor import Progress
 from haloscope.cli.console import (
     print_cavity,
     print_comparisons,
@@ -15,7 +16,6 @@ from haloscope.cli.console import (
 from haloscope.io.atomic import check_destination
 from haloscope.io.text import read_text
 from haloscope.outputs import FILES
-from haloscope.pipeline.executor import Progress
 from haloscope.spec import parse_settings
 
 

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from haloscope.pipeline.executor import Progress
+from haloscope.basics.executor import Progress
 from haloscope.summary import headline
 
 if TYPE_CHECKING:

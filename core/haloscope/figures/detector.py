@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from haloscope.errors import choose
+from haloscope.basics.errors import choose
 from haloscope.figures.style import BLUE, RED, FrequencyAxis, axes, legend
 from haloscope.result import Result
 

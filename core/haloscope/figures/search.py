@@ -7,8 +7,8 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from haloscope import diagnostics
-from haloscope.arrays import Array
-from haloscope.errors import SpecError, choose
+from haloscope.basics.arrays import Array
+from haloscope.basics.errors import SpecError, choose
 from haloscope.figures.style import (
     BLACK,
     BLUE,

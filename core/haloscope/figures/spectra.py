@@ -5,7 +5,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from haloscope import diagnostics
-from haloscope.errors import choose
+from haloscope.basics.errors import choose
 from haloscope.figures.style import (
     BLACK,
     BLUE,

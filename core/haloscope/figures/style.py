@@ -8,7 +8,7 @@ from astropy.units import Quantity
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from haloscope.arrays import Array
+from haloscope.basics.arrays import Array
 from haloscope.result import Result
 
 # Okabe and Ito's palette, which stays distinct under every common colour blindness.

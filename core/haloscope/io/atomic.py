@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from haloscope.errors import InputError
+from haloscope.basics.errors import InputError
 
 
 def check_destination(path: Path, *, folder: bool) -> None:

@@ -7,9 +7,9 @@ from pathlib import Path
 import attrs
 import numpy as np
 
-from haloscope.arrays import Array
+from haloscope.basics.arrays import Array
+from haloscope.basics.errors import InputError
 from haloscope.data import MAX_SPECTRUM_BINS
-from haloscope.errors import InputError
 from haloscope.io.sheets import Sheet, read_workbook
 from haloscope.io.text import read_text
 

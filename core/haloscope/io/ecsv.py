@@ -8,7 +8,7 @@ from typing import Any, TextIO
 import attrs
 import numpy as np
 
-from haloscope.arrays import Array
+from haloscope.basics.arrays import Array
 
 _TYPES = {"f": "float64", "i": "int64", "b": "bool", "U": "string"}
 

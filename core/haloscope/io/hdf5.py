@@ -13,7 +13,7 @@ import h5py
 import numpy as np
 from astropy.units import Quantity
 
-from haloscope.errors import HaloscopeError, InputError
+from haloscope.basics.errors import HaloscopeError, InputError
 
 
 def stamp(file: h5py.File, kind: str, version: int) -> None:

@@ -7,13 +7,13 @@ import astropy.units as u
 import numpy as np
 from astropy.units import Quantity
 
-from haloscope.arrays import Array
-from haloscope.errors import InputError
+from haloscope.basics.arrays import Array
+from haloscope.basics.errors import InputError
+from haloscope.basics.numerics.runs import runs
+from haloscope.basics.units import parse_unit
 from haloscope.io.delimited import read_columns
 from haloscope.io.ecsv import write_rows
 from haloscope.io.sheets import bracketed
-from haloscope.numerics.runs import runs
-from haloscope.units import parse_unit
 
 # A coupling this large, in 1/GeV, only closes a curve.
 CLOSING = 1e-3

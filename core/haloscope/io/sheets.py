@@ -8,9 +8,9 @@ import astropy.units as u
 import attrs
 import numpy as np
 
-from haloscope.arrays import Array
-from haloscope.errors import InputError
-from haloscope.units import decimal_point, parse_unit
+from haloscope.basics.arrays import Array
+from haloscope.basics.errors import InputError
+from haloscope.basics.units import decimal_point, parse_unit
 
 MAX_WORKBOOK_BYTES = 2**31
 

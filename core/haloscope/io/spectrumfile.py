@@ -7,11 +7,11 @@ import astropy.units as u
 import numpy as np
 from astropy.units import Quantity
 
-from haloscope.arrays import Array
+from haloscope.basics.arrays import Array
+from haloscope.basics.errors import InputError
+from haloscope.basics.units import frequency_unit_in
 from haloscope.data import check_spectrum_size, even_step
-from haloscope.errors import InputError
 from haloscope.io.delimited import Columns, read_columns
-from haloscope.units import frequency_unit_in
 
 _DECIBELS = re.compile(r"(?<![a-z])db(m|w|fs)?(?![a-z])", re.IGNORECASE)
 _WATTS = re.compile(r"[\[(_ ][munpf]?(w|watts?)(/hz)?[\])]?$", re.IGNORECASE)

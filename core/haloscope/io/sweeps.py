@@ -9,11 +9,11 @@ import astropy.units as u
 import numpy as np
 from astropy.units import Quantity
 
-from haloscope.arrays import Array
-from haloscope.errors import InputError, SpecError
+from haloscope.basics.arrays import Array
+from haloscope.basics.errors import InputError, SpecError
+from haloscope.basics.units import frequency_unit_in
 from haloscope.io.delimited import read_columns
 from haloscope.io.text import read_text
-from haloscope.units import frequency_unit_in
 
 # What a column holds, by the first pattern that its label matches.
 _ROLES = {

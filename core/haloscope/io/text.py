@@ -3,7 +3,7 @@
 import codecs
 from pathlib import Path
 
-from haloscope.errors import InputError
+from haloscope.basics.errors import InputError
 
 MAX_TEXT_BYTES = 2**29
 

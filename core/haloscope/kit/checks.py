@@ -9,7 +9,8 @@ import attrs
 import numpy as np
 
 from haloscope.analysis import analyse, simulate
-from haloscope.errors import HaloscopeError, SpecError
+from haloscope.basics.errors import HaloscopeError, SpecError
+from haloscope.basics.fields import from_table
 from haloscope.health import Health
 from haloscope.injection import Axion
 from haloscope.lines import line_width
@@ -20,7 +21,6 @@ from haloscope.pipeline.baselines import estimate
 from haloscope.pipeline.response import measure_response, single_response
 from haloscope.plugins import Registry
 from haloscope.result import Result
-from haloscope.settings import from_table
 from haloscope.spec import Spec, load_spec
 
 # The detector of the plain simulated scan, on which models without an experiment are tried.

@@ -12,11 +12,11 @@
 `combine` applies `remove_baselines` and `sensitivity` to each batch.
 """
 
+from haloscope.basics.executor import Executor
 from haloscope.pipeline.baselines import Processed, remove_baselines
 from haloscope.pipeline.candidates import Candidates, expected_candidates, find_candidates
 from haloscope.pipeline.combination import Combination, combine
 from haloscope.pipeline.combined import Combined
-from haloscope.pipeline.executor import Executor
 from haloscope.pipeline.grand import Grand, grand_spectrum
 from haloscope.pipeline.interference import Survey, survey
 from haloscope.pipeline.limit import Limit, set_limit

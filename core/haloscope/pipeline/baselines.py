@@ -3,12 +3,12 @@
 import attrs
 import numpy as np
 
-from haloscope.arrays import Array
+from haloscope.basics.arrays import Array
+from haloscope.basics.errors import PluginError
+from haloscope.basics.numerics.ceiling import block_size, ceiling, in_blocks
+from haloscope.basics.numerics.runs import rows_with_runs, runs
 from haloscope.data import Spectra, take_windows
-from haloscope.errors import PluginError
 from haloscope.models import Baseline, BaselineFilter, Convolution, Projection
-from haloscope.numerics.ceiling import block_size, ceiling, in_blocks
-from haloscope.numerics.runs import rows_with_runs, runs
 from haloscope.pipeline.interference import Survey
 from haloscope.pipeline.precision import relative
 from haloscope.pipeline.selection import Selection

@@ -7,9 +7,9 @@ import numpy as np
 from astropy.units import Quantity
 from scipy.special import ndtr
 
-from haloscope.arrays import Array
-from haloscope.errors import SpecError
-from haloscope.numerics.peaks import neighbourhood, peaks
+from haloscope.basics.arrays import Array
+from haloscope.basics.errors import SpecError
+from haloscope.basics.numerics.peaks import neighbourhood, peaks
 from haloscope.pipeline.grand import Grand
 from haloscope.sections import Search
 from haloscope.spec import Spec

@@ -7,11 +7,11 @@ import attrs
 import numpy as np
 from astropy.units import Quantity
 
-from haloscope.arrays import Array
+from haloscope.basics.arrays import Array
+from haloscope.basics.executor import Executor
 from haloscope.pipeline import response as responses
 from haloscope.pipeline.baselines import filter_again, remove_baselines
 from haloscope.pipeline.combined import Combined
-from haloscope.pipeline.executor import Executor
 from haloscope.pipeline.interference import Survey
 from haloscope.pipeline.rescaling import on_resonance, sensitivity
 from haloscope.pipeline.response import Response

@@ -4,7 +4,7 @@ import attrs
 import numpy as np
 from astropy.units import Quantity
 
-from haloscope.arrays import Array
+from haloscope.basics.arrays import Array
 from haloscope.pipeline.layout import Grid
 from haloscope.pipeline.response import Response
 

@@ -16,10 +16,10 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft
 from scipy.special import gammaincc
 
-from haloscope.arrays import Array
-from haloscope.numerics import kernels
-from haloscope.numerics.peaks import peaks
-from haloscope.numerics.runs import widen
+from haloscope.basics.arrays import Array
+from haloscope.basics.numerics import kernels
+from haloscope.basics.numerics.peaks import peaks
+from haloscope.basics.numerics.runs import widen
 from haloscope.pipeline.combined import Combined
 
 # Lines past the first significance are subtracted, and those past the second are cut out.

@@ -8,12 +8,12 @@ import numpy as np
 from astropy.units import Quantity
 from numpy.lib.stride_tricks import sliding_window_view
 
-from haloscope.arrays import Array
-from haloscope.errors import InputError
+from haloscope.basics.arrays import Array
+from haloscope.basics.errors import InputError
+from haloscope.basics.numerics import kernels
+from haloscope.basics.numerics.robust import clipped_spread
+from haloscope.basics.numerics.runs import widen
 from haloscope.lines import Window, full_window, line_width
-from haloscope.numerics import kernels
-from haloscope.numerics.robust import clipped_spread
-from haloscope.numerics.runs import widen
 from haloscope.pipeline.combined import Combined
 from haloscope.pipeline.response import Response
 from haloscope.pipeline.selection import search_window

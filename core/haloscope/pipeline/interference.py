@@ -10,13 +10,13 @@ import attrs
 import numpy as np
 from scipy import fft
 
-from haloscope.arrays import Array
-from haloscope.errors import InputError
-from haloscope.numerics import kernels, savgol
-from haloscope.numerics.ceiling import block_size, ceiling, in_blocks
-from haloscope.numerics.robust import median_spread
-from haloscope.numerics.runs import runs, widen
-from haloscope.pipeline.executor import Executor
+from haloscope.basics.arrays import Array
+from haloscope.basics.errors import InputError
+from haloscope.basics.executor import Executor
+from haloscope.basics.numerics import kernels, savgol
+from haloscope.basics.numerics.ceiling import block_size, ceiling, in_blocks
+from haloscope.basics.numerics.robust import median_spread
+from haloscope.basics.numerics.runs import runs, widen
 from haloscope.pipeline.precision import relative
 from haloscope.pipeline.selection import Selection
 from haloscope.sections import Interference

@@ -5,9 +5,9 @@ import attrs
 import numpy as np
 from astropy.units import Quantity
 
-from haloscope.arrays import Array
+from haloscope.basics.arrays import Array
+from haloscope.basics.errors import InputError, SpecError
 from haloscope.data import MAX_SCAN_BINS, Run
-from haloscope.errors import InputError, SpecError
 from haloscope.sections import Band
 
 

@@ -8,14 +8,14 @@ import attrs
 import numpy as np
 from astropy.units import Quantity
 
-from haloscope.arrays import Array
-from haloscope.errors import SpecError
-from haloscope.numerics.peaks import neighbourhood
+from haloscope.basics.arrays import Array
+from haloscope.basics.errors import SpecError
+from haloscope.basics.numerics.peaks import neighbourhood
+from haloscope.basics.units import as_quantity
 from haloscope.physics import BENCHMARKS, axion_mass, ksvz_coupling
 from haloscope.pipeline.candidates import Candidates, side_lobes
 from haloscope.pipeline.grand import Grand
 from haloscope.spec import Spec
-from haloscope.units import as_quantity
 
 
 @attrs.frozen(kw_only=True, eq=False)

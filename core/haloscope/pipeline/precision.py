@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from haloscope.arrays import Array
+from haloscope.basics.arrays import Array
 from haloscope.data import Spectra
 
 # Below this fractional noise, float32 rounding would reach a thousandth of σ.

@@ -7,9 +7,9 @@ import astropy.units as u
 import numpy as np
 from astropy.units import Quantity
 
-from haloscope.arrays import Array
+from haloscope.basics.arrays import Array
+from haloscope.basics.errors import PluginError
 from haloscope.data import Run, Spectra
-from haloscope.errors import PluginError
 from haloscope.spec import Spec
 
 

@@ -10,10 +10,10 @@ import attrs
 import numpy as np
 from scipy import fft
 
-from haloscope.arrays import Array
+from haloscope.basics.arrays import Array
+from haloscope.basics.numerics import kernels
 from haloscope.data import Spectra
 from haloscope.models import BaselineFilter, Convolution
-from haloscope.numerics import kernels
 from haloscope.pipeline.baselines import estimate
 
 

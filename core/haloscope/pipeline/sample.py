@@ -5,7 +5,7 @@ import attrs
 import numpy as np
 from astropy.units import Quantity
 
-from haloscope.arrays import Array
+from haloscope.basics.arrays import Array
 from haloscope.pipeline.baselines import remove_baselines
 from haloscope.pipeline.interference import Survey
 from haloscope.pipeline.rescaling import sensitivity

@@ -8,9 +8,9 @@ import attrs
 import numpy as np
 from astropy.units import Quantity
 
-from haloscope.arrays import Array
+from haloscope.basics.arrays import Array
+from haloscope.basics.errors import InputError, PluginError
 from haloscope.data import Run
-from haloscope.errors import InputError, PluginError
 from haloscope.lines import Window, choose_window, line_width
 from haloscope.models import BaselineFilter, Findings, Mask, Model
 from haloscope.pipeline.layout import Grid, Layout, lay_out

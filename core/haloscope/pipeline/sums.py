@@ -4,7 +4,7 @@ import astropy.units as u
 import attrs
 import numpy as np
 
-from haloscope.arrays import Array
+from haloscope.basics.arrays import Array
 from haloscope.data import Spectra
 from haloscope.models import Convolution, Projection
 from haloscope.pipeline import response as responses

@@ -7,8 +7,8 @@ import attrs
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from haloscope.arrays import Array
-from haloscope.numerics import kernels
+from haloscope.basics.arrays import Array
+from haloscope.basics.numerics import kernels
 from haloscope.pipeline.response import Response
 from haloscope.sections import Search
 

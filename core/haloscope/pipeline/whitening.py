@@ -9,9 +9,9 @@ import attrs
 import numpy as np
 from scipy import fft
 
-from haloscope.arrays import Array
-from haloscope.numerics import kernels
-from haloscope.numerics.runs import runs
+from haloscope.basics.arrays import Array
+from haloscope.basics.numerics import kernels
+from haloscope.basics.numerics.runs import runs
 from haloscope.pipeline.combined import Combined
 from haloscope.pipeline.drift import Drift, find_lines, measure_drift
 

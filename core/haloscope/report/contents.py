@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from haloscope import figures
-from haloscope.arrays import Array
+from haloscope.basics.arrays import Array
 from haloscope.figures.detector import PARAMETERS
 from haloscope.result import Result
 

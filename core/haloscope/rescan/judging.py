@@ -10,12 +10,12 @@ import attrs
 import numpy as np
 
 from haloscope.analysis import Data, as_run, process
-from haloscope.arrays import Array
+from haloscope.basics.arrays import Array
+from haloscope.basics.errors import InputError
+from haloscope.basics.numerics.peaks import neighbourhood
 from haloscope.blinding import blind_again
 from haloscope.data import Run
-from haloscope.errors import InputError
 from haloscope.injection import Axion, add_silently
-from haloscope.numerics.peaks import neighbourhood
 from haloscope.pipeline import Executor, grand_spectrum, select
 from haloscope.pipeline.limit import open_bins
 from haloscope.provenance import input_hashes, provenance

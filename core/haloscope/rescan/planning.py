@@ -7,8 +7,8 @@ import astropy.units as u
 import numpy as np
 from astropy.units import Quantity
 
-from haloscope.arrays import Array
-from haloscope.errors import SpecError
+from haloscope.basics.arrays import Array
+from haloscope.basics.errors import SpecError
 from haloscope.pipeline.baselines import guarded_bins
 from haloscope.plan import Plan
 from haloscope.rescan.targets import rescan_spec, snr_rate, target_snr, time_needed

@@ -8,8 +8,8 @@ import numpy as np
 from astropy.units import Quantity
 from scipy.special import log_ndtr, ndtri_exp
 
-from haloscope.arrays import Array
-from haloscope.errors import InputError
+from haloscope.basics.arrays import Array
+from haloscope.basics.errors import InputError
 from haloscope.pipeline import Combined, Grand, grand_spectrum
 from haloscope.result import Result, Scan
 from haloscope.spec import Spec

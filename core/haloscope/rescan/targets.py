@@ -7,8 +7,8 @@ import attrs
 import numpy as np
 from astropy.units import Quantity
 
-from haloscope.arrays import Array
-from haloscope.errors import SpecError
+from haloscope.basics.arrays import Array
+from haloscope.basics.errors import SpecError
 from haloscope.pipeline import Combined, Grand, expected_candidates, grand_spectrum
 from haloscope.pipeline.response import single_response
 from haloscope.result import Result

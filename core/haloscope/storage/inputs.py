@@ -6,9 +6,9 @@ from pathlib import Path
 import attrs
 import numpy as np
 
-from haloscope.arrays import Array
+from haloscope.basics.arrays import Array
+from haloscope.basics.errors import InputError
 from haloscope.data import Origin, PowerSource, Run
-from haloscope.errors import InputError
 from haloscope.io.hdf5 import format_of
 from haloscope.spec import Spec, load_spec
 from haloscope.storage.runfile import open_run

@@ -6,7 +6,7 @@ from pathlib import Path
 import astropy.units as u
 import numpy as np
 
-from haloscope.errors import InputError
+from haloscope.basics.errors import InputError
 from haloscope.io.atomic import staged_file
 from haloscope.io.ecsv import Column, write_ecsv
 from haloscope.io.text import read_text

@@ -8,12 +8,12 @@ import h5py
 import numpy as np
 from astropy.units import Quantity
 
-from haloscope.arrays import Array
+from haloscope.basics.arrays import Array
+from haloscope.basics.errors import InputError
+from haloscope.basics.executor import Executor
 from haloscope.data import Origin, Run, check_spectrum_size
-from haloscope.errors import InputError
 from haloscope.io import hdf5
 from haloscope.io.atomic import staged_file
-from haloscope.pipeline.executor import Executor
 from haloscope.provenance import input_hashes
 
 VERSION = 1

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import attrs
 import numpy as np
 
-from haloscope.arrays import Array
+from haloscope.basics.arrays import Array
 
 
 @attrs.frozen(eq=False)

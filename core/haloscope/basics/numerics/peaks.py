@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from haloscope.arrays import Array
+from haloscope.basics.arrays import Array
 
 
 def peaks(values: Array, threshold: float, reach: int, also: Array | None = None) -> Array:

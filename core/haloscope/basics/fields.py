@@ -12,9 +12,9 @@ from typing import Any, TypeVar
 import astropy.units as u
 import attrs
 
-from haloscope import errors
-from haloscope.errors import SpecError
-from haloscope.units import as_quantity, quantity_text
+from haloscope.basics import errors
+from haloscope.basics.errors import SpecError
+from haloscope.basics.units import as_quantity, quantity_text
 
 T = TypeVar("T")
 

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import fft
 
-from haloscope.arrays import Array
+from haloscope.basics.arrays import Array
 
 
 def convolve(first: Array, second: Array) -> Array:

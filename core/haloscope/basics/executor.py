@@ -12,9 +12,9 @@ import attrs
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from haloscope.arrays import Array
-from haloscope.pipeline.cluster import Cluster
-from haloscope.settings import setting
+from haloscope.basics.arrays import Array
+from haloscope.basics.cluster import Cluster
+from haloscope.basics.fields import setting
 
 R = TypeVar("R")
 Progress = Callable[[str, int, int], None]

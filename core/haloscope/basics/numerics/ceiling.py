@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from haloscope.arrays import Array
+from haloscope.basics.arrays import Array
 
 
 def block_size(half_width: int, bins: int) -> int:

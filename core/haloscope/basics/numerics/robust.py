@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from haloscope.arrays import Array
+from haloscope.basics.arrays import Array
 
 _MAD_TO_SIGMA = 1.482602218505602
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from haloscope.arrays import Array
+from haloscope.basics.arrays import Array
 
 
 def runs(flags: Array, shortest: int = 1) -> list[tuple[int, int]]:

@@ -5,7 +5,7 @@ from typing import Any
 
 import astropy.units as u
 
-from haloscope.errors import SpecError
+from haloscope.basics.errors import SpecError
 
 _NUMBER_AND_UNIT = re.compile(r"([-+]?(?:\d+[.,]?\d*|[.,]\d+)(?:[eE][-+]?\d+)?)\s*(.*)")
 _THOUSANDS_OR_DECIMAL = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")

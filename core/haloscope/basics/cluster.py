@@ -6,8 +6,8 @@ from collections.abc import Callable
 from concurrent.futures import CancelledError
 from typing import Any
 
-from haloscope.arrays import Array
-from haloscope.errors import InputError
+from haloscope.basics.arrays import Array
+from haloscope.basics.errors import InputError
 
 _CONNECT_SECONDS = 5
 _WORKER_SECONDS = 120

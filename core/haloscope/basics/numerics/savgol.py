@@ -15,8 +15,8 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft
 
-from haloscope.arrays import Array
-from haloscope.numerics.runs import rows_with_runs, runs
+from haloscope.basics.arrays import Array
+from haloscope.basics.numerics.runs import rows_with_runs, runs
 
 _FFT_ROWS = 16
 

@@ -8,8 +8,8 @@ be singular, and a small error in θ does no harm.
 
 import numpy as np
 
-from haloscope.arrays import Array
-from haloscope.numerics.leastsq import Fit, fit_batch
+from haloscope.basics.arrays import Array
+from haloscope.basics.numerics.leastsq import Fit, fit_batch
 
 PARAMETERS = 8
 
