@@ -10,7 +10,9 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from haloscope.basics.errors import InputError, PluginError, SpecError
-from haloscope.data import Run
+from haloscope.data.hashes import input_hashes
+from haloscope.data.plan import Plan
+from haloscope.data.run import Run
 from haloscope.injection import Axion, check_in_range
 from haloscope.pipeline import (
     Executor,
@@ -25,9 +27,8 @@ from haloscope.pipeline import (
 )
 from haloscope.pipeline.sample import take_sample
 from haloscope.pipeline.selection import idle_masks, search_window, with_window
-from haloscope.plan import Plan
 from haloscope.plugins import Registry
-from haloscope.provenance import input_hashes, provenance, software_and_settings
+from haloscope.provenance import provenance, software_and_settings
 from haloscope.result import Result, Scan
 from haloscope.simulation import Request, Schedule
 from haloscope.spec import Spec, load_spec

@@ -10,7 +10,7 @@ import attrs
 import numpy as np
 
 from haloscope.basics.errors import InputError, SpecError
-from haloscope.data import Run
+from haloscope.data.run import Run
 from haloscope.injection import Axion, add_silently
 from haloscope.pipeline.selection import calibrate
 from haloscope.result import Result

@@ -11,9 +11,9 @@ from haloscope.basics.arrays import Array
 from haloscope.basics.errors import SpecError, choose
 from haloscope.basics.units import as_quantity
 from haloscope.bayesian import bayesian_update
+from haloscope.data.formats.atomic import staged_file
+from haloscope.data.formats.limitfile import CLOSING, write_curve
 from haloscope.health import all_warnings
-from haloscope.io.atomic import staged_file
-from haloscope.io.limitfile import CLOSING, write_curve
 from haloscope.physics import BENCHMARKS
 from haloscope.pipeline import Limit
 from haloscope.result import Result

@@ -4,7 +4,7 @@ import numpy as np
 
 from haloscope.basics.arrays import Array
 from haloscope.basics.numerics.leastsq import fit_batch
-from haloscope.data import Spectra
+from haloscope.data.run import Spectra
 from haloscope.models import Baseline, Projection
 
 

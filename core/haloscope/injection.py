@@ -13,7 +13,7 @@ from haloscope.basics.arrays import Array
 from haloscope.basics.errors import InputError, SpecError
 from haloscope.basics.fields import setting
 from haloscope.basics.units import decimal_point
-from haloscope.data import Run
+from haloscope.data.run import Run
 from haloscope.lines import line_width, share_below
 from haloscope.models import Lineshape
 from haloscope.pipeline.rescaling import signal_and_noise

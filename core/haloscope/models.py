@@ -17,7 +17,7 @@ from astropy.units import Quantity
 from haloscope.basics.arrays import Array
 from haloscope.basics.errors import SpecError
 from haloscope.basics.fields import setting
-from haloscope.data import Run, Spectra
+from haloscope.data.run import Run, Spectra
 
 if TYPE_CHECKING:
     from haloscope.simulation import Request

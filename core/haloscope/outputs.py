@@ -11,8 +11,8 @@ import numpy as np
 
 from haloscope.basics.numerics.runs import widen
 from haloscope.curves import limit_curve
-from haloscope.io.atomic import staged_folder
-from haloscope.io.ecsv import Column, write_ecsv
+from haloscope.data.formats.atomic import staged_folder
+from haloscope.data.formats.ecsv import Column, write_ecsv
 from haloscope.result import Result
 from haloscope.storage.resultfile import as_result, write_result_file
 from haloscope.summary import summarise

@@ -4,6 +4,7 @@ Equations are those of Brubaker et al., arXiv:1706.08388, called "the paper" thr
 """
 
 from collections.abc import Mapping
+from typing import Any, Protocol
 
 import astropy.constants as const
 import astropy.units as u
@@ -11,8 +12,6 @@ import numpy as np
 from astropy.units import Quantity
 
 from haloscope.basics.arrays import Array
-from haloscope.data import Spectra
-from haloscope.spec import Spec
 
 # |g_γ| of the two benchmark models.
 BENCHMARKS: Mapping[str, float] = {"KSVZ": 0.97, "DFSZ": 0.36}
@@ -28,6 +27,30 @@ _CONVERSION = (
 ).si.value
 
 
+class _Spectra(Protocol):
+    """What these equations read of a `haloscope.Spectra`."""
+
+    @property
+    def power(self) -> Array: ...
+    @property
+    def start(self) -> Quantity: ...
+    @property
+    def bin_width(self) -> Quantity: ...
+    @property
+    def log(self) -> Mapping[str, Quantity]: ...
+
+
+class _Spec(Protocol):
+    """The tables of a `haloscope.Spec` that these equations read."""
+
+    @property
+    def detector(self) -> Any: ...
+    @property
+    def halo(self) -> Any: ...
+    @property
+    def theory(self) -> Any: ...
+
+
 def axion_mass(frequency: Quantity) -> Quantity:
     """Return the rest energy hν of an axion."""
     return (const.h * frequency).to(u.eV)
@@ -39,7 +62,7 @@ def ksvz_coupling(frequency: Quantity, qcd_scale: Quantity) -> Quantity:
     return coupling.to(u.GeV**-1)
 
 
-def conversion_energy(spec: Spec) -> Quantity:
+def conversion_energy(spec: _Spec) -> Quantity:
     """Return U₀ = g_γ² (α/π)² (ħc)³ ρ/Λ⁴ · 2π/μ₀ · η_L B₀² V, for a KSVZ axion (eq. 6)."""
     detector = spec.detector
     halo = spec.halo.density.to_value(_DENSITY) / spec.theory.qcd_scale.to_value(u.J) ** 4
@@ -47,7 +70,7 @@ def conversion_energy(spec: Spec) -> Quantity:
     return _CONVERSION * halo * magnet * detector.efficiency << u.J
 
 
-def lorentzian(spectra: Spectra, peak: Array | float = 1.0) -> Array:
+def lorentzian(spectra: _Spectra, peak: Array | float = 1.0) -> Array:
     """Return the cavity's response 1/(1 + (2 Q_L δν/ν_c)²) in each bin, times each `peak`."""
     cavity, bins = spectra.log["cavity_frequency"].to_value(u.Hz), spectra.power.shape[1]
     per_hertz = 2 * spectra.log["loaded_q"].to_value(u.one) / cavity
@@ -60,7 +83,7 @@ def lorentzian(spectra: Spectra, peak: Array | float = 1.0) -> Array:
     return np.asarray(np.divide(np.asarray(peak, np.float32)[..., None], shape, out=shape))
 
 
-def cavity_power(spectra: Spectra, spec: Spec) -> Quantity:
+def cavity_power(spectra: _Spectra, spec: _Spec) -> Quantity:
     """Return U₀ ν_c β/(1+β) C Q_L times the cavity's Lorentzian (eq. 5).
 
     It reads the columns ``cavity_frequency``, ``loaded_q``, ``coupling`` and ``form_factor``. A

@@ -1,31 +1,15 @@
 """The record of how a result was made."""
 
-import hashlib
 import platform
 from datetime import UTC, datetime
 from importlib.metadata import version
-from pathlib import Path
 from typing import Any
 
 from haloscope.basics.fields import to_table
-from haloscope.data import Origin, Run
+from haloscope.data.run import Run
 from haloscope.spec import Spec, model_table
 
 _LIBRARIES = ("numpy", "scipy", "astropy", "attrs", "pluggy", "h5py")
-
-
-def file_hash(path: Path) -> str:
-    """Return a file's SHA-256."""
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
-
-
-def input_hashes(origin: Origin) -> dict[str, str]:
-    """Return the SHA-256 of every file behind a run, by name."""
-    hashes = dict(origin.inputs)
-    for path in origin.files:
-        hashes[str(path) if path.name in hashes else path.name] = file_hash(path)
-    return hashes
 
 
 def provenance(run: Run, given: Spec, spec: Spec, inputs: dict[str, str]) -> dict[str, Any]:

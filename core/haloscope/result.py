@@ -9,8 +9,8 @@ import numpy as np
 from astropy.units import Quantity
 
 from haloscope.basics.arrays import Array
-from haloscope.data import Spectra
-from haloscope.log import Log
+from haloscope.data.columns import Log
+from haloscope.data.run import Spectra
 from haloscope.pipeline import Candidates, Combined, Grand, Limit, Survey
 from haloscope.pipeline.sample import Sample
 from haloscope.verdicts import REJECTED, Verdict

@@ -10,11 +10,11 @@ from astropy.units import Quantity
 
 from haloscope.basics.arrays import Array
 from haloscope.basics.fields import setting
-from haloscope.data import MAX_SPECTRUM_BINS, Run
+from haloscope.data.plan import Plan
+from haloscope.data.run import MAX_SPECTRUM_BINS, Run
 from haloscope.injection import Axion, with_axions
 from haloscope.models import Simulator
 from haloscope.pipeline.selection import calibrate
-from haloscope.plan import Plan
 from haloscope.spec import Spec
 
 

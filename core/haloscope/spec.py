@@ -12,7 +12,7 @@ from haloscope import models
 from haloscope.basics.errors import SpecError, choices
 from haloscope.basics.fields import from_table, to_table, typed
 from haloscope.basics.units import decimal_point
-from haloscope.io.text import read_text
+from haloscope.data.formats.text import read_text
 from haloscope.plugins import Registry
 from haloscope.sections import (
     Band,

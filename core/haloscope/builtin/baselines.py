@@ -9,7 +9,7 @@ from haloscope.basics.arrays import Array
 from haloscope.basics.errors import SpecError
 from haloscope.basics.fields import setting
 from haloscope.basics.numerics import savgol
-from haloscope.data import Spectra
+from haloscope.data.run import Spectra
 from haloscope.fitting import fit_linear, fit_rational
 from haloscope.models import Baseline, BaselineFilter, Convolution
 

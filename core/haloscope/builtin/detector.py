@@ -9,7 +9,7 @@ from astropy.units import Quantity
 
 from haloscope.basics.errors import InputError
 from haloscope.basics.fields import setting
-from haloscope.data import Run, Spectra
+from haloscope.data.run import Run, Spectra
 from haloscope.models import Findings, NoiseModel, PowerModel
 from haloscope.physics import cavity_power
 from haloscope.spec import Spec

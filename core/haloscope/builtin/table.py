@@ -15,13 +15,14 @@ from haloscope.basics.arrays import Array
 from haloscope.basics.errors import InputError
 from haloscope.basics.fields import setting
 from haloscope.basics.units import parse_unit
-from haloscope.data import Origin, Run
-from haloscope.io.delimited import is_comment, read_sheet, uncommented
-from haloscope.io.sheets import Sheet, bracketed
-from haloscope.io.spectrumfile import read_spectrum
-from haloscope.log import COLUMNS
+from haloscope.data.columns import COLUMNS
+from haloscope.data.formats.delimited import is_comment, read_sheet, uncommented
+from haloscope.data.formats.folders import find_files
+from haloscope.data.formats.sheets import Sheet, bracketed
+from haloscope.data.formats.spectrumfile import read_spectrum
+from haloscope.data.joins import join_runs
+from haloscope.data.run import Origin, Run
 from haloscope.models import Reader
-from haloscope.storage.inputs import find_files, join_runs
 
 _REQUIRED = ("file", "cavity_frequency", "integration_time")
 # A run with more bins than this is read again from its files for each pass.

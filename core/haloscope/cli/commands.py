@@ -13,8 +13,8 @@ from haloscope.cli.console import (
     print_summary,
     progress_bar,
 )
-from haloscope.io.atomic import check_destination
-from haloscope.io.text import read_text
+from haloscope.data.formats.atomic import check_destination
+from haloscope.data.formats.text import read_text
 from haloscope.outputs import FILES
 from haloscope.spec import parse_settings
 

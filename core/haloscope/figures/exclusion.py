@@ -9,9 +9,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
+from haloscope.data.formats.limitfile import read_curve
 from haloscope.figures import style
 from haloscope.figures.style import BLACK, BLUE, SKY, FrequencyAxis, axes, legend, thin
-from haloscope.io.limitfile import read_curve
 from haloscope.physics import BENCHMARKS, axion_mass, ksvz_coupling
 from haloscope.result import Result
 

@@ -11,10 +11,10 @@ import numpy as np
 from haloscope.analysis import analyse, simulate
 from haloscope.basics.errors import HaloscopeError, SpecError
 from haloscope.basics.fields import from_table
+from haloscope.data.columns import MissingColumnError
 from haloscope.health import Health
 from haloscope.injection import Axion
 from haloscope.lines import line_width
-from haloscope.log import MissingColumnError
 from haloscope.models import BaselineFilter, Lineshape, Model
 from haloscope.pipeline import Combined, grand_spectrum
 from haloscope.pipeline.baselines import estimate

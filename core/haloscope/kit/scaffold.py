@@ -7,7 +7,7 @@ from pathlib import Path
 import jinja2
 
 from haloscope.basics.errors import InputError
-from haloscope.io.atomic import staged_folder
+from haloscope.data.formats.atomic import staged_folder
 from haloscope.plugins import KINDS, Registry
 
 _FILES = {

@@ -7,7 +7,7 @@ from haloscope.basics.arrays import Array
 from haloscope.basics.errors import PluginError
 from haloscope.basics.numerics.ceiling import block_size, ceiling, in_blocks
 from haloscope.basics.numerics.runs import rows_with_runs, runs
-from haloscope.data import Spectra, take_windows
+from haloscope.data.run import Spectra, take_windows
 from haloscope.models import Baseline, BaselineFilter, Convolution, Projection
 from haloscope.pipeline.interference import Survey
 from haloscope.pipeline.precision import relative

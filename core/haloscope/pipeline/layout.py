@@ -7,7 +7,7 @@ from astropy.units import Quantity
 
 from haloscope.basics.arrays import Array
 from haloscope.basics.errors import InputError, SpecError
-from haloscope.data import MAX_SCAN_BINS, Run
+from haloscope.data.run import MAX_SCAN_BINS, Run
 from haloscope.sections import Band
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from haloscope.basics.arrays import Array
-from haloscope.data import Spectra
+from haloscope.data.run import Spectra
 
 # Below this fractional noise, float32 rounding would reach a thousandth of σ.
 _FLOAT32_SIGMA = 2e-4

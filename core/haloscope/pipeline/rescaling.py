@@ -9,7 +9,7 @@ from astropy.units import Quantity
 
 from haloscope.basics.arrays import Array
 from haloscope.basics.errors import PluginError
-from haloscope.data import Run, Spectra
+from haloscope.data.run import Run, Spectra
 from haloscope.spec import Spec
 
 

@@ -10,7 +10,7 @@ from astropy.units import Quantity
 
 from haloscope.basics.arrays import Array
 from haloscope.basics.errors import InputError, PluginError
-from haloscope.data import Run
+from haloscope.data.run import Run
 from haloscope.lines import Window, choose_window, line_width
 from haloscope.models import BaselineFilter, Findings, Mask, Model
 from haloscope.pipeline.layout import Grid, Layout, lay_out

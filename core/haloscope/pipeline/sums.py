@@ -5,7 +5,7 @@ import attrs
 import numpy as np
 
 from haloscope.basics.arrays import Array
-from haloscope.data import Spectra
+from haloscope.data.run import Spectra
 from haloscope.models import Convolution, Projection
 from haloscope.pipeline import response as responses
 from haloscope.pipeline.baselines import Processed

@@ -14,11 +14,12 @@ from haloscope.basics.arrays import Array
 from haloscope.basics.errors import InputError
 from haloscope.basics.numerics.peaks import neighbourhood
 from haloscope.blinding import blind_again
-from haloscope.data import Run
+from haloscope.data.hashes import input_hashes
+from haloscope.data.run import Run
 from haloscope.injection import Axion, add_silently
 from haloscope.pipeline import Executor, grand_spectrum, select
 from haloscope.pipeline.limit import open_bins
-from haloscope.provenance import input_hashes, provenance
+from haloscope.provenance import provenance
 from haloscope.rescan.signals import fit_signal
 from haloscope.rescan.targets import rescan_confidence, rescan_spec, target_snr
 from haloscope.result import Rescan, Result

@@ -5,7 +5,7 @@ from pathlib import Path
 import attrs
 import h5py
 
-from haloscope.io import hdf5
+from haloscope.data.formats import hdf5
 from haloscope.result import Result
 
 VERSION = 1

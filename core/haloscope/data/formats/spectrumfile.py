@@ -10,8 +10,8 @@ from astropy.units import Quantity
 from haloscope.basics.arrays import Array
 from haloscope.basics.errors import InputError
 from haloscope.basics.units import frequency_unit_in
-from haloscope.data import check_spectrum_size, even_step
-from haloscope.io.delimited import Columns, read_columns
+from haloscope.data.formats.delimited import Columns, read_columns
+from haloscope.data.run import check_spectrum_size, even_step
 
 _DECIBELS = re.compile(r"(?<![a-z])db(m|w|fs)?(?![a-z])", re.IGNORECASE)
 _WATTS = re.compile(r"[\[(_ ][munpf]?(w|watts?)(/hz)?[\])]?$", re.IGNORECASE)

@@ -14,7 +14,7 @@ from astropy.units import Quantity
 from haloscope.basics.arrays import Array
 from haloscope.basics.errors import InputError
 from haloscope.basics.numerics.robust import bin_scatter
-from haloscope.log import COLUMNS, Log, as_log
+from haloscope.data.columns import COLUMNS, Log, as_log
 
 MAX_SPECTRUM_BINS = 2**23
 MAX_SCAN_BINS = 50_000_000

@@ -12,8 +12,8 @@ from astropy.units import Quantity
 from haloscope.basics.arrays import Array
 from haloscope.basics.errors import InputError, SpecError
 from haloscope.basics.units import frequency_unit_in
-from haloscope.io.delimited import read_columns
-from haloscope.io.text import read_text
+from haloscope.data.formats.delimited import read_columns
+from haloscope.data.formats.text import read_text
 
 # What a column holds, by the first pattern that its label matches.
 _ROLES = {

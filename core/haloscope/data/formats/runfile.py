@@ -11,10 +11,10 @@ from astropy.units import Quantity
 from haloscope.basics.arrays import Array
 from haloscope.basics.errors import InputError
 from haloscope.basics.executor import Executor
-from haloscope.data import Origin, Run, check_spectrum_size
-from haloscope.io import hdf5
-from haloscope.io.atomic import staged_file
-from haloscope.provenance import input_hashes
+from haloscope.data.formats import hdf5
+from haloscope.data.formats.atomic import staged_file
+from haloscope.data.hashes import input_hashes
+from haloscope.data.run import Origin, Run, check_spectrum_size
 
 VERSION = 1
 

@@ -11,9 +11,9 @@ from haloscope.basics.arrays import Array
 from haloscope.basics.errors import InputError
 from haloscope.basics.numerics.runs import runs
 from haloscope.basics.units import parse_unit
-from haloscope.io.delimited import read_columns
-from haloscope.io.ecsv import write_rows
-from haloscope.io.sheets import bracketed
+from haloscope.data.formats.delimited import read_columns
+from haloscope.data.formats.ecsv import write_rows
+from haloscope.data.formats.sheets import bracketed
 
 # A coupling this large, in 1/GeV, only closes a curve.
 CLOSING = 1e-3

@@ -7,10 +7,10 @@ import astropy.units as u
 import numpy as np
 
 from haloscope.basics.errors import InputError
-from haloscope.io.atomic import staged_file
-from haloscope.io.ecsv import Column, write_ecsv
-from haloscope.io.text import read_text
-from haloscope.plan import Plan
+from haloscope.data.formats.atomic import staged_file
+from haloscope.data.formats.ecsv import Column, write_ecsv
+from haloscope.data.formats.text import read_text
+from haloscope.data.plan import Plan
 
 VERSION = 1
 

@@ -9,9 +9,9 @@ import numpy as np
 
 from haloscope.basics.arrays import Array
 from haloscope.basics.errors import InputError
-from haloscope.data import MAX_SPECTRUM_BINS
-from haloscope.io.sheets import Sheet, read_workbook
-from haloscope.io.text import read_text
+from haloscope.data.formats.sheets import Sheet, read_workbook
+from haloscope.data.formats.text import read_text
+from haloscope.data.run import MAX_SPECTRUM_BINS
 
 _COMMENT = ("#", "%", "!", "//")
 _NUMBER = re.compile(r"[-+−]?((\d+([.,]\d+|\.)?|[.,]\d+)([eE][-+−]?\d+)?|nan|inf)", re.IGNORECASE)

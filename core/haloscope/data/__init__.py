@@ -1,0 +1,1 @@
+"""What was measured: runs, their columns, plans and cavity fits."""

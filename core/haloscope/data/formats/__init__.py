@@ -1,0 +1,1 @@
+"""Reading and writing text, tables, HDF5, run files and plans."""
