@@ -15,8 +15,8 @@ import attrs
 import pytest
 
 import haloscope as hs
-from haloscope import hookspecs
 from haloscope.cli.parser import build_parser
+from haloscope.framework import hookspecs
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -13,7 +13,11 @@ from haloscope.basics.errors import InputError, PluginError, SpecError
 from haloscope.data.hashes import input_hashes
 from haloscope.data.plan import Plan
 from haloscope.data.run import Run
-from haloscope.injection import Axion, check_in_range
+from haloscope.framework.injection import Axion, check_in_range
+from haloscope.framework.registry import Registry
+from haloscope.framework.simulation import Request, Schedule, Simulator
+from haloscope.framework.spec import Spec
+from haloscope.framework.spec_loading import load_spec
 from haloscope.pipeline import (
     Executor,
     Selection,
@@ -27,11 +31,8 @@ from haloscope.pipeline import (
 )
 from haloscope.pipeline.sample import take_sample
 from haloscope.pipeline.selection import idle_masks, search_window, with_window
-from haloscope.plugins import Registry
 from haloscope.provenance import provenance, software_and_settings
 from haloscope.result import Result, Scan
-from haloscope.simulation import Request, Schedule
-from haloscope.spec import Spec, load_spec
 from haloscope.storage.inputs import read_run
 from haloscope.storage.resultfile import as_result
 
@@ -175,7 +176,7 @@ def simulate(
         Take this rescan's measurements instead of a scan.
     """
     spec, axions = load_spec(spec), tuple(axions)
-    if spec.simulator is None:
+    if not isinstance(spec.simulator, Simulator):
         names = ", ".join(spec.registry.names("simulator"))
         raise SpecError(f"simulator.name: {spec.experiment!r} names none. Valid choices: {names}.")
     if seed < 0:

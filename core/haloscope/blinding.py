@@ -11,10 +11,11 @@ import numpy as np
 
 from haloscope.basics.errors import InputError, SpecError
 from haloscope.data.run import Run
-from haloscope.injection import Axion, add_silently
-from haloscope.pipeline.selection import calibrate
+from haloscope.framework.evaluation import calibrate
+from haloscope.framework.injection import Axion, add_silently
+from haloscope.framework.spec import Spec, model_table
+from haloscope.framework.spec_loading import load_spec
 from haloscope.result import Result
-from haloscope.spec import Spec, load_spec, model_table
 from haloscope.storage.resultfile import as_result
 
 

@@ -11,8 +11,9 @@ from scipy.special import ndtr
 from haloscope.basics.arrays import Array
 from haloscope.basics.numerics import kernels
 from haloscope.basics.numerics.peaks import peaks
-from haloscope.lines import line_width
-from haloscope.models import Lineshape
+from haloscope.framework.models import Lineshape
+from haloscope.framework.spec_loading import load_spec
+from haloscope.framework.windows import line_width
 from haloscope.montecarlo import MonteCarlo, standard_against_ideal
 from haloscope.pipeline.candidates import expected_candidates
 from haloscope.pipeline.grand import rebinned
@@ -20,7 +21,6 @@ from haloscope.pipeline.limit import uncertainties
 from haloscope.pipeline.sample import HISTOGRAM_EDGES
 from haloscope.pipeline.weights import LEAD
 from haloscope.result import Result
-from haloscope.spec import load_spec
 
 __all__ = [
     "CandidateCounts",

@@ -5,10 +5,10 @@ import attrs
 import numpy as np
 
 from haloscope.basics.arrays import Array
-from haloscope.lines import share_below
+from haloscope.framework.spec_loading import load_spec
+from haloscope.framework.windows import share_below
 from haloscope.pipeline.baselines import estimate, standardise
 from haloscope.result import Result
-from haloscope.spec import load_spec
 
 
 @attrs.frozen(kw_only=True, eq=False)

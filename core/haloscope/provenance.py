@@ -7,7 +7,7 @@ from typing import Any
 
 from haloscope.basics.fields import to_table
 from haloscope.data.run import Run
-from haloscope.spec import Spec, model_table
+from haloscope.framework.spec import Spec, model_table
 
 _LIBRARIES = ("numpy", "scipy", "astropy", "attrs", "pluggy", "h5py")
 

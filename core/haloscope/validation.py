@@ -3,8 +3,8 @@
 from collections.abc import Iterator
 
 from haloscope.basics.errors import PluginError
-from haloscope.comparison import Comparison
-from haloscope.plugins import Registry
+from haloscope.framework.comparison import Comparison
+from haloscope.framework.registry import Registry
 
 
 def validate(registry: Registry | None = None) -> Iterator[Comparison]:

@@ -1,9 +1,10 @@
 """Core's own models. They arrive through the same entry point and hooks as any plugin's."""
 
 from haloscope.builtin import baselines, detector, lineshapes, table
-from haloscope.hookspecs import hookimpl
-from haloscope.models import BaselineFilter, Lineshape, NoiseModel, PowerModel, Reader, Simulator
-from haloscope.simulation import ScanSimulator
+from haloscope.framework.hookspecs import hookimpl
+from haloscope.framework.models import BaselineFilter, Lineshape, NoiseModel, Reader
+from haloscope.framework.simulation import ScanSimulator, Simulator
+from haloscope.framework.spec import PowerModel
 from haloscope_specs import shipped
 
 

@@ -10,8 +10,8 @@ from haloscope.basics.errors import SpecError
 from haloscope.basics.fields import setting
 from haloscope.basics.numerics import savgol
 from haloscope.data.run import Spectra
-from haloscope.fitting import fit_linear, fit_rational
-from haloscope.models import Baseline, BaselineFilter, Convolution
+from haloscope.framework.fitting import fit_linear, fit_rational
+from haloscope.framework.models import Baseline, BaselineFilter, Convolution
 
 
 @attrs.frozen(kw_only=True)

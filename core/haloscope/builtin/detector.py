@@ -10,9 +10,9 @@ from astropy.units import Quantity
 from haloscope.basics.errors import InputError
 from haloscope.basics.fields import setting
 from haloscope.data.run import Run, Spectra
-from haloscope.models import Findings, NoiseModel, PowerModel
+from haloscope.framework.models import Findings, NoiseModel
+from haloscope.framework.spec import PowerModel, Spec
 from haloscope.physics import cavity_power
-from haloscope.spec import Spec
 
 
 def _constants(run: Run, section: str, values: dict[str, Quantity | float | None]) -> Findings:

@@ -22,7 +22,7 @@ from haloscope.data.formats.sheets import Sheet, bracketed
 from haloscope.data.formats.spectrumfile import read_spectrum
 from haloscope.data.joins import join_runs
 from haloscope.data.run import Origin, Run
-from haloscope.models import Reader
+from haloscope.framework.models import Reader
 
 _REQUIRED = ("file", "cavity_frequency", "integration_time")
 # A run with more bins than this is read again from its files for each pass.

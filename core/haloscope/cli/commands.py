@@ -15,8 +15,8 @@ from haloscope.cli.console import (
 )
 from haloscope.data.formats.atomic import check_destination
 from haloscope.data.formats.text import read_text
+from haloscope.framework.spec_loading import parse_settings
 from haloscope.outputs import FILES
-from haloscope.spec import parse_settings
 
 
 def demo(arguments: Namespace) -> None:

@@ -12,16 +12,17 @@ from haloscope.analysis import analyse, simulate
 from haloscope.basics.errors import HaloscopeError, SpecError
 from haloscope.basics.fields import from_table
 from haloscope.data.columns import MissingColumnError
+from haloscope.framework.injection import Axion
+from haloscope.framework.models import BaselineFilter, Lineshape, Model
+from haloscope.framework.registry import Registry
+from haloscope.framework.spec import Spec
+from haloscope.framework.spec_loading import load_spec
+from haloscope.framework.windows import line_width
 from haloscope.health import Health
-from haloscope.injection import Axion
-from haloscope.lines import line_width
-from haloscope.models import BaselineFilter, Lineshape, Model
 from haloscope.pipeline import Combined, grand_spectrum
 from haloscope.pipeline.baselines import estimate
 from haloscope.pipeline.response import measure_response, single_response
-from haloscope.plugins import Registry
 from haloscope.result import Result
-from haloscope.spec import Spec, load_spec
 
 # The detector of the plain simulated scan, on which models without an experiment are tried.
 _BENCH = {"detector.magnetic_field": "8 T", "detector.volume": "1.2 L"}

@@ -8,7 +8,7 @@ import jinja2
 
 from haloscope.basics.errors import InputError
 from haloscope.data.formats.atomic import staged_folder
-from haloscope.plugins import KINDS, Registry
+from haloscope.framework.registry import KINDS, Registry
 
 _FILES = {
     "pyproject.toml": "pyproject.toml",

@@ -8,11 +8,11 @@ from haloscope.basics.errors import PluginError
 from haloscope.basics.numerics.ceiling import block_size, ceiling, in_blocks
 from haloscope.basics.numerics.runs import rows_with_runs, runs
 from haloscope.data.run import Spectra, take_windows
-from haloscope.models import Baseline, BaselineFilter, Convolution, Projection
+from haloscope.framework.models import Baseline, BaselineFilter, Convolution, Projection
+from haloscope.framework.spec import Spec
 from haloscope.pipeline.interference import Survey
 from haloscope.pipeline.precision import relative
 from haloscope.pipeline.selection import Selection
-from haloscope.spec import Spec
 
 
 @attrs.frozen(kw_only=True, eq=False)

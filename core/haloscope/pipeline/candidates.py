@@ -10,9 +10,9 @@ from scipy.special import ndtr
 from haloscope.basics.arrays import Array
 from haloscope.basics.errors import SpecError
 from haloscope.basics.numerics.peaks import neighbourhood, peaks
+from haloscope.framework.spec import Spec
+from haloscope.framework.spec_tables import Search
 from haloscope.pipeline.grand import Grand
-from haloscope.sections import Search
-from haloscope.spec import Spec
 
 # The excess from which a line's side lobes stand well out of the noise.
 _STRONG = 15.0

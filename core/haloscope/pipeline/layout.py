@@ -8,7 +8,7 @@ from astropy.units import Quantity
 from haloscope.basics.arrays import Array
 from haloscope.basics.errors import InputError, SpecError
 from haloscope.data.run import MAX_SCAN_BINS, Run
-from haloscope.sections import Band
+from haloscope.framework.spec_tables import Band
 
 
 @attrs.frozen(kw_only=True, eq=False)

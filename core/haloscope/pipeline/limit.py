@@ -12,10 +12,10 @@ from haloscope.basics.arrays import Array
 from haloscope.basics.errors import SpecError
 from haloscope.basics.numerics.peaks import neighbourhood
 from haloscope.basics.units import as_quantity
+from haloscope.framework.spec import Spec
 from haloscope.physics import BENCHMARKS, axion_mass, ksvz_coupling
 from haloscope.pipeline.candidates import Candidates, side_lobes
 from haloscope.pipeline.grand import Grand
-from haloscope.spec import Spec
 
 
 @attrs.frozen(kw_only=True, eq=False)

@@ -13,7 +13,7 @@ from scipy import fft
 from haloscope.basics.arrays import Array
 from haloscope.basics.numerics import kernels
 from haloscope.data.run import Spectra
-from haloscope.models import BaselineFilter, Convolution
+from haloscope.framework.models import BaselineFilter, Convolution
 from haloscope.pipeline.baselines import estimate
 
 

@@ -11,11 +11,12 @@ from astropy.units import Quantity
 from haloscope.basics.arrays import Array
 from haloscope.basics.errors import InputError, PluginError
 from haloscope.data.run import Run
-from haloscope.lines import Window, choose_window, line_width
-from haloscope.models import BaselineFilter, Findings, Mask, Model
+from haloscope.framework.evaluation import calibrate
+from haloscope.framework.models import BaselineFilter, Findings, Mask, Model
+from haloscope.framework.spec import Spec
+from haloscope.framework.spec_tables import Band
+from haloscope.framework.windows import Window, choose_window, line_width
 from haloscope.pipeline.layout import Grid, Layout, lay_out
-from haloscope.sections import Band
-from haloscope.spec import Spec
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -90,16 +91,6 @@ class Selection:
             for m in self.masks
         ]
         return np.array(table).reshape(-1, 4).T
-
-
-def calibrate(run: Run, spec: Spec, workers: int = 1) -> tuple[Run, list[tuple[Model, Findings]]]:
-    """Return the run with the columns that its power and noise models measure."""
-    found: list[tuple[Model, Findings]] = []
-    for model in (spec.power, spec.noise):
-        findings = model.calibrate(run, workers=workers)
-        run = run.with_columns(findings.columns)
-        found.append((model, findings))
-    return run, found
 
 
 def select(run: Run, spec: Spec, *, workers: int = 1, grid: Grid | None = None) -> Selection:

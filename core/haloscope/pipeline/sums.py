@@ -6,7 +6,7 @@ import numpy as np
 
 from haloscope.basics.arrays import Array
 from haloscope.data.run import Spectra
-from haloscope.models import Convolution, Projection
+from haloscope.framework.models import Convolution, Projection
 from haloscope.pipeline import response as responses
 from haloscope.pipeline.baselines import Processed
 from haloscope.pipeline.combined import Combined

@@ -9,8 +9,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from haloscope.basics.arrays import Array
 from haloscope.basics.numerics import kernels
+from haloscope.framework.spec_tables import Search
 from haloscope.pipeline.response import Response
-from haloscope.sections import Search
 
 # Rebinned bins below the window that a misaligned line can reach.
 LEAD = 2

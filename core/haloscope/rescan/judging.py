@@ -16,14 +16,14 @@ from haloscope.basics.numerics.peaks import neighbourhood
 from haloscope.blinding import blind_again
 from haloscope.data.hashes import input_hashes
 from haloscope.data.run import Run
-from haloscope.injection import Axion, add_silently
+from haloscope.framework.injection import Axion, add_silently
+from haloscope.framework.spec import Spec
 from haloscope.pipeline import Executor, grand_spectrum, select
 from haloscope.pipeline.limit import open_bins
 from haloscope.provenance import provenance
 from haloscope.rescan.signals import fit_signal
 from haloscope.rescan.targets import rescan_confidence, rescan_spec, target_snr
 from haloscope.result import Rescan, Result
-from haloscope.spec import Spec
 from haloscope.storage.resultfile import as_result
 from haloscope.verdicts import NOT_RESCANNED, PERSISTENT, REJECTED, Verdict
 

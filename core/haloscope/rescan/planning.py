@@ -10,10 +10,10 @@ from astropy.units import Quantity
 from haloscope.basics.arrays import Array
 from haloscope.basics.errors import SpecError
 from haloscope.data.plan import Plan
+from haloscope.framework.spec import Spec
 from haloscope.pipeline.baselines import guarded_bins
 from haloscope.rescan.targets import rescan_spec, snr_rate, target_snr, time_needed
 from haloscope.result import Result
-from haloscope.spec import Spec
 from haloscope.storage.resultfile import as_result
 
 

@@ -10,9 +10,9 @@ from scipy.special import log_ndtr, ndtri_exp
 
 from haloscope.basics.arrays import Array
 from haloscope.basics.errors import InputError
+from haloscope.framework.spec import Spec
 from haloscope.pipeline import Combined, Grand, grand_spectrum
 from haloscope.result import Result, Scan
-from haloscope.spec import Spec
 from haloscope.verdicts import Signal
 
 # The share by which the calibration or the filter may misjudge the wings against the core.

@@ -9,10 +9,11 @@ from astropy.units import Quantity
 
 from haloscope.basics.arrays import Array
 from haloscope.basics.errors import SpecError
+from haloscope.framework.spec import Spec
+from haloscope.framework.spec_loading import load_spec
 from haloscope.pipeline import Combined, Grand, expected_candidates, grand_spectrum
 from haloscope.pipeline.response import single_response
 from haloscope.result import Result
-from haloscope.spec import Spec, load_spec
 
 
 def rescan_spec(result: Result, settings: dict[str, object] | None = None) -> Spec:

@@ -11,7 +11,8 @@ from haloscope.data.formats.hdf5 import format_of
 from haloscope.data.formats.runfile import open_run
 from haloscope.data.joins import join_runs
 from haloscope.data.run import Origin, Run
-from haloscope.spec import Spec, load_spec
+from haloscope.framework.spec import Spec
+from haloscope.framework.spec_loading import load_spec
 
 
 def read_run(spec: Spec | str | Path, data: str | Path | Sequence[str | Path]) -> Run:

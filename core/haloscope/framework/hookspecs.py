@@ -10,59 +10,59 @@ these hooks, each marked with `hookimpl`::
         return [MyLineshape]
 
 Model hooks return classes, not instances: the spec supplies the settings. The contract of each
-kind is that of its abstract class in `haloscope.models`.
+kind is that of its abstract class.
 """
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 
 import pluggy
 
-from haloscope import models
-from haloscope.comparison import Comparison
+from haloscope.framework.comparison import Comparison
+from haloscope.framework.models import Model
 
 hookspec = pluggy.HookspecMarker("haloscope")
 hookimpl = pluggy.HookimplMarker("haloscope")
 
 
 @hookspec
-def haloscope_power_models() -> Sequence[type[models.PowerModel]]:
-    """Offer models of the signal power, chosen by ``[power] name = "…"``."""
+def haloscope_power_models() -> Sequence[type[Model]]:
+    """Offer subclasses of `PowerModel`, chosen by ``[power] name = "…"``."""
     raise NotImplementedError
 
 
 @hookspec
-def haloscope_noise_models() -> Sequence[type[models.NoiseModel]]:
-    """Offer noise calibrations, chosen by ``[noise] name = "…"``."""
+def haloscope_noise_models() -> Sequence[type[Model]]:
+    """Offer subclasses of `NoiseModel`, chosen by ``[noise] name = "…"``."""
     raise NotImplementedError
 
 
 @hookspec
-def haloscope_cuts() -> Sequence[type[models.Cut]]:
-    """Offer data-quality cuts, each switched on by a table ``[cuts.NAME]``."""
+def haloscope_cuts() -> Sequence[type[Model]]:
+    """Offer subclasses of `Cut`, each switched on by a table ``[cuts.NAME]``."""
     raise NotImplementedError
 
 
 @hookspec
-def haloscope_lineshapes() -> Sequence[type[models.Lineshape]]:
-    """Offer lineshapes, chosen by ``[lineshape] name = "…"`` or ``--lineshape``."""
+def haloscope_lineshapes() -> Sequence[type[Model]]:
+    """Offer subclasses of `Lineshape`, chosen by ``[lineshape] name = "…"`` or ``--lineshape``."""
     raise NotImplementedError
 
 
 @hookspec
-def haloscope_baselines() -> Sequence[type[models.BaselineFilter]]:
-    """Offer baseline filters, chosen by ``[baseline] name = "…"`` or ``--baseline``."""
+def haloscope_baselines() -> Sequence[type[Model]]:
+    """Offer subclasses of `BaselineFilter`, chosen by ``[baseline] name = "…"``."""
     raise NotImplementedError
 
 
 @hookspec
-def haloscope_readers() -> Sequence[type[models.Reader]]:
-    """Offer file readers, chosen by ``[reader] name = "…"``."""
+def haloscope_readers() -> Sequence[type[Model]]:
+    """Offer subclasses of `Reader`, chosen by ``[reader] name = "…"``."""
     raise NotImplementedError
 
 
 @hookspec
-def haloscope_simulators() -> Sequence[type[models.Simulator]]:
-    """Offer simulators, chosen by ``[simulator] name = "…"``."""
+def haloscope_simulators() -> Sequence[type[Model]]:
+    """Offer subclasses of `Simulator`, chosen by ``[simulator] name = "…"``."""
     raise NotImplementedError
 
 

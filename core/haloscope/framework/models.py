@@ -1,7 +1,8 @@
 """The abstract models that plugins implement.
 
 A model is a frozen attrs class. Its `name` is what a spec calls it, and its fields are its
-settings: they become the keys of its table in the spec.
+settings: they become the keys of its table in the spec. A kind whose contract takes a type of its
+own is declared beside that type: `spec.PowerModel` and `simulation.Simulator`.
 """
 
 from __future__ import annotations
@@ -9,7 +10,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, ClassVar, Self
+from typing import ClassVar, Self
 
 import attrs
 from astropy.units import Quantity
@@ -19,15 +20,12 @@ from haloscope.basics.errors import SpecError
 from haloscope.basics.fields import setting
 from haloscope.data.run import Run, Spectra
 
-if TYPE_CHECKING:
-    from haloscope.simulation import Request
-    from haloscope.spec import Spec
-
 
 class Model:
-    """Something that a spec chooses by name."""
+    """Something that a spec chooses by name. Each abstract class states its `kind`."""
 
     name: ClassVar[str]
+    kind: ClassVar[str]
 
 
 @attrs.frozen(kw_only=True)
@@ -76,19 +74,10 @@ class Calibrated(Model):
         return Findings()
 
 
-class PowerModel(Calibrated, ABC):
-    """The detector's response to an axion."""
-
-    @abstractmethod
-    def power(self, spectra: Spectra, spec: Spec) -> Quantity:
-        """Return the power at the receiver from a KSVZ axion confined to each bin.
-
-        It must broadcast to the shape of ``spectra.power``, and include every loss.
-        """
-
-
 class NoiseModel(Calibrated, ABC):
     """The detector's noise calibration. It is calibrated after the power model."""
+
+    kind = "noise"
 
     @abstractmethod
     def temperature(self, spectra: Spectra) -> Quantity:
@@ -101,6 +90,8 @@ class NoiseModel(Calibrated, ABC):
 class Cut(Model, ABC):
     """A data-quality cut."""
 
+    kind = "cut"
+
     @abstractmethod
     def apply(self, run: Run) -> Findings:
         """Return the spectra and RF ranges of a calibrated run that must be left out."""
@@ -108,6 +99,8 @@ class Cut(Model, ABC):
 
 class Lineshape(Model, ABC):
     """The distribution of an axion's power over frequency."""
+
+    kind = "lineshape"
 
     @abstractmethod
     def cdf(self, offset: Quantity, rest_frequency: Quantity) -> Array:
@@ -165,6 +158,8 @@ class Baseline:
 class BaselineFilter(Model, ABC):
     """A way to estimate each spectrum's baseline."""
 
+    kind = "baseline"
+
     @property
     def buffer(self) -> int:
         """The bins at each end of a spectrum where the stated response does not hold."""
@@ -189,17 +184,11 @@ class BaselineFilter(Model, ABC):
 class Reader(Model, ABC):
     """An experiment's file format."""
 
+    kind = "reader"
+
     @abstractmethod
     def read(self, paths: Sequence[Path]) -> Run:
         """Return the run held by the files or folders given, which exist.
 
         Raise `InputError`, naming the file, place and cause, for anything unreadable.
         """
-
-
-class Simulator(Model, ABC):
-    """A source of simulated runs."""
-
-    @abstractmethod
-    def simulate(self, request: Request) -> Run:
-        """Return a run with the request's axions in it; the same seed gives the same run."""

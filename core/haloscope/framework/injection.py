@@ -14,11 +14,11 @@ from haloscope.basics.errors import InputError, SpecError
 from haloscope.basics.fields import setting
 from haloscope.basics.units import decimal_point
 from haloscope.data.run import Run
-from haloscope.lines import line_width, share_below
-from haloscope.models import Lineshape
-from haloscope.pipeline.rescaling import signal_and_noise
-from haloscope.pipeline.selection import calibrate
-from haloscope.spec import Spec, build_model, model_table
+from haloscope.framework.evaluation import calibrate, signal_and_noise
+from haloscope.framework.models import Lineshape
+from haloscope.framework.spec import Spec, model_table
+from haloscope.framework.spec_loading import build_model
+from haloscope.framework.windows import line_width, share_below
 
 
 @attrs.frozen(kw_only=True)

@@ -1,6 +1,7 @@
 """What a simulator is asked for, and a simple scan for simulators to build on."""
 
 import zlib
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping
 
 import astropy.units as u
@@ -12,10 +13,10 @@ from haloscope.basics.arrays import Array
 from haloscope.basics.fields import setting
 from haloscope.data.plan import Plan
 from haloscope.data.run import MAX_SPECTRUM_BINS, Run
-from haloscope.injection import Axion, with_axions
-from haloscope.models import Simulator
-from haloscope.pipeline.selection import calibrate
-from haloscope.spec import Spec
+from haloscope.framework.evaluation import calibrate
+from haloscope.framework.injection import Axion, with_axions
+from haloscope.framework.models import Model
+from haloscope.framework.spec import Spec
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -109,6 +110,16 @@ class Request:
     ) -> "GeneratedPower":
         """Return power that ``spectrum(row, random)`` makes on demand, so that a run streams."""
         return GeneratedPower(shape, spectrum, self.entropy("spectra"))
+
+
+class Simulator(Model, ABC):
+    """A source of simulated runs."""
+
+    kind = "simulator"
+
+    @abstractmethod
+    def simulate(self, request: Request) -> Run:
+        """Return a run with the request's axions in it; the same seed gives the same run."""
 
 
 @attrs.frozen(eq=False)

@@ -9,8 +9,8 @@ from astropy.units import Quantity
 
 from haloscope.basics.arrays import Array
 from haloscope.basics.errors import PluginError, SpecError
-from haloscope.models import Lineshape
-from haloscope.sections import MAX_WINDOW
+from haloscope.framework.models import Lineshape
+from haloscope.framework.spec_tables import MAX_WINDOW
 
 
 def share_below(lineshape: Lineshape, offset: Array, frequency: float) -> Array:

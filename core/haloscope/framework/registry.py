@@ -8,18 +8,18 @@ from typing import Any
 import attrs
 import pluggy
 
-from haloscope import hookspecs, models
 from haloscope.basics.errors import PluginError, SpecError, choices
+from haloscope.framework import hookspecs, models
 
 # Each kind of model: the hook that offers it and the class that it extends.
-KINDS: Mapping[str, tuple[str, type[models.Model]]] = {
-    "power": ("haloscope_power_models", models.PowerModel),
-    "noise": ("haloscope_noise_models", models.NoiseModel),
-    "cut": ("haloscope_cuts", models.Cut),
-    "lineshape": ("haloscope_lineshapes", models.Lineshape),
-    "baseline": ("haloscope_baselines", models.BaselineFilter),
-    "reader": ("haloscope_readers", models.Reader),
-    "simulator": ("haloscope_simulators", models.Simulator),
+KINDS: Mapping[str, tuple[str, str]] = {
+    "power": ("haloscope_power_models", "PowerModel"),
+    "noise": ("haloscope_noise_models", "NoiseModel"),
+    "cut": ("haloscope_cuts", "Cut"),
+    "lineshape": ("haloscope_lineshapes", "Lineshape"),
+    "baseline": ("haloscope_baselines", "BaselineFilter"),
+    "reader": ("haloscope_readers", "Reader"),
+    "simulator": ("haloscope_simulators", "Simulator"),
 }
 
 
@@ -120,15 +120,17 @@ def _offers(module: object) -> dict[str, dict[str, Any]]:
     for kind, (hook, base) in KINDS.items():
         for classes in getattr(manager.hook, hook)():
             for cls in classes:
-                _check_model(cls, base, hook)
+                _check_model(cls, kind, base, hook)
                 if offers.setdefault(kind, {}).setdefault(cls.name.lower(), cls) is not cls:
                     raise PluginError(f"{hook} offers two models named {cls.name!r}")
     return offers
 
 
-def _check_model(cls: Any, base: type, hook: str) -> None:
-    if not (inspect.isclass(cls) and issubclass(cls, base)):
-        raise PluginError(f"{hook} must return subclasses of {base.__name__}, not {cls!r}")
+def _check_model(cls: Any, kind: str, base: str, hook: str) -> None:
+    if not (
+        inspect.isclass(cls) and issubclass(cls, models.Model) and getattr(cls, "kind", "") == kind
+    ):
+        raise PluginError(f"{hook} must return subclasses of {base}, not {cls!r}")
     if inspect.isabstract(cls):
         missing = ", ".join(sorted(getattr(cls, "__abstractmethods__", ())))
         raise PluginError(f"{cls.__name__} does not implement {missing}")

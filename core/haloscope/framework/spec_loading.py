@@ -1,4 +1,4 @@
-"""A spec: the models and settings of one analysis."""
+"""Reading a spec from TOML, over its experiment's defaults."""
 
 import re
 from collections.abc import Iterable, Mapping
@@ -8,99 +8,18 @@ from typing import Any
 import attrs
 import tomli
 
-from haloscope import models
 from haloscope.basics.errors import SpecError, choices
-from haloscope.basics.fields import from_table, to_table, typed
+from haloscope.basics.fields import from_table, typed
 from haloscope.basics.units import decimal_point
 from haloscope.data.formats.text import read_text
-from haloscope.plugins import Registry
-from haloscope.sections import (
-    Band,
-    Blinding,
-    Detector,
-    Halo,
-    Interference,
+from haloscope.framework import models
+from haloscope.framework.registry import Registry
+from haloscope.framework.spec import MODEL_TABLES, PLAIN_TABLES, Spec, Table
+from haloscope.framework.spec_tables import (
     Rescanning,
-    Search,
-    Theory,
 )
 
-Table = dict[str, Any]
-
-_SECTIONS = {
-    "detector": Detector,
-    "halo": Halo,
-    "theory": Theory,
-    "band": Band,
-    "interference": Interference,
-    "search": Search,
-    "blind": Blinding,
-}
-# The tables that name a model, with the model used where no spec names one.
-_MODELS = {
-    "reader": None,
-    "power": "cavity",
-    "noise": "logged",
-    "baseline": "savitzky-golay",
-    "lineshape": "maxwell-rest",
-    "simulator": None,
-}
 _BARE_DECIMAL_COMMA = re.compile(r"(?m)^(\s*[\w.-]+\s*=\s*)([-+]?\d+,\d+)(?=\s*(#.*)?$)")
-
-
-@attrs.frozen(kw_only=True)
-class Spec:
-    """The models and settings of one analysis. `load_spec` builds it from TOML.
-
-    Each attribute is the table of the same name in the spec file.
-    """
-
-    experiment: str
-    title: str = ""
-    detector: Detector
-    halo: Halo
-    theory: Theory
-    reader: models.Reader | None
-    power: models.PowerModel
-    noise: models.NoiseModel
-    cuts: Mapping[str, models.Cut]
-    masks: tuple[models.Mask, ...]
-    band: Band
-    interference: Interference
-    baseline: models.BaselineFilter
-    lineshape: models.Lineshape
-    search: Search
-    rescan: Rescanning
-    blind: Blinding
-    uncertainty: Mapping[str, float]
-    simulator: models.Simulator | None
-    registry: Registry = attrs.field(repr=False, eq=False)
-
-    def to_dict(self) -> Table:
-        """Return every setting as plain TOML values, from which `load_spec` rebuilds the spec."""
-        table: Table = {"experiment": self.experiment, "title": self.title}
-        for key in _SECTIONS:
-            table[key] = to_table(getattr(self, key))
-        for key in _MODELS:
-            if (model := getattr(self, key)) is not None:
-                table[key] = model_table(model)
-        table["cuts"] = {name: _settings(cut) for name, cut in self.cuts.items()}
-        table["masks"] = to_table(self.masks)
-        table["rescan"] = to_table(attrs.evolve(self.rescan, baseline=None, cuts={}))
-        table["rescan"]["cuts"] = {name: _settings(cut) for name, cut in self.rescan.cuts.items()}
-        if self.rescan.baseline is not None:
-            table["rescan"]["baseline"] = model_table(self.rescan.baseline)
-        table["uncertainty"] = dict(self.uncertainty)
-        return table
-
-
-def model_table(model: models.Model) -> Table:
-    """Return the table that chooses `model` in a spec."""
-    return {"name": model.name, **_settings(model)}
-
-
-def _settings(model: models.Model) -> Table:
-    return dict(to_table(model)) if attrs.has(type(model)) else {}
 
 
 def spec_text(name: str, registry: Registry | None = None) -> str:
@@ -233,9 +152,9 @@ def _build(table: Table, registry: Registry) -> Spec:
         if key not in keys:
             raise SpecError(f"{key}: unknown key. {choices(key, keys)}")
     values: Table = {
-        key: from_table(cls, table.get(key, {}), key) for key, cls in _SECTIONS.items()
+        key: from_table(cls, table.get(key, {}), key) for key, cls in PLAIN_TABLES.items()
     }
-    for key, default in _MODELS.items():
+    for key, default in MODEL_TABLES.items():
         absent = key not in table and default is None
         values[key] = None if absent else build_model(key, table.get(key, {}), registry, default)
     return Spec(

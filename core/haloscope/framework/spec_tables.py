@@ -8,7 +8,7 @@ from astropy.units import Quantity
 
 from haloscope.basics.errors import SpecError
 from haloscope.basics.fields import setting
-from haloscope.models import BaselineFilter, Cut
+from haloscope.framework.models import BaselineFilter, Cut
 
 MAX_WINDOW = 2000
 

@@ -5,7 +5,7 @@ import numpy as np
 from haloscope.basics.arrays import Array
 from haloscope.basics.numerics.leastsq import fit_batch
 from haloscope.data.run import Spectra
-from haloscope.models import Baseline, Projection
+from haloscope.framework.models import Baseline, Projection
 
 
 def fit_linear(spectra: Spectra, basis: Array) -> Baseline:

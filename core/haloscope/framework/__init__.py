@@ -1,0 +1,1 @@
+"""What a plugin's author sees: models, hooks, the registry, specs, injection and simulation."""

@@ -1,0 +1,112 @@
+"""A spec: the models and settings of one analysis."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import Any
+
+import attrs
+from astropy.units import Quantity
+
+from haloscope.basics.fields import to_table
+from haloscope.data.run import Spectra
+from haloscope.framework import models
+from haloscope.framework.registry import Registry
+from haloscope.framework.spec_tables import (
+    Band,
+    Blinding,
+    Detector,
+    Halo,
+    Interference,
+    Rescanning,
+    Search,
+    Theory,
+)
+
+Table = dict[str, Any]
+
+PLAIN_TABLES = {
+    "detector": Detector,
+    "halo": Halo,
+    "theory": Theory,
+    "band": Band,
+    "interference": Interference,
+    "search": Search,
+    "blind": Blinding,
+}
+# The tables that name a model, with the model used where no spec names one.
+MODEL_TABLES = {
+    "reader": None,
+    "power": "cavity",
+    "noise": "logged",
+    "baseline": "savitzky-golay",
+    "lineshape": "maxwell-rest",
+    "simulator": None,
+}
+
+
+class PowerModel(models.Calibrated, ABC):
+    """The detector's response to an axion."""
+
+    kind = "power"
+
+    @abstractmethod
+    def power(self, spectra: Spectra, spec: "Spec") -> Quantity:
+        """Return the power at the receiver from a KSVZ axion confined to each bin.
+
+        It must broadcast to the shape of ``spectra.power``, and include every loss.
+        """
+
+
+@attrs.frozen(kw_only=True)
+class Spec:
+    """The models and settings of one analysis. `load_spec` builds it from TOML.
+
+    Each attribute is the table of the same name in the spec file.
+    """
+
+    experiment: str
+    title: str = ""
+    detector: Detector
+    halo: Halo
+    theory: Theory
+    reader: models.Reader | None
+    power: PowerModel
+    noise: models.NoiseModel
+    cuts: Mapping[str, models.Cut]
+    masks: tuple[models.Mask, ...]
+    band: Band
+    interference: Interference
+    baseline: models.BaselineFilter
+    lineshape: models.Lineshape
+    search: Search
+    rescan: Rescanning
+    blind: Blinding
+    uncertainty: Mapping[str, float]
+    simulator: models.Model | None
+    registry: Registry = attrs.field(repr=False, eq=False)
+
+    def to_dict(self) -> Table:
+        """Return every setting as plain TOML values, from which `load_spec` rebuilds the spec."""
+        table: Table = {"experiment": self.experiment, "title": self.title}
+        for key in PLAIN_TABLES:
+            table[key] = to_table(getattr(self, key))
+        for key in MODEL_TABLES:
+            if (model := getattr(self, key)) is not None:
+                table[key] = model_table(model)
+        table["cuts"] = {name: _settings(cut) for name, cut in self.cuts.items()}
+        table["masks"] = to_table(self.masks)
+        table["rescan"] = to_table(attrs.evolve(self.rescan, baseline=None, cuts={}))
+        table["rescan"]["cuts"] = {name: _settings(cut) for name, cut in self.rescan.cuts.items()}
+        if self.rescan.baseline is not None:
+            table["rescan"]["baseline"] = model_table(self.rescan.baseline)
+        table["uncertainty"] = dict(self.uncertainty)
+        return table
+
+
+def model_table(model: models.Model) -> Table:
+    """Return the table that chooses `model` in a spec."""
+    return {"name": model.name, **_settings(model)}
+
+
+def _settings(model: models.Model) -> Table:
+    return dict(to_table(model)) if attrs.has(type(model)) else {}
