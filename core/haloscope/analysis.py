@@ -29,8 +29,8 @@ from haloscope.pipeline import (
     set_limit,
     survey,
 )
-from haloscope.pipeline.sample import take_sample
-from haloscope.pipeline.selection import idle_masks, search_window, with_window
+from haloscope.pipeline.spectra.sample import take_sample
+from haloscope.pipeline.spectra.selection import idle_masks, search_window, with_window
 from haloscope.provenance import provenance, software_and_settings
 from haloscope.result import Result, Scan
 from haloscope.storage.inputs import read_run

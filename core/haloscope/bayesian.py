@@ -9,7 +9,7 @@ from haloscope.basics.arrays import Array
 from haloscope.basics.errors import SpecError
 from haloscope.basics.numerics.peaks import peaks
 from haloscope.pipeline import Grand
-from haloscope.pipeline.candidates import side_lobes
+from haloscope.pipeline.search.candidates import side_lobes
 from haloscope.result import Result
 
 # Noise alone does not reach this excess.

@@ -15,11 +15,11 @@ from haloscope.framework.models import Lineshape
 from haloscope.framework.spec_loading import load_spec
 from haloscope.framework.windows import line_width
 from haloscope.montecarlo import MonteCarlo, standard_against_ideal
-from haloscope.pipeline.candidates import expected_candidates
-from haloscope.pipeline.grand import rebinned
-from haloscope.pipeline.limit import uncertainties
-from haloscope.pipeline.sample import HISTOGRAM_EDGES
-from haloscope.pipeline.weights import LEAD
+from haloscope.pipeline.search.candidates import expected_candidates
+from haloscope.pipeline.search.grand import rebinned
+from haloscope.pipeline.search.limit import uncertainties
+from haloscope.pipeline.search.weights import LEAD
+from haloscope.pipeline.spectra.sample import HISTOGRAM_EDGES
 from haloscope.result import Result
 
 __all__ = [

@@ -7,7 +7,7 @@ import numpy as np
 from haloscope.basics.arrays import Array
 from haloscope.framework.spec_loading import load_spec
 from haloscope.framework.windows import share_below
-from haloscope.pipeline.baselines import estimate, standardise
+from haloscope.pipeline.spectra.baselines import estimate, standardise
 from haloscope.result import Result
 
 

@@ -12,7 +12,7 @@ from haloscope.basics.arrays import Array
 from haloscope.data.columns import Log
 from haloscope.data.run import Spectra
 from haloscope.pipeline import Candidates, Combined, Grand, Limit, Survey
-from haloscope.pipeline.sample import Sample
+from haloscope.pipeline.spectra.sample import Sample
 from haloscope.verdicts import REJECTED, Verdict
 
 

@@ -20,8 +20,8 @@ from haloscope.framework.spec_loading import load_spec
 from haloscope.framework.windows import line_width
 from haloscope.health import Health
 from haloscope.pipeline import Combined, grand_spectrum
-from haloscope.pipeline.baselines import estimate
-from haloscope.pipeline.response import measure_response, single_response
+from haloscope.pipeline.spectra.baselines import estimate
+from haloscope.pipeline.spectra.response import measure_response, single_response
 from haloscope.result import Result
 
 # The detector of the plain simulated scan, on which models without an experiment are tried.

@@ -13,15 +13,15 @@
 """
 
 from haloscope.basics.executor import Executor
-from haloscope.pipeline.baselines import Processed, remove_baselines
-from haloscope.pipeline.candidates import Candidates, expected_candidates, find_candidates
-from haloscope.pipeline.combination import Combination, combine
-from haloscope.pipeline.combined import Combined
-from haloscope.pipeline.grand import Grand, grand_spectrum
-from haloscope.pipeline.interference import Survey, survey
-from haloscope.pipeline.limit import Limit, set_limit
-from haloscope.pipeline.rescaling import sensitivity
-from haloscope.pipeline.selection import Selection, select
+from haloscope.pipeline.search.candidates import Candidates, expected_candidates, find_candidates
+from haloscope.pipeline.search.grand import Grand, grand_spectrum
+from haloscope.pipeline.search.limit import Limit, set_limit
+from haloscope.pipeline.spectra.baselines import Processed, remove_baselines
+from haloscope.pipeline.spectra.combination import Combination, combine
+from haloscope.pipeline.spectra.combined import Combined
+from haloscope.pipeline.spectra.interference import Survey, survey
+from haloscope.pipeline.spectra.rescaling import sensitivity
+from haloscope.pipeline.spectra.selection import Selection, select
 
 __all__ = [
     "Candidates",

@@ -19,7 +19,7 @@ from haloscope.data.run import Run
 from haloscope.framework.injection import Axion, add_silently
 from haloscope.framework.spec import Spec
 from haloscope.pipeline import Executor, grand_spectrum, select
-from haloscope.pipeline.limit import open_bins
+from haloscope.pipeline.search.limit import open_bins
 from haloscope.provenance import provenance
 from haloscope.rescan.signals import fit_signal
 from haloscope.rescan.targets import rescan_confidence, rescan_spec, target_snr

@@ -11,7 +11,7 @@ from haloscope.basics.arrays import Array
 from haloscope.basics.errors import SpecError
 from haloscope.data.plan import Plan
 from haloscope.framework.spec import Spec
-from haloscope.pipeline.baselines import guarded_bins
+from haloscope.pipeline.spectra.baselines import guarded_bins
 from haloscope.rescan.targets import rescan_spec, snr_rate, target_snr, time_needed
 from haloscope.result import Result
 from haloscope.storage.resultfile import as_result

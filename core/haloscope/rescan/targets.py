@@ -12,7 +12,7 @@ from haloscope.basics.errors import SpecError
 from haloscope.framework.spec import Spec
 from haloscope.framework.spec_loading import load_spec
 from haloscope.pipeline import Combined, Grand, expected_candidates, grand_spectrum
-from haloscope.pipeline.response import single_response
+from haloscope.pipeline.spectra.response import single_response
 from haloscope.result import Result
 
 

@@ -7,12 +7,12 @@ import numpy as np
 from haloscope.basics.arrays import Array
 from haloscope.data.run import Spectra
 from haloscope.framework.models import Convolution, Projection
-from haloscope.pipeline import response as responses
-from haloscope.pipeline.baselines import Processed
-from haloscope.pipeline.combined import Combined
-from haloscope.pipeline.interference import Survey
-from haloscope.pipeline.response import Response
-from haloscope.pipeline.selection import Selection
+from haloscope.pipeline.spectra import response as responses
+from haloscope.pipeline.spectra.baselines import Processed
+from haloscope.pipeline.spectra.combined import Combined
+from haloscope.pipeline.spectra.interference import Survey
+from haloscope.pipeline.spectra.response import Response
+from haloscope.pipeline.spectra.selection import Selection
 
 
 @attrs.frozen(kw_only=True, eq=False)

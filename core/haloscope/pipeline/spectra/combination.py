@@ -9,14 +9,14 @@ from astropy.units import Quantity
 
 from haloscope.basics.arrays import Array
 from haloscope.basics.executor import Executor
-from haloscope.pipeline import response as responses
-from haloscope.pipeline.baselines import filter_again, remove_baselines
-from haloscope.pipeline.combined import Combined
-from haloscope.pipeline.interference import Survey
-from haloscope.pipeline.rescaling import on_resonance, sensitivity
-from haloscope.pipeline.response import Response
-from haloscope.pipeline.selection import Selection, all_cut
-from haloscope.pipeline.sums import Sums, Total, add_overlap, add_residuals, add_up
+from haloscope.pipeline.spectra import response as responses
+from haloscope.pipeline.spectra.baselines import filter_again, remove_baselines
+from haloscope.pipeline.spectra.combined import Combined
+from haloscope.pipeline.spectra.interference import Survey
+from haloscope.pipeline.spectra.rescaling import on_resonance, sensitivity
+from haloscope.pipeline.spectra.response import Response
+from haloscope.pipeline.spectra.selection import Selection, all_cut
+from haloscope.pipeline.spectra.sums import Sums, Total, add_overlap, add_residuals, add_up
 
 DEAD, UNFITTED = "dead-bins", "baseline-failed"
 

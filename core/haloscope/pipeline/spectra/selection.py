@@ -16,7 +16,7 @@ from haloscope.framework.models import BaselineFilter, Findings, Mask, Model
 from haloscope.framework.spec import Spec
 from haloscope.framework.spec_tables import Band
 from haloscope.framework.windows import Window, choose_window, line_width
-from haloscope.pipeline.layout import Grid, Layout, lay_out
+from haloscope.pipeline.spectra.layout import Grid, Layout, lay_out
 
 
 @attrs.frozen(kw_only=True, eq=False)

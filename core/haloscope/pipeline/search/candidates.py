@@ -12,7 +12,7 @@ from haloscope.basics.errors import SpecError
 from haloscope.basics.numerics.peaks import neighbourhood, peaks
 from haloscope.framework.spec import Spec
 from haloscope.framework.spec_tables import Search
-from haloscope.pipeline.grand import Grand
+from haloscope.pipeline.search.grand import Grand
 
 # The excess from which a line's side lobes stand well out of the noise.
 _STRONG = 15.0

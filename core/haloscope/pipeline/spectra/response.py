@@ -14,7 +14,7 @@ from haloscope.basics.arrays import Array
 from haloscope.basics.numerics import kernels
 from haloscope.data.run import Spectra
 from haloscope.framework.models import BaselineFilter, Convolution
-from haloscope.pipeline.baselines import estimate
+from haloscope.pipeline.spectra.baselines import estimate
 
 
 @attrs.frozen(kw_only=True, eq=False)

@@ -14,8 +14,8 @@ from haloscope.basics.numerics.peaks import neighbourhood
 from haloscope.basics.units import as_quantity
 from haloscope.framework.spec import Spec
 from haloscope.physics import BENCHMARKS, axion_mass, ksvz_coupling
-from haloscope.pipeline.candidates import Candidates, side_lobes
-from haloscope.pipeline.grand import Grand
+from haloscope.pipeline.search.candidates import Candidates, side_lobes
+from haloscope.pipeline.search.grand import Grand
 
 
 @attrs.frozen(kw_only=True, eq=False)

@@ -10,7 +10,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from haloscope.basics.arrays import Array
 from haloscope.basics.numerics import kernels
 from haloscope.framework.spec_tables import Search
-from haloscope.pipeline.response import Response
+from haloscope.pipeline.spectra.response import Response
 
 # Rebinned bins below the window that a misaligned line can reach.
 LEAD = 2

@@ -15,11 +15,11 @@ from haloscope.basics.numerics.robust import clipped_spread
 from haloscope.basics.numerics.runs import widen
 from haloscope.framework.spec import Spec
 from haloscope.framework.windows import Window, full_window, line_width
-from haloscope.pipeline.combined import Combined
-from haloscope.pipeline.response import Response
-from haloscope.pipeline.selection import search_window
-from haloscope.pipeline.weights import LEAD, Template, coefficients
-from haloscope.pipeline.whitening import whiten
+from haloscope.pipeline.search.weights import LEAD, Template, coefficients
+from haloscope.pipeline.search.whitening import whiten
+from haloscope.pipeline.spectra.combined import Combined
+from haloscope.pipeline.spectra.response import Response
+from haloscope.pipeline.spectra.selection import search_window
 
 # The weights are made afresh whenever the linewidth has changed by this share.
 _WIDTH_STEP = 0.004

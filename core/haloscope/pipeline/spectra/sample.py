@@ -6,10 +6,10 @@ import numpy as np
 from astropy.units import Quantity
 
 from haloscope.basics.arrays import Array
-from haloscope.pipeline.baselines import remove_baselines
-from haloscope.pipeline.interference import Survey
-from haloscope.pipeline.rescaling import sensitivity
-from haloscope.pipeline.selection import Selection
+from haloscope.pipeline.spectra.baselines import remove_baselines
+from haloscope.pipeline.spectra.interference import Survey
+from haloscope.pipeline.spectra.rescaling import sensitivity
+from haloscope.pipeline.spectra.selection import Selection
 
 HISTOGRAM_EDGES = np.linspace(-7, 7, 113)
 

@@ -10,9 +10,9 @@ from haloscope.basics.numerics.runs import rows_with_runs, runs
 from haloscope.data.run import Spectra, take_windows
 from haloscope.framework.models import Baseline, BaselineFilter, Convolution, Projection
 from haloscope.framework.spec import Spec
-from haloscope.pipeline.interference import Survey
-from haloscope.pipeline.precision import relative
-from haloscope.pipeline.selection import Selection
+from haloscope.pipeline.spectra.interference import Survey
+from haloscope.pipeline.spectra.precision import relative
+from haloscope.pipeline.spectra.selection import Selection
 
 
 @attrs.frozen(kw_only=True, eq=False)

@@ -5,8 +5,8 @@ import numpy as np
 from astropy.units import Quantity
 
 from haloscope.basics.arrays import Array
-from haloscope.pipeline.layout import Grid
-from haloscope.pipeline.response import Response
+from haloscope.pipeline.spectra.layout import Grid
+from haloscope.pipeline.spectra.response import Response
 
 
 @attrs.frozen(kw_only=True, eq=False)

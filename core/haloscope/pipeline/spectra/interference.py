@@ -18,8 +18,8 @@ from haloscope.basics.numerics.ceiling import block_size, ceiling, in_blocks
 from haloscope.basics.numerics.robust import median_spread
 from haloscope.basics.numerics.runs import runs, widen
 from haloscope.framework.spec_tables import Interference
-from haloscope.pipeline.precision import relative
-from haloscope.pipeline.selection import Selection
+from haloscope.pipeline.spectra.precision import relative
+from haloscope.pipeline.spectra.selection import Selection
 
 # LO settings are dealt in turn into this many sets, so that neighbours fall in different ones.
 _SETS = 3

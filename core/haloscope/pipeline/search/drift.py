@@ -20,7 +20,7 @@ from haloscope.basics.arrays import Array
 from haloscope.basics.numerics import kernels
 from haloscope.basics.numerics.peaks import peaks
 from haloscope.basics.numerics.runs import widen
-from haloscope.pipeline.combined import Combined
+from haloscope.pipeline.spectra.combined import Combined
 
 # Lines past the first significance are subtracted, and those past the second are cut out.
 _CLEAR, _STRONG = 4.5, 40.0

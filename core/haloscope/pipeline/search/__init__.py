@@ -1,0 +1,1 @@
+"""From the combined spectrum to candidates and a limit."""
