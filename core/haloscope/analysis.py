@@ -31,10 +31,10 @@ from haloscope.pipeline import (
 )
 from haloscope.pipeline.spectra.sample import take_sample
 from haloscope.pipeline.spectra.selection import idle_masks, search_window, with_window
-from haloscope.provenance import provenance, software_and_settings
-from haloscope.result import Result, Scan
+from haloscope.results.provenance import provenance, software_and_settings
+from haloscope.results.result import Result, Scan
+from haloscope.results.resultfile import as_result
 from haloscope.storage.inputs import read_run
-from haloscope.storage.resultfile import as_result
 
 Data = Run | str | Path | Sequence[str | Path]
 

@@ -15,8 +15,8 @@ from haloscope.framework.evaluation import calibrate
 from haloscope.framework.injection import Axion, add_silently
 from haloscope.framework.spec import Spec, model_table
 from haloscope.framework.spec_loading import load_spec
-from haloscope.result import Result
-from haloscope.storage.resultfile import as_result
+from haloscope.results.result import Result
+from haloscope.results.resultfile import as_result
 
 
 def blind(run: Run, spec: Spec, secret: str) -> Run:

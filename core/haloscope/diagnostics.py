@@ -20,7 +20,7 @@ from haloscope.pipeline.search.grand import rebinned
 from haloscope.pipeline.search.limit import uncertainties
 from haloscope.pipeline.search.weights import LEAD
 from haloscope.pipeline.spectra.sample import HISTOGRAM_EDGES
-from haloscope.result import Result
+from haloscope.results.result import Result
 
 __all__ = [
     "CandidateCounts",

@@ -8,7 +8,7 @@ from haloscope.basics.arrays import Array
 from haloscope.framework.spec_loading import load_spec
 from haloscope.framework.windows import share_below
 from haloscope.pipeline.spectra.baselines import estimate, standardise
-from haloscope.result import Result
+from haloscope.results.result import Result
 
 
 @attrs.frozen(kw_only=True, eq=False)

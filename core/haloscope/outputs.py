@@ -10,13 +10,13 @@ import astropy.units as u
 import numpy as np
 
 from haloscope.basics.numerics.runs import widen
-from haloscope.curves import limit_curve
 from haloscope.data.formats.atomic import staged_folder
 from haloscope.data.formats.ecsv import Column, write_ecsv
-from haloscope.result import Result
-from haloscope.storage.resultfile import as_result, write_result_file
-from haloscope.summary import summarise
-from haloscope.verdicts import Verdict
+from haloscope.results.limits.curves import limit_curve
+from haloscope.results.result import Result
+from haloscope.results.resultfile import as_result, write_result_file
+from haloscope.results.summary import summarise
+from haloscope.results.verdicts import Verdict
 
 FILES = ("summary.json", "grand.ecsv", "candidates.ecsv", "limit.txt", "result.h5", "report.html")
 # Files of an earlier analysis that would mislead if they stayed beside a new one.

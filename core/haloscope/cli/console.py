@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from haloscope.basics.executor import Progress
-from haloscope.summary import headline
+from haloscope.results.summary import headline
 
 if TYPE_CHECKING:
     from haloscope import Axion, CavityFit, Comparison, Result

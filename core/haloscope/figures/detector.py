@@ -10,7 +10,7 @@ from matplotlib.ticker import MaxNLocator
 
 from haloscope.basics.errors import choose
 from haloscope.figures.style import BLUE, RED, FrequencyAxis, axes, legend
-from haloscope.result import Result
+from haloscope.results.result import Result
 
 # The columns that a report shows if the log has them: their labels and units.
 PARAMETERS: Mapping[str, tuple[str, str]] = {

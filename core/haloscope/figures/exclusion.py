@@ -13,7 +13,7 @@ from haloscope.data.formats.limitfile import read_curve
 from haloscope.figures import style
 from haloscope.figures.style import BLACK, BLUE, SKY, FrequencyAxis, axes, legend, thin
 from haloscope.physics import BENCHMARKS, axion_mass, ksvz_coupling
-from haloscope.result import Result
+from haloscope.results.result import Result
 
 _MASS_PER_HERTZ = axion_mass(1 * u.Hz) / u.Hz
 

@@ -22,7 +22,7 @@ from haloscope.figures.style import (
     thin,
 )
 from haloscope.pipeline import Grand
-from haloscope.result import Result
+from haloscope.results.result import Result
 
 
 def grand_spectrum(result: Result, ax: Axes | None = None) -> Axes:

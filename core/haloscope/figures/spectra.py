@@ -17,7 +17,7 @@ from haloscope.figures.style import (
     legend,
     thin,
 )
-from haloscope.result import Result
+from haloscope.results.result import Result
 
 STAGES = {
     "raw": "Power (relative)",

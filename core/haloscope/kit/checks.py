@@ -18,11 +18,11 @@ from haloscope.framework.registry import Registry
 from haloscope.framework.spec import Spec
 from haloscope.framework.spec_loading import load_spec
 from haloscope.framework.windows import line_width
-from haloscope.health import Health
 from haloscope.pipeline import Combined, grand_spectrum
 from haloscope.pipeline.spectra.baselines import estimate
 from haloscope.pipeline.spectra.response import measure_response, single_response
-from haloscope.result import Result
+from haloscope.results.health import Health
+from haloscope.results.result import Result
 
 # The detector of the plain simulated scan, on which models without an experiment are tried.
 _BENCH = {"detector.magnetic_field": "8 T", "detector.volume": "1.2 L"}

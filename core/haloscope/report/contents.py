@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from haloscope import figures
 from haloscope.basics.arrays import Array
 from haloscope.figures.detector import PARAMETERS
-from haloscope.result import Result
+from haloscope.results.result import Result
 
 _CLOSE_UPS = 6
 _WIDE = {"left": 0.135, "right": 0.965, "bottom": 0.12}

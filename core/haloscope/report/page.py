@@ -13,12 +13,12 @@ import tomli_w
 from matplotlib.figure import Figure
 
 from haloscope.diagnostics import uncertainty_budget
-from haloscope.health import check_health
 from haloscope.physics import axion_mass
 from haloscope.report.candidates import candidate_rows
 from haloscope.report.contents import Panel, sections
-from haloscope.result import Result
-from haloscope.summary import headline
+from haloscope.results.health import check_health
+from haloscope.results.result import Result
+from haloscope.results.summary import headline
 
 _DOTS_PER_INCH = 140
 

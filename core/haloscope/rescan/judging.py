@@ -20,12 +20,12 @@ from haloscope.framework.injection import Axion, add_silently
 from haloscope.framework.spec import Spec
 from haloscope.pipeline import Executor, grand_spectrum, select
 from haloscope.pipeline.search.limit import open_bins
-from haloscope.provenance import provenance
 from haloscope.rescan.signals import fit_signal
 from haloscope.rescan.targets import rescan_confidence, rescan_spec, target_snr
-from haloscope.result import Rescan, Result
-from haloscope.storage.resultfile import as_result
-from haloscope.verdicts import NOT_RESCANNED, PERSISTENT, REJECTED, Verdict
+from haloscope.results.provenance import provenance
+from haloscope.results.result import Rescan, Result
+from haloscope.results.resultfile import as_result
+from haloscope.results.verdicts import NOT_RESCANNED, PERSISTENT, REJECTED, Verdict
 
 # An excess this large is persistent, even where a deep rescan shows it to lie under the limit.
 _ALWAYS_PERSISTENT = 5.0

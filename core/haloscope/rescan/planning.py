@@ -13,8 +13,8 @@ from haloscope.data.plan import Plan
 from haloscope.framework.spec import Spec
 from haloscope.pipeline.spectra.baselines import guarded_bins
 from haloscope.rescan.targets import rescan_spec, snr_rate, target_snr, time_needed
-from haloscope.result import Result
-from haloscope.storage.resultfile import as_result
+from haloscope.results.result import Result
+from haloscope.results.resultfile import as_result
 
 
 def plan_rescan(result: Result | str | Path, settings: Mapping[str, object] | None = None) -> Plan:

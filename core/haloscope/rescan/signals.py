@@ -12,8 +12,8 @@ from haloscope.basics.arrays import Array
 from haloscope.basics.errors import InputError
 from haloscope.framework.spec import Spec
 from haloscope.pipeline import Combined, Grand, grand_spectrum
-from haloscope.result import Result, Scan
-from haloscope.verdicts import Signal
+from haloscope.results.result import Result, Scan
+from haloscope.results.verdicts import Signal
 
 # The share by which the calibration or the filter may misjudge the wings against the core.
 _WING_ERROR = 0.1

@@ -13,7 +13,7 @@ from haloscope.framework.spec import Spec
 from haloscope.framework.spec_loading import load_spec
 from haloscope.pipeline import Combined, Grand, expected_candidates, grand_spectrum
 from haloscope.pipeline.spectra.response import single_response
-from haloscope.result import Result
+from haloscope.results.result import Result
 
 
 def rescan_spec(result: Result, settings: dict[str, object] | None = None) -> Spec:

@@ -10,14 +10,14 @@ from astropy.units import Quantity
 from haloscope.basics.arrays import Array
 from haloscope.basics.errors import SpecError, choose
 from haloscope.basics.units import as_quantity
-from haloscope.bayesian import bayesian_update
 from haloscope.data.formats.atomic import staged_file
 from haloscope.data.formats.limitfile import CLOSING, write_curve
-from haloscope.health import all_warnings
 from haloscope.physics import BENCHMARKS
 from haloscope.pipeline import Limit
-from haloscope.result import Result
-from haloscope.storage.resultfile import as_result
+from haloscope.results.health import all_warnings
+from haloscope.results.limits.bayesian import bayesian_update
+from haloscope.results.result import Result
+from haloscope.results.resultfile import as_result
 
 KINDS = ("threshold", "bayesian", "dark-photon")
 # From Caputo et al., arXiv:2105.04565: a tesla in eV², and ⟨cos²θ⟩ for a fixed polarisation and a

@@ -10,7 +10,7 @@ from haloscope.basics.errors import SpecError
 from haloscope.basics.numerics.peaks import peaks
 from haloscope.pipeline import Grand
 from haloscope.pipeline.search.candidates import side_lobes
-from haloscope.result import Result
+from haloscope.results.result import Result
 
 # Noise alone does not reach this excess.
 _CLEAR = 6.0

@@ -5,10 +5,10 @@ from typing import Any
 import astropy.units as u
 import numpy as np
 
-from haloscope.health import all_warnings
 from haloscope.physics import BENCHMARKS
-from haloscope.result import Rescan, Result
-from haloscope.verdicts import STATUSES
+from haloscope.results.health import all_warnings
+from haloscope.results.result import Rescan, Result
+from haloscope.results.verdicts import STATUSES
 
 
 def summarise(result: Result) -> dict[str, Any]:

@@ -6,7 +6,7 @@ import attrs
 import h5py
 
 from haloscope.data.formats import hdf5
-from haloscope.result import Result
+from haloscope.results.result import Result
 
 VERSION = 1
 

@@ -13,7 +13,7 @@ from haloscope.data.columns import Log
 from haloscope.data.run import Spectra
 from haloscope.pipeline import Candidates, Combined, Grand, Limit, Survey
 from haloscope.pipeline.spectra.sample import Sample
-from haloscope.verdicts import REJECTED, Verdict
+from haloscope.results.verdicts import REJECTED, Verdict
 
 
 @attrs.frozen(kw_only=True, eq=False)

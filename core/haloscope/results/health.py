@@ -6,7 +6,7 @@ from scipy.special import pdtrc
 
 from haloscope.basics.numerics.robust import clipped_spread
 from haloscope.pipeline import Grand
-from haloscope.result import Result, Scan
+from haloscope.results.result import Result, Scan
 
 
 @attrs.frozen

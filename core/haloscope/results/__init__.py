@@ -1,0 +1,1 @@
+"""A result: its health, provenance, summary, limits and file."""

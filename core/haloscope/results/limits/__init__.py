@@ -1,0 +1,1 @@
+"""A result's limit in the forms that are published."""
