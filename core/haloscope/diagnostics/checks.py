@@ -1,4 +1,4 @@
-"""The paper's checks of an analysis, for the result of any experiment."""
+"""The checks that follow from a result's own numbers."""
 
 from collections.abc import Mapping
 
@@ -14,31 +14,12 @@ from haloscope.basics.numerics.peaks import peaks
 from haloscope.framework.models import Lineshape
 from haloscope.framework.spec_loading import load_spec
 from haloscope.framework.windows import line_width
-from haloscope.montecarlo import MonteCarlo, standard_against_ideal
 from haloscope.pipeline.search.candidates import expected_candidates
 from haloscope.pipeline.search.grand import rebinned
 from haloscope.pipeline.search.limit import uncertainties
 from haloscope.pipeline.search.weights import LEAD
 from haloscope.pipeline.spectra.sample import HISTOGRAM_EDGES
 from haloscope.results.result import Result
-
-__all__ = [
-    "CandidateCounts",
-    "Merit",
-    "Mismatch",
-    "MonteCarlo",
-    "Statistics",
-    "bin_covariances",
-    "candidates_against_threshold",
-    "cutoff_scale",
-    "figures_of_merit",
-    "lineshape_mismatch",
-    "noise_against_time",
-    "stage_statistics",
-    "standard_against_ideal",
-    "transfer_function",
-    "uncertainty_budget",
-]
 
 
 @attrs.frozen(kw_only=True, eq=False)
