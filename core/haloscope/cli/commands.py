@@ -16,7 +16,7 @@ from haloscope.cli.console import (
 from haloscope.data.formats.atomic import check_destination
 from haloscope.data.formats.text import read_text
 from haloscope.framework.spec_loading import parse_settings
-from haloscope.outputs import FILES
+from haloscope.workflows.outputs import FILES
 
 
 def demo(arguments: Namespace) -> None:

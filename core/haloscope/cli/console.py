@@ -9,6 +9,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from haloscope.basics.executor import Progress
+from haloscope.data.cavity import CavityFit
+from haloscope.framework.comparison import Comparison
+from haloscope.framework.injection import Axion
+from haloscope.results.result import Result
 from haloscope.results.summary import headline
 
 if TYPE_CHECKING:
@@ -35,7 +39,7 @@ def progress_bar() -> Iterator[Progress | None]:
         yield update
 
 
-def print_summary(result: "Result", summary: dict[str, Any], written: Path) -> None:
+def print_summary(result: Result, summary: dict[str, Any], written: Path) -> None:
     """Print the answer of an analysis; its warnings go to standard error."""
     cuts = ", ".join(f"{count} {reason}" for reason, count in summary["cuts"].items() if count)
     print(" | ".join([summary["provenance"]["name"], *result.labels]))
@@ -65,7 +69,7 @@ def print_summary(result: "Result", summary: dict[str, Any], written: Path) -> N
     print(f"Wrote {written}")
 
 
-def print_revealed(result: "Result", axions: Iterable["Axion"]) -> None:
+def print_revealed(result: Result, axions: Iterable[Axion]) -> None:
     """Print each hidden axion, and what the search made of it."""
     statuses = [v.status for v in result.verdicts] or ["a candidate"] * len(result.candidates)
     lines = []
@@ -77,7 +81,7 @@ def print_revealed(result: "Result", axions: Iterable["Axion"]) -> None:
     print(*lines or ["No axions were hidden."], sep="\n")
 
 
-def print_cavity(fit: "CavityFit", *, as_json: bool) -> None:
+def print_cavity(fit: CavityFit, *, as_json: bool) -> None:
     """Print the first fit of a batch."""
     columns = {
         "frequency_hz": fit.frequency.to_value("Hz"),
@@ -105,7 +109,7 @@ def print_cavity(fit: "CavityFit", *, as_json: bool) -> None:
         )
 
 
-def print_comparisons(rows: Iterable["Comparison"]) -> bool:
+def print_comparisons(rows: Iterable[Comparison]) -> bool:
     """Print each row as it is computed, and say whether all passed."""
     print(f"{'quantity':50}{'paper':>9}{'ours':>10}{'tolerance':>11}  verdict")
     verdicts = []

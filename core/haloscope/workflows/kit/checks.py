@@ -8,7 +8,6 @@ import astropy.units as u
 import attrs
 import numpy as np
 
-from haloscope.analysis import analyse, simulate
 from haloscope.basics.errors import HaloscopeError, SpecError
 from haloscope.basics.fields import from_table
 from haloscope.data.columns import MissingColumnError
@@ -23,6 +22,7 @@ from haloscope.pipeline.spectra.baselines import estimate
 from haloscope.pipeline.spectra.response import measure_response, single_response
 from haloscope.results.health import Health
 from haloscope.results.result import Result
+from haloscope.workflows.analysis import analyse, simulate
 
 # The detector of the plain simulated scan, on which models without an experiment are tried.
 _BENCH = {"detector.magnetic_field": "8 T", "detector.volume": "1.2 L"}

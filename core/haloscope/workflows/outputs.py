@@ -34,7 +34,7 @@ def write_result(result: Result, folder: str | Path, *, report: bool = True) -> 
         limit_curve(result).write(staging / "limit.txt")
         write_result_file(result, staging / "result.h5")
         if report:
-            from haloscope.report.page import write_page
+            from haloscope.workflows.report.page import write_page
 
             write_page(result, summary, staging)
     return summary
@@ -44,7 +44,7 @@ def write_report(
     result: Result | str | Path, folder: str | Path, *, overlay: Iterable[str | Path] = ()
 ) -> None:
     """Write only report.html and its figures. `overlay` names other limits to draw."""
-    from haloscope.report.page import write_page
+    from haloscope.workflows.report.page import write_page
 
     result = as_result(result)
     with staged_folder(Path(folder), _OUTDATED) as staging:

@@ -12,9 +12,9 @@ from haloscope.basics.errors import SpecError
 from haloscope.data.plan import Plan
 from haloscope.framework.spec import Spec
 from haloscope.pipeline.spectra.baselines import guarded_bins
-from haloscope.rescan.targets import rescan_spec, snr_rate, target_snr, time_needed
 from haloscope.results.result import Result
 from haloscope.results.resultfile import as_result
+from haloscope.workflows.rescan.targets import rescan_spec, snr_rate, target_snr, time_needed
 
 
 def plan_rescan(result: Result | str | Path, settings: Mapping[str, object] | None = None) -> Plan:

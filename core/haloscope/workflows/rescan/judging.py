@@ -9,23 +9,23 @@ import astropy.units as u
 import attrs
 import numpy as np
 
-from haloscope.analysis import Data, as_run, process
 from haloscope.basics.arrays import Array
 from haloscope.basics.errors import InputError
 from haloscope.basics.numerics.peaks import neighbourhood
-from haloscope.blinding import blind_again
 from haloscope.data.hashes import input_hashes
 from haloscope.data.run import Run
 from haloscope.framework.injection import Axion, add_silently
 from haloscope.framework.spec import Spec
 from haloscope.pipeline import Executor, grand_spectrum, select
 from haloscope.pipeline.search.limit import open_bins
-from haloscope.rescan.signals import fit_signal
-from haloscope.rescan.targets import rescan_confidence, rescan_spec, target_snr
 from haloscope.results.provenance import provenance
 from haloscope.results.result import Rescan, Result
 from haloscope.results.resultfile import as_result
 from haloscope.results.verdicts import NOT_RESCANNED, PERSISTENT, REJECTED, Verdict
+from haloscope.workflows.analysis import Data, as_run, process
+from haloscope.workflows.blinding import blind_again
+from haloscope.workflows.rescan.signals import fit_signal
+from haloscope.workflows.rescan.targets import rescan_confidence, rescan_spec, target_snr
 
 # An excess this large is persistent, even where a deep rescan shows it to lie under the limit.
 _ALWAYS_PERSISTENT = 5.0

@@ -34,7 +34,7 @@ from haloscope.pipeline.spectra.selection import idle_masks, search_window, with
 from haloscope.results.provenance import provenance, software_and_settings
 from haloscope.results.result import Result, Scan
 from haloscope.results.resultfile import as_result
-from haloscope.storage.inputs import read_run
+from haloscope.workflows.inputs import read_run
 
 Data = Run | str | Path | Sequence[str | Path]
 

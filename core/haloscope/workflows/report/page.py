@@ -14,11 +14,11 @@ from matplotlib.figure import Figure
 
 from haloscope.diagnostics import uncertainty_budget
 from haloscope.physics import axion_mass
-from haloscope.report.candidates import candidate_rows
-from haloscope.report.contents import Panel, sections
 from haloscope.results.health import check_health
 from haloscope.results.result import Result
 from haloscope.results.summary import headline
+from haloscope.workflows.report.candidates import candidate_rows
+from haloscope.workflows.report.contents import Panel, sections
 
 _DOTS_PER_INCH = 140
 

@@ -1,1 +1,0 @@
-"""Runs, results and plans on disk."""
