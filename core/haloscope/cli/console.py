@@ -6,7 +6,7 @@ import sys
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from haloscope.basics.executor import Progress
 from haloscope.data.cavity import CavityFit
@@ -14,9 +14,6 @@ from haloscope.framework.comparison import Comparison
 from haloscope.framework.injection import Axion
 from haloscope.results.result import Result
 from haloscope.results.summary import headline
-
-if TYPE_CHECKING:
-    from haloscope import Axion, CavityFit, Comparison, Result
 
 
 @contextmanager

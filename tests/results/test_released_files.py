@@ -9,7 +9,7 @@ import pytest
 
 import haloscope as hs
 
-FOLDER = Path(__file__).parent / "fixtures" / "version-1"
+FOLDER = Path(__file__).parents[1] / "fixtures" / "version-1"
 
 
 def datasets(path):

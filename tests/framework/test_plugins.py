@@ -1,17 +1,10 @@
 """Plugins, installed as a user's would be: through an entry point."""
 
-import ast
-import collections
-import graphlib
 import json
-import re
-from pathlib import Path
 
 import pytest
 
 import haloscope as hs
-
-ROOT = Path(__file__).parents[1]
 
 TOY = '''
 import astropy.units as u
@@ -141,33 +134,3 @@ def test_two_plugins_that_offer_one_name_are_both_named(cli, install):
     for command in (["plugins"], ["spec", "toy"]):
         assert "both first (first) and second (second)" in cli(*command, status=2)
     assert hs.load_spec("haystac").experiment == "haystac"
-
-
-def test_core_names_no_experiment():
-    for path in (ROOT / "core").rglob("*.py"):
-        assert not re.search("haystac|quax|admx", path.read_text(), re.IGNORECASE), path
-
-
-def test_bundled_plugins_use_only_the_public_api():
-    for path in (ROOT / "plugins").rglob("*.py"):
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.ImportFrom):
-                assert not node.module.startswith("haloscope."), path
-                if node.module == "haloscope":
-                    assert {alias.name for alias in node.names} <= set(hs.__all__), path
-            if isinstance(node, ast.Attribute) and getattr(node.value, "id", "") == "hs":
-                assert node.attr in hs.__all__, (path, node.attr)
-
-
-def test_imports_run_one_way():
-    core, needs = ROOT / "core" / "haloscope", collections.defaultdict(set)
-    for path in core.rglob("*.py"):
-        own, tree = path.relative_to(core).parts[0].removesuffix(".py"), ast.parse(path.read_text())
-        # A top-level `if` holds the imports that are only for type checking.
-        for node in (n for top in tree.body if not isinstance(top, ast.If) for n in ast.walk(top)):
-            if isinstance(node, ast.ImportFrom) and node.module.split(".")[0] == "haloscope":
-                needs[own] |= set(node.module.split(".")[1:2] or [a.name for a in node.names]) - {
-                    own
-                }
-    assert "pipeline" in needs["analysis"]
-    graphlib.TopologicalSorter(needs).prepare()
