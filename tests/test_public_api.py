@@ -1,0 +1,71 @@
+"""The public names, written out, so that any change to them is deliberate."""
+
+import inspect
+import typing
+
+import attrs
+import pytest
+
+import haloscope as hs
+from haloscope.framework import hookspecs
+
+NAMES = {
+    "haloscope": """
+    Array Axion Baseline BaselineFilter BayesianUpdate CavityFit Comparison Convolution Curve
+    Cut Executor Findings HaloscopeError Health InputError Lineshape Mask NoiseModel Origin Plan
+    PluginError PowerModel Projection Reader Registry Request Result Run ScanSimulator Schedule
+    Sheet Simulator Spec SpecError Spectra analyse analyse_rescan bayesian_update blind
+    check_baseline check_experiment check_health check_lineshape check_plugin demo diagnostics
+    even_step figures find_files fit_cavity fit_linear fit_rational fluctuations hookimpl inject
+    join_runs limit_curve load_spec new_plugin physics pipeline plan_rescan read_plan
+    read_result read_run read_sheet read_sweep read_workbook rescan_snr rescan_time reveal
+    search_again setting simulate spec_text summarise validate write_plan write_report
+    write_result write_run
+    """,
+    "pipeline": """
+    Candidates Combination Combined Executor Grand Limit Processed Selection Survey combine
+    expected_candidates find_candidates grand_spectrum remove_baselines select sensitivity
+    set_limit survey
+    """,
+    "diagnostics": """
+    CandidateCounts Merit Mismatch MonteCarlo Statistics bin_covariances
+    candidates_against_threshold cutoff_scale figures_of_merit lineshape_mismatch
+    noise_against_time stage_statistics standard_against_ideal transfer_function
+    uncertainty_budget
+    """,
+    "figures": """
+    average_baseline candidate candidates_against_threshold cuts grand_spectrum histogram limit
+    noise_against_time parameter spectrum transfer_function
+    """,
+    "physics": """
+    BENCHMARKS axion_mass cavity_power conversion_energy ksvz_coupling lorentzian
+    quantum_temperature thermal_quanta
+    """,
+    "hooks": """
+    haloscope_baselines haloscope_cuts haloscope_demo haloscope_lineshapes
+    haloscope_noise_models haloscope_power_models haloscope_readers haloscope_simulators
+    haloscope_specs haloscope_validations
+    """,
+}
+
+
+def public(name):
+    if name == "hooks":
+        return [hook for hook in vars(hookspecs) if hook.startswith("haloscope_")]
+    if name == "physics":
+        own = [n for n, v in vars(hs.physics).items() if inspect.getmodule(v) is hs.physics]
+        return ["BENCHMARKS", *(n for n in own if not n.startswith("_"))]
+    return getattr(hs, name, hs).__all__
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_the_public_names(name):
+    assert sorted(public(name)) == sorted(NAMES[name].split())
+
+
+def test_every_public_annotation_can_be_resolved():
+    for item in (getattr(hs, name) for name in hs.__all__):
+        if inspect.isfunction(item) or attrs.has(item):
+            assert typing.get_type_hints(item)
+        for method in getattr(item, "__abstractmethods__", ()):
+            assert typing.get_type_hints(getattr(item, method))
