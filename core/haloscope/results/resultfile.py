@@ -2,31 +2,26 @@
 
 from pathlib import Path
 
-import attrs
 import h5py
 
-from haloscope.data.formats import hdf5
+from haloscope.data.formats import hdf5, records
 from haloscope.results.result import Result
-
-VERSION = 1
 
 
 def write_result_file(result: Result, path: Path) -> None:
-    """Write every stage. The groups and datasets are the attributes of `Result`, by name."""
+    """Write every stage, under the names that the schema gives."""
     with h5py.File(path, "w") as file:
-        hdf5.stamp(file, "result", VERSION)
+        hdf5.stamp(file, "result")
         file.attrs["simulated"] = result.provenance["simulated"]
-        for name, value in attrs.asdict(result, recurse=False).items():
-            hdf5.store(file, name, value)
+        for name, value in records.entries(result).items():
+            records.store(file, name, value)
 
 
 def read_result(path: str | Path) -> Result:
     """Read a result.h5, or the one in an output folder."""
     path = Path(path)
-    with hdf5.open_stamped(
-        path / "result.h5" if path.is_dir() else path, "result", VERSION
-    ) as file:
-        result: Result = hdf5.restore(file, Result)
+    with hdf5.open_stamped(path / "result.h5" if path.is_dir() else path, "result") as file:
+        result: Result = records.build(records.load(file, "result"), Result)
         return result
 
 

@@ -1,22 +1,18 @@
 """The native run file."""
 
-import json
 from pathlib import Path
 
 import attrs
 import h5py
 import numpy as np
-from astropy.units import Quantity
 
 from haloscope.basics.arrays import Array
 from haloscope.basics.errors import InputError
 from haloscope.basics.executor import Executor
-from haloscope.data.formats import hdf5
+from haloscope.data.formats import hdf5, records
 from haloscope.data.formats.atomic import staged_file
 from haloscope.data.hashes import input_hashes
 from haloscope.data.run import Origin, Run, check_spectrum_size
-
-VERSION = 1
 
 
 @attrs.frozen(eq=False)
@@ -36,7 +32,7 @@ class _StoredPower:
         rows, bins = key
         if self.offset is None:
             ordered, back = np.unique(rows, return_inverse=True)
-            with hdf5.open_stamped(self.path, "run", VERSION) as file:
+            with hdf5.open_stamped(self.path, "run") as file:
                 return np.asarray(file["power"][ordered, bins][back])
         first, stop, _ = bins.indices(self.shape[1])
         power = np.empty((len(rows), stop - first), self.dtype)
@@ -54,19 +50,19 @@ def write_run(run: Run, path: str | Path, *, executor: Executor | None = None) -
     path, executor = Path(path), executor or Executor()
     if path.exists() and any(path.samefile(file) for file in run.origin.files):
         raise InputError(f"{path}: this is an input file, and is not to be overwritten")
-    origin = attrs.asdict(attrs.evolve(run.origin, inputs=input_hashes(run.origin)))
-    del origin["files"]
+    stored = records.entries(run)
+    stored["origin"] = records.entries(attrs.evolve(run.origin, inputs=input_hashes(run.origin)))
+    del stored["power"]
     size = executor.batch_size or max(1, 2**20 // run.bins)
     batches = np.split(np.arange(len(run)), range(size, len(run), size))
     with staged_file(path) as temporary, h5py.File(temporary, "w") as file:
-        hdf5.stamp(file, "run", VERSION)
+        hdf5.stamp(file, "run")
         file.attrs["simulated"] = run.origin.simulated
-        hdf5.store(file, "origin", origin)
-        hdf5.store(file, "step", run.step)
-        for group, columns in (("log", run.log), ("raw", run.raw)):
-            file.create_group(group)
-            for name, values in columns.items():
-                hdf5.store(file[group], name, values)
+        for name, value in stored.items():
+            if value is run.raw and not value:
+                file.create_group(name)
+            else:
+                records.store(file, name, value)
         for rows, power in zip(batches, executor.map("Writing", _read, run, batches), strict=True):
             if "power" not in file:
                 file.create_dataset("power", (len(run), run.bins), power.dtype)
@@ -75,24 +71,22 @@ def write_run(run: Run, path: str | Path, *, executor: Executor | None = None) -
 
 def open_run(path: Path) -> Run:
     """Open a native run file. Its spectra stay on disk until they are read."""
-    with hdf5.open_stamped(path, "run", VERSION) as file:
-        power = file["power"]
+    with hdf5.open_stamped(path, "run") as file:
+        # A lab may keep entries of its own in a run file, so only the schema's are read.
+        stored = records.load(file, "run", unread="power", known="Run")
+        stored = records.fields(stored, "Run")
+        power = stored["power"]
         if power.ndim != 2 or power.dtype.kind not in "fiu":
             raise InputError("the dataset 'power' must be real numbers, of shape (spectra, bins)")
         check_spectrum_size(power.shape[1], "the dataset 'power'")
-        stored = json.loads(file["origin"][()]) if "origin" in file else {}
-        stored["injections"] = tuple(stored.get("injections", ()))
+        origin = records.build(stored.get("origin", {}), Origin)
         return Run(
             power=_StoredPower(path.absolute(), power.shape, power.dtype, power.id.get_offset()),
-            step=hdf5.restore(file["step"], Quantity),
-            log=_columns(file["log"]),
-            raw=_columns(file["raw"]) if "raw" in file else {},
-            origin=Origin(**stored | {"name": path.name, "files": (path,)}),
+            step=stored["step"],
+            log=stored["log"],
+            raw=stored.get("raw", {}),
+            origin=attrs.evolve(origin, name=path.name, files=(path,)),
         )
-
-
-def _columns(group: h5py.Group) -> dict[str, Quantity]:
-    return {name: Quantity(data[()], data.attrs.get("unit", "")) for name, data in group.items()}
 
 
 def _read(run: Run, rows: Array) -> Array:

@@ -1,0 +1,20 @@
+"""The steps that bring an older file up to date, one format version at a time.
+
+A step changes the file's contents in memory, as nested dicts of arrays and plain values. It knows
+only stored names, so it stays right however the classes change. The file is never rewritten.
+"""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+Tree = dict[str, Any]
+
+# For each kind of file, the step from each version to the next.
+STEPS: Mapping[str, Mapping[int, Callable[[Tree], None]]] = {"run": {}, "result": {}}
+
+
+def migrate(tree: Tree, kind: str, version: int, newest: int) -> Tree:
+    """Return the contents of a file of `version`, as the `newest` would hold them."""
+    for step in range(version, newest):
+        STEPS[kind][step](tree)
+    return tree

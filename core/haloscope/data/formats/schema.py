@@ -1,0 +1,52 @@
+"""The names in run files and result files, and what each format version changed.
+
+These names are a promise to users, and the classes' field names are not. To rename a field, keep
+its stored name here, as ``stored=field``. To add one, give it a default and list it. For any other
+change, raise the version and add a step to `migrations`.
+
+Result files
+    1. The first release.
+Run files
+    1. The first release.
+"""
+
+from collections.abc import Mapping
+
+VERSIONS: Mapping[str, int] = {"run": 1, "result": 1}
+
+
+def _names(text: str) -> dict[str, str]:
+    """Return each stored name with the field that holds it."""
+    return {entry.partition("=")[0]: entry.rpartition("=")[2] for entry in text.split()}
+
+
+# The entries of each kind of record, by the name of the class that it is read into.
+RECORDS: Mapping[str, Mapping[str, str]] = {
+    "Run": _names("power step log raw origin"),
+    "Result": _names("scan grand candidates limit provenance rescans verdicts"),
+    "Scan": _names("log reasons cuts survey combined sample residual_chi2 warnings notes"),
+    "Survey": _names("mean average flagged dwell absorbed absorbed_noise notes"),
+    "Combined": _names("grid sums response smear recurrent restored wide"),
+    "Grid": _names("start bin_width size"),
+    "Response": _names("signal noise local cell local_mean"),
+    "Sample": _names(
+        "row first start buffer normalised baseline excess unused sensitivity "
+        "histogram integration_time noise"
+    ),
+    "Grand": _names(
+        "start excess snr xi eta window weights alignments correlation reach profile recurrent knee"
+    ),
+    "Window": _names("bin_width rebin length misalignment smear"),
+    "Candidates": _names("threshold expected index frequency excess recurrent ringing"),
+    "Limit": _names(
+        "frequency sensitivity open confidence threshold scatter uncertainty density "
+        "qcd_scale lineshape"
+    ),
+    "Rescan": _names("scan grand target_snr provenance"),
+    "Verdict": _names("status advice excess threshold snr signal"),
+    "Signal": _names(
+        "frequency frequency_error coupling coupling_error local_significance "
+        "global_significance follows_cavity axion_chi2 flat_chi2"
+    ),
+    "Origin": _names("name experiment simulated seed inputs injections blind search"),
+}
