@@ -31,6 +31,8 @@ from .framework.fitting import fit_rational as fit_rational
 from .framework.hookspecs import hookimpl as hookimpl
 from .framework.injection import Axion as Axion
 from .framework.injection import inject as inject
+from .framework.methods import SearchMethod as SearchMethod
+from .framework.methods import Template as Template
 from .framework.models import Baseline as Baseline
 from .framework.models import BaselineFilter as BaselineFilter
 from .framework.models import Convolution as Convolution
@@ -70,6 +72,7 @@ from .workflows.inputs import read_run as read_run
 from .workflows.kit.checks import check_baseline as check_baseline
 from .workflows.kit.checks import check_experiment as check_experiment
 from .workflows.kit.checks import check_lineshape as check_lineshape
+from .workflows.kit.checks import check_method as check_method
 from .workflows.kit.checks import check_plugin as check_plugin
 from .workflows.kit.scaffold import new_plugin as new_plugin
 from .workflows.outputs import write_report as write_report

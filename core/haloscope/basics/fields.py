@@ -109,6 +109,8 @@ def from_table(cls: type[T], table: Any, place: str) -> T:
 
 def typed(value: Any, hint: Any, place: str) -> Any:
     """Return a TOML value as the type `hint`, or raise an error that names `place`."""
+    if hint is Any:
+        return value
     origin, arguments = typing.get_origin(hint), typing.get_args(hint)
     if origin in (types.UnionType, typing.Union):
         return typed(value, arguments[0], place)

@@ -1,7 +1,8 @@
 """Core's own models. They arrive through the same entry point and hooks as any plugin's."""
 
-from haloscope.builtin import baselines, detector, lineshapes, table
+from haloscope.builtin import baselines, detector, lineshapes, methods, table
 from haloscope.framework.hookspecs import hookimpl
+from haloscope.framework.methods import SearchMethod
 from haloscope.framework.models import BaselineFilter, Lineshape, NoiseModel, Reader
 from haloscope.framework.simulation import ScanSimulator, Simulator
 from haloscope.framework.spec import PowerModel
@@ -47,3 +48,14 @@ def haloscope_readers() -> list[type[Reader]]:
 @hookimpl
 def haloscope_specs() -> dict[str, str]:
     return shipped("generic")
+
+
+@hookimpl
+def haloscope_search_methods() -> list[type[SearchMethod]]:
+    return [
+        methods.MaximumLikelihood,
+        methods.Unweighted,
+        methods.Wiener,
+        methods.GeneralisedLeastSquares,
+        methods.Optimal,
+    ]

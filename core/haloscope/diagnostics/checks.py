@@ -11,13 +11,13 @@ from scipy.special import ndtr
 from haloscope.basics.arrays import Array
 from haloscope.basics.numerics import kernels
 from haloscope.basics.numerics.peaks import peaks
+from haloscope.framework.methods import LEAD
 from haloscope.framework.models import Lineshape
 from haloscope.framework.spec_loading import load_spec
 from haloscope.framework.windows import line_width
 from haloscope.pipeline.search.candidates import expected_candidates
-from haloscope.pipeline.search.grand import rebinned
 from haloscope.pipeline.search.limit import uncertainties
-from haloscope.pipeline.search.weights import LEAD
+from haloscope.pipeline.search.summing import rebinned
 from haloscope.pipeline.spectra.sample import HISTOGRAM_EDGES
 from haloscope.results.result import Result
 

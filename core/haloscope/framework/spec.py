@@ -2,14 +2,16 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
 import attrs
 from astropy.units import Quantity
 
-from haloscope.basics.fields import to_table
+from haloscope.basics.fields import from_table, to_table
 from haloscope.data.run import Spectra
 from haloscope.framework import models
+from haloscope.framework.methods import SearchMethod
 from haloscope.framework.registry import Registry
 from haloscope.framework.spec_tables import (
     Band,
@@ -84,6 +86,12 @@ class Spec:
     uncertainty: Mapping[str, float]
     simulator: models.Model | None
     registry: Registry = attrs.field(repr=False, eq=False)
+
+    @cached_property
+    def method(self) -> SearchMethod:
+        """The search method that ``search.method`` names."""
+        cls: type[SearchMethod] = self.registry.find("method", self.search.method, "search.method")
+        return from_table(cls, self.search.options, "search.options")
 
     def to_dict(self) -> Table:
         """Return every setting as plain TOML values, from which `load_spec` rebuilds the spec."""

@@ -140,10 +140,16 @@ def _merged(defaults: Table, overrides: Table) -> Table:
     if overrides.get("name", defaults.get("name")) != defaults.get("name", overrides.get("name")):
         return overrides
     merged = dict(defaults)
+    if _as_text(overrides.get("method")) not in ("", _as_text(defaults.get("method"))):
+        merged.pop("options", None)
     for key, value in overrides.items():
         both_tables = isinstance(value, dict) and isinstance(defaults.get(key), dict)
         merged[key] = _merged(defaults[key], value) if both_tables else value
     return merged
+
+
+def _as_text(value: object) -> str:
+    return str(value or "").strip().lower()
 
 
 def _build(table: Table, registry: Registry) -> Spec:
@@ -157,7 +163,7 @@ def _build(table: Table, registry: Registry) -> Spec:
     for key, default in MODEL_TABLES.items():
         absent = key not in table and default is None
         values[key] = None if absent else build_model(key, table.get(key, {}), registry, default)
-    return Spec(
+    spec = Spec(
         experiment=typed(table.get("experiment", ""), str, "experiment"),
         title=typed(table.get("title", ""), str, "title"),
         cuts=_build_cuts(table.get("cuts", {}), registry, "cuts"),
@@ -167,6 +173,8 @@ def _build(table: Table, registry: Registry) -> Spec:
         registry=registry,
         **values,
     )
+    _ = spec.method  # refuses an unknown method now, and not after the spectra are read
+    return spec
 
 
 def build_model(place: str, table: Any, registry: Registry, default: str | None = None) -> Any:

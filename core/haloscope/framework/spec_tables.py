@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from statistics import NormalDist
+from typing import Any
 
 import attrs
 from astropy.units import Quantity
@@ -97,23 +98,29 @@ class Interference:
     max_dwell: float = setting(0.125, at_least=0, at_most=0.25)
 
 
+def _as_name(text: str) -> str:
+    return text.strip().lower()
+
+
 @attrs.frozen(kw_only=True)
 class Search:
     """The horizontal sum and the threshold (sections VII and VIII of the paper).
 
     Attributes
     ----------
-    method
-        How the bins under a line are weighted. ``"optimal"`` ignores the next three.
+    method, options
+        The name of the search method, and its own settings.
     rebin, window, misalignment
-        K^r, K^g and z. By default they follow from the linewidth.
+        K^r, K^g and z. By default they follow from the linewidth. A method that works at full
+        resolution ignores them.
     target_snr, confidence
         R_T and c₁. The threshold is R_T − Φ⁻¹(c₁).
     threshold, false_candidates
         Θ itself, or the mean number of candidates from noise. Either replaces `target_snr`.
     """
 
-    method: str = setting("ml", choices=("ml", "unweighted", "wiener", "gls", "optimal"))
+    method: str = attrs.field(default="ml", converter=_as_name)
+    options: Mapping[str, Any] = attrs.field(factory=dict, hash=False)
     rebin: int | None = setting(None, at_least=1, at_most=100_000)
     window: int | None = setting(None, at_least=1, at_most=MAX_WINDOW)
     misalignment: float | None = setting(None, at_least=0, at_most=2)

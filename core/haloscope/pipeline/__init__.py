@@ -14,8 +14,9 @@
 
 from haloscope.basics.executor import Executor
 from haloscope.pipeline.search.candidates import Candidates, expected_candidates, find_candidates
-from haloscope.pipeline.search.grand import Grand, grand_spectrum
+from haloscope.pipeline.search.grand import Grand
 from haloscope.pipeline.search.limit import Limit, set_limit
+from haloscope.pipeline.search.searching import grand_spectrum
 from haloscope.pipeline.spectra.baselines import Processed, remove_baselines
 from haloscope.pipeline.spectra.combination import Combination, combine
 from haloscope.pipeline.spectra.combined import Combined

@@ -81,12 +81,12 @@ def _search_notes(result: Result) -> list[str]:
             "The bins are so wide that the SNR depends on an axion's place in them. The limit is "
             f"{np.sqrt(result.limit.margin) - 1:.1%} weaker, to keep its confidence."
         )
-    if result.settings["search"]["method"] == "optimal":
+    if result.grand.whitened:
         if not np.isfinite(result.grand.knee):
             notes.append("Too little data to measure the residual baseline; it is taken as none.")
         elif before and result.scan.combined.wide is None:
             notes.append(
-                "The optimal search used the stored combined spectrum. From the spectra it can "
+                "The search whitened the stored combined spectrum. From the spectra it can "
                 "widen a Savitzky-Golay filter, and gains a few per cent more."
             )
     return notes

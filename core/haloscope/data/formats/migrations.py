@@ -9,8 +9,18 @@ from typing import Any
 
 Tree = dict[str, Any]
 
+
+def _result_1_to_2(result: Tree) -> None:
+    """In version 1, one search method whitened, and only its name said so."""
+    for scan in (result, *dict(result["rescans"]).values()):
+        scan["grand"]["whitened"] = scan["provenance"]["spec"]["search"]["method"] == "optimal"
+
+
 # For each kind of file, the step from each version to the next.
-STEPS: Mapping[str, Mapping[int, Callable[[Tree], None]]] = {"run": {}, "result": {}}
+STEPS: Mapping[str, Mapping[int, Callable[[Tree], None]]] = {
+    "run": {},
+    "result": {1: _result_1_to_2},
+}
 
 
 def migrate(tree: Tree, kind: str, version: int, newest: int) -> Tree:

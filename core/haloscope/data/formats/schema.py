@@ -6,13 +6,14 @@ change, raise the version and add a step to `migrations`.
 
 Result files
     1. The first release.
+    2. A grand spectrum says whether it was whitened.
 Run files
     1. The first release.
 """
 
 from collections.abc import Mapping
 
-VERSIONS: Mapping[str, int] = {"run": 1, "result": 1}
+VERSIONS: Mapping[str, int] = {"run": 1, "result": 2}
 
 
 def _names(text: str) -> dict[str, str]:
@@ -34,7 +35,8 @@ RECORDS: Mapping[str, Mapping[str, str]] = {
         "histogram integration_time noise"
     ),
     "Grand": _names(
-        "start excess snr xi eta window weights alignments correlation reach profile recurrent knee"
+        "start excess snr xi eta window weights alignments correlation reach profile "
+        "recurrent knee whitened"
     ),
     "Window": _names("bin_width rebin length misalignment smear"),
     "Candidates": _names("threshold expected index frequency excess recurrent ringing"),

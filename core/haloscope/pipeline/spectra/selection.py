@@ -18,6 +18,10 @@ from haloscope.framework.spec_tables import Band
 from haloscope.framework.windows import Window, choose_window, line_width
 from haloscope.pipeline.spectra.layout import Grid, Layout, lay_out
 
+# A filter four times as wide takes 2% of a line's SNR, so more would gain nothing. One that is
+# under a fifth wider is not worth a second pass.
+_MOST_WIDENING, _LEAST_WIDENING = 4, 1.2
+
 
 @attrs.frozen(kw_only=True, eq=False)
 class Selection:
@@ -38,7 +42,7 @@ class Selection:
     layout, window
         The analysis band, and the bins under a line.
     wide_filter
-        For the optimal search, a wider form of the filter, which takes less of a line.
+        For a method that whitens, a wider form of the filter, which takes less of a line.
     """
 
     run: Run
@@ -113,8 +117,6 @@ def select(run: Run, spec: Spec, *, workers: int = 1, grid: Grid | None = None) 
     layout = lay_out(run, rows, band, baseline.buffer, grid)
     window = search_window(spec, layout.grid, layout.smear)
     half_width = spec.interference.half_width or baseline.buffer or scale
-    # The optimal search whitens what a wider filter leaves; its window must fit in a spectrum.
-    widen = min(4, layout.width / max(5 * baseline.buffer, 1))
     resolved = attrs.evolve(
         with_window(spec, window),
         band=band,
@@ -129,11 +131,15 @@ def select(run: Run, spec: Spec, *, workers: int = 1, grid: Grid | None = None) 
         masks=(*spec.masks, *(mask for _, findings in found for mask in findings.masks)),
         layout=layout,
         window=window,
-        wide_filter=baseline.widened(widen)
-        if spec.search.method == "optimal" and widen > 1.2
-        else None,
+        wide_filter=_wide_filter(baseline, layout) if spec.method.whitens else None,
         warnings=tuple(text for _, findings in found for text in findings.warnings),
     )
+
+
+def _wide_filter(baseline: BaselineFilter, layout: Layout) -> BaselineFilter | None:
+    """Return the widest useful form of a filter whose window still fits well inside a spectrum."""
+    factor = min(_MOST_WIDENING, layout.width / max(5 * baseline.buffer, 1))
+    return baseline.widened(factor) if factor > _LEAST_WIDENING else None
 
 
 def search_window(spec: Spec, grid: Grid, smear: tuple[float, ...]) -> Window:
@@ -151,7 +157,7 @@ def search_window(spec: Spec, grid: Grid, smear: tuple[float, ...]) -> Window:
 
 def with_window(spec: Spec, window: Window) -> Spec:
     """Return the spec with the window written into its search settings, if they are used."""
-    if spec.search.method == "optimal":
+    if spec.method.full_resolution:
         return spec
     search = attrs.evolve(
         spec.search, rebin=window.rebin, window=window.length, misalignment=window.misalignment

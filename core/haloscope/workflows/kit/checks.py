@@ -16,13 +16,14 @@ from haloscope.framework.models import BaselineFilter, Lineshape, Model
 from haloscope.framework.registry import Registry
 from haloscope.framework.spec import Spec
 from haloscope.framework.spec_loading import load_spec
+from haloscope.framework.spec_tables import Search
 from haloscope.framework.windows import line_width
 from haloscope.pipeline import Combined, grand_spectrum
 from haloscope.pipeline.spectra.baselines import estimate
 from haloscope.pipeline.spectra.response import measure_response, single_response
 from haloscope.results.health import Health
 from haloscope.results.result import Result
-from haloscope.workflows.analysis import analyse, simulate
+from haloscope.workflows.analysis import analyse, search_again, simulate
 
 # The detector of the plain simulated scan, on which models without an experiment are tried.
 _BENCH = {"detector.magnetic_field": "8 T", "detector.volume": "1.2 L"}
@@ -50,7 +51,7 @@ def check_plugin(name: str, registry: Registry | None = None) -> list[Health]:
         checks += check_experiment(spec)
         models = (spec.power, spec.noise, spec.baseline, spec.lineshape, *spec.cuts.values())
         tried |= set(map(type, models))
-    for kind in ("lineshape", "baseline", "power", "noise", "cut"):
+    for kind in ("lineshape", "baseline", "method", "power", "noise", "cut"):
         for cls in plugin.offers.get(kind, {}).values():
             if cls not in tried:
                 checks += _check_alone(kind, cls, registry)
@@ -92,6 +93,23 @@ def check_baseline(baseline: BaselineFilter, spec: Spec | None = None) -> list[H
 
     checks = [_attempt(f"{name}: masking", masking)]
     return checks + [_attempt(f"{name}: response", lambda: _response(*done[0])) for _ in done]
+
+
+def check_method(spec: Spec) -> list[Health]:
+    """Check a spec's search method on its simulated run: unit-normal noise, and the SNR."""
+    name, done = spec.search.method, []
+
+    def weights() -> Outcome:
+        done.append(analyse(spec, simulate(spec)))
+        paper = search_again(done[0], {"search.method": Search().method}, registry=spec.registry)
+        ratio = done[0].grand.snr.max() / paper.grand.snr.max()
+        return True, f"They reach {ratio:.3f} of the SNR that the paper's weights give."
+
+    checks = [_attempt(f"{name}: weights", weights)]
+    if checks[0].passed:
+        checks.append(_attempt(f"{name}: noise", lambda: _noise(spec, done[0], None)))
+        checks.append(_attempt(f"{name}: injection", lambda: _injection(spec, done[0], None)))
+    return checks
 
 
 def check_experiment(spec: Spec | str | Path) -> list[Health]:
@@ -143,6 +161,8 @@ def _check_alone(kind: str, cls: type[Model], registry: Registry) -> Iterator[He
         yield from check_lineshape(model)
     elif kind == "baseline":
         yield from check_baseline(model, bench)
+    elif kind == "method":
+        yield from check_method(load_spec(bench, {"search.method": cls.name}))
     else:
         spec = attrs.evolve(
             bench, **({"cuts": {cls.name: model}} if kind == "cut" else {kind: model})

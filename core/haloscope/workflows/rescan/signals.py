@@ -11,6 +11,7 @@ from scipy.special import log_ndtr, ndtri_exp
 from haloscope.basics.arrays import Array
 from haloscope.basics.errors import InputError
 from haloscope.framework.spec import Spec
+from haloscope.framework.spec_tables import Search
 from haloscope.pipeline import Combined, Grand, grand_spectrum
 from haloscope.results.result import Result, Scan
 from haloscope.results.verdicts import Signal
@@ -30,7 +31,8 @@ def fit_signal(result: Result, spec: Spec, bins: Array) -> Signal:
     window = result.grand.window
     search = attrs.evolve(
         spec.search,
-        method="ml",
+        method=Search().method,
+        options={},
         rebin=max(1, window.rebin * window.length // 100),
         window=None,
         misalignment=None,

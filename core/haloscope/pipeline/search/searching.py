@@ -1,0 +1,75 @@
+"""From the combined to the grand spectrum, corrected by ξ and η (section VII of the paper)."""
+
+import astropy.units as u
+import numpy as np
+
+from haloscope.basics.arrays import Array
+from haloscope.basics.errors import InputError
+from haloscope.basics.numerics.runs import widen
+from haloscope.framework.methods import LEAD
+from haloscope.framework.spec import Spec
+from haloscope.framework.windows import full_window
+from haloscope.pipeline.search.grand import Grand
+from haloscope.pipeline.search.shapes import alignments, shapes
+from haloscope.pipeline.search.summing import Sliding
+from haloscope.pipeline.search.whitening import whiten
+from haloscope.pipeline.spectra.combined import Combined
+from haloscope.pipeline.spectra.response import Response
+from haloscope.pipeline.spectra.selection import search_window
+
+# An axion that its own bin misses is all but never found further away than this many bins.
+_NEAREST = 3
+
+
+def grand_spectrum(combined: Combined, spec: Spec) -> Grand:
+    """Search a combined spectrum for the spec's lineshape."""
+    grid = combined.grid
+    if spec.method.full_resolution:
+        window = full_window(spec.lineshape, grid.middle, grid.bin_width, combined.smear)
+    else:
+        window = search_window(spec, grid, combined.smear)
+    sliding = Sliding.along(grid, window, spec)
+    if spec.method.whitens:
+        values, response, knee = _whitened_sums(combined, sliding)
+    else:
+        values, response, knee = sliding.sum(combined), combined.response, float("nan")
+    if not values[1].any():
+        raise InputError(
+            f"no frequency can be searched: the band is narrower than the {spec.lineshape.name!r} "
+            "line, or masks or the baseline filter remove all of it"
+        )
+
+    middle, template = (
+        sliding.frequency(sliding.size / 2),
+        sliding.template(sliding.size / 2, response),
+    )
+    factor = sliding.coefficients(template, np.ones((1, window.length)))[0]
+    correlation, reach, profile = shapes(template, factor)
+    struck = (combined.recurrent - int(template.line[LEAD:].argmax())) // window.rebin
+    return Grand(
+        start=sliding.start * u.Hz,
+        excess=values[0],
+        snr=values[1],
+        xi=values[2],
+        eta=values[3],
+        window=window,
+        weights=window.weights(spec.lineshape, middle),
+        alignments=alignments(window, spec, middle, factor, min(reach, _NEAREST)),
+        correlation=correlation,
+        reach=reach,
+        knee=knee,
+        whitened=spec.method.whitens,
+        profile=profile,
+        recurrent=np.unique(np.clip(struck, 0, sliding.size - 1)),
+    )
+
+
+def _whitened_sums(combined: Combined, sliding: Sliding) -> tuple[Array, Response, float]:
+    """Return the sums, the response and the drift's knee. Where whitening lacks data it is off."""
+    window, middle = sliding.window, combined.grid.middle.to_value(u.Hz)
+    line = window.mean_line(sliding.spec.lineshape, middle, 0, window.length)
+    whitened, knee, unsure = whiten(combined, line.ravel())
+    values, unsure = sliding.sum(whitened), unsure[:: window.rebin]
+    plain = sliding.sum(combined, unsure & widen(values[1] > 0, window.length))
+    values[:, unsure] = plain[:, unsure]
+    return values, whitened.response, knee
