@@ -17,8 +17,9 @@ FOLDER = Path(__file__).parents[1] / "fixtures" / "version-1"
 def stored_classes(hint, found):
     if attrs.has(hint) and hint not in found:
         found.add(hint)
-        for inner in typing.get_type_hints(hint).values():
-            stored_classes(inner, found)
+        for name, inner in typing.get_type_hints(hint).items():
+            if name != "registry":
+                stored_classes(inner, found)
     for inner in typing.get_args(hint):
         stored_classes(inner, found)
     return found
@@ -26,7 +27,9 @@ def stored_classes(hint, found):
 
 def test_the_schema_names_every_field_of_a_result():
     for cls in stored_classes(hs.Result, set()):
-        assert set(schema.RECORDS[cls.__name__].values()) == set(attrs.fields_dict(cls)), cls
+        assert set(schema.RECORDS[cls.__name__].values()) == set(attrs.fields_dict(cls)) - {
+            "registry"
+        }
 
 
 def test_a_later_release_can_add_rename_and_migrate(monkeypatch):

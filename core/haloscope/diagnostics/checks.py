@@ -13,7 +13,6 @@ from haloscope.basics.numerics import kernels
 from haloscope.basics.numerics.peaks import peaks
 from haloscope.framework.methods import LEAD
 from haloscope.framework.models import Lineshape
-from haloscope.framework.spec_loading import load_spec
 from haloscope.framework.windows import line_width
 from haloscope.pipeline.search.candidates import expected_candidates
 from haloscope.pipeline.search.limit import uncertainties
@@ -124,7 +123,7 @@ class Merit:
 def figures_of_merit(result: Result) -> Merit:
     """Return the figures of merit of the result's window, in the middle of its scan."""
     window, weights = result.grand.window, result.grand.weights
-    lineshape = load_spec(result.settings).lineshape
+    lineshape = result.load_spec().lineshape
     aligned = window.aligned_weights(lineshape, _middle(result), np.zeros(1))[0]
     share, step = weights / window.length, result.grand.step
     return Merit(
@@ -175,7 +174,7 @@ class Mismatch:
 def lineshape_mismatch(result: Result, actual: Lineshape) -> Mismatch:
     """Return what the paper's weights for the result's lineshape keep of the `actual` one."""
     window, frequency = result.grand.window, _middle(result)
-    assumed, response = load_spec(result.settings).lineshape, result.scan.combined.response
+    assumed, response = result.load_spec().lineshape, result.scan.combined.response
     tail = max(line_width(s, frequency * u.Hz, 0.999).value for s in (assumed, actual))
     blocks = LEAD + window.length + int(tail / window.step) + 2
     weights = np.pad(result.grand.weights, (LEAD, blocks - LEAD - window.length))

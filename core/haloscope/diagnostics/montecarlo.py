@@ -5,7 +5,6 @@ import attrs
 import numpy as np
 
 from haloscope.basics.arrays import Array
-from haloscope.framework.spec_loading import load_spec
 from haloscope.framework.windows import share_below
 from haloscope.pipeline.spectra.baselines import estimate, standardise
 from haloscope.results.result import Result
@@ -34,7 +33,7 @@ def standard_against_ideal(
     Each trial adds noise and an axion to the baseline of the result's sample spectrum, where it
     is most sensitive. The ideal analysis knows that baseline; the standard one must estimate it.
     """
-    spec, sample, window = load_spec(result.settings), result.scan.sample, result.grand.window
+    spec, sample, window = result.load_spec(), result.scan.sample, result.grand.window
     bins, length = len(sample.baseline), window.rebin * window.length
     gain = np.pad(sample.sensitivity.astype(float), sample.buffer, mode="edge")
     first = sample.buffer + int(sample.sensitivity.argmax()) - length // 2

@@ -50,7 +50,7 @@ def load_spec(
         The plugins to use; by default, those installed.
     """
     if isinstance(source, Spec):
-        if not (settings or lineshape or baseline):
+        if not (settings or lineshape or baseline or registry):
             return source
         registry = registry or source.registry
         source = source.to_dict()

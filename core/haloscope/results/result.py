@@ -11,6 +11,9 @@ from astropy.units import Quantity
 from haloscope.basics.arrays import Array
 from haloscope.data.columns import Log
 from haloscope.data.run import Spectra
+from haloscope.framework.registry import Registry
+from haloscope.framework.spec import Spec
+from haloscope.framework.spec_loading import load_spec
 from haloscope.pipeline import Candidates, Combined, Grand, Limit, Survey
 from haloscope.pipeline.spectra.sample import Sample
 from haloscope.results.verdicts import REJECTED, Verdict
@@ -102,6 +105,8 @@ class Result:
         Each round of rescans, and the state of each candidate after the last. Empty before any.
     provenance
         The resolved spec, versions, input hashes, seed and injections.
+    registry
+        The plugins that further work on it uses; None for those installed. It is not stored.
     """
 
     scan: Scan
@@ -111,6 +116,11 @@ class Result:
     provenance: Mapping[str, Any]
     rescans: tuple[Rescan, ...] = ()
     verdicts: tuple[Verdict, ...] = ()
+    registry: Registry | None = attrs.field(default=None, repr=False)
+
+    def load_spec(self, settings: Mapping[str, Any] | None = None) -> Spec:
+        """Return the resolved spec, with the result's own plugins and any `settings` changed."""
+        return load_spec(self.settings, settings, registry=self.registry)
 
     @property
     def unsettled(self) -> Array:

@@ -2,9 +2,11 @@
 
 from pathlib import Path
 
+import attrs
 import h5py
 
 from haloscope.data.formats import hdf5, records
+from haloscope.framework.registry import Registry
 from haloscope.results.result import Result
 
 
@@ -17,14 +19,19 @@ def write_result_file(result: Result, path: Path) -> None:
             records.store(file, name, value)
 
 
-def read_result(path: str | Path) -> Result:
-    """Read a result.h5, or the one in an output folder."""
+def read_result(path: str | Path, *, registry: Registry | None = None) -> Result:
+    """Read a result.h5, or the one in an output folder.
+
+    `registry` holds the plugins for further work on it, if they are not all installed.
+    """
     path = Path(path)
     with hdf5.open_stamped(path / "result.h5" if path.is_dir() else path, "result") as file:
         result: Result = records.build(records.load(file, "result"), Result)
-        return result
+    return attrs.evolve(result, registry=registry)
 
 
-def as_result(result: Result | str | Path) -> Result:
-    """Return a result, read from its file or folder if need be."""
-    return result if isinstance(result, Result) else read_result(result)
+def as_result(result: Result | str | Path, registry: Registry | None = None) -> Result:
+    """Return a result, read from its file or folder if need be, with `registry` if one is given."""
+    if not isinstance(result, Result):
+        return read_result(result, registry=registry)
+    return result if registry is None else attrs.evolve(result, registry=registry)

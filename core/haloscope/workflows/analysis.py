@@ -92,9 +92,9 @@ def search_again(
     lineshape
         The name of another lineshape.
     registry
-        The plugins to use; by default, those installed.
+        The plugins to use; by default, those that the result was made with, or those installed.
     """
-    result = as_result(result)
+    result = as_result(result, registry)
     settings = {key.strip().lower(): value for key, value in (settings or {}).items()}
     for key in settings:
         if not f"{key}.".startswith(_SEARCHED_AGAIN):
@@ -104,7 +104,7 @@ def search_again(
     if any(f"search.{key}" in settings for key in _THRESHOLDS):
         search = {key: value for key, value in search.items() if key not in _THRESHOLDS}
     table = {**result.settings, "search": search}
-    given = load_spec(table, settings, lineshape=lineshape, registry=registry)
+    given = load_spec(table, settings, lineshape=lineshape, registry=result.registry)
     combined = result.scan.combined
     spec = with_window(given, search_window(given, combined.grid, combined.smear))
     record = {**result.provenance, **software_and_settings(given, spec)}
@@ -120,7 +120,14 @@ def _search(scan: Scan, spec: Spec, record: Mapping[str, Any]) -> Result:
     grand = grand_spectrum(scan.combined, spec)
     candidates = find_candidates(grand, spec)
     limit = set_limit(grand, candidates, spec)
-    return Result(scan=scan, grand=grand, candidates=candidates, limit=limit, provenance=record)
+    return Result(
+        scan=scan,
+        grand=grand,
+        candidates=candidates,
+        limit=limit,
+        provenance=record,
+        registry=spec.registry,
+    )
 
 
 def as_run(spec: Spec, data: Data) -> Run:

@@ -13,8 +13,8 @@ from haloscope.basics.errors import InputError, SpecError
 from haloscope.data.run import Run
 from haloscope.framework.evaluation import calibrate
 from haloscope.framework.injection import Axion, add_silently
+from haloscope.framework.registry import Registry
 from haloscope.framework.spec import Spec, model_table
-from haloscope.framework.spec_loading import load_spec
 from haloscope.results.result import Result
 from haloscope.results.resultfile import as_result
 
@@ -54,10 +54,12 @@ def blind_again(run: Run, spec: Spec, provenance: Mapping[str, Any], secret: str
     return _hide(run, spec, _record(provenance), secret)
 
 
-def reveal(result: Result | str | Path, secret: str) -> list[Axion]:
+def reveal(
+    result: Result | str | Path, secret: str, *, registry: Registry | None = None
+) -> list[Axion]:
     """Return the axions that were hidden in a blind result, by rising frequency."""
-    result = as_result(result)
-    return _draw(_record(result.provenance), secret, load_spec(result.settings))
+    result = as_result(result, registry)
+    return _draw(_record(result.provenance), secret, result.load_spec())
 
 
 def _record(provenance: Mapping[str, Any]) -> Mapping[str, Any]:

@@ -101,7 +101,7 @@ def check_method(spec: Spec) -> list[Health]:
 
     def weights() -> Outcome:
         done.append(analyse(spec, simulate(spec)))
-        paper = search_again(done[0], {"search.method": Search().method}, registry=spec.registry)
+        paper = search_again(done[0], {"search.method": Search().method})
         ratio = done[0].grand.snr.max() / paper.grand.snr.max()
         return True, f"They reach {ratio:.3f} of the SNR that the paper's weights give."
 

@@ -15,6 +15,7 @@ from haloscope.basics.numerics.peaks import neighbourhood
 from haloscope.data.hashes import input_hashes
 from haloscope.data.run import Run
 from haloscope.framework.injection import Axion, add_silently
+from haloscope.framework.registry import Registry
 from haloscope.framework.spec import Spec
 from haloscope.pipeline import Executor, grand_spectrum, select
 from haloscope.pipeline.search.limit import open_bins
@@ -38,6 +39,7 @@ def analyse_rescan(
     *,
     secret: str | None = None,
     executor: Executor | None = None,
+    registry: Registry | None = None,
 ) -> Result:
     """Analyse rescan data apart from the first scan, and return the result with its verdicts.
 
@@ -55,8 +57,10 @@ def analyse_rescan(
         The secret of a blind search.
     executor
         How to run the pass over the spectra.
+    registry
+        The plugins to use; by default, those that the result was made with, or those installed.
     """
-    result, executor = as_result(result), executor or Executor()
+    result, executor = as_result(result, registry), executor or Executor()
     spec = rescan_spec(result, dict(settings or {}))
     run = as_run(spec, data)
     inputs = input_hashes(run.origin)

@@ -10,6 +10,7 @@ from astropy.units import Quantity
 from haloscope.basics.arrays import Array
 from haloscope.basics.errors import SpecError
 from haloscope.data.plan import Plan
+from haloscope.framework.registry import Registry
 from haloscope.framework.spec import Spec
 from haloscope.pipeline.spectra.baselines import guarded_bins
 from haloscope.results.result import Result
@@ -17,7 +18,12 @@ from haloscope.results.resultfile import as_result
 from haloscope.workflows.rescan.targets import rescan_spec, snr_rate, target_snr, time_needed
 
 
-def plan_rescan(result: Result | str | Path, settings: Mapping[str, object] | None = None) -> Plan:
+def plan_rescan(
+    result: Result | str | Path,
+    settings: Mapping[str, object] | None = None,
+    *,
+    registry: Registry | None = None,
+) -> Plan:
     """Plan the measurements for a search's open candidates; with none, the plan is empty.
 
     Parameters
@@ -26,8 +32,10 @@ def plan_rescan(result: Result | str | Path, settings: Mapping[str, object] | No
         A first scan or an earlier rescan, or its folder.
     settings
         Values of ``rescan.*`` keys to override.
+    registry
+        The plugins to use; by default, those that the result was made with, or those installed.
     """
-    result = as_result(result)
+    result = as_result(result, registry)
     spec, reach = rescan_spec(result, dict(settings or {})), result.grand.reach
     index = result.candidates.index[result.unsettled]
     frequency = result.candidates.frequency[result.unsettled].to(u.Hz)

@@ -10,7 +10,6 @@ from astropy.units import Quantity
 from haloscope.basics.arrays import Array
 from haloscope.basics.errors import SpecError
 from haloscope.framework.spec import Spec
-from haloscope.framework.spec_loading import load_spec
 from haloscope.pipeline import Combined, Grand, expected_candidates, grand_spectrum
 from haloscope.pipeline.spectra.response import single_response
 from haloscope.results.result import Result
@@ -21,7 +20,7 @@ def rescan_spec(result: Result, settings: dict[str, object] | None = None) -> Sp
     for key in settings or {}:
         if not key.lower().startswith("rescan."):
             raise SpecError(f"{key}: only rescan.* may differ from the first scan's settings")
-    spec = load_spec(result.settings, settings)
+    spec = result.load_spec(settings)
     baseline = spec.rescan.baseline or spec.baseline
     return attrs.evolve(
         spec,
