@@ -43,21 +43,7 @@ def limit(result: Result, ax: Axes | None = None, *, overlay: Iterable[str | Pat
     bottom = min(dfsz.min(), *(g.min() for g in shown))
     bottom *= (bottom / top) ** 0.22
 
-    x, y = thin(axis(found.frequency), found.g_agg.value)
-    y = np.where(np.isfinite(y), y, np.nan)
-    label = f"excluded at {100 * found.confidence:g}%"
-    ax.fill_between(x, np.minimum(y, top), top, color=SKY, alpha=0.35, linewidth=0, label=label)
-    low, high = y * (1 - found.uncertainty), y * (1 + found.uncertainty)
-    source = "systematic" if result.settings["uncertainty"] else "misalignment"
-    label = f"± {100 * found.uncertainty:.2g}% {source}"
-    ax.fill_between(x, low, high, color=BLUE, alpha=0.5, linewidth=0, label=label)
-    ax.plot(x, y, color=BLUE, linewidth=0.6)
-    if result.unsettled.any():
-        # An open candidate is usually far narrower than a pixel, so its gap is drawn wider.
-        x = axis(result.candidates.frequency[result.unsettled])
-        width = float(np.clip(100 / len(x), 0.1, 0.8))
-        ax.vlines(x, bottom, top, color="white", linewidth=width, zorder=2)
-        ax.plot(x, np.full(len(x), top * 0.93), "v", color=style.RED, ms=3, label="open candidates")
+    _draw_excluded(ax, axis, result, bottom, top)
     colours = cycle([style.ORANGE, style.GREEN, style.PURPLE, style.GREY])
     for path, (frequency, g), colour in zip(paths, curves[1:], colours, strict=False):
         x, y = thin(axis(frequency), np.where(np.isfinite(g), g, np.nan))
@@ -86,3 +72,24 @@ def _add_mass_axis(ax: Axes, axis: FrequencyAxis) -> None:
     mass.ticklabel_format(axis="x", useOffset=False)
     mass.tick_params(direction="in")
     mass.xaxis.set_major_locator(MaxNLocator(5))
+
+
+def _draw_excluded(
+    ax: Axes, axis: FrequencyAxis, result: Result, bottom: float, top: float
+) -> None:
+    found = result.limit
+    x, y = thin(axis(found.frequency), found.g_agg.value)
+    y = np.where(np.isfinite(y), y, np.nan)
+    label = f"excluded at {100 * found.confidence:g}%"
+    ax.fill_between(x, np.minimum(y, top), top, color=SKY, alpha=0.35, linewidth=0, label=label)
+    low, high = y * (1 - found.uncertainty), y * (1 + found.uncertainty)
+    source = "systematic" if result.settings["uncertainty"] else "misalignment"
+    label = f"± {100 * found.uncertainty:.2g}% {source}"
+    ax.fill_between(x, low, high, color=BLUE, alpha=0.5, linewidth=0, label=label)
+    ax.plot(x, y, color=BLUE, linewidth=0.6)
+    if result.unsettled.any():
+        # An open candidate is usually far narrower than a pixel, so its gap is drawn wider.
+        x = axis(result.candidates.frequency[result.unsettled])
+        width = float(np.clip(100 / len(x), 0.1, 0.8))
+        ax.vlines(x, bottom, top, color="white", linewidth=width, zorder=2)
+        ax.plot(x, np.full(len(x), top * 0.93), "v", color=style.RED, ms=3, label="open candidates")

@@ -52,7 +52,12 @@ def method_rows() -> Iterator[Comparison]:
     note = "F_ML for an aligned axion, over F_uw for the mean one"
     yield Comparison("Gain of ML over unweighted sums, %", 11.5, aligned, 0.5, note)
     yield Comparison("The same, with L̄ in both, %", 11.5, gain, 0.1, "(eqs. 23, 24)", _ml_gain())
+    yield from _limit_rows(result, spec)
 
+
+def _limit_rows(result: hs.Result, spec: hs.Spec) -> Iterator[Comparison]:
+    """Yield the rows on candidates, other lineshapes and rescans."""
+    look = hs.diagnostics
     threshold = result.candidates.threshold
     counts = look.candidates_against_threshold(result, np.array([threshold]))
     scale = _GRAND_BINS / result.grand.covered.sum()

@@ -16,7 +16,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft
 from scipy.special import gammaincc
 
-from haloscope.basics.arrays import Array
+from haloscope.basics.arrays import TINY, Array
 from haloscope.basics.numerics import kernels
 from haloscope.basics.numerics.peaks import peaks
 from haloscope.basics.numerics.runs import widen
@@ -24,7 +24,23 @@ from haloscope.pipeline.spectra.combined import Combined
 
 # Lines past the first significance are subtracted, and those past the second are cut out.
 _CLEAR, _STRONG = 4.5, 40.0
+# More samples than this add time and memory, and no precision that matters.
 _MOST_SAMPLES = 2**22
+# A segment spans twice this many periods of the filter's cutoff, so that it resolves the cutoff;
+# and a measurement needs this many periods, or bands of a fit, and so many bins.
+_PERIODS, _FEWEST_BINS = 4, 64
+# The fit runs to the line's own cutoff, or to this many times the filter's if that is higher.
+_PAST_CUTOFF = 6
+# The edges of the bands in k: enough to follow a ripple, with many modes in each. They span at
+# least this factor in k.
+_EDGES, _LEAST_SPAN = 25, 4
+# Band edges and masks blur the filter's cutoff, so only bands that keep this share are fitted.
+_PASSED = 0.7
+# The least power that the model may have, so that the modes which the filter erased do not rule.
+_LEAST_POWER = 1e-3
+# A band is left out of the fit if it has this much more power than the model, and chance would
+# give that less often than this. The choice settles within these rounds.
+_TOO_MUCH, _CHANCE, _ROUNDS = 1.25, 1e-4, 8
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -66,18 +82,18 @@ def find_lines(combined: Combined, shape: Array) -> Lines:
         for kernel in (response.passed, response.covariance)
     )
     total = kernels.convolve(combined.excess, shape[::-1])[len(shape) - 1 :]
-    sigma = np.sqrt(max(variance, 1e-12))
+    sigma = np.sqrt(max(variance, TINY))
     index = peaks(total, _CLEAR * sigma, len(shape))
     strong = np.abs(total) > _STRONG * sigma
     strong[combined.recurrent] = True
-    return Lines(shape=shape, index=index, amplitude=total[index] / max(kept, 1e-12), strong=strong)
+    return Lines(shape=shape, index=index, amplitude=total[index] / max(kept, TINY), strong=strong)
 
 
 def measure_drift(combined: Combined, lines: Lines) -> Drift:
     """Measure the residual baseline's spectrum, with `lines` taken out."""
     response, shape = combined.response, lines.shape
     period = min(kernels.cutoff(response.passed), combined.grid.size)
-    length = 2 * int(min(max(4 * period, 2 * len(shape)), combined.grid.size // 2))
+    length = 2 * int(min(max(_PERIODS * period, 2 * len(shape)), combined.grid.size // 2))
     size = 2 ** int(np.ceil(np.log2(2 * max(length, len(response.covariance), len(shape)))))
     k = fft.rfftfreq(size)
     passed, white = (kernels.transfer(x, size) for x in (response.passed, response.covariance))
@@ -85,7 +101,7 @@ def measure_drift(combined: Combined, lines: Lines) -> Drift:
 
     usable = (combined.weight > 0) & ~widen(lines.strong, int(period) + len(shape))
     # A fit's response changes across its band, and averages out only over several bands.
-    fewest = max(4 * period, 4 * response.cell * response.local.shape[1], 64)
+    fewest = max(_PERIODS * max(period, response.cell * response.local.shape[1]), _FEWEST_BINS)
     if usable.sum() < fewest or not combined.weighted.any():
         return Drift(passed=passed, power=white, knee=float("nan"), reach=length // 2)
     impulses = np.bincount(lines.index, lines.amplitude, len(usable))
@@ -95,8 +111,9 @@ def measure_drift(combined: Combined, lines: Lines) -> Drift:
 
     walk = passed**2 / (k**2 + k[1] ** 2)
     signals = passed**2 * np.abs(fft.rfft(shape, size)) ** 2
-    top = min(max(shape @ shape / 2, 6 / period), 0.5)
-    edges = np.unique(np.rint(size * np.geomspace(min(1 / length, top / 4), top, 25)).astype(int))
+    top = min(max(shape @ shape / 2, _PAST_CUTOFF / period), 0.5)
+    lowest = min(1 / length, top / _LEAST_SPAN)
+    edges = np.unique(np.rint(size * np.geomspace(lowest, top, _EDGES)).astype(int))
     seen = [measured, *(_blurred(term, length) for term in (white, walk, signals))]
     bands = np.add.reduceat(np.array(seen), edges, axis=1)[:, :-1] / np.diff(edges)
     squared, unexplained = _fit(bands, modes=bins * np.diff(edges) / size)
@@ -121,7 +138,7 @@ def _periodogram(values: Array, usable: Array, length: int, size: int) -> tuple[
     # The mean autocorrelation carries the segments' power to a finer grid in k.
     padded = fft.next_fast_len(2 * length, real=True)
     power = (np.abs(fft.rfft(segments.astype(np.float32), padded)) ** 2).sum(axis=0, dtype=float)
-    lags = fft.irfft(power, padded)[np.arange(1 - length, length)] / max((tapers**2).sum(), 1e-12)
+    lags = fft.irfft(power, padded)[np.arange(1 - length, length)] / max((tapers**2).sum(), TINY)
     return kernels.transfer(lags, size), float(tapers.sum())
 
 
@@ -139,21 +156,20 @@ def _fit(bands: Array, modes: Array) -> tuple[float, Array]:
     Fourier modes, so its power is gamma-distributed about the model.
     """
     measured, white, terms = bands[0], bands[1], bands[2:].T
-    model, squared, modes = np.maximum(white, 1e-3), 0.0, modes + 1
-    # Band edges and masks blur the filter's cutoff, so only what it passes is fitted.
-    passed = fits = white > 0.7
-    for _ in range(8):
+    model, squared, modes = np.maximum(white, _LEAST_POWER), 0.0, modes + 1
+    passed = fits = white > _PASSED
+    for _ in range(_ROUNDS):
         scale = np.sqrt(modes) * (fits & passed) / model
         squared, faint = _positive_fit(terms * scale[:, None], (measured - white) * scale)
-        model = np.maximum(white + terms @ [squared, faint], 1e-3)
+        model = np.maximum(white + terms @ [squared, faint], _LEAST_POWER)
         ratio = np.maximum(measured, 0) / model
-        fits = (ratio < 1.25) | (gammaincc(modes, modes * ratio) > 1e-4)
+        fits = (ratio < _TOO_MUCH) | (gammaincc(modes, modes * ratio) > _CHANCE)
     return squared, np.where(fits, 0, measured - model)
 
 
 def _positive_fit(design: Array, values: Array) -> tuple[float, float]:
     """Return the least-squares amounts of two columns, neither of them negative."""
-    norm = np.maximum(np.linalg.norm(design, axis=0), 1e-300)
+    norm = np.maximum(np.linalg.norm(design, axis=0), np.finfo(float).tiny)
     design = design / norm
     found = np.linalg.lstsq(design, values)[0]
     if found.min() < 0:

@@ -14,6 +14,14 @@ from haloscope.pipeline.spectra.interference import Survey
 from haloscope.pipeline.spectra.precision import relative
 from haloscope.pipeline.spectra.selection import Selection
 
+# Past this many times the radiometer's scatter, the outlier cut follows a spectrum's own, so that
+# it does not lose all its bins.
+_ALLOWED_SCATTER = 1.4
+# A bin this far past the threshold, in σ, is an outlier whatever the exact baseline.
+_MARGIN = 0.1
+# Each round masks outliers down to this fraction of the largest, so the rounds span a factor 10⁹.
+_STEP_DOWN, _ROUNDS = 6, 12
+
 
 @attrs.frozen(kw_only=True, eq=False)
 class Processed:
@@ -78,33 +86,55 @@ def estimate(baseline: BaselineFilter, spectra: Spectra) -> Baseline:
 
 
 def remove_baselines(selection: Selection, survey: Survey, rows: Array) -> Processed:
-    """Return the processed spectra of the run's `rows`.
+    """Return the processed spectra of the run's `rows`."""
+    spectra, dead = normalise(selection, survey, rows)
+    spec = selection.spec
+    unused = guarded_bins(spectra.bad, spec.baseline.buffer)
+    scale = np.maximum(spectra.scatter / spectra.sigma / _ALLOWED_SCATTER, 1)
+    threshold = (spec.interference.outlier_threshold * scale).astype(spectra.power.dtype)
+
+    bad, baseline, excess = _fit_without_outliers(spectra, threshold, spec)
+    level = baseline.level
+    unused = unused | ~(level > 0) if not level.min() > 0 else unused.copy()
+    np.copyto(excess, 0, where=unused)
+    row, column = np.divmod(np.flatnonzero(bad != spectra.bad), bad.shape[1])
+    value = excess[row, column]
+    cut, high = np.abs(value) > threshold[row], value > threshold[row]
+    unused[row[cut], column[cut]], excess[row[cut], column[cut]] = True, 0
+    return Processed(
+        spectra=attrs.evolve(spectra, bad=bad),
+        baseline=baseline,
+        excess=excess,
+        unused=unused,
+        outliers=(row[high], column[high]),
+        outlier_excess=value[high],
+        dead=dead,
+    )
+
+
+def _fit_without_outliers(
+    spectra: Spectra, threshold: Array, spec: Spec
+) -> tuple[Array, Baseline, Array]:
+    """Return the bins that the filter ignored, its estimate, and the excess over that.
 
     Outliers are masked and the baseline found again, the largest first: a strong line bends the
     baseline enough to push its innocent neighbours past the threshold.
     """
-    spectra, dead = normalise(selection, survey, rows)
-    spec = selection.spec
-    unused = guarded_bins(spectra.bad, spec.baseline.buffer)
-    # Spectra far noisier than the radiometer equation allows must not lose all their bins.
-    scale = np.maximum(spectra.scatter / spectra.sigma / 1.4, 1)
-    threshold = (spec.interference.outlier_threshold * scale).astype(spectra.power.dtype)
-
-    bad = _obvious(spectra, (threshold + 0.1) * spectra.sigma, spec) | spectra.bad
+    bad = _obvious(spectra, (threshold + _MARGIN) * spectra.sigma, spec) | spectra.bad
     found = estimate(spec.baseline, attrs.evolve(spectra, bad=bad))
     level, response = _writable(found.level, spectra), found.response
     excess = standardise(spectra, level)
-    active = np.arange(len(rows))
-    for _ in range(12):
-        some_rows = slice(None) if len(active) == len(rows) else active
+    active = np.arange(len(threshold))
+    for _ in range(_ROUNDS):
+        some_rows = slice(None) if len(active) == len(threshold) else active
         row, column = _past(excess[some_rows], bad[some_rows], threshold[active])
         row = active[row]
         size = np.abs(excess[row, column])
         if not row.size:
             break
-        largest = np.zeros(len(rows))
+        largest = np.zeros(len(threshold))
         np.maximum.at(largest, row, size)
-        strong = size > largest[row] / 6
+        strong = size > largest[row] / _STEP_DOWN
         bad[row[strong], column[strong]] = True
         active = np.unique(row)
         some = attrs.evolve(spectra.take(active), bad=bad[active])
@@ -114,22 +144,7 @@ def remove_baselines(selection: Selection, survey: Survey, rows: Array) -> Proce
             response = Projection(np.array(response.jacobian))
             response.jacobian[active] = found.response.jacobian
         excess[active] = standardise(some, level[active])
-
-    unused = unused | ~(level > 0) if not level.min() > 0 else unused.copy()
-    np.copyto(excess, 0, where=unused)
-    row, column = np.divmod(np.flatnonzero(bad != spectra.bad), bad.shape[1])
-    value = excess[row, column]
-    cut, high = np.abs(value) > threshold[row], value > threshold[row]
-    unused[row[cut], column[cut]], excess[row[cut], column[cut]] = True, 0
-    return Processed(
-        spectra=attrs.evolve(spectra, bad=bad),
-        baseline=Baseline(level, response),
-        excess=excess,
-        unused=unused,
-        outliers=(row[high], column[high]),
-        outlier_excess=value[high],
-        dead=dead,
-    )
+    return bad, Baseline(level, response), excess
 
 
 def filter_again(processed: Processed, baseline: BaselineFilter) -> Processed:

@@ -83,11 +83,27 @@ def combine(selection: Selection, survey: Survey, executor: Executor | None = No
     if not used.size:
         raise all_cut(run, cuts)
 
-    for name, values in zip(
-        ("signal_power", "noise_temperature"), on_resonance(run, used, selection.spec), strict=True
-    ):
+    resonant = on_resonance(run, used, selection.spec)
+    for name, values in zip(("signal_power", "noise_temperature"), resonant, strict=True):
         columns[name] = np.full(len(run), np.nan) << values.unit
         columns[name][used] = values
+    combined, notes = _finish(total, wide, selection, survey, used)
+    weighted, weight = residuals
+    means = np.divide(weighted, weight, out=np.zeros_like(weight), where=weight > 0)
+    return Combination(
+        residual_chi2=float(means @ weighted),
+        combined=combined,
+        columns=columns,
+        reasons=tuple(reasons),
+        cuts=cuts,
+        notes=notes,
+    )
+
+
+def _finish(
+    total: Total, wide: Total | None, selection: Selection, survey: Survey, used: Array
+) -> tuple[Combined, tuple[str, ...]]:
+    """Return the combined spectrum with its response, and a note if that had to be measured."""
     notes = []
     response = total.response()
     if response is None:
@@ -99,16 +115,7 @@ def combine(selection: Selection, survey: Survey, executor: Executor | None = No
     combined = total.finish(response, survey, used)
     if wide is not None and (stated := wide.response()) is not None:
         combined = attrs.evolve(combined, wide=wide.finish(stated, survey, used))
-    weighted, weight = residuals
-    means = np.divide(weighted, weight, out=np.zeros_like(weight), where=weight > 0)
-    return Combination(
-        residual_chi2=float(means @ weighted),
-        combined=combined,
-        columns=columns,
-        reasons=tuple(reasons),
-        cuts=cuts,
-        notes=tuple(notes),
-    )
+    return combined, tuple(notes)
 
 
 def probe_response(selection: Selection, survey: Survey, rows: Array) -> Response:

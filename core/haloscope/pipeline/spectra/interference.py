@@ -15,16 +15,20 @@ from haloscope.basics.errors import InputError
 from haloscope.basics.executor import Executor
 from haloscope.basics.numerics import kernels, savgol
 from haloscope.basics.numerics.ceiling import block_size, ceiling, in_blocks
-from haloscope.basics.numerics.robust import median_spread
-from haloscope.basics.numerics.runs import runs, widen
-from haloscope.framework.spec_tables import Interference
+from haloscope.basics.numerics.runs import runs
+from haloscope.pipeline.spectra.flagging import at_several_settings, find_features
 from haloscope.pipeline.spectra.precision import relative
 from haloscope.pipeline.spectra.selection import Selection
 
 # LO settings are dealt in turn into this many sets, so that neighbours fall in different ones.
 _SETS = 3
-# The significance that a feature must keep without the set in which it is strongest.
-_SUPPORT = 2.5
+# The smoothing needs this many bins of half-width for each degree, or it follows the noise.
+_BINS_A_DEGREE = 3
+# LO settings count as one if they lie within a line's width, or within this fraction of the
+# smoothing's half-width: the finest structure that it follows.
+_FINEST = 4
+# A spectrum with more than this share of its bins masked would shape the average with guesses.
+_MOST_BAD = 0.5
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -65,102 +69,119 @@ class _Task:
     selection: Selection
     first: int
     count: int
-    block: int
+    half_width: int
+    degree: int
     bucket: Array
+
+    @property
+    def block(self) -> int:
+        return block_size(self.half_width, self.count)
+
+    def whole(self, values: Array, outside: float) -> Array:
+        """Return values of the bins surveyed, padded to a whole spectrum."""
+        after = self.selection.run.bins - self.first - self.count
+        return np.pad(values, (self.first, after), constant_values=outside)
 
 
 def survey(selection: Selection, executor: Executor | None = None) -> Survey:
     """Average the spectra in IF, flag interference and find the average baseline."""
-    executor = executor or Executor()
-    run, rows, layout = selection.run, selection.rows, selection.layout
-    settings, trim = selection.spec.interference, selection.spec.band.trim
-    half_width = settings.half_width or layout.buffer
-    degree = min(settings.degree, half_width // 3)
-    first, count = int(layout.first[rows[0]]), layout.width
-    if np.ptp(layout.first[rows]):
-        first, count = trim, run.bins - 2 * trim
-
+    run, rows, settings = selection.run, selection.rows, selection.spec.interference
+    half_width = settings.half_width or selection.layout.buffer
     tuning = (run.lowest_frequency / run.bin_width).to_value(u.one)[rows]
     tuning = np.rint(tuning - tuning.min()).astype(int)
-    reach = max(selection.window.rebin * selection.window.length, half_width // 4)
-    groups = min(settings.groups, len(rows))
-    bucket = np.zeros(len(run), int)
-    bucket[rows] = np.arange(len(rows)) * groups // len(rows) * _SETS + _sets(tuning, 2 * reach)
+    reach = max(selection.window.rebin * selection.window.length, half_width // _FINEST)
+    exposure = run.log["integration_time"].to_value(u.s)[rows]
+    exposure = exposure / exposure.sum()
 
-    task = _Task(selection, first, count, block_size(half_width, count), bucket)
-    sums, weights = np.zeros((groups, _SETS, count)), np.zeros((groups, _SETS))
-    batches = selection.batches(executor.batch_size)
+    task = _task(selection, half_width, _sets(tuning, 2 * reach))
+    sums, weights = _add_run(task, executor or Executor())
+    mean = sums.sum(axis=(0, 1)) / weights.sum()
+    found, flagged, notes = _interference(task, sums, weights)
+    result = Survey(
+        mean=task.whole(mean, np.nan),
+        average=np.ones(run.bins),
+        flagged=task.whole(flagged, False),
+        dwell=_dwell(tuning, exposure, reach),
+        notes=notes,
+    )
+    if not settings.average_baseline:
+        return result
+    average = savgol.smooth(mean[None], found[None], half_width, task.degree)[0]
+    return _with_average(
+        result, task, average, _overlap(tuning, exposure, selection.layout.band // 2)
+    )
+
+
+def _task(selection: Selection, half_width: int, sets: Array) -> _Task:
+    """Choose the bins to survey, and put each spectrum in a bucket by its time and its LO."""
+    run, rows, layout, spec = selection.run, selection.rows, selection.layout, selection.spec
+    first, count = int(layout.first[rows[0]]), layout.width
+    if np.ptp(layout.first[rows]):
+        first, count = spec.band.trim, run.bins - 2 * spec.band.trim
+    groups, bucket = min(spec.interference.groups, len(rows)), np.zeros(len(run), int)
+    bucket[rows] = np.arange(len(rows)) * groups // len(rows) * _SETS + sets
+    degree = min(spec.interference.degree, half_width // _BINS_A_DEGREE)
+    return _Task(selection, first, count, half_width, degree, bucket)
+
+
+def _add_run(task: _Task, executor: Executor) -> tuple[Array, Array]:
+    """Return the weighted sums of the spectra, and their weights, by group and set."""
+    groups = task.bucket.max() // _SETS + 1
+    sums, weights = np.zeros((groups, _SETS, task.count)), np.zeros((groups, _SETS))
+    batches = task.selection.batches(executor.batch_size)
     for batch_sums, batch_weights in executor.map("Surveying", _add_batch, task, batches):
         sums += batch_sums.reshape(sums.shape)
         weights += batch_weights.reshape(weights.shape)
     if not weights.any():
         raise InputError(
-            f"{run.origin.name}: in every spectrum, most bins are masked or are not finite and "
-            "positive; check that the power is in a linear unit"
+            f"{task.selection.run.origin.name}: in every spectrum, most bins are masked or are "
+            "not finite and positive; check that the power is in a linear unit"
         )
-    mean = sums.sum(axis=(0, 1)) / weights.sum()
+    return sums, weights
 
-    exposure = run.log["integration_time"].to_value(u.s)[rows]
-    exposure = exposure / exposure.sum()
-    dwell = _dwell(tuning, exposure, reach)
-    found, flagged, notes = np.zeros(count, bool), np.zeros(count, bool), []
+
+def _interference(task: _Task, sums: Array, weights: Array) -> tuple[Array, Array, tuple[str, ...]]:
+    """Return the IF features, those of them that are to be cut, and why others are not."""
+    settings, smoothing = task.selection.spec.interference, (task.half_width, task.degree)
+    found = none = np.zeros(task.count, bool)
     if settings.flag_bins or settings.average_baseline:
-        lists = [
-            _flag(total / weight, weight**-0.5, settings, half_width, degree)
-            for total, weight in zip(sums.sum(axis=1), weights.sum(axis=1), strict=True)
-            if weight
-        ]
-        found = merge_lists(np.array(lists), 2 * settings.padding + 1)
-    if settings.flag_bins:
-        flagged = _at_several_settings(found, sums.sum(0), weights.sum(0), half_width, degree)
-        if np.count_nonzero(weights.sum(0)) == 1:
-            notes.append(
-                "The LO hardly moves, so the cut on IF bins would erase an axion and is left out; "
-                "interference appears as candidates."
-            )
-        elif (found != flagged).any():
-            notes.append(
-                f"{len(runs(found & ~flagged))} IF features show at only one LO setting, as an "
-                "axion would, and are not cut."
-            )
-
-    def whole(values: Array, outside: float) -> Array:
-        return np.pad(values, (first, run.bins - first - count), constant_values=outside)
-
-    result = Survey(
-        mean=whole(mean, np.nan),
-        average=np.ones(run.bins),
-        flagged=whole(flagged, False),
-        dwell=dwell,
-        notes=tuple(notes),
-    )
-    if not settings.average_baseline:
-        return result
-    average = savgol.smooth(mean[None], found[None], half_width, degree)[0]
-    if dwell > settings.max_dwell or not (average > 0).all():
-        cause = (
-            f"{dwell:.0%} of the exposure has one LO setting, so it would absorb an axion"
-            if dwell > settings.max_dwell
-            else "it is not positive in every bin"
+        found = find_features(sums.sum(axis=1), weights.sum(axis=1), settings, *smoothing)
+    if not settings.flag_bins:
+        return found, none, ()
+    flagged = at_several_settings(found, sums.sum(axis=0), weights.sum(axis=0), *smoothing)
+    if np.count_nonzero(weights.sum(axis=0)) == 1:
+        note = (
+            "The LO hardly moves, so the cut on IF bins would erase an axion and is left out; "
+            "interference appears as candidates."
         )
-        return attrs.evolve(result, notes=(*notes, f"The average baseline is left out: {cause}."))
-    smoothing = savgol.kernel(half_width, degree)
-    absorbed = kernels.convolve(smoothing, _overlap(tuning, exposure, layout.band // 2))
-    return attrs.evolve(
-        result,
-        average=whole(average, 1.0),
-        absorbed=absorbed,
-        absorbed_noise=kernels.add(2 * absorbed, -kernels.convolve(smoothing, absorbed)),
-    )
+    elif lone := len(runs(found & ~flagged)):
+        note = (
+            f"{lone} IF features show at only one LO setting, as an axion would, and are not cut."
+        )
+    else:
+        return found, flagged, ()
+    return found, flagged, (note,)
 
 
-def merge_lists(lists: Array, smallest: int) -> Array:
-    """Merge the groups' flagged bins: their union, less minimal features on one list only."""
-    merged = np.asarray(lists.any(axis=0))
-    for start, stop in runs(merged):
-        if stop - start <= smallest and lists[:, start:stop].any(axis=1).sum() == 1 < len(lists):
-            merged[start:stop] = False
-    return merged
+def _with_average(result: Survey, task: _Task, average: Array, overlap: Array) -> Survey:
+    """Return the survey with its average baseline and what that absorbs, or why it has none."""
+    if result.dwell > task.selection.spec.interference.max_dwell:
+        cause = (
+            f"{result.dwell:.0%} of the exposure has one LO setting, so it would absorb an axion"
+        )
+    elif not (average > 0).all():
+        cause = "it is not positive in every bin"
+    else:
+        smoothing = savgol.kernel(task.half_width, task.degree)
+        absorbed = kernels.convolve(smoothing, overlap)
+        return attrs.evolve(
+            result,
+            average=task.whole(average, 1.0),
+            absorbed=absorbed,
+            absorbed_noise=kernels.add(2 * absorbed, -kernels.convolve(smoothing, absorbed)),
+        )
+    note = f"The average baseline is left out: {cause}."
+    return attrs.evolve(result, notes=(*result.notes, note))
 
 
 def _add_batch(task: _Task, rows: Array) -> tuple[Array, Array]:
@@ -172,7 +193,7 @@ def _add_batch(task: _Task, rows: Array) -> tuple[Array, Array]:
     power = relative(spectra)
     weight = spectra.sigma**-2
     for i in np.flatnonzero(bad.any(axis=1)):
-        if bad[i].mean() > 0.5:
+        if bad[i].mean() > _MOST_BAD:
             weight[i] = 0
         else:
             _bridge(power[i], bad[i], task.block)
@@ -195,45 +216,6 @@ def _bridge(power: Array, bad: Array, block: int) -> None:
     block = min(block, len(good))
     blocks = good[: len(good) // block * block].reshape(-1, block)
     power[bad] = np.interp(np.flatnonzero(bad), blocks.mean(axis=1), power[blocks].mean(axis=1))
-
-
-def _flag(mean: Array, sigma: float, settings: Interference, half_width: int, degree: int) -> Array:
-    """Flag bins and smooth again until nothing changes.
-
-    The strongest features go first, because they bend the baseline past the threshold nearby.
-    """
-    flagged, bar = np.zeros(len(mean), bool), np.inf
-    if len(mean) > 200:
-        sigma = max(sigma, float(median_spread(np.diff(mean) / mean[1:])) / np.sqrt(2) / 1.1)
-    for _ in range(15):
-        level = savgol.smooth(mean[None], flagged[None], half_width, degree)[0]
-        excess = np.nan_to_num(np.abs(mean - level) / (sigma * mean))
-        bar = max(settings.threshold, min(bar, excess.max()) / 4)
-        before, flagged = flagged, widen(excess > bar, settings.padding)
-        if bar == settings.threshold and (before == flagged).all():
-            break
-    return flagged
-
-
-def _at_several_settings(
-    found: Array, sums: Array, weights: Array, half_width: int, degree: int
-) -> Array:
-    """Return the features that stay significant without their strongest set of LO settings."""
-    sums, weights = sums[weights > 0], weights[weights > 0]
-    kept = np.zeros_like(found)
-    if len(weights) < 2 or not found.any():
-        return kept
-    means = sums / weights[:, None]
-    level = savgol.smooth(means, np.broadcast_to(found, means.shape), half_width, degree)
-    excess = np.nan_to_num(means / level - 1)
-    for start, stop in runs(found):
-        feature = excess[:, start:stop]
-        total = weights @ feature
-        shape = np.where(np.abs(total) >= np.abs(total).max() / 2, np.sign(total), 0)
-        height = feature @ shape / np.sqrt(np.count_nonzero(shape) or 1)
-        rest = np.arange(len(weights)) != (height * np.sqrt(weights)).argmax()
-        kept[start:stop] = height[rest] @ weights[rest] > _SUPPORT * np.sqrt(weights[rest].sum())
-    return kept
 
 
 def _sets(tuning: Array, reach: int) -> Array:

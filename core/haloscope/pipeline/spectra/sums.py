@@ -14,6 +14,13 @@ from haloscope.pipeline.spectra.interference import Survey
 from haloscope.pipeline.spectra.response import Response
 from haloscope.pipeline.spectra.selection import Selection
 
+# An outlier recurs if it strikes this many spectra, and this share of those that cover its bin.
+# Noise never does, and an axion strikes all those that are tuned near it.
+_FEWEST_STRIKES, _STRUCK_SHARE = 2, 0.2
+# The other spectra refute an outlier only if they would see it at this SNR. Noise has helped it
+# past the cut, so they must be sensitive to far less than it claims.
+_REFUTING_SNR = 8
+
 
 @attrs.frozen(kw_only=True, eq=False)
 class Sums:
@@ -84,10 +91,9 @@ class Total:
         positions = np.sort(positions)
         covering = np.searchsorted(positions, place, "right")
         covering -= np.searchsorted(positions, place - self.layout.band, "right")
-        recurs = (self.strikes[place] >= 2) & (self.strikes[place] >= 0.2 * covering)
+        recurs = self.strikes[place] >= np.maximum(_FEWEST_STRIKES, _STRUCK_SHARE * covering)
         claimed = np.divide(weighted, weight, out=np.zeros_like(weight), where=weight > 0)
-        # Noise has helped an outlier past the cut, so the others must be sensitive to far less.
-        refuted = (claimed * np.sqrt(rest) > 8) & (rest_weighted < claimed * rest / 2)
+        refuted = (claimed * np.sqrt(rest) > _REFUTING_SNR) & (rest_weighted < claimed * rest / 2)
         # Spectra on shifted grids may hold the same line in the next bin.
         for step in (-1, 1) if len(self.layout.smear) > 1 else ():
             beside = np.clip(place + step, 0, self.layout.grid.size - 1)

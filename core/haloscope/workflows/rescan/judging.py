@@ -66,12 +66,7 @@ def analyse_rescan(
     inputs = input_hashes(run.origin)
     _check_belongs(result, run)
     run = blind_again(_with_software_axions(result, run, spec), spec, result.provenance, secret)
-    for earlier in (result.provenance, *(rescan.provenance for rescan in result.rescans)):
-        if earlier["search"] == run.fingerprint or _shares_spectra(earlier["inputs"], inputs):
-            raise InputError(
-                f"{run.origin.name} repeats data of {earlier['name']}, which this search has "
-                "already used; a rescan must be new data"
-            )
+    _check_new(result, run, inputs)
 
     selection = select(run, spec, workers=executor.workers, grid=result.scan.combined.grid)
     # The rescan's own filter suits its long exposures, and its plan assumed it.
@@ -83,7 +78,11 @@ def analyse_rescan(
         target_snr=target_snr(spec, int(result.unsettled.sum()), result.grand),
         provenance=provenance(run, spec, selection.spec, inputs),
     )
-    result = attrs.evolve(result, rescans=(*result.rescans, rescan))
+    return _judged(attrs.evolve(result, rescans=(*result.rescans, rescan)), spec)
+
+
+def _judged(result: Result, spec: Spec) -> Result:
+    """Return a result with the verdicts and the open bins that follow from its last rescan."""
     earlier_verdicts = result.verdicts or (Verdict(status=NOT_RESCANNED),) * len(result.candidates)
     verdicts = tuple(
         before if before.status == REJECTED else _judge(result, spec, index, before)
@@ -91,6 +90,16 @@ def analyse_rescan(
     )
     result = attrs.evolve(result, verdicts=verdicts)
     return attrs.evolve(result, limit=attrs.evolve(result.limit, open=_still_open(result, spec)))
+
+
+def _check_new(result: Result, run: Run, inputs: Mapping[str, str]) -> None:
+    """Refuse data that the search has used already."""
+    for earlier in (result.provenance, *(rescan.provenance for rescan in result.rescans)):
+        if earlier["search"] == run.fingerprint or _shares_spectra(earlier["inputs"], inputs):
+            raise InputError(
+                f"{run.origin.name} repeats data of {earlier['name']}, which this search has "
+                "already used; a rescan must be new data"
+            )
 
 
 def _still_open(result: Result, spec: Spec) -> Array:

@@ -1,0 +1,78 @@
+"""Finding the IF bins that hold interference (section IV B of the paper)."""
+
+import numpy as np
+
+from haloscope.basics.arrays import Array
+from haloscope.basics.numerics import savgol
+from haloscope.basics.numerics.robust import median_spread
+from haloscope.basics.numerics.runs import runs, widen
+from haloscope.framework.spec_tables import Interference
+
+# The significance that a feature must keep without the set in which it is strongest.
+_SUPPORT = 2.5
+# With this many bins an average's own scatter is known to a tenth, and sets the threshold if it
+# is more than that above the radiometer equation's.
+_BINS_TO_MEASURE, _ALLOWED_SCATTER = 200, 1.1
+# Each round flags features down to this fraction of the last, so the rounds span a factor 10⁹.
+_STEP_DOWN, _ROUNDS = 4, 15
+
+
+def find_features(
+    sums: Array, weights: Array, settings: Interference, half_width: int, degree: int
+) -> Array:
+    """Return the bins that stand out in the groups' averages; a row of `sums` is a group."""
+    lists = [
+        _flag(total / weight, weight**-0.5, settings, half_width, degree)
+        for total, weight in zip(sums, weights, strict=True)
+        if weight
+    ]
+    return merge_lists(np.array(lists), 2 * settings.padding + 1)
+
+
+def merge_lists(lists: Array, smallest: int) -> Array:
+    """Merge the groups' flagged bins: their union, less minimal features on one list only."""
+    merged = np.asarray(lists.any(axis=0))
+    for start, stop in runs(merged):
+        if stop - start <= smallest and lists[:, start:stop].any(axis=1).sum() == 1 < len(lists):
+            merged[start:stop] = False
+    return merged
+
+
+def _flag(mean: Array, sigma: float, settings: Interference, half_width: int, degree: int) -> Array:
+    """Flag bins and smooth again until nothing changes.
+
+    The strongest features go first, because they bend the baseline past the threshold nearby.
+    """
+    flagged, bar = np.zeros(len(mean), bool), np.inf
+    if len(mean) > _BINS_TO_MEASURE:
+        measured = float(median_spread(np.diff(mean) / mean[1:])) / np.sqrt(2)
+        sigma = max(sigma, measured / _ALLOWED_SCATTER)
+    for _ in range(_ROUNDS):
+        level = savgol.smooth(mean[None], flagged[None], half_width, degree)[0]
+        excess = np.nan_to_num(np.abs(mean - level) / (sigma * mean))
+        bar = max(settings.threshold, min(bar, excess.max()) / _STEP_DOWN)
+        before, flagged = flagged, widen(excess > bar, settings.padding)
+        if bar == settings.threshold and (before == flagged).all():
+            break
+    return flagged
+
+
+def at_several_settings(
+    found: Array, sums: Array, weights: Array, half_width: int, degree: int
+) -> Array:
+    """Return the features that stay significant without their strongest set of LO settings."""
+    sums, weights = sums[weights > 0], weights[weights > 0]
+    kept = np.zeros_like(found)
+    if len(weights) < 2 or not found.any():
+        return kept
+    means = sums / weights[:, None]
+    level = savgol.smooth(means, np.broadcast_to(found, means.shape), half_width, degree)
+    excess = np.nan_to_num(means / level - 1)
+    for start, stop in runs(found):
+        feature = excess[:, start:stop]
+        total = weights @ feature
+        shape = np.where(np.abs(total) >= np.abs(total).max() / 2, np.sign(total), 0)
+        height = feature @ shape / np.sqrt(np.count_nonzero(shape) or 1)
+        rest = np.arange(len(weights)) != (height * np.sqrt(weights)).argmax()
+        kept[start:stop] = height[rest] @ weights[rest] > _SUPPORT * np.sqrt(weights[rest].sum())
+    return kept
