@@ -34,8 +34,17 @@ def test_a_result_opens_whole(tmp_path):
 
 def test_a_result_can_be_searched_again_and_planned_from():
     stored = hs.read_result(FOLDER / "result.h5")
-    np.testing.assert_allclose(hs.search_again(stored).grand.excess, stored.grand.excess, atol=0.05)
-    assert len(hs.plan_rescan(stored)) >= 1
+    np.testing.assert_allclose(hs.search_again(stored).grand.excess, stored.grand.excess, atol=1e-9)
+    assert stored.grand.whitened
+    assert stored.rescans[0].grand.whitened
+    tested = " ".join(hs.plan_rescan(stored).candidates).split()
+    assert tested == [f"{f / 1e9:.9f}" for f in stored.candidates.frequency[stored.unsettled].value]
+
+
+def test_a_result_can_be_rescanned():
+    stored = hs.read_result(FOLDER / "result.h5")
+    run = hs.simulate(stored.load_spec(), plan=hs.plan_rescan(stored), seed=5)
+    assert hs.analyse_rescan(stored, run).verdicts[1].excess < 5 < stored.verdicts[1].excess
 
 
 def test_a_run_opens_whole():
@@ -46,7 +55,9 @@ def test_a_run_opens_whole():
     assert run.origin.injections[0]["coupling_ksvz"] == 12
     result = hs.analyse(FOLDER / "spec.toml", run)
     assert result.provenance["search"] == hs.read_plan(FOLDER / "plan.ecsv").search
-    assert result.candidates.excess.max() == pytest.approx(29.4, abs=1)
+    assert result.candidates.excess.max() == pytest.approx(
+        hs.read_result(FOLDER).candidates.excess.max(), abs=1e-3
+    )
 
 
 def test_a_newer_format_is_refused(tmp_path):

@@ -62,10 +62,20 @@ def test_a_whole_search_from_the_command_line(cli, tmp_path, megahertz, seed):
     assert len(hs.plan_rescan(final)) == 1
 
 
-def test_simulated_rescans_reach_the_planned_snr(first, plan):
-    result = hs.analyse_rescan(first, hs.simulate("haystac", plan=plan))
+@pytest.fixture(scope="module")
+def apart():
+    """Five candidates, too far apart to share any data, from lines that the rescans will lack."""
+    spec = hs.load_spec("haystac", {"search.threshold": 5.2, "rescan.false_alarms": 1e-3})
+    lines = [hs.Axion(frequency=(5747.2 + 1.4 * i) * u.MHz, coupling=3.5) for i in range(5)]
+    result = hs.analyse(spec, hs.simulate(spec, spectra=500, seed=1, axions=lines))
+    assert len(result.candidates) == 5
+    return result
+
+
+def test_simulated_rescans_reach_the_planned_snr(apart):
+    plan = hs.plan_rescan(apart)
+    result = hs.analyse_rescan(apart, hs.simulate("haystac", plan=plan))
     reached = [verdict.snr for verdict in result.verdicts]
-    assert len(reached) > 4
     assert np.mean(reached) == pytest.approx(plan.target_snr, rel=0.1)
     assert set(statuses(result)) == {"rejected"}
     assert not result.limit.open.any()
@@ -94,10 +104,8 @@ def test_the_noise_of_rescans_is_unit_normal(first, plan):
     assert np.mean(spreads) == pytest.approx(1, abs=0.015)
 
 
-def test_missing_cut_or_shallow_data_never_rejects(first):
-    plan = hs.plan_rescan(first, {"rescan.share_within": "0 Hz"})
-    alone = np.abs(plan.cavity_frequency[:, None] - plan.cavity_frequency) < 400 * u.kHz
-    shallow, cut = np.flatnonzero(alone.sum(axis=1) == 1)[:2]
+def test_missing_cut_or_shallow_data_never_rejects(apart):
+    first, plan, shallow, cut = apart, hs.plan_rescan(apart), 1, 3
     time = plan.time_per_spectrum.copy()
     time[shallow] /= 20
     run = hs.simulate("haystac", plan=attrs.evolve(plan, time_per_spectrum=time))

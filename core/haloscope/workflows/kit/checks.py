@@ -133,7 +133,8 @@ def check_experiment(spec: Spec | str | Path) -> list[Health]:
 
 def _attempt(name: str, check: Callable[[], Outcome]) -> Health:
     try:
-        return Health(name, *check())
+        passed, detail = check()
+        return Health(name, bool(passed), detail)
     except HaloscopeError as error:
         return Health(name, False, str(error))
     except Exception as error:  # whatever the plugin raises is the finding
