@@ -11,7 +11,8 @@ from haloscope.framework import hookspecs
 
 NAMES = {
     "haloscope": """
-    Array Axion Baseline SearchMethod Template check_method
+    Array Axion Baseline Spectrometer UntrustedWarning coverage Coverage
+    SearchMethod Template check_method
     BaselineFilter BayesianUpdate CavityFit Comparison Convolution Curve
     Cut Executor Findings HaloscopeError Health InputError Lineshape Mask NoiseModel Origin Plan
     PluginError PowerModel Projection Reader Registry Request Result Run ScanSimulator Schedule
@@ -43,7 +44,8 @@ NAMES = {
     quantum_temperature thermal_quanta
     """,
     "hooks": """
-    haloscope_baselines haloscope_cuts haloscope_search_methods
+    haloscope_baselines haloscope_cuts haloscope_spectrometers
+    haloscope_search_methods
     haloscope_demo haloscope_lineshapes
     haloscope_noise_models haloscope_power_models haloscope_readers haloscope_simulators
     haloscope_specs haloscope_validations

@@ -7,6 +7,7 @@ from .basics.errors import HaloscopeError as HaloscopeError
 from .basics.errors import InputError as InputError
 from .basics.errors import PluginError as PluginError
 from .basics.errors import SpecError as SpecError
+from .basics.errors import UntrustedWarning as UntrustedWarning
 from .basics.executor import Executor as Executor
 from .basics.fields import setting as setting
 from .data.cavity import CavityFit as CavityFit
@@ -43,6 +44,7 @@ from .framework.models import Mask as Mask
 from .framework.models import NoiseModel as NoiseModel
 from .framework.models import Projection as Projection
 from .framework.models import Reader as Reader
+from .framework.models import Spectrometer as Spectrometer
 from .framework.registry import Registry as Registry
 from .framework.simulation import Request as Request
 from .framework.simulation import ScanSimulator as ScanSimulator
@@ -68,6 +70,8 @@ from .workflows.analysis import search_again as search_again
 from .workflows.analysis import simulate as simulate
 from .workflows.blinding import blind as blind
 from .workflows.blinding import reveal as reveal
+from .workflows.covering import Coverage as Coverage
+from .workflows.covering import coverage as coverage
 from .workflows.inputs import read_run as read_run
 from .workflows.kit.checks import check_baseline as check_baseline
 from .workflows.kit.checks import check_experiment as check_experiment

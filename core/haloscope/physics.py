@@ -27,6 +27,10 @@ _CONVERSION = (
 ).si.value
 
 
+# A bin this many half-widths wide has a mean response within 0.1% of that at its centre.
+_STEEP = 0.1
+
+
 class _Spectra(Protocol):
     """What these equations read of a `haloscope.Spectra`."""
 
@@ -71,10 +75,18 @@ def conversion_energy(spec: _Spec) -> Quantity:
 
 
 def lorentzian(spectra: _Spectra, peak: Array | float = 1.0) -> Array:
-    """Return the cavity's response 1/(1 + (2 Q_L δν/ν_c)²) in each bin, times each `peak`."""
+    """Return the cavity's response 1/(1 + (2 Q_L δν/ν_c)²) in each bin, times each `peak`.
+
+    Where the cavity is only a few bins wide, it is the mean over the bin.
+    """
     cavity, bins = spectra.log["cavity_frequency"].to_value(u.Hz), spectra.power.shape[1]
     per_hertz = 2 * spectra.log["loaded_q"].to_value(u.one) / cavity
     first, step = spectra.start.to_value(u.Hz) - cavity, spectra.bin_width.to_value(u.Hz)
+    if np.max(step * per_hertz) > _STEEP:
+        edges = (first[:, None] + (np.arange(bins + 1) - 0.5) * step) * per_hertz[:, None]
+        width = np.diff(edges)
+        mean = np.arctan2(width, 1 + edges[:, 1:] * edges[:, :-1]) / width
+        return np.asarray(np.asarray(peak)[..., None] * mean, np.float32)
     # A matrix product gives the detuning in half-widths in a single pass over the bins.
     lines = np.array([first * per_hertz, step * per_hertz], np.float32).T
     shape: Array = lines @ np.array([np.ones(bins), np.arange(bins)], np.float32)

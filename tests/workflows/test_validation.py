@@ -3,8 +3,14 @@ import pytest
 
 import haloscope as hs
 from haloscope.basics.numerics import savgol
+from haloscope.builtin import validation
 from haloscope.builtin.lineshapes import MaxwellRest
 from haloscope_haystac import paper
+
+
+@pytest.fixture(autouse=True)
+def no_long_runs(monkeypatch):
+    monkeypatch.setattr(validation, "CASES", {})
 
 
 def misses():

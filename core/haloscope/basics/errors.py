@@ -20,6 +20,10 @@ class PluginError(HaloscopeError):
     """A plugin failed to load, clashes with another, or broke a hook's contract."""
 
 
+class UntrustedWarning(UserWarning):
+    """The data do not behave as the spec says, so the limit has no stated confidence."""
+
+
 def choices(wrong: str, valid: Iterable[str]) -> str:
     """Return the end of a message: the likeliest correction of `wrong` and every valid name."""
     names = sorted(valid)

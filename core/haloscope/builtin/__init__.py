@@ -1,9 +1,12 @@
 """Core's own models. They arrive through the same entry point and hooks as any plugin's."""
 
-from haloscope.builtin import baselines, detector, lineshapes, methods, table
+from collections.abc import Callable, Iterable
+
+from haloscope.builtin import baselines, detector, lineshapes, methods, spectrometers, table
+from haloscope.framework.comparison import Comparison
 from haloscope.framework.hookspecs import hookimpl
 from haloscope.framework.methods import SearchMethod
-from haloscope.framework.models import BaselineFilter, Lineshape, NoiseModel, Reader
+from haloscope.framework.models import BaselineFilter, Lineshape, NoiseModel, Reader, Spectrometer
 from haloscope.framework.simulation import ScanSimulator, Simulator
 from haloscope.framework.spec import PowerModel
 from haloscope_specs import shipped
@@ -32,7 +35,14 @@ def haloscope_lineshapes() -> list[type[Lineshape]]:
 
 @hookimpl
 def haloscope_baselines() -> list[type[BaselineFilter]]:
-    return [baselines.SavitzkyGolay, baselines.Pade, baselines.Polynomial, baselines.NoFilter]
+    return [
+        baselines.SavitzkyGolay,
+        baselines.Pade,
+        baselines.Polynomial,
+        baselines.NoFilter,
+        baselines.Cavity,
+        baselines.Auto,
+    ]
 
 
 @hookimpl
@@ -59,3 +69,20 @@ def haloscope_search_methods() -> list[type[SearchMethod]]:
         methods.GeneralisedLeastSquares,
         methods.Optimal,
     ]
+
+
+@hookimpl
+def haloscope_spectrometers() -> list[type[Spectrometer]]:
+    return [spectrometers.Ideal, spectrometers.Fft, spectrometers.Swept]
+
+
+@hookimpl
+def haloscope_validations() -> dict[str, Callable[[], Iterable[Comparison]]]:
+    return {"instruments": _instrument_rows}
+
+
+def _instrument_rows() -> Iterable[Comparison]:
+    """Import the whole pipeline only when it is to be validated, and not to load a spec."""
+    from haloscope.builtin.validation import comparisons
+
+    return comparisons()

@@ -6,12 +6,13 @@ import attrs
 import numpy as np
 
 from haloscope.basics.arrays import Array
-from haloscope.basics.errors import SpecError
+from haloscope.basics.errors import InputError, SpecError
 from haloscope.basics.fields import setting
 from haloscope.basics.numerics import savgol
 from haloscope.data.run import Spectra
 from haloscope.framework.fitting import fit_linear, fit_rational
 from haloscope.framework.models import Baseline, BaselineFilter, Convolution
+from haloscope.framework.readout import cavity_bins, resonance
 
 
 @attrs.frozen(kw_only=True)
@@ -78,6 +79,65 @@ class NoFilter(BaselineFilter):
 
     def estimate(self, spectra: Spectra) -> Baseline:
         return Polynomial(degree=0).estimate(spectra)
+
+
+@attrs.frozen(kw_only=True)
+class Cavity(BaselineFilter):
+    """A polynomial of `degree` for the receiver, plus the cavity's own dip or bump.
+
+    A cavity at another temperature than the receiver adds a·L + b·xL, where L = 1/(1 + x²) and x is
+    the distance from the logged resonance in half-widths. With `free_pole`, two more terms allow
+    for small errors in the logged frequency and Q, at some cost in SNR. Unless the spec sets a
+    band, the fit spans `reach` linewidths on each side, which keeps other modes out of it.
+    """
+
+    name = "cavity"
+
+    degree: int = setting(4, at_least=0, at_most=20)
+    free_pole: bool = True
+    reach: float = setting(3.0, at_least=0.5, at_most=100)
+
+    @property
+    def linewidths(self) -> float:
+        return self.reach
+
+    def estimate(self, spectra: Spectra) -> Baseline:
+        if not np.isfinite(cavity_bins(spectra)).all():
+            raise InputError(
+                'the baseline "cavity" needs the columns cavity_frequency and loaded_q'
+            )
+        pole = resonance(spectra)
+        poles = np.stack([pole, pole**2][: 1 + self.free_pole], axis=-1).view(float)
+        smooth = np.polynomial.legendre.legvander(_position(spectra), self.degree)
+        smooth = np.broadcast_to(smooth, (len(poles), *smooth.shape))
+        return fit_linear(spectra, np.concatenate([smooth, poles], axis=-1))
+
+
+@attrs.frozen(kw_only=True)
+class Auto(BaselineFilter):
+    """The usual Savitzky-Golay filter if it leaves white residuals, or else the best that does.
+
+    Nothing smoother is tried first: a sample of spectra cannot show a misfit as faint as the whole
+    run would feel, and the usual filter costs only a tenth of the SNR.
+    """
+
+    name = "auto"
+
+    def resolve(self, scale: int) -> BaselineFilter:
+        return SavitzkyGolay().resolve(scale)
+
+    def alternatives(self, scale: int) -> list[BaselineFilter]:
+        narrower = {SavitzkyGolay().resolve(round(scale / 1.6**step)) for step in range(1, 5)}
+        return [
+            *sorted(narrower, key=lambda baseline: -baseline.buffer),
+            # Few and far apart, so that no small change in the data tips the choice.
+            Cavity(),
+            Cavity(degree=3, reach=1.5),
+            Cavity(degree=12),
+        ]
+
+    def estimate(self, spectra: Spectra) -> Baseline:
+        return SavitzkyGolay().estimate(spectra)
 
 
 def _position(spectra: Spectra) -> Array:

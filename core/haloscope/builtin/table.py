@@ -24,7 +24,7 @@ from haloscope.data.joins import join_runs
 from haloscope.data.run import Origin, Run
 from haloscope.framework.models import Reader
 
-_REQUIRED = ("file", "cavity_frequency", "integration_time")
+_REQUIRED = ("file", "cavity_frequency")
 # A run with more bins than this is read again from its files for each pass.
 _BINS_IN_MEMORY = 2**25
 
@@ -46,8 +46,8 @@ class TableReader(Reader):
         tables = [_table_in(path) if path.is_dir() else path for path in paths]
         return join_runs([self._read_table(path, seen) for path in tables])
 
-    def spectrum(self, path: Path) -> tuple[Quantity, Quantity, Array]:
-        """Return one file's lowest frequency, bin width and power."""
+    def spectrum(self, path: Path) -> tuple[Quantity, Quantity, Array, dict[str, Quantity]]:
+        """Return one file's lowest frequency, bin width, power and header's settings."""
         return read_spectrum(path, self.frequency_unit, self.power_unit == "dBm")
 
     def _read_table(self, path: Path, seen: dict[object, str]) -> Run:
@@ -56,10 +56,10 @@ class TableReader(Reader):
         places = [sheet.place(row) for row in range(1, len(sheet.rows))]
         listed = sheet.cells(names["file"], slice(1, None))
         files = [_locate(path.parent, *entry) for entry in zip(listed, places, strict=True)]
-        lowest, widths, kept, bins = [], [], [], 0
+        lowest, widths, kept, bins, stated = [], [], [], 0, []
         for file, place in zip(files, places, strict=True):
             try:
-                start, width, power = self.spectrum(file)
+                start, width, power, settings = self.spectrum(file)
             except InputError as error:
                 raise InputError(f"{place}: {error}") from None
             for key, fault in (
@@ -71,6 +71,7 @@ class TableReader(Reader):
             ):
                 if seen.setdefault(key, place) != place:
                     raise InputError(f"{place}: {file.name} {fault}; see {seen[key]}")
+            stated.append(settings)
             lowest.append(start.value)
             widths.append(width.value)
             bins = bins or len(power)
@@ -81,6 +82,16 @@ class TableReader(Reader):
                 )
             if bins * len(files) <= _BINS_IN_MEMORY:
                 kept.append(power)
+        timed = {"integration_time", "averages"}
+        for name in (
+            set.intersection(*map(set, stated)) - set(log) - (timed if timed & set(log) else set())
+        ):
+            log[name] = Quantity([settings[name] for settings in stated])
+        if not timed & set(log):
+            raise InputError(
+                f"{sheet.place(0)}: there is no column 'integration_time' or 'averages', only "
+                f"{', '.join(names)}"
+            )
         run = Run(
             power=np.array(kept)
             if kept

@@ -4,21 +4,26 @@ import os
 import signal
 import sys
 import threading
+import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
-from haloscope.basics.errors import HaloscopeError
+from haloscope.basics.errors import HaloscopeError, UntrustedWarning
 from haloscope.cli.parser import build_parser
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run one command, and return its exit status: 2 for bad input, 1 for a failed check."""
+    """Run one command, and return its exit status: 1 for a failed check, 2 for bad input.
+
+    With ``--strict``, it is 3 for a result that is not trusted.
+    """
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="replace")
     arguments = build_parser().parse_args(argv)
     try:
-        with _interruptible():
+        # Each command prints why a result is not trusted.
+        with _interruptible(), warnings.catch_warnings(action="ignore", category=UntrustedWarning):
             from haloscope.cli import commands
 
             return int(getattr(commands, arguments.handler)(arguments) or 0)

@@ -18,15 +18,17 @@ from haloscope.data.formats.text import read_text
 from haloscope.framework.spec_loading import parse_settings
 from haloscope.workflows.outputs import FILES
 
+_NOT_TRUSTED = 3
 
-def demo(arguments: Namespace) -> None:
+
+def demo(arguments: Namespace) -> int:
     check_destination(arguments.out, folder=True)
     with progress_bar() as progress:
         result = hs.demo(executor=hs.Executor(progress=progress))
-    _finish(result, arguments.out, report=True)
+    return _finish(result, arguments)
 
 
-def run(arguments: Namespace) -> None:
+def run(arguments: Namespace) -> int:
     spec = _spec(arguments)
     check_destination(arguments.out, folder=True)
     data = _read(arguments, spec)
@@ -34,15 +36,28 @@ def run(arguments: Namespace) -> None:
         data = hs.blind(data, spec, read_text(arguments.blind))
     with progress_bar() as progress:
         result = hs.analyse(spec, data, executor=_executor(arguments, progress))
-    _finish(result, arguments.out, report=not arguments.no_report)
+    return _finish(result, arguments)
 
 
-def search(arguments: Namespace) -> None:
+def search(arguments: Namespace) -> int:
     _spare_results(arguments)
     check_destination(arguments.out, folder=True)
     settings = parse_settings(arguments.set)
     result = hs.search_again(arguments.folder, settings, lineshape=arguments.lineshape)
-    _finish(result, arguments.out, report=not arguments.no_report)
+    return _finish(result, arguments)
+
+
+def coverage(arguments: Namespace) -> None:
+    spec = _spec(arguments)
+    with progress_bar() as progress:
+        found = hs.coverage(
+            spec,
+            arguments.data,
+            axions=arguments.axions,
+            seed=arguments.seed,
+            executor=_executor(arguments, progress),
+        )
+    print(json.dumps(found.to_dict(), indent=2) if arguments.json else found)
 
 
 def rescan_plan(arguments: Namespace) -> None:
@@ -57,7 +72,7 @@ def rescan_plan(arguments: Namespace) -> None:
     print(f"Wrote {arguments.out}")
 
 
-def rescan_run(arguments: Namespace) -> None:
+def rescan_run(arguments: Namespace) -> int:
     _spare_results(arguments)
     check_destination(arguments.out, folder=True)
     with progress_bar() as progress:
@@ -68,7 +83,7 @@ def rescan_run(arguments: Namespace) -> None:
             secret=read_text(arguments.blind) if arguments.blind else None,
             executor=_executor(arguments, progress),
         )
-    _finish(result, arguments.out, report=not arguments.no_report)
+    return _finish(result, arguments)
 
 
 def report(arguments: Namespace) -> None:
@@ -199,6 +214,8 @@ def _write_run(made: hs.Run, path: Path) -> None:
     print(f"Wrote {len(made)} {kind} of {made.bins} bins to {path}")
 
 
-def _finish(result: hs.Result, folder: Path, *, report: bool) -> None:
+def _finish(result: hs.Result, arguments: Namespace) -> int:
+    folder, report = arguments.out, not arguments.no_report
     summary = hs.write_result(result, folder, report=report)
     print_summary(result, summary, folder / "report.html" if report else folder)
+    return _NOT_TRUSTED if arguments.strict and not result.trusted else 0

@@ -61,6 +61,8 @@ def print_summary(result: Result, summary: dict[str, Any], written: Path) -> Non
     print(headline(summary))
     for note in summary["notes"]:
         print(f"Note: {note}")
+    for reason in summary["distrust"]:
+        print(f"Not trusted: {reason}", file=sys.stderr)
     for warning in summary["warnings"]:
         print(f"Warning: {warning}", file=sys.stderr)
     print(f"Wrote {written}")
@@ -108,7 +110,7 @@ def print_cavity(fit: CavityFit, *, as_json: bool) -> None:
 
 def print_comparisons(rows: Iterable[Comparison]) -> bool:
     """Print each row as it is computed, and say whether all passed."""
-    print(f"{'quantity':50}{'paper':>9}{'ours':>10}{'tolerance':>11}  verdict")
+    print(f"{'quantity':50}{'wanted':>9}{'ours':>10}{'tolerance':>11}  verdict")
     verdicts = []
     for row in rows:
         verdicts.append(row.passed)

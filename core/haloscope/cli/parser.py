@@ -16,6 +16,7 @@ def build_parser() -> ArgumentParser:
     )
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
     _add_analysis(commands)
+    _add_limits(commands)
     _add_rescans(commands)
     _add_data(commands)
     _add_plugins(commands)
@@ -26,6 +27,7 @@ def build_parser() -> ArgumentParser:
 def _add_analysis(commands: Commands) -> None:
     demo = _command(commands, "demo", "analyse a simulated run, and write its report")
     _out(demo, "DIR", default=Path("haloscope-demo"))
+    _outputs(demo)
 
     run = _command(commands, "run", "analyse a run: candidates, a limit and a report")
     _spec(run)
@@ -35,13 +37,13 @@ def _add_analysis(commands: Commands) -> None:
     _inject(run)
     _workers(run)
     _blind(run, "hide axions drawn from the secret text in this file")
-    _no_report(run)
+    _outputs(run)
 
     search = _command(commands, "search", "search a result again, without the spectra")
     _folder(search)
     _out(search, "DIR2")
     _overrides(search)
-    _no_report(search)
+    _outputs(search)
 
     report = _command(commands, "report", "write a result's report.html and figures beside it")
     _folder(report)
@@ -54,6 +56,19 @@ def _add_analysis(commands: Commands) -> None:
         metavar="FILE",
         help="draw other limits, in the format of AxionLimits",
     )
+
+
+def _add_limits(commands: Commands) -> None:
+    coverage = _command(
+        commands, "coverage", "put axions at the limit into your data, and count those found"
+    )
+    _spec(coverage)
+    _data(coverage)
+    coverage.add_argument("--baseline", metavar="NAME", help="use another baseline filter")
+    coverage.add_argument("--axions", type=int, default=400, metavar="N", help="default: 400")
+    coverage.add_argument("--seed", type=int, default=0, metavar="N", help="default: 0")
+    _workers(coverage)
+    _json(coverage)
 
     limit = _command(commands, "limit", "write another form of a result's limit")
     _folder(limit)
@@ -87,7 +102,7 @@ def _add_rescans(commands: Commands) -> None:
     _set(run)
     _workers(run)
     _blind(run, "the file that holds a blind search's secret")
-    _no_report(run)
+    _outputs(run)
 
 
 def _add_data(commands: Commands) -> None:
@@ -186,8 +201,9 @@ def _workers(parser: ArgumentParser) -> None:
     parser.add_argument("--scheduler", metavar="ADDRESS", help="run the batches on a Dask cluster")
 
 
-def _no_report(parser: ArgumentParser) -> None:
+def _outputs(parser: ArgumentParser) -> None:
     parser.add_argument("--no-report", action="store_true", help="skip report.html and its figures")
+    parser.add_argument("--strict", action="store_true", help="exit 3 if the result is not trusted")
 
 
 def _json(parser: ArgumentParser) -> None:

@@ -11,7 +11,8 @@ from haloscope.basics.errors import InputError, choices
 # The columns that core understands: their unit, and the range outside which they cannot be.
 COLUMNS: Mapping[str, tuple[str, float, float]] = {
     "first_frequency": ("Hz", 1e3, 1e13),
-    "integration_time": ("s", 1e-6, 1e9),
+    "integration_time": ("s", 1e-9, 1e9),
+    "averages": ("", 1.0, 1e18),
     "cavity_frequency": ("Hz", 1e3, 1e13),
     "local_oscillator": ("Hz", 1e3, 1e13),
     "loaded_q": ("", 1.0, 1e12),

@@ -111,7 +111,9 @@ class Spectra:
 
     @cached_property
     def sigma(self) -> Array:
-        """The radiometer equation's fractional noise, 1/√(Δν τ), for each spectrum."""
+        """Each spectrum's fractional noise: the spectrometer's, or 1/√(Δν τ) before calibration."""
+        if "bin_noise" in self.log:
+            return np.asarray(self.log["bin_noise"].value)
         averages = self.bin_width.to_value(u.Hz) * self.log["integration_time"].to_value(u.s)
         return np.asarray(averages**-0.5)
 
@@ -157,7 +159,7 @@ class Run:
         The RF change from one stored bin to the next; negative where IF runs against RF.
     log
         A row for each spectrum. It needs ``first_frequency``, the RF centre of the first stored
-        bin, and ``integration_time``; the spec's models say what else.
+        bin, and ``integration_time`` or ``averages``; the spec's models say what else.
     raw
         Auxiliary measurements of any shape, for the models to calibrate from.
     labels
@@ -178,7 +180,8 @@ class Run:
         if len(self.power.shape) != 2 or 0 in self.power.shape:
             raise InputError(f"{name}: power has shape {self.power.shape}, not (spectra, bins)")
         check_spectrum_size(self.bins, name)
-        for column in ("first_frequency", "integration_time", *self.log):
+        exposure = "averages" if "averages" in self.log else "integration_time"
+        for column in ("first_frequency", exposure, *self.log):
             if column not in self.log:
                 raise InputError(f"{name}: the log needs a column {column!r}")
             if self.log[column].shape[:1] != (len(self),):

@@ -91,7 +91,7 @@ def bin_covariances(result: Result, lags: int = 5) -> tuple[Array, Array]:
     """
     rebin, excess = result.grand.window.rebin, _rebinned_excess(result)
     triangle = np.bartlett(2 * rebin + 1)
-    covariance = kernels.convolve(result.scan.combined.response.covariance, triangle)
+    covariance = kernels.convolve(result.scan.combined.covariance, triangle)
     predicted = kernels.resized(covariance, lags * rebin)[lags * rebin :: rebin]
     measured = [np.nanmean(excess[lag:] * excess[: len(excess) - lag]) for lag in range(lags + 1)]
     return predicted, np.array(measured)

@@ -5,8 +5,11 @@ import attrs
 import numpy as np
 
 from haloscope.basics.arrays import Array
-from haloscope.framework.windows import share_below
-from haloscope.pipeline.spectra.baselines import estimate, standardise
+from haloscope.basics.numerics import kernels
+from haloscope.basics.numerics.noise import correlated_normal
+from haloscope.framework.evaluation import estimate
+from haloscope.framework.windows import recorded_below
+from haloscope.pipeline.spectra.baselines import standardise
 from haloscope.results.result import Result
 
 
@@ -45,24 +48,29 @@ def standard_against_ideal(
     width = window.bin_width.to_value(u.Hz)
     edges = (np.arange(bins + 1) - first) * width - window.offsets()[:, None]
     frequency = sample.start.to_value(u.Hz) + first * width
-    signal = gain * np.diff(share_below(spec.lineshape, edges, frequency)).mean(axis=0)
+    signal = gain * np.diff(
+        recorded_below(spec.lineshape, edges, frequency, width, window.blur)
+    ).mean(axis=0)
     signal *= snr / (signal @ weights)
 
     random, size = np.random.default_rng(seed), max(1, 2**20 // bins)
     # The sample's baseline is itself an estimate, with ripples that the filter would not pass.
     smooth = result.scan.smooth_spectra(1)
     ripple = standardise(smooth, estimate(spec.baseline, smooth).level)[0] @ weights
-    standard, ideal = [], []
+    standard, ideal, correlation = [], [], result.scan.combined.readout.correlation
     for done in range(0, trials, size):
         smooth = result.scan.smooth_spectra(min(size, trials - done))
-        excess = signal + random.standard_normal(smooth.power.shape)
+        excess = signal + correlated_normal(random, smooth.power.shape, correlation)
         noisy = attrs.evolve(smooth, power=smooth.power * (1 + smooth.sigma[:, None] * excess))
         standard.append(standardise(noisy, estimate(spec.baseline, noisy).level) @ weights - ripple)
         ideal.append(excess @ weights)
     both = np.array([np.concatenate(standard), np.concatenate(ideal)])
 
+    # As in the grand spectrum, ξ is relative to independent bins.
+    wider = np.sqrt(correlation @ kernels.autocorrelation(weights, len(correlation) // 2))
+
     def measure(values: Array) -> Array:
-        xi = np.divide(*values.std(axis=1))
+        xi = np.divide(*values.std(axis=1)) * wider
         return np.array([xi, np.divide(*values.mean(axis=1)) / xi])
 
     resampled = [measure(both[:, random.integers(trials, size=trials)]) for _ in range(200)]

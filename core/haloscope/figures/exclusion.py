@@ -80,7 +80,7 @@ def _draw_excluded(
     found = result.limit
     x, y = thin(axis(found.frequency), found.g_agg.value)
     y = np.where(np.isfinite(y), y, np.nan)
-    label = f"excluded at {100 * found.confidence:g}%"
+    label = f"excluded at {100 * found.confidence:g}%" if result.trusted else "not trusted"
     ax.fill_between(x, np.minimum(y, top), top, color=SKY, alpha=0.35, linewidth=0, label=label)
     low, high = y * (1 - found.uncertainty), y * (1 + found.uncertainty)
     source = "systematic" if result.settings["uncertainty"] else "misalignment"

@@ -98,7 +98,11 @@ def noise_against_time(result: Result, ax: Axes | None = None) -> Axes:
     seconds = time.to_value(u.s)
     ax.plot(seconds, noise, "o", color=BLUE, ms=5, label="measured", zorder=3)
     ends = np.array([min(seconds, default=1) / 2, max(seconds, default=1) * 2])
-    expected = (ends * result.scan.combined.grid.bin_width.to_value(u.Hz)) ** -0.5
+    row = result.scan.sample.row
+    expected = (
+        result.scan.sigma[row]
+        * (ends / result.scan.log["integration_time"][row].to_value(u.s)) ** -0.5
+    )
     ax.plot(ends, expected, color=ORANGE, label="radiometer equation")
     ax.set(xscale="log", yscale="log", xlabel="Integration time τ (s)", ylabel="σ(τ)")
     legend(ax)

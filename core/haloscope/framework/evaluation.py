@@ -1,4 +1,4 @@
-"""Evaluating a spec's power and noise models on a run."""
+"""Evaluating a spec's models on a run, and checking what they return."""
 
 from typing import Any
 
@@ -9,18 +9,42 @@ from astropy.units import Quantity
 from haloscope.basics.arrays import Array
 from haloscope.basics.errors import PluginError
 from haloscope.data.run import Run, Spectra
-from haloscope.framework.models import Findings, Model
+from haloscope.framework.models import (
+    Baseline,
+    BaselineFilter,
+    Convolution,
+    Findings,
+    Model,
+    Projection,
+    Spectrometer,
+)
 from haloscope.framework.spec import Spec
 
 
 def calibrate(run: Run, spec: Spec, workers: int = 1) -> tuple[Run, list[tuple[Model, Findings]]]:
-    """Return the run with the columns that its power and noise models measure."""
+    """Return the run with the columns that its spectrometer, power and noise models give."""
+    run = with_noise(run, spec.spectrometer.resolve(run))
     found: list[tuple[Model, Findings]] = []
     for model in (spec.power, spec.noise):
         findings = model.calibrate(run, workers=workers)
         run = run.with_columns(findings.columns)
         found.append((model, findings))
     return run, found
+
+
+def with_noise(run: Run, spectrometer: Spectrometer) -> Run:
+    """Return the run with each spectrum's integration time, and the noise that follows from it."""
+    with np.errstate(all="ignore"):
+        time = run.log.get("integration_time")
+        if time is None:
+            time = spectrometer.integration_time(run.bin_width, run.log["averages"].value).to(u.s)
+        sigma = np.asarray(spectrometer.sigma(run.bin_width, time))
+    sound = np.isfinite(time) & (time > 0)
+    if sigma.shape != time.shape or not (np.isfinite(sigma) & (sigma > 0))[sound].all():
+        raise PluginError(
+            f"spectrometer {spectrometer.name!r}: sigma must return a positive number for each time"
+        )
+    return run.with_columns({"integration_time": time, "bin_noise": sigma << u.one})
 
 
 def signal_and_noise(spectra: Spectra, spec: Spec) -> tuple[Array, Array]:
@@ -50,3 +74,22 @@ def _checked(value: Any, unit: u.UnitBase, spectra: Spectra, model: str, *, zero
         f"{model} returned shape {np.shape(values)}, which does not fit (spectra, bins) = "
         f"{shape}; spectra.column(name) gives a column of the log in the right shape"
     )
+
+
+def estimate(baseline: BaselineFilter, spectra: Spectra) -> Baseline:
+    """Call a filter, and check what it returns."""
+    found = baseline.estimate(spectra)
+    shape = spectra.power.shape
+    if not isinstance(found, Baseline) or np.shape(found.level) != shape:
+        raise PluginError(f"baseline {baseline.name!r} must return a Baseline of shape {shape}")
+    response = found.response
+    if isinstance(response, Convolution) and (
+        np.ndim(response.kernel) != 1 or len(response.kernel) % 2 == 0
+    ):
+        raise PluginError(f"baseline {baseline.name!r}: the kernel must be 1-D, of odd length")
+    if isinstance(response, Projection) and np.shape(response.jacobian)[:-1] != shape:
+        raise PluginError(
+            f"baseline {baseline.name!r}: the jacobian must have shape (spectra, bins, "
+            f"parameters), not {np.shape(response.jacobian)}"
+        )
+    return found

@@ -55,6 +55,12 @@ def haloscope_baselines() -> Sequence[type[Model]]:
 
 
 @hookspec
+def haloscope_spectrometers() -> Sequence[type[Model]]:
+    """Offer subclasses of `Spectrometer`, chosen by ``[spectrometer] name = "…"``."""
+    raise NotImplementedError
+
+
+@hookspec
 def haloscope_search_methods() -> Sequence[type[Model]]:
     """Offer subclasses of `SearchMethod`, chosen by ``[search] method = "…"``."""
     raise NotImplementedError

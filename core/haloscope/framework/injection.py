@@ -13,12 +13,25 @@ from haloscope.basics.arrays import Array
 from haloscope.basics.errors import InputError, SpecError
 from haloscope.basics.fields import setting
 from haloscope.basics.units import decimal_point
-from haloscope.data.run import Run
+from haloscope.data.run import Run, Spectra
 from haloscope.framework.evaluation import calibrate, signal_and_noise
 from haloscope.framework.models import Lineshape
+from haloscope.framework.readout import (
+    STEPS,
+    blur_of,
+    blur_width,
+    cavity_bins,
+    resonance,
+    seen_through,
+)
 from haloscope.framework.spec import Spec, model_table
 from haloscope.framework.spec_loading import build_model
-from haloscope.framework.windows import line_width, share_below
+from haloscope.framework.windows import line_width, recorded_below, share_below
+
+# A cavity under this many bins wide changes enough within a bin to shape the line there.
+_NARROW_BINS = 20
+# The line and such a cavity are multiplied in at least this many steps, to follow the line's edge.
+_LINE_STEPS = 2000
 
 
 @attrs.frozen(kw_only=True)
@@ -73,6 +86,7 @@ class _WithAxions:
     axions: tuple[Axion, ...]
     spans: Array
     usable: Array
+    blur: Array
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -80,8 +94,9 @@ class _WithAxions:
 
     def touched(self, rows: Array) -> Array:
         """Return, for each row and axion, whether the line overlaps the spectrum."""
-        low = self.run.lowest_frequency.to_value(u.Hz)[rows, None]
-        high = low + self.run.bins * self.run.bin_width.to_value(u.Hz)
+        width, margin = self.run.bin_width.to_value(u.Hz), len(self.blur) // 2 // STEPS
+        low = self.run.lowest_frequency.to_value(u.Hz)[rows, None] - (margin + 0.5) * width
+        high = low + (self.run.bins + 2 * margin) * width
         return np.asarray(self.usable[rows, None] & (self.spans[0] < high) & (self.spans[1] > low))
 
     def __getitem__(self, key: tuple[Array, slice]) -> Array:
@@ -97,25 +112,35 @@ class _WithAxions:
 
     def _excess(self, rows: Array, touched: Array) -> Array:
         """Return the axions' power over the noise power, with RF rising."""
-        run, shape = self.run, (len(rows), self.run.bins)
-        width = float(run.bin_width.to_value(u.Hz))
-        edge = run.lowest_frequency.to_value(u.Hz)[rows] - width / 2
-        shares = np.zeros(shape)
+        run, shares = self.run, np.zeros((len(rows), self.run.bins))
+        width, margin = float(run.bin_width.to_value(u.Hz)), len(self.blur) // 2 // STEPS
+        lowest = run.lowest_frequency.to_value(u.Hz)[rows]
         for i in np.flatnonzero(touched.any(axis=0)):
-            axion, (rest, end), hit = (
-                self.axions[i],
-                self.spans[:, i],
-                np.flatnonzero(touched[:, i]),
-            )
-            count = min(int((end - rest) / width) + 2, run.bins)
-            first = np.clip((rest - edge[hit]) // width, 0, run.bins - count).astype(int)
-            bins = first[:, None] + np.arange(count + 1)
-            offsets = (edge[hit] - rest)[:, None] + bins * width
-            cdf = share_below(axion.lineshape or self.spec.lineshape, offsets, rest)
-            shares[hit[:, None], bins[:, :-1]] += axion.coupling**2 * np.diff(cdf)
+            (rest, end), hit = self.spans[:, i], np.flatnonzero(touched[:, i])
+            count = min(int((end - rest) / width) + 2 + 2 * margin, run.bins)
+            first = (rest - lowest[hit] + width / 2) // width - margin
+            first = np.clip(first, 0, run.bins - count).astype(int)
+            near = run.outline(rows[hit], (lowest[hit] + first * width) << u.Hz, count)
+            found = self._shares(self.axions[i], rest, near)
+            shares[hit[:, None], first[:, None] + np.arange(count)] += found
         spectra = run.outline(rows, run.lowest_frequency[rows], run.bins)
         power, temperature = signal_and_noise(spectra, self.spec)
         return np.asarray(shares * power / temperature / (const.k_B.value * width))
+
+    def _shares(self, axion: Axion, rest: float, near: Spectra) -> Array:
+        """Return an axion's power in each bin, over that of a KSVZ axion confined to the bin."""
+        lineshape, width = axion.lineshape or self.spec.lineshape, near.bin_width.to_value(u.Hz)
+        edge, bins = near.start.to_value(u.Hz)[:, None] - width / 2 - rest, near.power.shape[1]
+        if cavity_bins(near).min() > _NARROW_BINS * blur_width(self.blur):
+            edges = edge + np.arange(bins + 1) * width
+            shares = np.diff(recorded_below(lineshape, edges, rest, width, self.blur))
+        else:
+            parts = STEPS * -(-_LINE_STEPS // (STEPS * bins))
+            edges = edge + np.arange(bins * parts + 1) * width / parts
+            product = np.diff(share_below(lineshape, edges, rest)) * resonance(near, parts).real
+            product = product.reshape(len(edge), bins * STEPS, -1).sum(axis=-1)
+            shares = STEPS * seen_through(product, self.blur) / resonance(near).real
+        return np.asarray(axion.coupling**2 * shares)
 
 
 def with_axions(run: Run, spec: Spec, axions: Iterable[Axion], usable: Array | None = None) -> Run:
@@ -131,8 +156,9 @@ def with_axions(run: Run, spec: Spec, axions: Iterable[Axion], usable: Array | N
         for a in axions
     ]
     hertz = np.array([[end.to_value(u.Hz) for end in span] for span in spans]).T
+    blur = blur_of(spec.spectrometer.resolve(run), run.bin_width)
     usable = np.ones(len(run), bool) if usable is None else usable
-    return attrs.evolve(run, power=_WithAxions(run, spec, axions, hertz, usable))
+    return attrs.evolve(run, power=_WithAxions(run, spec, axions, hertz, usable, blur))
 
 
 def check_in_range(run: Run, axions: Iterable[Axion]) -> None:

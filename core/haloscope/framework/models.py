@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import ClassVar, Self
 
 import attrs
+import numpy as np
 from astropy.units import Quantity
 
 from haloscope.basics.arrays import Array
@@ -165,12 +166,24 @@ class BaselineFilter(Model, ABC):
         """The bins at each end of a spectrum where the stated response does not hold."""
         return 0
 
-    def resolve(self, scale: int) -> Self:
+    @property
+    def linewidths(self) -> float:
+        """How many of the cavity's linewidths on each side are searched, if the band is left open.
+
+        At ten, a signal is 400 times weaker than on resonance.
+        """
+        return 10
+
+    def resolve(self, scale: int) -> BaselineFilter:
         """Return the filter with its open settings chosen. Optional.
 
         `scale` is a half-width, in bins, that suits this run's line, cavity and spectra.
         """
         return self
+
+    def alternatives(self, scale: int) -> Sequence[BaselineFilter]:
+        """Return filters to try if the resolved one does not leave white residuals. Optional."""
+        return ()
 
     def widened(self, factor: float) -> Self | None:
         """Return a filter that follows only structure `factor` times as broad. Optional."""
@@ -179,6 +192,48 @@ class BaselineFilter(Model, ABC):
     @abstractmethod
     def estimate(self, spectra: Spectra) -> Baseline:
         """Return the baselines. Bins marked in ``spectra.bad`` must have no effect on them."""
+
+
+class Spectrometer(Model, ABC):
+    """The instrument that turns the receiver's voltage into a spectrum.
+
+    It sets how large the noise is, how neighbouring bins share it, and how far a line is smeared.
+    """
+
+    kind = "spectrometer"
+
+    def resolve(self, run: Run) -> Spectrometer:
+        """Return the model with its open settings taken from the run's log. Optional."""
+        return self
+
+    @abstractmethod
+    def sigma(self, bin_width: Quantity, integration_time: Quantity) -> Array:
+        """Return the noise of one bin, as a share of its mean power, for each time."""
+
+    def integration_time(self, bin_width: Quantity, averages: Array) -> Quantity:
+        """Return the time that so many averages take, for a log that gives only those."""
+        return averages / bin_width
+
+    def correlation(self, bin_width: Quantity) -> Array:
+        """Return the noise correlation of bins 0, 1, … apart. By default they are independent."""
+        return np.ones(1)
+
+    def response(self, bin_width: Quantity, offset: Array) -> Array | None:
+        """Return a bin's power response, at any scale, to a tone `offset` bins from its centre.
+
+        It must be symmetric. The default, None, is a bin that takes all between its edges.
+        """
+        return None
+
+
+@attrs.frozen
+class IdealSpectrometer(Spectrometer):
+    """Independent bins, each of which takes all the power between its edges."""
+
+    name = "ideal"
+
+    def sigma(self, bin_width: Quantity, integration_time: Quantity) -> Array:
+        return np.asarray((bin_width.to_value("Hz") * integration_time.to_value("s")) ** -0.5)
 
 
 class Reader(Model, ABC):

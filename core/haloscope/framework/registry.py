@@ -18,6 +18,7 @@ KINDS: Mapping[str, tuple[str, str]] = {
     "cut": ("haloscope_cuts", "Cut"),
     "lineshape": ("haloscope_lineshapes", "Lineshape"),
     "baseline": ("haloscope_baselines", "BaselineFilter"),
+    "spectrometer": ("haloscope_spectrometers", "Spectrometer"),
     "method": ("haloscope_search_methods", "SearchMethod"),
     "reader": ("haloscope_readers", "Reader"),
     "simulator": ("haloscope_simulators", "Simulator"),

@@ -11,11 +11,13 @@ from astropy.units import Quantity
 
 from haloscope.basics.arrays import Array
 from haloscope.basics.fields import setting
+from haloscope.basics.numerics.noise import SKEWED, correlated_normal, excess_at
 from haloscope.data.plan import Plan
 from haloscope.data.run import MAX_SPECTRUM_BINS, Run
 from haloscope.framework.evaluation import calibrate
 from haloscope.framework.injection import Axion, with_axions
 from haloscope.framework.models import Model
+from haloscope.framework.readout import correlation_of
 from haloscope.framework.spec import Spec
 
 
@@ -105,6 +107,19 @@ class Request:
         """Return a run with the experiment's own test signals in the `spectra` marked true."""
         return with_axions(truth, self.spec, signals, spectra)
 
+    def radiometer(
+        self, bin_width: Quantity, integration_time: Quantity
+    ) -> Callable[[int, np.random.Generator, int, float], Array]:
+        """Return ``fluctuations(row, random, bins, step)`` for the spec's spectrometer.
+
+        Its noise has the spectrometer's size and correlation, and is skewed if averages are few.
+        """
+        sigma = self.spec.spectrometer.sigma(bin_width, integration_time)
+        correlation = correlation_of(self.spec.spectrometer, bin_width)
+        return lambda row, random, bins, step: fluctuations(
+            random, bins, sigma[row], step, correlation
+        )
+
     def noise(
         self, shape: tuple[int, int], spectrum: Callable[[int, np.random.Generator], Array]
     ) -> "GeneratedPower":
@@ -137,12 +152,27 @@ class GeneratedPower:
         return np.array(made, dtype=np.float32)
 
 
-def fluctuations(random: np.random.Generator, bins: int, sigma: float, step: float = 0) -> Array:
-    """Return 1 plus white noise of spread `sigma`, plus a random walk of `step` a bin.
+def fluctuations(
+    random: np.random.Generator,
+    bins: int,
+    sigma: float,
+    step: float = 0,
+    correlation: Array | None = None,
+) -> Array:
+    """Return 1 plus noise of spread `sigma`, plus a random walk of `step` a bin.
 
-    A step of 2π k₀ σ gives the noise the spectrum 1 + (k₀/k)², with k in cycles a bin.
+    A step of 2π k₀ σ gives the noise the spectrum 1 + (k₀/k)², with k in cycles a bin. The noise is
+    white unless `correlation`, a centred kernel, says otherwise. Past a spread of 0.01 it has the
+    gamma distribution of a mean of few powers.
     """
-    values = 1 + sigma * random.standard_normal(bins, np.float32)
+    if correlation is None or len(correlation) == 1:
+        noise = random.standard_normal(bins, np.float32)
+    else:
+        noise = correlated_normal(random, (bins,), correlation).astype(np.float32)
+    if sigma > SKEWED:
+        scores = np.linspace(-8, 8, 321)
+        noise = np.interp(noise, scores, excess_at(scores, sigma)).astype(np.float32)
+    values: Array = 1 + sigma * noise
     if step:
         walk = np.cumsum(random.standard_normal(bins, np.float32))
         values += step * (walk - walk.mean())
@@ -205,7 +235,7 @@ class ScanSimulator(Simulator):
         cavity = schedule.cavity_frequency.to(u.Hz)
         centre = np.ones(len(schedule)) * self.frequency if self.fixed_lo else cavity
         first = centre + schedule.lo_shift - (self.bins - 1) / 2 * width
-        sigma = (width * schedule.integration_time).to_value(u.one) ** -0.5
+        noise = request.radiometer(width, schedule.integration_time)
         walk = 2 * np.pi * self.drift_knee * float(width * self.integration_time.to(u.s)) ** -0.5
         position = np.linspace(-1, 1, self.bins)
         half_width = cavity.value / self.loaded_q / 2
@@ -213,7 +243,7 @@ class ScanSimulator(Simulator):
 
         def spectrum(row: int, random: np.random.Generator) -> Array:
             shape = self.shape(position, (lowest[row] + offsets) / half_width[row], random)
-            return np.asarray(shape * fluctuations(random, self.bins, sigma[row], walk))
+            return np.asarray(shape * noise(row, random, self.bins, walk))
 
         run = Run(
             power=request.noise((len(schedule), self.bins), spectrum),

@@ -40,6 +40,7 @@ MODEL_TABLES = {
     "reader": None,
     "power": "cavity",
     "noise": "logged",
+    "spectrometer": "ideal",
     "baseline": "savitzky-golay",
     "lineshape": "maxwell-rest",
     "simulator": None,
@@ -74,6 +75,7 @@ class Spec:
     reader: models.Reader | None
     power: PowerModel
     noise: models.NoiseModel
+    spectrometer: models.Spectrometer = models.IdealSpectrometer()
     cuts: Mapping[str, models.Cut]
     masks: tuple[models.Mask, ...]
     band: Band

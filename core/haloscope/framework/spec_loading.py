@@ -19,6 +19,8 @@ from haloscope.framework.spec_tables import (
     Rescanning,
 )
 
+# The filter that is chosen from the data has no settings; any that are given are the usual one's.
+_CHOSEN = "auto"
 _BARE_DECIMAL_COMMA = re.compile(r"(?m)^(\s*[\w.-]+\s*=\s*)([-+]?\d+,\d+)(?=\s*(#.*)?$)")
 
 
@@ -139,6 +141,8 @@ def _merged(defaults: Table, overrides: Table) -> Table:
     """Lay `overrides` over `defaults`. Naming another model drops the old model's settings."""
     if overrides.get("name", defaults.get("name")) != defaults.get("name", overrides.get("name")):
         return overrides
+    if defaults.get("name") == _CHOSEN and "name" not in overrides and overrides:
+        return overrides
     merged = dict(defaults)
     if _as_text(overrides.get("method")) not in ("", _as_text(defaults.get("method"))):
         merged.pop("options", None)
@@ -201,13 +205,14 @@ def _build_cuts(tables: Any, registry: Registry, place: str) -> dict[str, models
 def _build_rescan(table: Table, baseline: str, registry: Registry) -> Rescanning:
     settings = _as_table(table.get("rescan", {}), "rescan")
     filter_table = settings.pop("baseline", None)
+    usual = MODEL_TABLES["baseline"] if baseline == _CHOSEN else baseline
     own = _as_table(settings.pop("cuts", {}), "rescan.cuts")
     cuts = _merged({name: cut for name, cut in table.get("cuts", {}).items() if name in own}, own)
     return attrs.evolve(
         from_table(Rescanning, settings, "rescan"),
         baseline=None
         if filter_table is None
-        else build_model("rescan.baseline", filter_table, registry, baseline),
+        else build_model("rescan.baseline", filter_table, registry, usual),
         cuts=_build_cuts(cuts, registry, "rescan.cuts"),
     )
 

@@ -117,17 +117,21 @@ class Search:
         R_T and c₁. The threshold is R_T − Φ⁻¹(c₁).
     threshold, false_candidates
         Θ itself, or the mean number of candidates from noise. Either replaces `target_snr`.
+    spread
+        Which noise the limit rests on: that ``"predicted"``, that ``"measured"``, or, with
+        ``"auto"``, the worse of the two where they differ significantly.
     """
 
     method: str = attrs.field(default="ml", converter=_as_name)
     options: Mapping[str, Any] = attrs.field(factory=dict, hash=False)
     rebin: int | None = setting(None, at_least=1, at_most=100_000)
     window: int | None = setting(None, at_least=1, at_most=MAX_WINDOW)
-    misalignment: float | None = setting(None, at_least=0, at_most=2)
+    misalignment: float | None = setting(None, at_least=0, at_most=MAX_WINDOW)
     target_snr: float = setting(5.1, above=0)
     confidence: float = setting(0.95, at_least=0.5, below=1)
     threshold: float | None = setting(None, above=0)
     false_candidates: float | None = setting(None, above=0)
+    spread: str = setting("auto", choices=("auto", "predicted", "measured"))
 
     def __attrs_post_init__(self) -> None:
         if self.threshold is not None and self.false_candidates is not None:

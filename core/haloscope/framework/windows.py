@@ -10,7 +10,16 @@ from astropy.units import Quantity
 from haloscope.basics.arrays import Array
 from haloscope.basics.errors import PluginError, SpecError
 from haloscope.framework.models import Lineshape
+from haloscope.framework.readout import NO_BLUR, blur_reach, blurred
 from haloscope.framework.spec_tables import MAX_WINDOW
+
+# A line this many times wider than the spectrometer's smearing is not changed by it.
+_UNSMEARED = 200
+# The share of a line that is smeared; the rest is too thin to matter.
+_WHOLE = 0.99999
+# The rebinned bins that hold 90% of the line: the paper's five, or more if a cavity narrower than
+# the line picks out one part of it.
+USUAL_BINS, FINE_BINS = 5, 25
 
 
 def share_below(lineshape: Lineshape, offset: Array, frequency: float) -> Array:
@@ -36,6 +45,22 @@ def line_width(lineshape: Lineshape, frequency: Quantity, share: float = 0.9) ->
     return np.interp(share * cdf[-1], np.maximum.accumulate(cdf), offsets) * u.Hz
 
 
+def recorded_below(
+    lineshape: Lineshape, offset: Array, frequency: float, width: float, blur: Array
+) -> Array:
+    """Return `share_below` as bins of this `width` and `blur` record it, bin by bin."""
+    if blur.size:
+        extent = float(line_width(lineshape, frequency * u.Hz, _WHOLE).value) / width
+        if extent < _UNSMEARED * max(blur_reach(blur), 1):
+            return blurred(
+                lambda bins: share_below(lineshape, bins * width, frequency),
+                extent,
+                blur,
+                offset / width,
+            )
+    return share_below(lineshape, offset, frequency)
+
+
 @attrs.frozen(kw_only=True)
 class Window:
     """The bins that one grand-spectrum bin sums.
@@ -50,6 +75,8 @@ class Window:
         z: the window tests axions from (1 − z) rebinned bins below its lower edge to z above.
     smear
         Equally likely shifts, in combined bins, that spectra suffered in joining the RF grid.
+    blur
+        The spectrometer's response to a tone, at 15 steps a bin; empty if it is ideal.
     """
 
     bin_width: Quantity
@@ -57,6 +84,7 @@ class Window:
     length: int
     misalignment: float
     smear: Sequence[float] = (0.0,)
+    blur: Array = attrs.field(default=NO_BLUR, eq=False, repr=False)
 
     @property
     def step(self) -> float:
@@ -68,9 +96,10 @@ class Window:
 
         Both are measured from the window's lower edge. The shape is (offsets, bins).
         """
-        shifts = np.asarray(self.smear) * float(self.bin_width.to_value(u.Hz))
-        distance = edges - offsets[:, None] + shifts[:, None, None]
-        return np.asarray(np.diff(share_below(lineshape, distance, frequency).mean(axis=0)))
+        width = float(self.bin_width.to_value(u.Hz))
+        distance = edges - offsets[:, None] + np.asarray(self.smear)[:, None, None] * width
+        below = recorded_below(lineshape, distance, frequency, width, self.blur)
+        return np.asarray(np.diff(below.mean(axis=0)))
 
     def offsets(self, count: int = 64) -> Array:
         """Return evenly spread rest frequencies that the window tests, from its lower edge."""
@@ -104,8 +133,10 @@ def choose_window(
     length: int | None = None,
     misalignment: float | None = None,
     smear: Sequence[float] = (0.0,),
+    blur: Array = NO_BLUR,
+    bins: int = USUAL_BINS,
 ) -> Window:
-    """Complete a window: about five rebinned bins that hold 90% of the line.
+    """Complete a window: about so many rebinned `bins` that hold 90% of the line.
 
     z is the tenth that keeps the most power inside the window, as in the paper; among equals,
     the one that gives the highest SNR.
@@ -113,16 +144,24 @@ def choose_window(
     width = float(line_width(lineshape, frequency) / bin_width.to(u.Hz))
     # A cold flow is far narrower than its distance from the rest frequency.
     own_width = width - float(line_width(lineshape, frequency, 0.1) / bin_width.to(u.Hz))
-    rebin = rebin or max(1, round(min(width / 5, own_width / 4)), int(np.ceil(width / 300)))
+    lead = _lead(own_width, blur)
+    width, own_width = width + 2 * lead, own_width + 2 * lead
+    rebin = rebin or max(
+        1, round(min(width / bins, own_width / (bins - 1))), int(np.ceil(width / 300))
+    )
     length = length or max(2, int(np.ceil(width / rebin)))
     if length > MAX_WINDOW:
         raise SpecError(
             f"search.rebin: the line spans {width:.0f} bins, and a window holds at most "
             f"{MAX_WINDOW} rebinned ones; raise it"
         )
+    window = Window(
+        bin_width=bin_width, rebin=rebin, length=length, misalignment=0, smear=smear, blur=blur
+    )
+    places = np.arange(16) / 10 + round(lead / rebin, 1)
     trials = [
-        Window(bin_width=bin_width, rebin=rebin, length=length, misalignment=z, smear=smear)
-        for z in ([misalignment] if misalignment is not None else [z / 10 for z in range(16)])
+        attrs.evolve(window, misalignment=z)
+        for z in ([misalignment] if misalignment is not None else places.round(1).tolist())
     ]
     hertz = float(frequency.to_value(u.Hz))
     weights = np.array([trial.weights(lineshape, hertz) for trial in trials])
@@ -132,14 +171,34 @@ def choose_window(
 
 
 def full_window(
-    lineshape: Lineshape, frequency: Quantity, bin_width: Quantity, smear: Sequence[float]
+    lineshape: Lineshape,
+    frequency: Quantity,
+    bin_width: Quantity,
+    smear: Sequence[float],
+    blur: Array,
 ) -> Window:
     """Return a window over 99% of the line, in single bins unless it spans hundreds of them."""
     width = float(line_width(lineshape, frequency, 0.99) / bin_width.to(u.Hz))
     own_width = width - float(line_width(lineshape, frequency, 0.01) / bin_width.to(u.Hz))
+    lead = 2 * _lead(own_width / 2, blur)
+    width, own_width = width + 2 * lead, own_width + 2 * lead
     rebin = max(1, int(own_width // 150), int(np.ceil(width / (MAX_WINDOW - 2))))
     length = int(np.ceil(width / rebin)) + 1
     if length < 20:
         # In coarse bins it matters which of them holds the line's peak.
-        return choose_window(lineshape, frequency, bin_width, rebin=1, length=length, smear=smear)
-    return Window(bin_width=bin_width, rebin=rebin, length=length, misalignment=1.0, smear=smear)
+        return choose_window(
+            lineshape, frequency, bin_width, rebin=1, length=length, smear=smear, blur=blur
+        )
+    return Window(
+        bin_width=bin_width,
+        rebin=rebin,
+        length=length,
+        misalignment=1.0 + round(lead / rebin),
+        smear=smear,
+        blur=blur,
+    )
+
+
+def _lead(width: float, blur: Array) -> float:
+    """Return the bins by which smearing widens a line of `width` bins on each side."""
+    return float(np.hypot(width, 2 * blur_reach(blur)) - width) / 2

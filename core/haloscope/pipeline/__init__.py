@@ -13,6 +13,7 @@
 """
 
 from haloscope.basics.executor import Executor
+from haloscope.pipeline.choosing import select
 from haloscope.pipeline.search.candidates import Candidates, expected_candidates, find_candidates
 from haloscope.pipeline.search.grand import Grand
 from haloscope.pipeline.search.limit import Limit, set_limit
@@ -22,7 +23,7 @@ from haloscope.pipeline.spectra.combination import Combination, combine
 from haloscope.pipeline.spectra.combined import Combined
 from haloscope.pipeline.spectra.interference import Survey, survey
 from haloscope.pipeline.spectra.rescaling import sensitivity
-from haloscope.pipeline.spectra.selection import Selection, select
+from haloscope.pipeline.spectra.selection import Selection
 
 __all__ = [
     "Candidates",

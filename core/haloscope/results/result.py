@@ -15,8 +15,14 @@ from haloscope.framework.registry import Registry
 from haloscope.framework.spec import Spec
 from haloscope.framework.spec_loading import load_spec
 from haloscope.pipeline import Candidates, Combined, Grand, Limit, Survey
+from haloscope.pipeline.search.noise import SIGNIFICANT, Figure
 from haloscope.pipeline.spectra.sample import Sample
 from haloscope.results.verdicts import REJECTED, Verdict
+
+# Where a stored scan has only its spectra's plain scatter, it must be this close to the model's.
+_SCATTER_TOLERANCE = 0.05
+# The lobes of a line this high raise the plain spread by themselves.
+_STRONG_LINE = 10
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -35,6 +41,8 @@ class Scan:
         χ² of the processed spectra, combined with radiometer weights.
     warnings, notes
         What the calibration and cuts found wrong, and what the passes chose to do.
+    labels
+        What messages call each spectrum; empty if only by its number.
     """
 
     log: Mapping[str, Quantity]
@@ -46,11 +54,26 @@ class Scan:
     residual_chi2: float
     warnings: tuple[str, ...]
     notes: tuple[str, ...]
+    labels: tuple[str, ...] = ()
 
     @property
     def used(self) -> Array:
         """True for each spectrum in the combined spectrum."""
         return np.asarray(np.array(self.reasons) == "")
+
+    @property
+    def sigma(self) -> Array:
+        """Each spectrum's predicted noise, as a share of its power."""
+        averages = (self.combined.grid.bin_width * self.log["integration_time"]).to(u.one)
+        return np.asarray(self.log.get("bin_noise", averages**-0.5).value)
+
+    @property
+    def scatter(self) -> Array:
+        """Each used spectrum's scatter, over that which its noise should have after the filter."""
+        covariance = self.combined.covariance
+        return np.asarray(
+            self.log["scatter"].value[self.used] / np.sqrt(covariance[len(covariance) // 2])
+        )
 
     @property
     def tuning(self) -> Quantity:
@@ -123,6 +146,19 @@ class Result:
         return load_spec(self.settings, settings, registry=self.registry)
 
     @property
+    def distrust(self) -> list[str]:
+        """The reasons why the limit cannot be trusted; empty if it can."""
+        reasons = _distrust(self.scan, self.grand)
+        for number, rescan in enumerate(self.rescans, 1):
+            reasons += [f"Rescan {number}: {text}" for text in _distrust(rescan.scan, rescan.grand)]
+        return reasons
+
+    @property
+    def trusted(self) -> bool:
+        """Whether the data behave well enough for the limit to have its stated confidence."""
+        return not self.distrust
+
+    @property
     def unsettled(self) -> Array:
         """True for each candidate that has not been rejected."""
         rejected = [verdict.status == REJECTED for verdict in self.verdicts]
@@ -140,11 +176,32 @@ class Result:
 
     @property
     def labels(self) -> list[str]:
-        """What must be said on every plot and file: simulated data, injected signals."""
+        """What must be said on every plot and file: simulated data, injections, distrust."""
         records = [self.provenance, *(rescan.provenance for rescan in self.rescans)]
         labels = {
             "simulated": "SIMULATED DATA",
             "injections": "INJECTED SIGNALS",
             "blind": "BLIND INJECTIONS",
         }
-        return [label for key, label in labels.items() if any(record[key] for record in records)]
+        found = [label for key, label in labels.items() if any(record[key] for record in records)]
+        return found if self.trusted else [*found, "NOT TRUSTED"]
+
+
+def _distrust(scan: Scan, grand: Grand) -> list[str]:
+    """Return a scan's faults. One from format version 1 has fewer measurements to show them."""
+    reasons = list(grand.noise.distrust) if grand.noise else []
+    advice = "Analyse the spectra again, so that their noise is measured and allowed for."
+    if not scan.combined.odd.size and not scan.combined.scatter:
+        scatter = float(np.nanmedian(scan.scatter))
+        bins = len(scan.scatter) * len(scan.sample.sensitivity)
+        if abs(scatter - 1) > _SCATTER_TOLERANCE + SIGNIFICANT / np.sqrt(bins):
+            reasons.append(
+                f"The spectra scatter {scatter:.3g} times as much as predicted. {advice}"
+            )
+    if (
+        grand.noise is None
+        and grand.excess.max() < _STRONG_LINE
+        and Figure(grand.spread, grand.spread_error).above(1)
+    ):
+        reasons.append(f"The grand spectrum's spread is {grand.spread:.3g}. {advice}")
+    return reasons

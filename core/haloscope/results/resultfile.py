@@ -15,6 +15,7 @@ def write_result_file(result: Result, path: Path) -> None:
     with h5py.File(path, "w") as file:
         hdf5.stamp(file, "result")
         file.attrs["simulated"] = result.provenance["simulated"]
+        file.attrs["trusted"], file.attrs["distrust"] = result.trusted, " ".join(result.distrust)
         for name, value in records.entries(result).items():
             records.store(file, name, value)
 

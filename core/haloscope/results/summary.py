@@ -7,6 +7,7 @@ import numpy as np
 
 from haloscope.physics import BENCHMARKS
 from haloscope.results.health import all_warnings
+from haloscope.results.limits.stages import overall_confidence
 from haloscope.results.result import Rescan, Result
 from haloscope.results.verdicts import STATUSES
 
@@ -24,6 +25,8 @@ def summarise(result: Result) -> dict[str, Any]:
         "experiment": result.settings["experiment"],
         "simulated": "SIMULATED DATA" in result.labels,
         "injected": any("INJECT" in label for label in result.labels),
+        "trusted": result.trusted,
+        "distrust": result.distrust,
         "spectra_read": len(scan.used),
         "spectra_used": int(scan.used.sum()),
         "cuts": dict(scan.cuts),
@@ -38,14 +41,17 @@ def summarise(result: Result) -> dict[str, Any]:
         "lineshape": limit.lineshape,
         "weights": [round(float(weight), 6) for weight in grand.weights],
         "xi": xi,
-        "xi_measured": grand.spread * xi,
-        "xi_measured_error": grand.spread_error * xi,
+        "xi_measured": grand.spread * grand.widening * xi,
+        "xi_measured_error": grand.spread_error * grand.widening * xi,
         "eta": float(np.median(grand.eta[covered])),
-        "grand_spread": grand.spread,
+        "grand_spread": grand.spread * grand.widening,
+        "noise_widening": grand.widening,
+        "spectrometer": result.settings.get("spectrometer", {"name": "ideal"})["name"],
         "method": result.settings["search"]["method"],
         "drift_knee": grand.knee if np.isfinite(grand.knee) else None,
         "threshold": result.candidates.threshold,
-        "confidence": limit.confidence,
+        "confidence": limit.confidence if result.trusted else None,
+        "overall_confidence": overall_confidence(result) if result.trusted else None,
         "candidates": len(result.candidates),
         "expected_candidates": result.candidates.expected,
         "benchmark": result.settings["theory"]["benchmark"],
@@ -76,6 +82,7 @@ def _search_notes(result: Result) -> list[str]:
             "The filter's width was chosen for the first lineshape. The limit allows for that, but "
             "a run from the spectra would choose anew, and may reach deeper."
         )
+    notes += widening_notes(result)
     if result.limit.scatter:
         notes.append(
             "The bins are so wide that the SNR depends on an axion's place in them. The limit is "
@@ -88,6 +95,25 @@ def _search_notes(result: Result) -> list[str]:
             notes.append(
                 "The search whitened the stored combined spectrum. From the spectra it can "
                 "widen a Savitzky-Golay filter, and gains a few per cent more."
+            )
+    return notes
+
+
+def widening_notes(result: Result) -> list[str]:
+    """Say by how much, and why, each scan's noise was not taken as predicted."""
+    notes = []
+    for number, grand in enumerate(result.grands):
+        if grand.noise and grand.noise.reasons:
+            factor = grand.widening * grand.noise.correlated
+            effect = (
+                f"The limit on the coupling is {np.sqrt(factor) - 1:.1%} weaker for it."
+                if factor >= 1
+                else "The threshold follows it."
+            )
+            notes.append(
+                f"{f'Rescan {number}: the' if number else 'The'} noise is taken as {factor:.3f} "
+                "times "
+                f"that predicted, because {', and '.join(grand.noise.reasons)}. {effect}"
             )
     return notes
 
@@ -116,6 +142,18 @@ def headline(summary: dict[str, Any]) -> str:
     return (
         f"Mean limit {summary[f'mean_limit_{model.lower()}']:.3g} × {model} "
         f"(median g_aγγ = {summary['median_limit_g_agg']:.3g} /GeV) "
-        f"from {low:.{digits}f} to {high:.{digits}f} GHz, "
-        f"at {100 * summary['confidence']:g}% confidence."
+        f"from {low:.{digits}f} to {high:.{digits}f} GHz, {confidence_words(summary)}."
+    )
+
+
+def confidence_words(summary: dict[str, Any]) -> str:
+    """Return what a limit's confidence is, and what it covers."""
+    if not summary["trusted"]:
+        return "NOT TRUSTED, and with no stated confidence"
+    words = f"at {100 * summary['confidence']:g}% confidence"
+    if not summary["rescans"]:
+        return words
+    return (
+        f"{words} in each stage, and {100 * summary['overall_confidence']:.1f}% over scan and "
+        "rescans"
     )

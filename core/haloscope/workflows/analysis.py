@@ -1,5 +1,6 @@
 """The whole analysis: a spec and a run in, a result out."""
 
+import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -9,7 +10,7 @@ import attrs
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from haloscope.basics.errors import InputError, PluginError, SpecError
+from haloscope.basics.errors import InputError, PluginError, SpecError, UntrustedWarning
 from haloscope.data.hashes import input_hashes
 from haloscope.data.plan import Plan
 from haloscope.data.run import Run
@@ -69,7 +70,8 @@ def analyse(spec: Spec | str | Path, data: Data, *, executor: Executor | None = 
         inputs = aside.submit(input_hashes, run.origin)
         selection = select(run, spec, workers=executor.workers)
         scan = process(selection, survey(selection, executor), executor)
-        return _search(scan, selection.spec, provenance(run, spec, selection.spec, inputs.result()))
+        record = provenance(run, spec, selection.spec, inputs.result())
+        return _search(scan, selection.spec, record | {"filter_reason": selection.filter_reason})
 
 
 def search_again(
@@ -106,7 +108,7 @@ def search_again(
     table = {**result.settings, "search": search}
     given = load_spec(table, settings, lineshape=lineshape, registry=result.registry)
     combined = result.scan.combined
-    spec = with_window(given, search_window(given, combined.grid, combined.smear))
+    spec = with_window(given, search_window(given, combined.grid, combined.smear, combined.readout))
     record = {**result.provenance, **software_and_settings(given, spec)}
     record["searched_again"] = {
         "created": result.provenance["created"],
@@ -120,14 +122,24 @@ def _search(scan: Scan, spec: Spec, record: Mapping[str, Any]) -> Result:
     grand = grand_spectrum(scan.combined, spec)
     candidates = find_candidates(grand, spec)
     limit = set_limit(grand, candidates, spec)
-    return Result(
-        scan=scan,
-        grand=grand,
-        candidates=candidates,
-        limit=limit,
-        provenance=record,
-        registry=spec.registry,
+    return announced(
+        Result(
+            scan=scan,
+            grand=grand,
+            candidates=candidates,
+            limit=limit,
+            provenance=record,
+            registry=spec.registry,
+        )
     )
+
+
+def announced(result: Result) -> Result:
+    """Return a new result, with a warning if it cannot be trusted."""
+    if not result.trusted:
+        text = f"{result.provenance['name']}: the limit is not trusted. {' '.join(result.distrust)}"
+        warnings.warn(text, UntrustedWarning, stacklevel=4)
+    return result
 
 
 def as_run(spec: Spec, data: Data) -> Run:
@@ -155,7 +167,8 @@ def process(selection: Selection, average: Survey, executor: Executor) -> Scan:
         sample=take_sample(selection, average, used),
         residual_chi2=combination.residual_chi2,
         warnings=selection.warnings,
-        notes=(*idle_masks(selection), *average.notes, *combination.notes),
+        labels=tuple(Path(label).name for label in selection.run.labels),
+        notes=(*selection.notes, *idle_masks(selection), *average.notes, *combination.notes),
     )
 
 

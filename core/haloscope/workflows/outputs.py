@@ -57,7 +57,9 @@ def _meta(result: Result) -> dict[str, Any]:
         "simulated": result.provenance["simulated"],
         "labels": result.labels,
         "lineshape": result.limit.lineshape,
-        "confidence": result.limit.confidence,
+        "trusted": result.trusted,
+        "distrust": result.distrust,
+        "confidence": result.limit.confidence if result.trusted else None,
         "threshold": result.limit.threshold,
         "density": str(result.limit.density),
     }

@@ -1,5 +1,8 @@
 """The simulated receiver: its IF gain, its interference and the spectra that it records."""
 
+from collections.abc import Callable
+
+import astropy.units as u
 import attrs
 import numpy as np
 
@@ -33,9 +36,10 @@ class Receiver:
     steady: hs.Array
     wandering: hs.Array
     intermittent: hs.Array
+    radiometer: Callable[[int, np.random.Generator, int, float], hs.Array]
 
     @classmethod
-    def of(cls, truth: true.Truth) -> "Receiver":
+    def of(cls, truth: true.Truth, request: hs.Request) -> "Receiver":
         """Build the receiver, with enough steady and wandering lines to cost 11% of the band."""
         random = np.random.default_rng(_HARDWARE_SEED)
         steady = np.zeros(true.BINS)
@@ -45,14 +49,15 @@ class Receiver:
         # The bin, height, turns in a run and phase of lines that wander over 30 bins.
         wandering = random.uniform([600, 8 * _SIGMA, 9, 0], [13400, 30 * _SIGMA, 40, 1], (12, 4)).T
         intermittent = random.integers(5, true.BINS - 10, 400)
-        return cls(truth, truth.thermal_noise, if_gain(FREQUENCY), steady, wandering, intermittent)
+        radiometer = request.radiometer(true.BIN_WIDTH * u.Hz, truth.time * u.s)
+        gain = if_gain(FREQUENCY)
+        return cls(truth, truth.thermal_noise, gain, steady, wandering, intermittent, radiometer)
 
     def __call__(self, row: int, random: np.random.Generator) -> hs.Array:
         truth = self.truth
         gain = truth.jpa_gain(row, FREQUENCY) * 10 ** (-truth.gain_drop[row] / 10)
         quanta = self.thermal[row] + truth.excess_noise(row, FREQUENCY) + true.added_noise(gain)
-        sigma = (true.BIN_WIDTH * truth.time[row]) ** -0.5
-        noise = hs.fluctuations(random, true.BINS, sigma, 2 * np.pi * DRIFT_KNEE * _SIGMA)
+        noise = self.radiometer(row, random, true.BINS, 2 * np.pi * DRIFT_KNEE * _SIGMA)
         noise += self.steady
         centre, height, turns, phase = self.wandering
         offset = 15 * np.sin(2 * np.pi * (turns * truth.phase[row] + phase))

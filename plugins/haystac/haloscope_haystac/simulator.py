@@ -41,7 +41,7 @@ class HaystacSimulator(hs.Simulator):
         winter = np.arange(len(truth)) < round(true.WINTER_SHARE * len(truth)) * (not truth.rescan)
         synthetic = _SYNTHETIC if winter.any() else _SYNTHETIC[:0]
         run = hs.Run(
-            power=request.noise((len(truth), true.BINS), Receiver.of(truth)),
+            power=request.noise((len(truth), true.BINS), Receiver.of(truth, request)),
             step=-true.BIN_WIDTH * u.Hz,
             log={
                 "first_frequency": oscillator - true.FIRST_IF * u.Hz,

@@ -19,6 +19,18 @@ def resized(kernel: Array, reach: int) -> Array:
     return np.pad(kernel, extra) if extra >= 0 else kernel[-extra:extra]
 
 
+def mirrored(half: Array) -> Array:
+    """Return the symmetric kernel with these values at lags 0, 1, …"""
+    return np.concatenate([half[:0:-1], half])
+
+
+def autocorrelation(values: Array, reach: int) -> Array:
+    """Return Σ v(i) v(i + lag) to `reach`, as a kernel, summed over any rows."""
+    size = fft.next_fast_len(values.shape[-1] + reach + 1, real=True)
+    power = (np.abs(fft.rfft(np.atleast_2d(values), size)) ** 2).sum(axis=0)
+    return mirrored(fft.irfft(power, size)[: reach + 1])
+
+
 def add(*kernels: Array) -> Array:
     """Return the sum of kernels of any lengths."""
     reach = max(len(kernel) for kernel in kernels) // 2

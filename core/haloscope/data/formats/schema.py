@@ -6,7 +6,8 @@ change, raise the version and add a step to `migrations`.
 
 Result files
     1. The first release.
-    2. A grand spectrum says whether it was whitened.
+    2. A grand spectrum says whether it was whitened. New entries, with defaults, hold the
+       spectrometer's effects and the measured noise.
 Run files
     1. The first release.
 """
@@ -25,20 +26,22 @@ def _names(text: str) -> dict[str, str]:
 RECORDS: Mapping[str, Mapping[str, str]] = {
     "Run": _names("power step log raw origin"),
     "Result": _names("scan grand candidates limit provenance rescans verdicts"),
-    "Scan": _names("log reasons cuts survey combined sample residual_chi2 warnings notes"),
+    "Scan": _names("log reasons cuts survey combined sample residual_chi2 warnings notes labels"),
     "Survey": _names("mean average flagged dwell absorbed absorbed_noise notes"),
-    "Combined": _names("grid sums response smear recurrent restored wide"),
+    "Combined": _names(
+        "grid sums response smear recurrent restored wide readout scatter odd skew parts"
+    ),
     "Grid": _names("start bin_width size"),
-    "Response": _names("signal noise local cell local_mean"),
+    "Response": _names("signal noise local cell local_mean local_noise"),
     "Sample": _names(
         "row first start buffer normalised baseline excess unused sensitivity "
         "histogram integration_time noise"
     ),
     "Grand": _names(
         "start excess snr xi eta window weights alignments correlation reach profile "
-        "recurrent knee whitened"
+        "recurrent knee whitened noise crowding"
     ),
-    "Window": _names("bin_width rebin length misalignment smear"),
+    "Window": _names("bin_width rebin length misalignment smear blur"),
     "Candidates": _names("threshold expected index frequency excess recurrent ringing"),
     "Limit": _names(
         "frequency sensitivity open confidence threshold scatter uncertainty density "
@@ -49,6 +52,13 @@ RECORDS: Mapping[str, Mapping[str, str]] = {
     "Signal": _names(
         "frequency frequency_error coupling coupling_error local_significance "
         "global_significance follows_cavity axion_chi2 flat_chi2"
+    ),
+    "Readout": _names("correlation blur overlap narrow unmodelled"),
+    "Scatter": _names("lags variance pairs"),
+    "Figure": _names("value error"),
+    "Noise": _names(
+        "scatter neighbours advice spread near structure repeats troughs correlated widening "
+        "reasons distrust"
     ),
     "Origin": _names("name experiment simulated seed inputs injections blind search"),
 }

@@ -11,6 +11,7 @@ from haloscope.basics.arrays import Array
 from haloscope.basics.errors import InputError
 from haloscope.basics.units import frequency_unit_in
 from haloscope.data.formats.delimited import Columns, read_columns
+from haloscope.data.formats.headers import analyser_settings
 from haloscope.data.run import check_spectrum_size, even_step
 
 _DECIBELS = re.compile(r"(?<![a-z])db(m|w|fs)?(?![a-z])", re.IGNORECASE)
@@ -19,8 +20,8 @@ _WATTS = re.compile(r"[\[(_ ][munpf]?(w|watts?)(/hz)?[\])]?$", re.IGNORECASE)
 
 def read_spectrum(
     path: Path, frequency_unit: str, decibels: bool
-) -> tuple[Quantity, Quantity, Array]:
-    """Return the lowest frequency, the bin width, and linear power with frequency rising.
+) -> tuple[Quantity, Quantity, Array, dict[str, Quantity]]:
+    """Return the lowest frequency, the bin width, linear power with RF rising, and settings.
 
     The file's header, where it has one, overrides `frequency_unit` and may declare decibels.
     """
@@ -53,7 +54,8 @@ def read_spectrum(
             f"{path}: its power is negative. If it is in dBm, say so in the header, or with the "
             'spec key reader.power_unit = "dBm"'
         )
-    return frequency.min(), abs(step), np.ascontiguousarray(power[:: int(np.sign(step.value))])
+    power = np.ascontiguousarray(power[:: int(np.sign(step.value))])
+    return frequency.min(), abs(step), power, analyser_settings(table.preamble, len(power))
 
 
 def _read_array(path: Path) -> Columns:

@@ -16,6 +16,9 @@ from haloscope.pipeline.search.grand import Grand
 
 # The excess from which a line's side lobes stand well out of the noise.
 _STRONG = 15.0
+# Noise reaches this excess in one long run of three. Any higher peak is taken to be a real line,
+# which digs troughs.
+CLEAR_LINE = 4.5
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -115,4 +118,4 @@ def expected_candidates(grand: Grand, threshold: float | Array) -> Array:
     rest = normal @ (vectors * np.sqrt(np.maximum(values, 0))).T
     bar = (rest / np.maximum(1 - rho[abs(lags)], 1e-12)).max(axis=1)
     chance = np.minimum(ndtr(-threshold)[..., None], ndtr(-bar)).mean(axis=-1)
-    return np.asarray(np.count_nonzero(grand.covered) * chance)
+    return np.asarray(np.count_nonzero(grand.covered) * grand.crowding * chance)

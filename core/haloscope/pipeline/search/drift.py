@@ -116,7 +116,7 @@ def measure_drift(combined: Combined, lines: Lines) -> Drift:
     edges = np.unique(np.rint(size * np.geomspace(lowest, top, _EDGES)).astype(int))
     seen = [measured, *(_blurred(term, length) for term in (white, walk, signals))]
     bands = np.add.reduceat(np.array(seen), edges, axis=1)[:, :-1] / np.diff(edges)
-    squared, unexplained = _fit(bands, modes=bins * np.diff(edges) / size)
+    squared, unexplained = _fit(bands, bins * np.diff(edges) / size, response.local_noise)
     extra = np.interp(np.arange(len(k)), (edges[1:] + edges[:-1]) / 2, unexplained, right=0)
     return Drift(
         passed=passed,
@@ -149,15 +149,16 @@ def _blurred(power: Array, length: int) -> Array:
     return kernels.transfer(lags, 2 * len(power) - 2)
 
 
-def _fit(bands: Array, modes: Array) -> tuple[float, Array]:
+def _fit(bands: Array, modes: Array, level: float) -> tuple[float, Array]:
     """Return k₀², and the power in each band that the model cannot explain.
 
     `bands` holds the measured power and the model's three terms. Each band averages `modes`
-    Fourier modes, so its power is gamma-distributed about the model.
+    Fourier modes, so its power is gamma-distributed about the model. `level` is the unfiltered
+    noise's power at low k.
     """
     measured, white, terms = bands[0], bands[1], bands[2:].T
     model, squared, modes = np.maximum(white, _LEAST_POWER), 0.0, modes + 1
-    passed = fits = white > _PASSED
+    passed = fits = white > _PASSED * level
     for _ in range(_ROUNDS):
         scale = np.sqrt(modes) * (fits & passed) / model
         squared, faint = _positive_fit(terms * scale[:, None], (measured - white) * scale)

@@ -9,6 +9,7 @@ from haloscope.basics.arrays import Array
 from haloscope.basics.errors import InputError
 from haloscope.basics.numerics.robust import clipped_spread
 from haloscope.framework.windows import Window
+from haloscope.pipeline.search.noise import Noise
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -20,9 +21,11 @@ class Grand:
     start
         The axion rest frequency that the first bin tests, in the middle of its misalignment.
     excess
-        δ^g/σ̃^g, unit normal on noise (eqs. 20 and 31).
+        δ^g/σ̃^g, unit normal on noise (eqs. 20 and 31). With few averages, it is the normal value
+        of the same tail probability.
     snr
-        R̃^g, the mean excess that a KSVZ axion would give (eqs. 19 and 32).
+        R̃^g, the mean excess that a KSVZ axion would give (eqs. 19 and 32). With few averages, it
+        is lowered to allow for the skew, and for the noise that a signal itself brings.
     xi, eta
         The narrowing of the noise and the loss of SNR from baseline removal.
     window, weights
@@ -43,6 +46,11 @@ class Grand:
         The residual baseline's k₀ in cycles a combined bin, where whitening measured it.
     whitened
         Whether the search method whitens.
+    noise
+        How the noise was seen to behave, and what was done about it; None if it was not measured.
+    crowding
+        The independent trials in the scan, over those of an even one. It is under 1 where a
+        narrow cavity gives many bins the same data.
     """
 
     start: Quantity
@@ -59,6 +67,13 @@ class Grand:
     recurrent: Array
     knee: float
     whitened: bool = False
+    noise: Noise | None = None
+    crowding: float = 1.0
+
+    @property
+    def widening(self) -> float:
+        """The factor by which the noise was taken to differ from that predicted."""
+        return self.noise.widening if self.noise else 1.0
 
     @property
     def step(self) -> Quantity:
@@ -88,7 +103,14 @@ class Grand:
     @property
     def spread_error(self) -> float:
         """The statistical error of `spread`."""
-        return float(np.sqrt((2 * (self.correlation**2).sum() - 1) / (2 * self.covered.sum())))
+        return float(np.sqrt(self.bins_alike / (2 * self.covered.sum())))
+
+    @property
+    def bins_alike(self) -> float:
+        """How many bins count as one in a measurement of the noise."""
+        even = float(2 * (self.correlation**2).sum() - 1)
+        # One tuning of a narrow cavity can rule every window that holds it.
+        return even if self.crowding == 1 else max(even, self.window.length)
 
     def index(self, frequency: Quantity) -> Array:
         """Return the bin that tests each frequency."""

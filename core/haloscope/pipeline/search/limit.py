@@ -14,8 +14,11 @@ from haloscope.basics.numerics.peaks import neighbourhood
 from haloscope.basics.units import as_quantity
 from haloscope.framework.spec import Spec
 from haloscope.physics import BENCHMARKS, axion_mass, ksvz_coupling
-from haloscope.pipeline.search.candidates import Candidates, side_lobes
+from haloscope.pipeline.search.candidates import CLEAR_LINE, Candidates, side_lobes
 from haloscope.pipeline.search.grand import Grand
+
+# A trough shallower than this, in σ, lowers a confidence of 95% by under 1%.
+_SHALLOW = 0.1
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -29,7 +32,7 @@ class Limit:
     sensitivity
         The coupling, over KSVZ, that the search reaches: G of eq. 36. Infinite without data.
     open
-        True beside a candidate that has not been rejected, and in the troughs around a strong one.
+        True beside a candidate that has not been rejected, and in the troughs around a clear one.
         Nothing is excluded there.
     confidence, threshold
         The chance that an axion at the limit would have passed the threshold Θ.
@@ -63,6 +66,11 @@ class Limit:
         """The factor by which `scatter` has raised the signal power at the limit."""
         plain, allowed = (_target(self.threshold, self.confidence, s) for s in (0, self.scatter))
         return allowed / plain
+
+    @property
+    def target(self) -> float:
+        """The SNR of an axion at the limit."""
+        return _target(self.threshold, self.confidence, self.scatter)
 
     @property
     def g_agg(self) -> Quantity:
@@ -141,11 +149,11 @@ def uncertainties(grand: Grand, stated: Mapping[str, float]) -> dict[str, float]
     return {source: share / 2 for source, share in in_snr.items()}
 
 
-def open_bins(grand: Grand, index: Array) -> Array:
-    """Return true beside the candidates at `index`, and in the troughs where they hide others."""
-    return np.asarray(
-        neighbourhood(index, grand.reach, len(grand.snr)) | (side_lobes(grand, index) < -1)
-    )
+def open_bins(grand: Grand, index: Array, clear: float = CLEAR_LINE) -> Array:
+    """Return true beside the candidates at `index`, and in troughs, where an axion could hide."""
+    troughs = grand.noise.troughs if grand.noise else np.zeros(0, int)
+    beside = neighbourhood(np.union1d(index, troughs), grand.reach, len(grand.snr))
+    return np.asarray(beside | (side_lobes(grand, index, clear) < -_SHALLOW))
 
 
 def set_limit(grand: Grand, candidates: Candidates, spec: Spec) -> Limit:

@@ -1,19 +1,24 @@
 """From the combined to the grand spectrum, corrected by ξ and η (section VII of the paper)."""
 
 import astropy.units as u
+import attrs
 import numpy as np
 
 from haloscope.basics.arrays import Array
 from haloscope.basics.errors import InputError
+from haloscope.basics.numerics import kernels
 from haloscope.basics.numerics.runs import widen
 from haloscope.framework.methods import LEAD
 from haloscope.framework.spec import Spec
 from haloscope.framework.windows import full_window
+from haloscope.pipeline.search.bin_noise import measure_bins
 from haloscope.pipeline.search.grand import Grand
-from haloscope.pipeline.search.shapes import alignments, shapes
+from haloscope.pipeline.search.shapes import alignments, crowding, shapes, skew_factor
 from haloscope.pipeline.search.summing import Sliding
 from haloscope.pipeline.search.whitening import whiten
+from haloscope.pipeline.search.widening import settle_noise
 from haloscope.pipeline.spectra.combined import Combined
+from haloscope.pipeline.spectra.readout import Readout
 from haloscope.pipeline.spectra.response import Response
 from haloscope.pipeline.spectra.selection import search_window
 
@@ -22,13 +27,47 @@ _NEAREST = 3
 
 
 def grand_spectrum(combined: Combined, spec: Spec) -> Grand:
-    """Search a combined spectrum for the spec's lineshape."""
-    grid = combined.grid
+    """Search a combined spectrum for the spec's lineshape, and measure its noise."""
+    grid, readout = combined.grid, combined.readout
     if spec.method.full_resolution:
-        window = full_window(spec.lineshape, grid.middle, grid.bin_width, combined.smear)
+        window = full_window(
+            spec.lineshape, grid.middle, grid.bin_width, combined.smear, readout.blur
+        )
     else:
-        window = search_window(spec, grid, combined.smear)
-    sliding = Sliding.along(grid, window, spec)
+        window = search_window(spec, grid, combined.smear, readout)
+    bins, correlation = measure_bins(combined, window)
+    if correlation is not None and spec.search.spread != "predicted":
+        overlap = kernels.autocorrelation(
+            window.weights(spec.lineshape, grid.middle.value).repeat(window.rebin),
+            max(len(correlation), len(readout.correlation)),
+        )
+        before, after = (
+            overlap @ kernels.resized(c, len(overlap) // 2)
+            for c in (readout.correlation, correlation)
+        )
+        bins = attrs.evolve(bins, correlated=float(np.sqrt(after / before)))
+        readout = attrs.evolve(readout, correlation=correlation)
+    grand, skew = _predicted(_read_out(combined, readout), Sliding.along(grid, window, spec))
+    grand = settle_noise(grand, skew, combined, bins, spec.search)
+    if not grand.covered.any():
+        raise InputError(
+            "no frequency can be searched: the spectra have so few averages that an axion at the "
+            "limit would outshine the noise and bend its own baseline; use a wider filter"
+        )
+    return grand
+
+
+def _read_out(combined: Combined, readout: Readout) -> Combined:
+    """Return a combined spectrum whose response includes its readout."""
+    wide = combined.wide and _read_out(combined.wide, readout)
+    return attrs.evolve(
+        combined, response=readout.applied(combined.response), readout=readout, wide=wide
+    )
+
+
+def _predicted(combined: Combined, sliding: Sliding) -> tuple[Grand, Array]:
+    """Return the grand spectrum in units of the predicted noise, and that noise's skewness."""
+    spec, window = sliding.spec, sliding.window
     if spec.method.whitens:
         values, response, knee = _whitened_sums(combined, sliding)
     else:
@@ -46,7 +85,7 @@ def grand_spectrum(combined: Combined, spec: Spec) -> Grand:
     factor = sliding.coefficients(template, np.ones((1, window.length)))[0]
     correlation, reach, profile = shapes(template, factor)
     struck = (combined.recurrent - int(template.line[LEAD:].argmax())) // window.rebin
-    return Grand(
+    grand = Grand(
         start=sliding.start * u.Hz,
         excess=values[0],
         snr=values[1],
@@ -61,6 +100,14 @@ def grand_spectrum(combined: Combined, spec: Spec) -> Grand:
         whitened=spec.method.whitens,
         profile=profile,
         recurrent=np.unique(np.clip(struck, 0, sliding.size - 1)),
+        crowding=crowding(combined.weight, window, factor, values[1] > 0)
+        if combined.readout.narrow
+        else 1.0,
+    )
+    if not values[4].any():
+        return grand, values[4]
+    return grand, np.maximum(values[4], 0) * skew_factor(
+        template, factor, combined.readout.correlation
     )
 
 

@@ -2,18 +2,24 @@
 
 import attrs
 import numpy as np
+from scipy.special import owens_t
 
-from haloscope.basics.arrays import Array
+from haloscope.basics.arrays import TINY, Array
 from haloscope.basics.numerics import kernels
 from haloscope.framework.methods import LEAD, Template
 from haloscope.framework.spec import Spec
 from haloscope.framework.windows import Window
+from haloscope.pipeline.search.summing import rebinned
 
 # Two bins are neighbours if their windows overlap enough to correlate them by this much.
 _NEIGHBOUR = 0.05
 # A line's lobes are followed for eight windows, or two periods of the filter's cutoff, by when
 # they have died away; and for at least and at most these many bins.
 _LOBE_WINDOWS, _FEWEST_LOBE_BINS, _MOST_LOBE_BINS = 8, 16, 8000
+
+
+# The threshold at which crowding is counted. It changes little between 3 and 5.
+_USUAL_THRESHOLD = 3.5
 
 
 def alignments(window: Window, spec: Spec, frequency: float, factor: Array, reach: int) -> Array:
@@ -45,3 +51,27 @@ def shapes(template: Template, factor: Array) -> tuple[Array, int, Array]:
     far = int(max(_LOBE_WINDOWS * len(factor), _FEWEST_LOBE_BINS, ringing))
     correlation = around(weights, template.covariance, far)[far:]
     return correlation, reach, around(template.line.ravel(), template.passed, far)
+
+
+def skew_factor(template: Template, factor: Array, correlation: Array) -> float:
+    """Return the skewness of a window's sum, over what it would be for plain, independent bins."""
+    plain = factor.repeat(template.line.shape[1])
+    filtered = kernels.convolve(plain, template.passed)
+    before, after = ((v**3).sum() / (v @ v) ** 1.5 for v in (plain, filtered))
+    # Correlated bins are fewer independent ones, each with the same skew.
+    together = correlation @ kernels.autocorrelation(plain, len(correlation) // 2) / (plain @ plain)
+    return float(max(after / before, 0) * np.sqrt(together))
+
+
+def crowding(weight: Array, window: Window, factor: Array, covered: Array) -> float:
+    """Return `Grand.crowding`, from how often noise crosses a threshold between two bins."""
+
+    def crossings(blocks: Array) -> Array:
+        variance = np.correlate(blocks, factor**2)
+        shared = np.correlate(blocks, np.append(0, factor[1:] * factor[:-1]))[:-1]
+        rho = shared / np.maximum(np.sqrt(variance[1:] * variance[:-1]), TINY * variance.max())
+        rho = np.clip(rho, 0, 1)
+        return np.asarray(owens_t(_USUAL_THRESHOLD, np.sqrt((1 - rho) / (1 + rho))))
+
+    actual = crossings(rebinned(weight, window.rebin, 0, window.length).sum(axis=1))
+    return float(actual[covered].mean() / crossings(np.ones(window.length + 1))[0])

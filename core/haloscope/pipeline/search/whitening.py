@@ -32,7 +32,7 @@ def whiten(combined: Combined, line: Array) -> tuple[Combined, float, Array]:
     if combined.wide is not None:
         wide = measure_drift(combined.wide, lines)
         if np.isfinite(wide.knee) and _merit(wide, line) > _merit(drift, line):
-            combined, drift = combined.wide, wide
+            combined, drift = attrs.evolve(combined.wide, readout=combined.readout), wide
 
     response, root = combined.response, np.sqrt(combined.weight)
     kernel = _kernel(drift)

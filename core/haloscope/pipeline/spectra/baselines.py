@@ -4,14 +4,14 @@ import attrs
 import numpy as np
 
 from haloscope.basics.arrays import Array
-from haloscope.basics.errors import PluginError
 from haloscope.basics.numerics.ceiling import block_size, ceiling, in_blocks
 from haloscope.basics.numerics.runs import rows_with_runs, runs
 from haloscope.data.run import Spectra, take_windows
-from haloscope.framework.models import Baseline, BaselineFilter, Convolution, Projection
+from haloscope.framework.evaluation import estimate
+from haloscope.framework.models import Baseline, BaselineFilter, Projection
 from haloscope.framework.spec import Spec
 from haloscope.pipeline.spectra.interference import Survey
-from haloscope.pipeline.spectra.precision import relative
+from haloscope.pipeline.spectra.precision import outlier_threshold, relative
 from haloscope.pipeline.spectra.selection import Selection
 
 # Past this many times the radiometer's scatter, the outlier cut follows a spectrum's own, so that
@@ -54,9 +54,9 @@ class Processed:
 
 def normalise(selection: Selection, survey: Survey, rows: Array) -> tuple[Spectra, Array]:
     """Return spectra divided by the average baseline and masked, and their dead bins' count."""
-    run, layout = selection.run, selection.layout
+    layout = selection.layout
     first = layout.first[rows]
-    spectra = run.read(rows, first, layout.width)
+    spectra = selection.read(rows, first, layout.width)
     dead = np.count_nonzero(spectra.bad, axis=1) if spectra.bad.any() else np.zeros(len(rows), int)
     bad = spectra.bad | take_windows(survey.flagged, first, layout.width)
     if (masked := selection.masked(rows, spectra.start, layout.width)) is not None:
@@ -66,32 +66,13 @@ def normalise(selection: Selection, survey: Survey, rows: Array) -> tuple[Spectr
     return attrs.evolve(spectra, power=power, bad=bad), dead
 
 
-def estimate(baseline: BaselineFilter, spectra: Spectra) -> Baseline:
-    """Call a filter, and check what it returns."""
-    found = baseline.estimate(spectra)
-    shape = spectra.power.shape
-    if not isinstance(found, Baseline) or np.shape(found.level) != shape:
-        raise PluginError(f"baseline {baseline.name!r} must return a Baseline of shape {shape}")
-    response = found.response
-    if isinstance(response, Convolution) and (
-        np.ndim(response.kernel) != 1 or len(response.kernel) % 2 == 0
-    ):
-        raise PluginError(f"baseline {baseline.name!r}: the kernel must be 1-D, of odd length")
-    if isinstance(response, Projection) and np.shape(response.jacobian)[:-1] != shape:
-        raise PluginError(
-            f"baseline {baseline.name!r}: the jacobian must have shape (spectra, bins, "
-            f"parameters), not {np.shape(response.jacobian)}"
-        )
-    return found
-
-
 def remove_baselines(selection: Selection, survey: Survey, rows: Array) -> Processed:
     """Return the processed spectra of the run's `rows`."""
     spectra, dead = normalise(selection, survey, rows)
     spec = selection.spec
     unused = guarded_bins(spectra.bad, spec.baseline.buffer)
     scale = np.maximum(spectra.scatter / spectra.sigma / _ALLOWED_SCATTER, 1)
-    threshold = (spec.interference.outlier_threshold * scale).astype(spectra.power.dtype)
+    threshold = (outlier_threshold(spectra, spec) * scale).astype(spectra.power.dtype)
 
     bad, baseline, excess = _fit_without_outliers(spectra, threshold, spec)
     level = baseline.level

@@ -10,15 +10,21 @@ from astropy.units import Quantity
 from haloscope.basics.arrays import Array
 from haloscope.basics.executor import Executor
 from haloscope.pipeline.spectra import response as responses
+from haloscope.pipeline.spectra import scatter
 from haloscope.pipeline.spectra.baselines import filter_again, remove_baselines
 from haloscope.pipeline.spectra.combined import Combined
 from haloscope.pipeline.spectra.interference import Survey
+from haloscope.pipeline.spectra.readout import Readout, overlap
 from haloscope.pipeline.spectra.rescaling import on_resonance, sensitivity
 from haloscope.pipeline.spectra.response import Response
 from haloscope.pipeline.spectra.selection import Selection, all_cut
 from haloscope.pipeline.spectra.sums import Sums, Total, add_overlap, add_residuals, add_up
 
 DEAD, UNFITTED = "dead-bins", "baseline-failed"
+# Across a line, a cavity this many lines wide changes its response by under 0.3%.
+_WIDE_CAVITY = 20
+# The spectra whose sensitivity stands for that of all.
+_OVERLAP_SPECTRA = 64
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -52,6 +58,7 @@ class _Partial:
     sums: Sums
     wide: Sums | None
     residuals: Array
+    scatter: Array
     columns: Mapping[str, Quantity]
     cuts: Mapping[str, Array]
 
@@ -62,7 +69,7 @@ def combine(selection: Selection, survey: Survey, executor: Executor | None = No
     run, layout = selection.run, selection.layout
     total = Total(selection)
     wide = None if selection.wide_filter is None else Total(selection)
-    residuals = np.zeros((2, layout.grid.size))
+    residuals, steps = np.zeros((2, layout.grid.size)), np.zeros((2, len(scatter.LAGS)))
     columns: dict[str, Quantity] = {}
     reasons, cuts = np.array(selection.reasons, object), dict(selection.cuts)
     batches = selection.batches(executor.batch_size)
@@ -71,6 +78,7 @@ def combine(selection: Selection, survey: Survey, executor: Executor | None = No
         if wide is not None and partial.wide is not None:
             wide.add(partial.wide)
         add_overlap(residuals, partial.residuals, partial.sums.first)
+        steps += partial.scatter
         for name, values in partial.columns.items():
             if name not in columns:
                 columns[name] = np.full(len(run), np.nan) << values.unit
@@ -92,7 +100,7 @@ def combine(selection: Selection, survey: Survey, executor: Executor | None = No
     means = np.divide(weighted, weight, out=np.zeros_like(weight), where=weight > 0)
     return Combination(
         residual_chi2=float(means @ weighted),
-        combined=combined,
+        combined=attrs.evolve(combined, scatter=scatter.Scatter.of(steps)),
         columns=columns,
         reasons=tuple(reasons),
         cuts=cuts,
@@ -112,10 +120,33 @@ def _finish(
             f"The filter {selection.spec.baseline.name!r} states no response, so it was measured "
             "by Monte Carlo, as an average over the band."
         )
-    combined = total.finish(response, survey, used)
+    combined = total.finish(_after_dip(response, selection), survey, used)
+    combined = attrs.evolve(combined, readout=_readout(selection, used, combined.weight))
     if wide is not None and (stated := wide.response()) is not None:
-        combined = attrs.evolve(combined, wide=wide.finish(stated, survey, used))
+        combined = attrs.evolve(
+            combined, wide=wide.finish(_after_dip(stated, selection), survey, used)
+        )
     return combined, tuple(notes)
+
+
+def _after_dip(response: Response, selection: Selection) -> Response:
+    if selection.dip is None:
+        return response
+    share = np.full(1, selection.dip.share)
+    return response.after(share, share)
+
+
+def _readout(selection: Selection, used: Array, weight: Array) -> Readout:
+    """Return the selection's readout, with the overlap of the spectra if the cavity is narrow."""
+    run, layout, widths = selection.run, selection.layout, selection.widths
+    if widths.cavity > _WIDE_CAVITY * widths.line:
+        return selection.readout
+    rows = used[:: max(1, len(used) // _OVERLAP_SPECTRA)]
+    start = run.lowest_frequency[rows] + (layout.first[rows] + layout.buffer) * run.bin_width
+    gain = sensitivity(
+        run.outline(rows, start, layout.band), selection.spec, selection.readout.blur
+    )
+    return attrs.evolve(selection.readout, overlap=overlap(gain.astype(float), weight))
 
 
 def probe_response(selection: Selection, survey: Survey, rows: Array) -> Response:
@@ -136,7 +167,7 @@ def _process_batch(shared: tuple[Selection, Survey], rows: Array) -> _Partial:
     processed = remove_baselines(selection, survey, rows)
     band = slice(layout.buffer, layout.buffer + layout.band)
     spectra = processed.spectra.crop(layout.buffer, layout.band)
-    gain = sensitivity(spectra, spec)
+    gain = sensitivity(spectra, spec, selection.readout.blur)
 
     dead = processed.dead > layout.width / 2
     unfitted = ~dead & processed.unused.all(axis=1) & ~processed.spectra.bad.all(axis=1)
@@ -148,14 +179,16 @@ def _process_batch(shared: tuple[Selection, Survey], rows: Array) -> _Partial:
     count = np.where(count > 1, count, np.nan)
     mean = excess @ np.ones(layout.band, excess.dtype) / count
     variance = (np.vecdot(excess, excess) - count * mean**2) / (count - 1)
+    some = np.isin(rows, scatter.chosen_rows(selection.rows, layout.band)) & (inverse > 0)
     wide = None
     if selection.wide_filter is not None:
         again = filter_again(processed, selection.wide_filter)
-        wide = add_up(again, gain.copy(), spectra, layout.position[rows], layout.buffer)
+        wide = add_up(again, gain.copy(), spectra, selection, rows)
     return _Partial(
         rows=rows,
-        sums=add_up(processed, gain, spectra, layout.position[rows], layout.buffer),
+        sums=add_up(processed, gain, spectra, selection, rows),
         wide=wide,
+        scatter=scatter.measure(excess[some], good[some], spectra.sigma[some]),
         residuals=add_residuals(excess, good, inverse, layout.position[rows]),
         cuts={DEAD: dead, UNFITTED: unfitted},
         columns={

@@ -6,7 +6,9 @@ from astropy.units import Quantity
 
 from haloscope.basics.arrays import Array
 from haloscope.pipeline.spectra.layout import Grid
+from haloscope.pipeline.spectra.readout import Readout
 from haloscope.pipeline.spectra.response import Response
+from haloscope.pipeline.spectra.scatter import Scatter
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -31,6 +33,15 @@ class Combined:
         part of Σδ/σ².
     wide
         For the optimal search, the same spectra combined after a wider filter.
+    readout, scatter
+        How the spectra's bins should relate to each other, and how they were seen to.
+    odd
+        The two sums from the odd-numbered spectra alone.
+    skew
+        The third cumulant of Σδ/σ²; empty unless the spectra have few averages.
+    parts
+        Each bin's weight in equal parts of it, over their mean; empty unless a bin is wide beside
+        both the line and the cavity.
     """
 
     grid: Grid
@@ -40,16 +51,29 @@ class Combined:
     recurrent: Array = attrs.field(factory=lambda: np.zeros(0, int))
     restored: Array = attrs.field(factory=lambda: np.zeros((2, 0)))
     wide: "Combined | None" = None
+    readout: Readout = attrs.field(factory=Readout)
+    scatter: Scatter | None = None
+    odd: Array = attrs.field(factory=lambda: np.zeros((2, 0)))
+    skew: Array = attrs.field(factory=lambda: np.zeros(0))
+    parts: Array = attrs.field(factory=lambda: np.zeros((0, 0)))
 
     @classmethod
     def noiseless(
-        cls, start: Quantity, width: Quantity, gain: Array, response: Response
+        cls,
+        start: Quantity,
+        width: Quantity,
+        gain: Array,
+        response: Response,
+        readout: Readout | None = None,
     ) -> "Combined":
         """Return one band of sensitivity `gain` with no excess, from which to predict an SNR."""
         sums = np.zeros((2, 2, len(gain)))
         sums[1, 0] = gain**2
         return cls(
-            grid=Grid(start=start, bin_width=width, size=len(gain)), sums=sums, response=response
+            grid=Grid(start=start, bin_width=width, size=len(gain)),
+            sums=sums,
+            response=response,
+            readout=attrs.evolve(readout or Readout(), overlap=np.zeros(0)),
         )
 
     @property
@@ -68,8 +92,16 @@ class Combined:
         root = np.sqrt(self.weight)
         return np.asarray(np.divide(self.weighted, root, out=root, where=root > 0))
 
+    @property
+    def covariance(self) -> Array:
+        """The covariance of `excess` that noise should give, by lag."""
+        return self.readout.applied(self.response).covariance
+
     def crop(self, first: int, count: int) -> "Combined":
-        """Return at least `count` bins from `first`, as far as the grid has them."""
+        """Return at least `count` bins from `first`, as far as the grid has them.
+
+        So few bins cannot show how the noise behaves, and its measurements are left out.
+        """
         cell, stop = self.response.cell, min(first + count, self.grid.size)
         first = max(first, 0) // cell * cell
         start = self.grid.start + first * self.grid.bin_width
@@ -78,4 +110,6 @@ class Combined:
             sums=self.sums[..., first:stop],
             response=attrs.evolve(self.response, local=self.response.local[first // cell :]),
             smear=self.smear,
+            readout=self.readout,
+            parts=self.parts[first:stop],
         )

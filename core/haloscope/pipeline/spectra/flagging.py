@@ -4,12 +4,15 @@ import numpy as np
 
 from haloscope.basics.arrays import Array
 from haloscope.basics.numerics import savgol
+from haloscope.basics.numerics.noise import SKEWED, score_of
 from haloscope.basics.numerics.robust import median_spread
 from haloscope.basics.numerics.runs import runs, widen
 from haloscope.framework.spec_tables import Interference
 
 # The significance that a feature must keep without the set in which it is strongest.
 _SUPPORT = 2.5
+# And the share of its height. Under a huge axion, any ripple in the other sets is significant.
+_LEAST_SHARE = 0.05
 # With this many bins an average's own scatter is known to a tenth, and sets the threshold if it
 # is more than that above the radiometer equation's.
 _BINS_TO_MEASURE, _ALLOWED_SCATTER = 200, 1.1
@@ -50,6 +53,8 @@ def _flag(mean: Array, sigma: float, settings: Interference, half_width: int, de
     for _ in range(_ROUNDS):
         level = savgol.smooth(mean[None], flagged[None], half_width, degree)[0]
         excess = np.nan_to_num(np.abs(mean - level) / (sigma * mean))
+        if sigma > SKEWED:
+            excess = np.abs(score_of((mean / np.where(level > 0, level, mean) - 1) / sigma, sigma))
         bar = max(settings.threshold, min(bar, excess.max()) / _STEP_DOWN)
         before, flagged = flagged, widen(excess > bar, settings.padding)
         if bar == settings.threshold and (before == flagged).all():
@@ -74,5 +79,6 @@ def at_several_settings(
         shape = np.where(np.abs(total) >= np.abs(total).max() / 2, np.sign(total), 0)
         height = feature @ shape / np.sqrt(np.count_nonzero(shape) or 1)
         rest = np.arange(len(weights)) != (height * np.sqrt(weights)).argmax()
-        kept[start:stop] = height[rest] @ weights[rest] > _SUPPORT * np.sqrt(weights[rest].sum())
+        least = max(_SUPPORT / np.sqrt(weights[rest].sum()), _LEAST_SHARE * height.max())
+        kept[start:stop] = np.average(height[rest], weights=weights[rest]) > least
     return kept

@@ -17,7 +17,7 @@ from haloscope.basics.numerics import kernels, savgol
 from haloscope.basics.numerics.ceiling import block_size, ceiling, in_blocks
 from haloscope.basics.numerics.runs import runs
 from haloscope.pipeline.spectra.flagging import at_several_settings, find_features
-from haloscope.pipeline.spectra.precision import relative
+from haloscope.pipeline.spectra.precision import outlier_threshold, relative
 from haloscope.pipeline.spectra.selection import Selection
 
 # LO settings are dealt in turn into this many sets, so that neighbours fall in different ones.
@@ -29,6 +29,8 @@ _BINS_A_DEGREE = 3
 _FINEST = 4
 # A spectrum with more than this share of its bins masked would shape the average with guesses.
 _MOST_BAD = 0.5
+# This many linewidths from the cavity, its dip is under a thirtieth of its depth.
+_CAVITY_REACH = 3
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -106,6 +108,9 @@ def survey(selection: Selection, executor: Executor | None = None) -> Survey:
     )
     if not settings.average_baseline:
         return result
+    if selection.readout.narrow:
+        # There the average would follow the axions that a narrow cavity lets in.
+        found = found | _on_cavity(task)
     average = savgol.smooth(mean[None], found[None], half_width, task.degree)[0]
     return _with_average(
         result, task, average, _overlap(tuning, exposure, selection.layout.band // 2)
@@ -149,18 +154,32 @@ def _interference(task: _Task, sums: Array, weights: Array) -> tuple[Array, Arra
     if not settings.flag_bins:
         return found, none, ()
     flagged = at_several_settings(found, sums.sum(axis=0), weights.sum(axis=0), *smoothing)
+    found_away = found & ~_on_cavity(task)
+    flagged &= found_away
     if np.count_nonzero(weights.sum(axis=0)) == 1:
         note = (
             "The LO hardly moves, so the cut on IF bins would erase an axion and is left out; "
             "interference appears as candidates."
         )
-    elif lone := len(runs(found & ~flagged)):
+    elif lone := len(runs(found_away & ~flagged)):
         note = (
             f"{lone} IF features show at only one LO setting, as an axion would, and are not cut."
         )
     else:
         return found, flagged, ()
     return found, flagged, (note,)
+
+
+def _on_cavity(task: _Task) -> Array:
+    """Return the IF bins on which a narrow cavity stays. A feature there is the cavity's own."""
+    selection, bins = task.selection, task.first + np.arange(task.count)
+    run, width = selection.run, selection.widths.cavity
+    if not width < task.half_width:
+        return np.zeros(task.count, bool)
+    place = (run.log["cavity_frequency"] - run.lowest_frequency) / run.bin_width
+    low, high = np.quantile(place.to_value(u.one)[selection.rows], [0.25, 0.75])
+    reach = _CAVITY_REACH * width + selection.spec.interference.padding + 1
+    return np.asarray((bins > low - reach) & (bins < high + reach) & (high - low < 2 * reach))
 
 
 def _with_average(result: Survey, task: _Task, average: Array, overlap: Array) -> Survey:
@@ -187,7 +206,7 @@ def _with_average(result: Survey, task: _Task, average: Array, overlap: Array) -
 def _add_batch(task: _Task, rows: Array) -> tuple[Array, Array]:
     """Return the weighted sums of a batch's spectra, and of their weights, for each bucket."""
     selection = task.selection
-    spectra = selection.run.read(rows, task.first, task.count)
+    spectra = selection.read(rows, task.first, task.count)
     masked = selection.masked(rows, spectra.start, task.count)
     bad = spectra.bad if masked is None else spectra.bad | masked
     power = relative(spectra)
@@ -200,7 +219,7 @@ def _add_batch(task: _Task, rows: Array) -> tuple[Array, Array]:
 
     # Cap what the outlier cut will remove, so that one strong axion cannot mark the average.
     blocks = in_blocks(power, task.block)
-    cap = ceiling(blocks, selection.spec.interference.outlier_threshold * spectra.sigma)
+    cap = ceiling(blocks, outlier_threshold(spectra, selection.spec) * spectra.sigma)
     capped = power[:, : cap.shape[1] * task.block]
     np.minimum(capped, cap.repeat(task.block, axis=1), out=capped)
 

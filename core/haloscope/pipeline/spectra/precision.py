@@ -1,9 +1,11 @@
-"""The precision in which spectra are processed."""
+"""The precision in which spectra are processed, and the height at which a bin is an outlier."""
 
 import numpy as np
 
 from haloscope.basics.arrays import Array
+from haloscope.basics.numerics.noise import SKEWED, excess_at
 from haloscope.data.run import Spectra
+from haloscope.framework.spec import Spec
 
 # Below this fractional noise, float32 rounding would reach a thousandth of σ.
 _FLOAT32_SIGMA = 2e-4
@@ -16,3 +18,11 @@ def relative(spectra: Spectra) -> Array:
     level = np.sort(some, axis=1)[:, some.shape[1] // 2, None]
     out = np.empty(spectra.power.shape, dtype)
     return np.asarray(np.multiply(spectra.power, 1 / level, out=out, casting="same_kind"))
+
+
+def outlier_threshold(spectra: Spectra, spec: Spec) -> Array:
+    """Return, for each spectrum, the excess that noise passes as seldom as the spec's σ imply."""
+    threshold = np.full(len(spectra.sigma), spec.interference.outlier_threshold)
+    few = spectra.sigma > SKEWED
+    threshold[few] = excess_at(threshold[few], spectra.sigma[few])
+    return threshold

@@ -8,19 +8,34 @@ from astropy.units import Quantity
 from haloscope.basics.arrays import Array
 from haloscope.data.run import Run, Spectra
 from haloscope.framework.evaluation import signal_and_noise
+from haloscope.framework.readout import (
+    STEPS,
+    blur_of,
+    blur_width,
+    cavity_bins,
+    resonance,
+    seen_through,
+)
 from haloscope.framework.spec import Spec
 
+# A cavity this many times wider than the spectrometer's response is not smeared by it.
+_SMOOTH = 20
 
-def sensitivity(spectra: Spectra, spec: Spec) -> Array:
+
+def sensitivity(spectra: Spectra, spec: Spec, blur: Array | None = None) -> Array:
     """Return R^s = P/(kT Δν σ^p): each bin's SNR for a KSVZ axion confined to it (eq. 4).
 
-    A processed bin δ^p/σ^p, divided by this, is the rescaled bin δ^s of eq. 3.
+    A processed bin δ^p/σ^p, divided by this, is the rescaled bin δ^s of eq. 3. `blur` saves
+    working out the spectrometer's response again.
     """
+    blur = blur_of(spec.spectrometer, spectra.bin_width) if blur is None else blur
     power, temperature = signal_and_noise(spectra, spec)
     per_kelvin = const.k_B.value * spectra.bin_width.to_value(u.Hz) * spectra.sigma
     dtype = np.result_type(power, temperature, np.float32)
     ratio: Array = power * (1 / per_kelvin).astype(dtype)[:, None]
     ratio /= temperature
+    if blur.size and cavity_bins(spectra).min() < _SMOOTH * blur_width(blur):
+        ratio *= seen_through(resonance(spectra, STEPS).real, blur) / resonance(spectra).real
     return ratio
 
 

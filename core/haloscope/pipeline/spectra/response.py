@@ -13,8 +13,8 @@ from scipy import fft
 from haloscope.basics.arrays import Array
 from haloscope.basics.numerics import kernels
 from haloscope.data.run import Spectra
+from haloscope.framework.evaluation import estimate
 from haloscope.framework.models import BaselineFilter, Convolution
-from haloscope.pipeline.spectra.baselines import estimate
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -29,6 +29,8 @@ class Response:
         The local part of both: ``local[c, lag]`` links cell c, of `cell` bins, with c + lag.
     local_mean
         The local part as a kernel, averaged over the scan.
+    local_noise
+        The factor on the local part of C: the power of the noise in smooth modes.
     """
 
     signal: Array = attrs.field(factory=lambda: np.zeros(1))
@@ -36,6 +38,7 @@ class Response:
     local: Array = attrs.field(factory=lambda: np.zeros((0, 0)))
     cell: int = 1
     local_mean: Array = attrs.field(factory=lambda: np.zeros(1))
+    local_noise: float = 1.0
 
     @property
     def passed(self) -> Array:
@@ -45,14 +48,14 @@ class Response:
     @property
     def covariance(self) -> Array:
         """The kernel of 1 − C, averaged over the scan."""
-        return kernels.complement(kernels.add(self.noise, self.local_mean))
+        return kernels.complement(kernels.add(self.noise, self.local_noise * self.local_mean))
 
     def with_kernels(self, passed: Array, covariance: Array) -> "Response":
         """Return the response with these scan averages, and the same local departures."""
         return attrs.evolve(
             self,
             signal=kernels.add(kernels.complement(passed), -self.local_mean),
-            noise=kernels.add(kernels.complement(covariance), -self.local_mean),
+            noise=kernels.add(kernels.complement(covariance), -self.local_noise * self.local_mean),
         )
 
     def after(self, signal: Array, noise: Array) -> "Response":
@@ -78,7 +81,7 @@ class Response:
             link = self.local[lower[:, low], lag] * (1 if lag else 0.5)
             noise += 2 * (link * w[:, low] * w[:, high]).sum(axis=1)
             signal += (link * (w[:, low] * s[:, high] + s[:, low] * w[:, high])).sum(axis=1)
-        return noise, signal
+        return self.local_noise * noise, signal
 
 
 def from_convolution(stated: Convolution) -> Response:

@@ -10,17 +10,39 @@ from astropy.units import Quantity
 
 from haloscope.basics.arrays import Array
 from haloscope.basics.errors import InputError, PluginError
-from haloscope.data.run import Run
+from haloscope.data.run import Run, Spectra
 from haloscope.framework.evaluation import calibrate
 from haloscope.framework.models import BaselineFilter, Findings, Mask, Model
+from haloscope.framework.readout import blur_of, blur_reach, blur_width, cavity_bins, correlation_of
 from haloscope.framework.spec import Spec
 from haloscope.framework.spec_tables import Band
-from haloscope.framework.windows import Window, choose_window, line_width
+from haloscope.framework.windows import FINE_BINS, USUAL_BINS, Window, choose_window, line_width
+from haloscope.pipeline.spectra.dip import Dip, measure_dip
 from haloscope.pipeline.spectra.layout import Grid, Layout, lay_out
+from haloscope.pipeline.spectra.readout import Readout
 
 # A filter four times as wide takes 2% of a line's SNR, so more would gain nothing. One that is
 # under a fifth wider is not worth a second pass.
 _MOST_WIDENING, _LEAST_WIDENING = 4, 1.2
+
+
+# A cavity under this many lines wide picks out a part of the line.
+_NARROW = 2
+# A cavity under this many of the smoothing's half-widths is too narrow for the average baseline.
+_UNFOLLOWED = 2.5
+# A line or a cavity is smooth across the spectrometer's response if it is this much wider.
+_SMOOTH = 3
+# A band is laid out as if the cavity were at least this many bins wide, so that it has a baseline.
+_LEAST_LINEWIDTH = 20
+
+
+@attrs.frozen(kw_only=True)
+class Widths:
+    """In bins: the recorded `line`, the `cavity`, and a filter half-width that suits both."""
+
+    line: float
+    cavity: float
+    scale: int
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -43,6 +65,16 @@ class Selection:
         The analysis band, and the bins under a line.
     wide_filter
         For a method that whitens, a wider form of the filter, which takes less of a line.
+    readout, widths
+        What the instrument does to the bins, and how many of them the line and the cavity span.
+    given_band
+        The band as the spec gave it, before any filter had a say.
+    dip
+        The cavity's own dip, if it is divided out of every spectrum.
+    warnings, notes
+        What the calibration and cuts found wrong, and what was chosen.
+    filter_reason
+        Why the filter was chosen, if it was chosen from the data.
     """
 
     run: Run
@@ -54,8 +86,23 @@ class Selection:
     window: Window
     wide_filter: BaselineFilter | None
     warnings: tuple[str, ...]
+    readout: Readout
+    widths: Widths
+    given_band: Band
+    dip: Dip | None = None
+    notes: tuple[str, ...] = ()
+    filter_reason: str = ""
 
-    @property
+    def read(self, rows: Array, first: int | Array, count: int) -> Spectra:
+        """Read part of some spectra, as `Run.read` does, without the cavity's dip."""
+        spectra = self.run.read(rows, first, count)
+        if self.dip is None:
+            return spectra
+        return attrs.evolve(
+            spectra, power=spectra.power / self.dip.shape(spectra, self.readout.blur)
+        )
+
+    @cached_property
     def rows(self) -> Array:
         """The spectra that passed the cuts."""
         return np.flatnonzero(np.array(self.reasons) == "")
@@ -97,35 +144,30 @@ class Selection:
         return np.array(table).reshape(-1, 4).T
 
 
-def select(run: Run, spec: Spec, *, workers: int = 1, grid: Grid | None = None) -> Selection:
-    """Calibrate a run, cut its bad spectra and place the rest on an RF grid."""
-    run, found = calibrate(run, spec, workers)
-    run.check(np.flatnonzero(_reasons(run, found)[0] == ""))
-    for cut in spec.cuts.values():
-        findings = cut.apply(run)
-        run = run.with_columns(findings.columns)
-        found.append((cut, findings))
+def select_spectra(run: Run, spec: Spec, workers: int, grid: Grid | None) -> Selection:
+    """Calibrate a run, cut its bad spectra, and lay out the rest for the filter's first choice."""
+    spec = attrs.evolve(spec, spectrometer=spec.spectrometer.resolve(run))
+    run, found = _cut(run, spec, workers)
     reasons, cuts = _reasons(run, found)
     rows = np.flatnonzero(reasons == "")
     if not rows.size:
         raise all_cut(run, cuts)
 
-    centre = np.median(run.lowest_frequency[rows]) + run.bins / 2 * run.bin_width
-    scale = _filter_scale(run, rows, spec, centre)
-    baseline = spec.baseline.resolve(scale)
-    band = _band(run, rows, spec.band)
-    layout = lay_out(run, rows, band, baseline.buffer, grid)
-    window = search_window(spec, layout.grid, layout.smear)
-    half_width = spec.interference.half_width or baseline.buffer or scale
-    resolved = attrs.evolve(
-        with_window(spec, window),
-        band=band,
-        baseline=baseline,
-        interference=attrs.evolve(spec.interference, half_width=half_width),
-    )
+    blur = blur_of(spec.spectrometer, run.bin_width)
+    widths = _widths(run, rows, spec, blur)
+    baseline, given_band = spec.baseline.resolve(widths.scale), spec.band
+    spec = attrs.evolve(spec, band=_band(run, widths, given_band, baseline, blur))
+    layout = lay_out(run, rows, spec.band, baseline.buffer, grid)
+    readout = _readout(spec, widths, layout, blur)
+    window = search_window(spec, layout.grid, layout.smear, readout)
+    half_width = spec.interference.half_width or baseline.buffer or widths.scale
+    interference = attrs.evolve(spec.interference, half_width=half_width)
+    dip = None
+    if interference.average_baseline and widths.cavity < _UNFOLLOWED * half_width:
+        dip = measure_dip(run, rows, blur, widths.line)
     return Selection(
         run=run,
-        spec=resolved,
+        spec=attrs.evolve(with_window(spec, window), baseline=baseline, interference=interference),
         reasons=tuple(reasons),
         cuts=cuts,
         masks=(*spec.masks, *(mask for _, findings in found for mask in findings.masks)),
@@ -133,6 +175,60 @@ def select(run: Run, spec: Spec, *, workers: int = 1, grid: Grid | None = None) 
         window=window,
         wide_filter=_wide_filter(baseline, layout) if spec.method.whitens else None,
         warnings=tuple(text for _, findings in found for text in findings.warnings),
+        readout=readout,
+        widths=widths,
+        given_band=given_band,
+        dip=dip,
+        notes=()
+        if dip is None
+        else (
+            f"The cavity changes the noise by {dip.amplitude.real:+.2%} on resonance. That was "
+            "measured over all tunings, and divided out of every spectrum.",
+        ),
+    )
+
+
+def with_filter(
+    selection: Selection, baseline: BaselineFilter, grid: Grid | None = None
+) -> Selection:
+    """Return a selection with another filter, and its spectra laid out afresh."""
+    band = _band(
+        selection.run, selection.widths, selection.given_band, baseline, selection.readout.blur
+    )
+    spec = attrs.evolve(selection.spec, baseline=baseline, band=band)
+    layout = lay_out(selection.run, selection.rows, spec.band, baseline.buffer, grid)
+    wide_filter = _wide_filter(baseline, layout) if spec.method.whitens else None
+    return attrs.evolve(selection, spec=spec, layout=layout, wide_filter=wide_filter)
+
+
+def _cut(run: Run, spec: Spec, workers: int) -> tuple[Run, list[tuple[Model, Findings]]]:
+    """Return the calibrated run, and what each calibration and cut found."""
+    run, found = calibrate(run, spec, workers)
+    run.check(np.flatnonzero(_reasons(run, found)[0] == ""))
+    for cut in spec.cuts.values():
+        findings = cut.apply(run)
+        run = run.with_columns(findings.columns)
+        found.append((cut, findings))
+    return run, found
+
+
+def _readout(spec: Spec, widths: Widths, layout: Layout, blur: Array) -> Readout:
+    unmodelled = ""
+    shifted = blur.size or len(layout.smear) > 1
+    if (
+        shifted
+        and max(widths.line, widths.cavity) < _SMOOTH * blur_width(blur)
+        and widths.cavity < blur_width(blur)
+    ):
+        unmodelled = (
+            "The cavity is narrower than the spectrometer resolves, and the line little wider. The "
+            "signal can then be predicted only for ideal bins on one common grid; use finer bins."
+        )
+    return Readout(
+        correlation=correlation_of(spec.spectrometer, layout.grid.bin_width),
+        blur=blur,
+        narrow=widths.cavity < _NARROW * widths.line,
+        unmodelled=unmodelled,
     )
 
 
@@ -142,7 +238,7 @@ def _wide_filter(baseline: BaselineFilter, layout: Layout) -> BaselineFilter | N
     return baseline.widened(factor) if factor > _LEAST_WIDENING else None
 
 
-def search_window(spec: Spec, grid: Grid, smear: tuple[float, ...]) -> Window:
+def search_window(spec: Spec, grid: Grid, smear: tuple[float, ...], readout: Readout) -> Window:
     """Return the paper's window, with open settings chosen for the middle of the grid."""
     return choose_window(
         spec.lineshape,
@@ -152,6 +248,8 @@ def search_window(spec: Spec, grid: Grid, smear: tuple[float, ...]) -> Window:
         length=spec.search.window,
         misalignment=spec.search.misalignment,
         smear=smear,
+        blur=readout.blur,
+        bins=FINE_BINS if readout.narrow else USUAL_BINS,
     )
 
 
@@ -198,26 +296,22 @@ def _reasons(run: Run, found: Iterable[tuple[Model, Findings]]) -> tuple[Array, 
     return reasons, counts
 
 
-def _cavity_bins(run: Run, rows: Array) -> float:
-    """Return the cavity's typical linewidth in bins; infinite if the log does not give it."""
-    if not {"cavity_frequency", "loaded_q"} <= set(run.log):
-        return float("inf")
-    linewidth = np.median((run.log["cavity_frequency"] / run.log["loaded_q"])[rows])
-    return float(linewidth.to(u.Hz) / run.bin_width)
-
-
-def _band(run: Run, rows: Array, band: Band) -> Band:
-    """Limit an open band to ten linewidths from the cavity, where a signal is 400 times down."""
-    reach = max(10 * _cavity_bins(run, rows), 200)
+def _band(run: Run, widths: Widths, band: Band, baseline: BaselineFilter, blur: Array) -> Band:
+    """Limit an open band to the linewidths from the cavity that the filter asks for."""
+    reach = baseline.linewidths * max(widths.cavity, _LEAST_LINEWIDTH, blur_reach(blur))
     if band.around_cavity is None and band.if_start is None and 2 * reach < run.bins:
         return attrs.evolve(band, around_cavity=round(reach))
     return band
 
 
-def _filter_scale(run: Run, rows: Array, spec: Spec, frequency: Quantity) -> int:
-    """Return a filter half-width: ten linewidths, unless the cavity or spectrum is narrower."""
-    line = float(line_width(spec.lineshape, frequency) / run.bin_width)
+def _widths(run: Run, rows: Array, spec: Spec, blur: Array) -> Widths:
+    """Return the widths. A filter's is ten lines, unless the cavity or the spectrum is narrower."""
+    frequency = np.median(run.lowest_frequency[rows]) + run.bins / 2 * run.bin_width
+    line = float(
+        np.hypot(line_width(spec.lineshape, frequency) / run.bin_width, 2 * blur_reach(blur))
+    )
+    cavity = float(np.median(cavity_bins(run.outline(rows, run.lowest_frequency[rows], 1))))
     # A halo line is about a millionth of its frequency wide; a colder one needs no finer filter.
     scale = 10 * max(line, float(8.5e-7 * frequency / run.bin_width), 3)
-    scale = min(scale, max(_cavity_bins(run, rows) / 3, 2 * line, 10))
-    return max(4, round(min(scale, (run.bins - 2 * spec.band.trim) / 8)))
+    scale = min(scale, max(cavity / 3, 2 * line, 10), (run.bins - 2 * spec.band.trim) / 8)
+    return Widths(line=line, cavity=cavity, scale=max(4, round(scale)))

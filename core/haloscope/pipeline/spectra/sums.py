@@ -5,8 +5,10 @@ import attrs
 import numpy as np
 
 from haloscope.basics.arrays import Array
+from haloscope.basics.numerics.noise import SKEWED
 from haloscope.data.run import Spectra
 from haloscope.framework.models import Convolution, Projection
+from haloscope.framework.readout import resonance
 from haloscope.pipeline.spectra import response as responses
 from haloscope.pipeline.spectra.baselines import Processed
 from haloscope.pipeline.spectra.combined import Combined
@@ -20,14 +22,21 @@ _FEWEST_STRIKES, _STRUCK_SHARE = 2, 0.2
 # The other spectra refute an outlier only if they would see it at this SNR. Noise has helped it
 # past the cut, so they must be sensitive to far less than it claims.
 _REFUTING_SNR = 8
+# Where a narrow cavity picks out a part of the line, the line is followed in this many steps,
+# with at most so many in a bin.
+_PARTS_A_LINE, _MOST_PARTS = 16, 128
 
 
 @attrs.frozen(kw_only=True, eq=False)
 class Sums:
-    """One batch's part of a combined spectrum, from grid bin `first`."""
+    """One batch's part of a combined spectrum, from grid bin `first`.
+
+    `sums` has the even and the odd spectra apart. `extra` has the rows of `extra_terms`.
+    """
 
     first: int
     sums: Array
+    extra: Array
     outliers: tuple[Array, Array, Array]
     kernel: Convolution | None
     projections: tuple[int, Array] | None
@@ -39,6 +48,9 @@ class Total:
     def __init__(self, selection: Selection) -> None:
         self.layout = layout = selection.layout
         self.sums = np.zeros((2, 2, layout.grid.size))
+        self.odd = np.zeros((2, layout.grid.size))
+        self.skewed, self.parts = extra_terms(selection)
+        self.extra = np.zeros((self.skewed + self.parts, layout.grid.size))
         self.clipped = np.zeros((2, 2, layout.grid.size))
         self.strikes = np.zeros(layout.grid.size, np.int32)
         self.kernel: Convolution | None = None
@@ -47,7 +59,9 @@ class Total:
     def add(self, part: Sums) -> None:
         """Add one batch."""
         size = self.layout.grid.size
-        add_overlap(self.sums, part.sums, part.first)
+        add_overlap(self.sums, part.sums.sum(axis=0), part.first)
+        add_overlap(self.odd, part.sums[1].sum(axis=1), part.first)
+        add_overlap(self.extra, part.extra, part.first)
         inside = (part.outliers[0] >= 0) & (part.outliers[0] < size)
         place, wing, values = (array[..., inside] for array in part.outliers)
         for clipped, terms in zip(self.clipped, values, strict=True):
@@ -70,7 +84,12 @@ class Total:
     def finish(self, response: Response, survey: Survey, used: Array) -> Combined:
         """Return the combined spectrum of the spectra `used`."""
         restored, recurrent = self._restore_outliers(self.layout.position[used])
+        parts = self.extra[self.skewed :].T
+        mean = parts.sum(axis=1, keepdims=True) / max(self.parts, 1)
         return Combined(
+            odd=self.odd,
+            skew=self.extra[: self.skewed].ravel(),
+            parts=np.divide(parts, mean, out=np.ones_like(parts), where=mean > 0),
             grid=self.layout.grid,
             sums=self.sums,
             response=response.after(survey.absorbed, survey.absorbed_noise),
@@ -112,9 +131,10 @@ def add_overlap(total: Array, part: Array, first: int) -> None:
 
 
 def add_up(
-    processed: Processed, gain: Array, spectra: Spectra, position: Array, buffer: int
+    processed: Processed, gain: Array, spectra: Spectra, selection: Selection, rows: Array
 ) -> Sums:
-    """Add a batch's bands, with sensitivity `gain`, at their grid `position`."""
+    """Add a batch's bands, with sensitivity `gain`, at their places on the grid."""
+    position, buffer = selection.layout.position[rows], selection.layout.buffer
     bins = gain.shape[1]
     band = slice(buffer, buffer + bins)
     low, high = _core(spectra)
@@ -133,9 +153,10 @@ def add_up(
     np.multiply(gain, processed.excess[:, band], out=terms[:, 0])
     np.multiply(gain, gain, out=terms[:, 1])
     first = int(position.min())
-    sums = np.zeros((2, 2, int(position.max()) - first + bins), terms.dtype)
-    places = zip((position - first).tolist(), low.tolist(), high.tolist(), strict=True)
-    for term, (at, start, stop) in zip(terms, places, strict=True):
+    halves = np.zeros((2, 2, 2, int(position.max()) - first + bins), terms.dtype)
+    places = np.column_stack([rows % 2, position - first, low, high]).tolist()
+    for term, (half, at, start, stop) in zip(terms, places, strict=True):
+        sums = halves[half]
         sums[:, 1, at : at + start] += term[:, :start]
         sums[:, 0, at + start : at + stop] += term[:, start:stop]
         sums[:, 1, at + stop : at + bins] += term[:, stop:]
@@ -146,7 +167,36 @@ def add_up(
         basis = responses.orthonormal(response.jacobian, level, bad)[:, band]
         projections = responses.projection_sums(basis * gain[..., None], position)
     kernel = response if isinstance(response, Convolution) else None
-    return Sums(first=first, sums=sums, outliers=outliers, kernel=kernel, projections=projections)
+    return Sums(
+        first=first,
+        sums=halves,
+        extra=_extra(gain, spectra, selection, position - first),
+        outliers=outliers,
+        kernel=kernel,
+        projections=projections,
+    )
+
+
+def extra_terms(selection: Selection) -> tuple[int, int]:
+    """Return how many further sums a run needs: for skew, and for the parts of a wide bin."""
+    skewed = selection.run.log["bin_noise"].value[selection.rows].max() > SKEWED
+    parts = min(int(np.ceil(_PARTS_A_LINE / selection.widths.line)), _MOST_PARTS)
+    wanted = selection.readout.narrow and parts > 1 and not selection.readout.blur.size
+    return int(skewed), parts * wanted
+
+
+def _extra(gain: Array, spectra: Spectra, selection: Selection, places: Array) -> Array:
+    skewed, parts = extra_terms(selection)
+    bins, terms = gain.shape[1], []
+    if skewed:
+        terms.append((2 * spectra.sigma[:, None] * gain.astype(float) ** 3)[:, None])
+    if parts:
+        fine = resonance(spectra, parts).real.reshape(len(gain), bins, parts).swapaxes(1, 2)
+        terms.append(fine / fine.mean(axis=1, keepdims=True) * gain[:, None] ** 2)
+    total = np.zeros((skewed + parts, int(places.max()) + bins))
+    for term, at in zip(np.concatenate(terms, axis=1) if terms else (), places, strict=False):
+        total[:, at : at + bins] += term
+    return total
 
 
 def add_residuals(excess: Array, good: Array, inverse: Array, position: Array) -> Array:

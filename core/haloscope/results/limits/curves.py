@@ -16,8 +16,10 @@ from haloscope.physics import BENCHMARKS
 from haloscope.pipeline import Limit
 from haloscope.results.health import all_warnings
 from haloscope.results.limits.bayesian import bayesian_update
+from haloscope.results.limits.stages import overall_confidence
 from haloscope.results.result import Result
 from haloscope.results.resultfile import as_result
+from haloscope.results.summary import widening_notes
 
 KINDS = ("threshold", "bayesian", "dark-photon")
 # From Caputo et al., arXiv:2105.04565: a tesla in eV², and ⟨cos²θ⟩ for a fixed polarisation and a
@@ -92,20 +94,37 @@ def limit_curve(
     elif relative_to is not None:
         model = choose("relative_to", relative_to, BENCHMARKS)
         coupling, column = limit.relative_to(model) << u.one, f"g_gamma / {model}"
-    header = (
+    header = _header(result, kind, limit, remarks)
+    return Curve(mass=limit.mass, coupling=coupling, column=column, header=header)
+
+
+def _header(result: Result, kind: str, limit: Limit, remarks: list[str]) -> tuple[str, ...]:
+    return (
         f"haloscope {kind} limit: {result.provenance['name']}",
         *result.labels,
         f"kind: {kind}",
-        f"confidence: {100 * limit.confidence:g}%",
+        *_confidence(result, kind, limit.confidence),
         f"density: {limit.density}",
         f"lineshape: {limit.lineshape}",
         f"systematic uncertainty: {100 * limit.uncertainty:.1f}%"
         + ("" if result.settings["uncertainty"] else " (misalignment only; the spec states none)"),
         f"rescans: {len(result.rescans)}; candidates left open: {result.unsettled.sum()}",
         *remarks,
+        *(f"note: {text}" for text in widening_notes(result)),
         *(f"warning: {text}" for text in all_warnings(result)),
     )
-    return Curve(mass=limit.mass, coupling=coupling, column=column, header=header)
+
+
+def _confidence(result: Result, kind: str, confidence: float) -> list[str]:
+    if not result.trusted:
+        return ["confidence: none", *(f"not trusted: {text}" for text in result.distrust)]
+    lines = [f"confidence: {100 * confidence:g}%"]
+    if result.rescans and kind in ("threshold", "dark-photon"):
+        overall = overall_confidence(result, confidence)
+        lines.append(
+            f"That holds in the first scan. Over it and the rescans it is at least {overall:.1%}."
+        )
+    return lines
 
 
 def _bayesian(result: Result, limit: Limit, confidence: float) -> tuple[Limit, list[str]]:

@@ -1,6 +1,7 @@
 """Checks that a plugin keeps the hooks' contracts. Each returns a list of `Health` verdicts."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,7 @@ import numpy as np
 from haloscope.basics.errors import HaloscopeError, SpecError
 from haloscope.basics.fields import from_table
 from haloscope.data.columns import MissingColumnError
+from haloscope.framework.evaluation import estimate
 from haloscope.framework.injection import Axion
 from haloscope.framework.models import BaselineFilter, Lineshape, Model
 from haloscope.framework.registry import Registry
@@ -19,7 +21,6 @@ from haloscope.framework.spec_loading import load_spec
 from haloscope.framework.spec_tables import Search
 from haloscope.framework.windows import line_width
 from haloscope.pipeline import Combined, grand_spectrum
-from haloscope.pipeline.spectra.baselines import estimate
 from haloscope.pipeline.spectra.response import measure_response, single_response
 from haloscope.results.health import Health
 from haloscope.results.result import Result
@@ -51,7 +52,7 @@ def check_plugin(name: str, registry: Registry | None = None) -> list[Health]:
         checks += check_experiment(spec)
         models = (spec.power, spec.noise, spec.baseline, spec.lineshape, *spec.cuts.values())
         tried |= set(map(type, models))
-    for kind in ("lineshape", "baseline", "method", "power", "noise", "cut"):
+    for kind in ("lineshape", "baseline", "method", "spectrometer", "power", "noise", "cut"):
         for cls in plugin.offers.get(kind, {}).values():
             if cls not in tried:
                 checks += _check_alone(kind, cls, registry)
@@ -97,18 +98,25 @@ def check_baseline(baseline: BaselineFilter, spec: Spec | None = None) -> list[H
 
 def check_method(spec: Spec) -> list[Health]:
     """Check a spec's search method on its simulated run: unit-normal noise, and the SNR."""
-    name, done = spec.search.method, []
+    return _check_search(spec.search.method, spec)
 
-    def weights() -> Outcome:
-        done.append(analyse(spec, simulate(spec)))
+
+def _check_search(name: str, spec: Spec) -> list[Health]:
+    done = []
+
+    def searched() -> Outcome:
+        try:
+            done.append(analyse(spec, simulate(spec)))
+        except SpecError as error:
+            return "required" in str(error), f"Not checked: {error}"
         paper = search_again(done[0], {"search.method": Search().method})
         ratio = done[0].grand.snr.max() / paper.grand.snr.max()
-        return True, f"They reach {ratio:.3f} of the SNR that the paper's weights give."
+        return True, f"It reaches {ratio:.3f} of the SNR that the paper's weights give."
 
-    checks = [_attempt(f"{name}: weights", weights)]
-    if checks[0].passed:
-        checks.append(_attempt(f"{name}: noise", lambda: _noise(spec, done[0], None)))
-        checks.append(_attempt(f"{name}: injection", lambda: _injection(spec, done[0], None)))
+    checks = [_attempt(f"{name}: search", searched)]
+    for result in done:
+        checks.append(_attempt(f"{name}: noise", partial(_noise, spec, result, None)))
+        checks.append(_attempt(f"{name}: injection", partial(_injection, spec, result, None)))
     return checks
 
 
@@ -162,6 +170,8 @@ def _check_alone(kind: str, cls: type[Model], registry: Registry) -> Iterator[He
         yield from check_lineshape(model)
     elif kind == "baseline":
         yield from check_baseline(model, bench)
+    elif kind == "spectrometer":
+        yield from _check_search(cls.name, attrs.evolve(bench, spectrometer=model))
     elif kind == "method":
         yield from check_method(load_spec(bench, {"search.method": cls.name}))
     else:
@@ -217,7 +227,7 @@ def _noise(spec: Spec, first: Result, count: int | None) -> Outcome:
     runs = int(np.clip((first.grand.spread_error / 0.015) ** 2, 1, 40))
     grands = [first.grand]
     grands += [analyse(spec, simulate(spec, seed=i, spectra=count)).grand for i in range(1, runs)]
-    excess = np.concatenate([grand.excess[grand.covered] for grand in grands])
+    excess = np.concatenate([grand.excess[grand.covered] * grand.widening for grand in grands])
     spread, error = np.sqrt(np.mean(excess**2)), first.grand.spread_error / np.sqrt(runs)
     normal = abs(spread - 1) <= 0.01 + 3 * error
     return normal, f"The grand spectrum's spread is {spread:.3f} ± {error:.3f}" + (

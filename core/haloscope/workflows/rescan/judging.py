@@ -23,13 +23,15 @@ from haloscope.results.provenance import provenance
 from haloscope.results.result import Rescan, Result
 from haloscope.results.resultfile import as_result
 from haloscope.results.verdicts import NOT_RESCANNED, PERSISTENT, REJECTED, Verdict
-from haloscope.workflows.analysis import Data, as_run, process
+from haloscope.workflows.analysis import Data, announced, as_run, process
 from haloscope.workflows.blinding import blind_again
 from haloscope.workflows.rescan.signals import fit_signal
 from haloscope.workflows.rescan.targets import rescan_confidence, rescan_spec, target_snr
 
 # An excess this large is persistent, even where a deep rescan shows it to lie under the limit.
 _ALWAYS_PERSISTENT = 5.0
+# A rejected candidate lower than this was noise, and dug no trough.
+_BEYOND_NOISE = 6.0
 
 
 def analyse_rescan(
@@ -78,7 +80,7 @@ def analyse_rescan(
         target_snr=target_snr(spec, int(result.unsettled.sum()), result.grand),
         provenance=provenance(run, spec, selection.spec, inputs),
     )
-    return _judged(attrs.evolve(result, rescans=(*result.rescans, rescan)), spec)
+    return announced(_judged(attrs.evolve(result, rescans=(*result.rescans, rescan)), spec))
 
 
 def _judged(result: Result, spec: Spec) -> Result:
@@ -106,9 +108,10 @@ def _still_open(result: Result, spec: Spec) -> Array:
     """Return the open bins after a rescan. A rejected line's troughs close where it was deep."""
     grand, index = result.grand, result.candidates.index
     near_rejected = neighbourhood(index[~result.unsettled], grand.reach, len(grand.snr))
-    bins = np.flatnonzero(result.limit.open & grand.covered & ~near_rejected)
+    dug = result.limit.open & open_bins(grand, index, _BEYOND_NOISE)
+    bins = np.flatnonzero(dug & grand.covered & ~near_rejected)
     _, deep, threshold = _thresholds(result, spec, bins)
-    remain = open_bins(grand, index[result.unsettled])
+    remain = open_bins(attrs.evolve(grand, noise=None), index[result.unsettled])
     remain[bins[~deep | (result.rescans[-1].grand.excess[bins] >= threshold)]] = True
     return remain
 

@@ -33,6 +33,7 @@ def fit_signal(result: Result, spec: Spec, bins: Array) -> Signal:
         spec.search,
         method=Search().method,
         options={},
+        spread="predicted",
         rebin=max(1, window.rebin * window.length // 100),
         window=None,
         misalignment=None,
@@ -42,6 +43,9 @@ def fit_signal(result: Result, spec: Spec, bins: Array) -> Signal:
     first, count = (bins[0] - margin) * window.rebin, (len(bins) + 2 * margin) * window.rebin
     scans = [result.scan, *(rescan.scan for rescan in result.rescans)]
     parts = [scan.combined.crop(first, count) for scan in scans]
+    parts = [
+        attrs.evolve(p, sums=p.sums / g.widening**2) for p, g in zip(parts, grands, strict=True)
+    ]
     ends = result.grand.frequency[bins[[0, -1]]] + [-0.5, 0.5] * result.grand.step
     frequency = np.linspace(ends[0], ends[1], 2001)
 

@@ -61,11 +61,19 @@ def snr_rate(result: Result, spec: Spec, cavity: Quantity, detuning: Quantity) -
     nearest = np.flatnonzero(scan.used)[np.argsort(abs(centres[scan.used] - cavity))[:20]]
     merit = (scan.log["signal_power"] / scan.log["noise_temperature"]).value
     seconds = scan.log["integration_time"][sample.row].to_value(u.s)
-    gain = gain * np.median(merit[nearest]) / merit[sample.row] / np.sqrt(seconds)
+    gain = (
+        gain
+        / result.grand.widening
+        * np.median(merit[nearest])
+        / merit[sample.row]
+        / np.sqrt(seconds)
+    )
 
     start = scan.log["band_start"][sample.row] - centres[sample.row] + cavity
     response = single_response(spec.baseline, scan.smooth_spectra(1), gain, sample.buffer)
-    grand = grand_spectrum(Combined.noiseless(start, width, gain, response), spec)
+    grand = grand_spectrum(
+        Combined.noiseless(start, width, gain, response, scan.combined.readout), spec
+    )
     offsets = (grand.frequency - cavity).to_value(u.Hz)
     return np.asarray(np.interp(detuning.to_value(u.Hz), offsets, grand.snr, 0, 0))
 

@@ -1,0 +1,116 @@
+"""Comparing the scatter and correlation of the spectra's bins with the spectrometer's."""
+
+import attrs
+import numpy as np
+
+from haloscope.basics.arrays import TINY, Array
+from haloscope.basics.numerics import kernels, tapers
+from haloscope.framework.readout import blur_width
+from haloscope.framework.windows import Window
+from haloscope.pipeline.search.noise import SIGNIFICANT, Figure, Noise
+from haloscope.pipeline.spectra.combined import Combined
+
+# The standard error of a spread from the median of n differences, times √n.
+_MEDIAN_ERROR = 1.3
+# Bins are independent past the lag at which their correlation falls under this.
+_INDEPENDENT = 0.02
+# Less undeclared correlation than this may be a drifting baseline, or lines. What it adds to the
+# noise is measured in the grand spectrum.
+_LEAST_CORRELATION = 0.07
+# Undeclared smearing over less than this share of the window takes under 1% of a line's SNR.
+_HARMLESS_SMEAR = 0.1
+# Past these factors on the scatter the exposure is not merely misjudged, and the data may not be
+# what the spec takes them for.
+_LEAST_SCATTER, _MOST_SCATTER = 0.8, 3.0
+# The windows that instruments offer, and how closely one must match to be named.
+_WINDOWS = ("hann", "hamming", "blackman", "blackmanharris", "flattop")
+_OVERLAPS = (0.0, 0.5, 0.75)
+_FULL_WIDTH = 2 * np.sqrt(2 * np.log(2))
+
+
+def measure_bins(combined: Combined, window: Window) -> tuple[Noise, Array | None]:
+    """Return what single bins show, and their correlation if it is more than was declared."""
+    seen, readout = combined.scatter, combined.readout
+    if seen is None:
+        return Noise(), None
+    half = len(readout.correlation) // 2
+    apart = min(
+        int(np.searchsorted(seen.lags, (readout.correlation[half:] > _INDEPENDENT).sum())),
+        len(seen.lags) - 1,
+    )
+    ratio = seen.variance / _variogram(combined, readout.correlation)
+    error = _MEDIAN_ERROR * np.sqrt(readout.correlation @ readout.correlation / seen.pairs[0])
+    further = min(apart + 3, len(ratio) - 1)
+    neighbours = Figure(float(1 - ratio[0] / max(ratio[further], TINY)), 2.5 * error)
+    if not (neighbours.above(0) and neighbours.value > _LEAST_CORRELATION):
+        scatter = float(np.sqrt(ratio[apart]))
+        noise = Noise(scatter=Figure(scatter, scatter * error), neighbours=neighbours)
+        return attrs.evolve(noise, distrust=_implausible(noise.scatter)), None
+
+    advice, correlation, scatter = _explain(combined)
+    error = _MEDIAN_ERROR * np.sqrt(correlation @ correlation / seen.pairs[0])
+    noise = Noise(scatter=Figure(scatter, scatter * error), neighbours=neighbours, advice=advice)
+    distrust = _implausible(noise.scatter)
+    smear = np.sqrt(max(correlation.sum() ** 2 - (1.2 * blur_width(readout.blur)) ** 2, 0))
+    if smear > _HARMLESS_SMEAR * window.rebin * window.length:
+        distrust = (
+            f"Neighbouring bins share their noise, over {correlation.sum():.1f} bins, which the "
+            "spec "
+            f"does not say. Whatever does that smears an axion's line too. {advice}",
+        )
+    return attrs.evolve(noise, distrust=distrust), correlation
+
+
+def _variogram(combined: Combined, correlation: Array) -> Array:
+    """Return the `Scatter.variance` that unit noise of this correlation leaves after the filter."""
+    assert combined.scatter is not None
+    lags = combined.scatter.lags
+    covariance = kernels.convolve(combined.response.covariance, correlation)
+    covariance = kernels.resized(covariance, int(lags[-1]))[lags[-1] :]
+    return np.asarray(np.maximum(covariance[0] - covariance[lags], TINY))
+
+
+def _explain(combined: Combined) -> tuple[str, Array, float]:
+    """Return the spectrometer that best fits the bins: its spec lines, correlation and scatter."""
+    assert combined.scatter is not None
+    hertz, options = combined.grid.bin_width.to_value("Hz"), {}
+    for name in _WINDOWS:
+        for overlap in _OVERLAPS:
+            lines = f'name = "fft", window = "{name}", overlap = {overlap:g}'
+            options[f"a windowed FFT: [spectrometer] {lines}"] = tapers.correlation(name, overlap)
+    windows = len(options)
+    for rbw in np.geomspace(0.5, 40, 150):
+        lines = f'name = "swept", rbw = "{rbw * hertz:.3g} Hz", emulated = true'
+        options[f"an RBW wider than the bins: [spectrometer] {lines}"] = (
+            tapers.gaussian_correlation(rbw / _FULL_WIDTH)
+        )
+    shapes = [kernels.mirrored(half) for half in options.values()]
+    logs = np.log(
+        [np.maximum(combined.scatter.variance, TINY) / _variogram(combined, s) for s in shapes]
+    )
+    # The longest lags may hold a drifting baseline, so they count for less.
+    weight = 1 / np.sqrt(combined.scatter.lags)
+    level = np.average(logs, axis=1, weights=weight)
+    misfit = np.sqrt(np.average((logs - level[:, None]) ** 2, axis=1, weights=weight))
+    # A Gaussian of free width imitates any window, so a window that fits as well is preferred.
+    misfit[windows:] += SIGNIFICANT * _MEDIAN_ERROR / np.sqrt(combined.scatter.pairs[0])
+    best = int(misfit.argmin())
+    return f"They look like {list(options)[best]}.", shapes[best], float(np.exp(level[best] / 2))
+
+
+def _implausible(scatter: Figure) -> tuple[str, ...]:
+    figure = (
+        f"The spectra scatter {scatter.value:.3g} times as much as the radiometer equation predicts"
+    )
+    if scatter.below(1) and scatter.value < _LEAST_SCATTER:
+        return (
+            f"{figure}, so an axion may be flattened as the noise is. Check that they are power, "
+            "and not amplitude (which gives 0.5) or decibels; the integration time; and, for a "
+            'swept analyser, [spectrometer] name = "swept" with its rbw.',
+        )
+    if scatter.above(1) and scatter.value > _MOST_SCATTER:
+        return (
+            f"{figure}, too far off to correct. Check the integration time and its unit: the "
+            f"scatter is that of {scatter.value**-2:.2g} times the exposure stated.",
+        )
+    return ()

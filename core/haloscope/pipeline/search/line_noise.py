@@ -1,0 +1,177 @@
+"""Measuring the noise on the scale of an axion's line, in a way that lines do not change."""
+
+import attrs
+import numpy as np
+from scipy.special import ndtri
+
+from haloscope.basics.arrays import TINY, Array
+from haloscope.basics.numerics import kernels
+from haloscope.basics.numerics.peaks import neighbourhood, peaks
+from haloscope.basics.numerics.robust import median_spread
+from haloscope.pipeline.search.grand import Grand
+from haloscope.pipeline.search.noise import SIGNIFICANT, Figure, Noise
+from haloscope.pipeline.search.summing import rebinned
+from haloscope.pipeline.spectra.combined import Combined
+
+# Lines past the first height, in the measured σ, are subtracted. Past the second, a line may have
+# been masked from its own baseline, so its lobes are not as predicted, and their bins are left out.
+_LINE, _STRONG = 4.0, 10.0
+# Past this height a line also marks the average baseline, as far as the filter's response reaches.
+_OVERWHELMING = 40.0
+# The lobes of a strong line are left out until they fall under this many σ.
+_FAINT = 0.3
+# A spread measured less well than this says nothing.
+_WORST_ERROR = 0.25
+# Values past this many σ are left out of a spread.
+_CLIP = 5.0
+# The chance that noise digs one bin of a scan deep enough to be called a trough.
+_TROUGH_CHANCE = 2e-4
+# A line may dig this many times the trough that is predicted, and at least this share of itself.
+_TROUGH_MARGIN, _LEAST_TROUGH = 1.3, 0.35
+# A half of the data counts where it has this share of the weight.
+_LEAST_HALF = 0.2
+# So many of the highest peaks past this height may be faint lines, whose lobes reach so many
+# windows.
+_SUSPECTS, _FAINT_LINE, _SUSPECT_WINDOWS = 3, 2.5, 4
+# The troughs of many faint axions can raise the lower side's spread this far.
+_LEAST_STRUCTURE = 1.01
+
+
+def measure_lines(grand: Grand, combined: Combined, noise: Noise) -> Noise:
+    """Return `noise` with the grand spectrum's spread, its troughs and the split-half test."""
+    strong = peaks(grand.excess, _STRONG, grand.reach)
+    clear = grand.covered & ~_near_strong(grand, combined, strong)
+    scale = max(float(median_spread(grand.excess[clear])), 1) if clear.any() else 1
+    lines = peaks(np.where(clear, grand.excess, 0), _LINE * scale, grand.reach)
+    heights = np.bincount(lines, grand.excess[lines], len(clear))
+    rest = (
+        grand.excess
+        - kernels.convolve(heights, grand.profile)[len(grand.profile) // 2 :][: len(clear)]
+    )
+    clear &= ~neighbourhood(lines, grand.reach, len(clear))
+
+    core, wings = (_summed(grand, part, 2) for part in combined.sums[1])
+    zones = (clear, clear & (core > wings))
+    spread, near = (_spread(rest[bins], grand) for bins in zones)
+    # A line too faint to be subtracted can still raise the spread of a short scan.
+    faint = peaks(grand.excess, _FAINT_LINE, grand.reach)
+    suspects = faint[np.argsort(-grand.excess[faint])[:_SUSPECTS]]
+    if combined.response.local.size:
+        suspects = np.union1d(suspects, lines)
+    apart = ~neighbourhood(suspects, _SUSPECT_WINDOWS * grand.window.length, len(clear))
+    proven = [
+        figure.value
+        for figure, bins in zip((spread, near), zones, strict=True)
+        if figure.above(1) and _lower_side(rest[bins & apart], grand).above(_LEAST_STRUCTURE)
+    ]
+    return attrs.evolve(
+        noise,
+        spread=spread,
+        near=near,
+        structure=max(proven, default=1.0),
+        repeats=_repeats(grand, combined, clear),
+        troughs=_troughs(grand, combined, np.union1d(strong, lines), scale),
+    )
+
+
+def _near_strong(grand: Grand, combined: Combined, strong: Array) -> Array:
+    near, response = np.zeros(len(grand.snr), bool), combined.response
+    lag = np.abs(np.arange(len(grand.profile)) - len(grand.profile) // 2)
+    whole = _whole_reach(grand, combined)
+    for place, height in zip(strong.tolist(), grand.excess[strong].tolist(), strict=True):
+        reach = lag[height * np.abs(grand.profile) > _FAINT].max()
+        if height > _OVERWHELMING or response.local.size:
+            reach = whole
+        near[max(place - reach, 0) : place + reach + 1] = True
+    return near
+
+
+def _whole_reach(grand: Grand, combined: Combined) -> int:
+    """Return how far a line can be felt: through the average baseline, a spectrum's whole band."""
+    return (
+        max(len(combined.response.passed) // grand.window.rebin, len(grand.profile) // 2)
+        + grand.window.length
+    )
+
+
+def _summed(grand: Grand, values: Array, power: int) -> Array:
+    """Return a combined spectrum's values summed over each window, with the line's weights."""
+    blocks = rebinned(values, grand.window.rebin, 0, grand.window.length - 1).sum(axis=1)
+    return np.correlate(blocks, grand.weights**power)
+
+
+def _error(grand: Grand, count: int) -> float:
+    """Return the standard error of a correlation between two sets of so many grand bins."""
+    return float(np.sqrt(grand.bins_alike / max(count, TINY)))
+
+
+def _spread(values: Array, grand: Grand) -> Figure:
+    """Return the spread of bins. Faint axions raise only the upper side, so the lower bounds it."""
+    error = _error(grand, len(values)) / np.sqrt(2)
+    if error > _WORST_ERROR:
+        return Figure()
+    values = values[np.abs(values) <= _CLIP * max(float(median_spread(values)), 1)]
+    both, lower = (np.sqrt(np.mean(v**2)) for v in (values, np.minimum(values, 0) * np.sqrt(2)))
+    return Figure(float(min(both, lower + 2 * error)), float(error))
+
+
+def _lower_side(values: Array, grand: Grand) -> Figure:
+    """Return the spread of the bins below zero, which axions hardly change."""
+    error = _error(grand, len(values)) * np.sqrt(5) / 2
+    if error > 2 * _WORST_ERROR:
+        return Figure()
+    # It confirms a spread that is significant already, so it is held to two errors.
+    return Figure(
+        float(np.sqrt(2 * np.mean(np.minimum(values, 0) ** 2))), float(error * 2 / SIGNIFICANT)
+    )
+
+
+def _repeats(grand: Grand, combined: Combined, clear: Array) -> Figure:
+    """Return the correlation of the even spectra's grand spectrum with the odd ones'."""
+    if not combined.odd.size:
+        return Figure()
+    whole = np.array([_summed(grand, combined.weighted, 1), _summed(grand, combined.weight, 2)])
+    odd = np.array([_summed(grand, combined.odd[0], 1), _summed(grand, combined.odd[1], 2)])
+    halves = np.array([odd, whole - odd])
+    both = clear & (halves[:, 1].min(axis=0) > _LEAST_HALF * whole[1])
+    error = _error(grand, int(both.sum()))
+    if error > _WORST_ERROR * np.sqrt(2):
+        return Figure()
+    first, second = halves[:, 0, both] / np.sqrt(halves[:, 1, both])
+    return Figure(
+        float(first @ second / np.sqrt((first @ first) * (second @ second) + TINY)), error
+    )
+
+
+def _troughs(grand: Grand, combined: Combined, lines: Array, scale: float) -> Array:
+    """Return the bins that lie lower than noise and the lines near them can explain."""
+    depth = np.zeros(len(grand.snr))
+    # A fit's response changes across its band, so there a line may dig as deep as it is high.
+    share = (
+        1
+        if combined.response.local.size
+        else max(-_TROUGH_MARGIN * grand.profile.min(), _LEAST_TROUGH)
+    )
+    reach = _whole_reach(grand, combined)
+    for place in lines.tolist():
+        around = depth[max(place - reach, 0) : place + reach + 1]
+        np.maximum(around, share * grand.excess[place], out=around)
+    floor = ndtri(_TROUGH_CHANCE / grand.covered.sum()) * min(scale, 2)
+    return np.flatnonzero(grand.excess < floor - depth * _lopsided(grand, floor))
+
+
+def _lopsided(grand: Grand, floor: float) -> bool:
+    """Say whether the bins beyond the noise are mostly high, as lines leave them.
+
+    Misfit is even.
+    """
+    high, low = grand.excess[grand.excess > -floor], grand.excess[grand.excess < floor]
+    lobes = (
+        np.minimum(grand.profile, 0)
+        @ grand.profile
+        / (np.maximum(grand.profile, 0) @ grand.profile)
+    )
+    kept = (grand.xi * grand.eta)[grand.excess.argmax()]
+    return bool(
+        low @ low <= _TROUGH_MARGIN * max(lobes, 1 / kept - 1, _LEAST_TROUGH) * (high @ high)
+    )

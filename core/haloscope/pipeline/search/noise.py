@@ -1,0 +1,73 @@
+"""The record of how a scan's noise behaved."""
+
+import attrs
+import numpy as np
+
+from haloscope.basics.arrays import Array
+
+# A measurement differs from its model if it is this many errors away. Each of the four tests then
+# misfires on clean data once in two thousand runs.
+SIGNIFICANT = 3.3
+# A noise within this share of the model's moves a 95% confidence by under 0.3%.
+NEGLIGIBLE = 0.015
+
+
+@attrs.frozen
+class Figure:
+    """A measured `value`, with its standard `error`; NaN if there was too little data."""
+
+    value: float = float("nan")
+    error: float = float("nan")
+
+    def above(self, level: float, errors: float = SIGNIFICANT) -> bool:
+        """Say whether the value lies significantly, and not negligibly, above `level`."""
+        return bool(self.value - level > max(errors * self.error, NEGLIGIBLE))
+
+    def below(self, level: float) -> bool:
+        """Say the same for below."""
+        return Figure(-self.value, self.error).above(-level)
+
+    def __str__(self) -> str:
+        return f"{self.value:.3f} ± {self.error:.3f}"
+
+
+@attrs.frozen(kw_only=True, eq=False)
+class Noise:
+    """How a scan's noise behaved, with lines left out, and what the search did about it.
+
+    Attributes
+    ----------
+    scatter
+        The scatter of single bins in the spectra, over the spectrometer's.
+    neighbours
+        By how much neighbouring bins are more correlated than the spectrometer says.
+    advice
+        The spec lines that would explain that correlation; empty if there is none to explain.
+    spread, near
+        The grand spectrum's spread once those two are allowed for: overall, and near the cavity.
+    structure
+        The worse of those, if it is significant and axions cannot explain it; otherwise 1.
+    repeats
+        The correlation between the grand spectra of the even and of the odd spectra.
+    troughs
+        The grand bins that lie too low for noise, with no line to have dug them.
+    correlated
+        The factor by which the undeclared correlation raised ξ.
+    widening
+        The factor by which the excess was divided. If it is over 1, so was the SNR.
+    reasons, distrust
+        Why the noise was not taken as predicted, and why the limit cannot be trusted.
+    """
+
+    scatter: Figure = Figure()
+    neighbours: Figure = Figure()
+    advice: str = ""
+    spread: Figure = Figure()
+    near: Figure = Figure()
+    structure: float = 1.0
+    repeats: Figure = Figure()
+    troughs: Array = attrs.field(factory=lambda: np.zeros(0, int))
+    correlated: float = 1.0
+    widening: float = 1.0
+    reasons: tuple[str, ...] = ()
+    distrust: tuple[str, ...] = ()

@@ -1,0 +1,111 @@
+"""Deciding what noise the limit rests on, and whether it can be trusted."""
+
+from statistics import NormalDist
+
+import attrs
+import numpy as np
+
+from haloscope.basics.arrays import TINY, Array
+from haloscope.basics.numerics.noise import excess_at, score_of
+from haloscope.framework.spec_tables import Search
+from haloscope.pipeline.search.grand import Grand
+from haloscope.pipeline.search.line_noise import measure_lines
+from haloscope.pipeline.search.noise import NEGLIGIBLE, Noise
+from haloscope.pipeline.spectra.combined import Combined
+
+# Past this spread, structure outweighs the noise. It is not Gaussian, so widening cannot cover it.
+_MOST_SPREAD = 1.5
+# Unexplained troughs are left open. Past this share of the scan, the baseline fails throughout.
+_MOST_TROUGHS = 0.005
+# Where a signal must raise the baseline by more than this share, the search is too far from linear.
+_MOST_RAISED = 0.5
+
+
+def settle_noise(
+    grand: Grand, skew: Array, combined: Combined, bins: Noise, search: Search
+) -> Grand:
+    """Return a grand spectrum in units of the noise that `search.spread` chooses.
+
+    `grand` is in units of the predicted noise, `skew` is its skewness, and `bins` what single bins
+    showed.
+    """
+    if not combined.weighted.any() or not (
+        combined.scatter or combined.odd.size or search.spread != "predicted"
+    ):
+        return _rescaled(grand, skew, 1, 1, search)
+    white = bins.scatter.value if bins.scatter.above(1) or bins.scatter.below(1) else 1.0
+    noise = measure_lines(_rescaled(grand, skew, white, white, search), combined, bins)
+    spreads = [figure for figure in (noise.spread, noise.near) if np.isfinite(figure.value)]
+    broad = noise.structure
+    widening, distrust = white * broad, [*bins.distrust, *_misfit(noise, grand, broad)]
+    if combined.readout.unmodelled:
+        distrust.append(combined.readout.unmodelled)
+    reasons = _reasons(noise, white, broad)
+    # Too little scatter may mean that signals are flattened too, so it earns no deeper limit.
+    loss = max(white, 1) * broad
+    if search.spread == "measured":
+        widening = loss = white * (spreads[0].value if spreads and broad == 1 else broad)
+        reasons = reasons or ['search.spread is "measured"']
+    elif search.spread == "predicted":
+        if abs(widening - 1) > 2 * NEGLIGIBLE or bins.advice:
+            distrust.append(f'search.spread is "predicted", but {" and ".join(reasons)}.')
+        widening, loss, reasons = 1.0, 1.0, []
+    noise = attrs.evolve(noise, widening=widening, reasons=tuple(reasons), distrust=tuple(distrust))
+    return attrs.evolve(_rescaled(grand, skew, widening, loss, search), noise=noise)
+
+
+def _reasons(noise: Noise, white: float, broad: float) -> list[str]:
+    reasons = []
+    if white != 1:
+        reasons.append(
+            f"single bins scatter {white:.3f} times as much as the spectrometer should give"
+        )
+    if noise.advice:
+        reasons.append("neighbouring bins share their noise")
+    if broad > 1:
+        where = " near the cavity" if broad == noise.near.value != noise.spread.value else ""
+        repeats = ", and repeats from spectrum to spectrum" if noise.repeats.above(0) else ""
+        reasons.append(
+            f"structure as wide as the line raises the spread{where} to {broad:.3f}{repeats}"
+        )
+    return reasons
+
+
+def _misfit(noise: Noise, grand: Grand, broad: float) -> list[str]:
+    remedy = (
+        'The filter does not follow the baseline: try baseline.name = "auto" or "cavity", or a '
+        "mask."
+    )
+    if broad > _MOST_SPREAD:
+        return [f"The grand spectrum's spread is {broad:.3g} times that of its noise. {remedy}"]
+    if len(noise.troughs) > _MOST_TROUGHS * grand.covered.sum():
+        return [
+            f"{len(noise.troughs)} bins lie too low for noise, and could hide an axion. {remedy}"
+        ]
+    return []
+
+
+def _rescaled(grand: Grand, skew: Array, widening: float, loss: float, search: Search) -> Grand:
+    """Return the grand spectrum with its excess over `widening`, and its SNR over `loss`."""
+    excess, snr = grand.excess / widening, grand.snr / loss
+    if skew.any():
+        # A sum of gamma variables is close to one of the same skewness, which is twice its σ.
+        sigma = np.maximum(skew * max(widening, 1) / 2, TINY)
+        excess = np.where(grand.covered, score_of(excess, sigma), 0)
+        snr = snr * _few_averages(sigma, np.where(grand.covered, grand.xi * grand.eta, 1), search)
+    return attrs.evolve(grand, excess=excess, snr=snr)
+
+
+def _few_averages(sigma: Array, kept: Array, search: Search) -> Array:
+    """Return the SNR that Gaussian noise needs at the limit, over that which this noise needs.
+
+    A signal of SNR μ multiplies the sum by 1 + σμ, noise and all. The part of it that the filter
+    does not keep raises the baseline, which divides that again.
+    """
+    z = NormalDist().inv_cdf(search.confidence)
+    threshold = search.threshold or search.target_snr - z
+    table = np.geomspace(sigma[sigma > TINY].min(), sigma.max() * 1.001, 64)
+    needed = (1 + table * excess_at(threshold, table)) / (1 + table * excess_at(-z, table)) - 1
+    needed = np.interp(sigma, table, needed / table)
+    raised = sigma * needed * np.maximum(1 / kept - 1, 0)
+    return np.where(raised < _MOST_RAISED, (threshold + z) / needed * (1 - raised), 0)

@@ -1,0 +1,79 @@
+"""The cavity's own dip or bump, where it is too narrow for the average baseline to follow.
+
+A cavity at another temperature than the receiver multiplies the spectrum by 1 + aL + bxL, L being
+its Lorentzian. In one spectrum that looks like an axion. But the dip follows the cavity and an
+axion does not, so the median over many tunings gives a and b and leaves the axion.
+"""
+
+import astropy.units as u
+import attrs
+import numpy as np
+
+from haloscope.basics.arrays import Array
+from haloscope.basics.numerics.robust import median_spread
+from haloscope.data.run import Run, Spectra
+from haloscope.framework.readout import STEPS, cavity_bins, resonance, seen_through
+
+# The fit spans this many linewidths on each side, and at least this many bins.
+_LINEWIDTHS, _FEWEST_BINS = 5, 16
+# Smaller dips, in σ of their own measurement, are left: they may be noise.
+_SIGNIFICANT = 5
+# With fewer tunings a line apart, one axion would move the median.
+_FEWEST_TUNINGS = 8
+# Tunings this many σ from the median may hold an axion, and are left out of it.
+_CLIP = 2.5
+_BATCH = 256
+
+
+@attrs.frozen
+class Dip:
+    """The `amplitude` a − ib of a dip, and the `share` of a line that removing it takes."""
+
+    amplitude: complex
+    share: float
+
+    def shape(self, spectra: Spectra, blur: Array) -> Array:
+        """Return the factor by which the dip multiplies each bin."""
+        return np.asarray(1 + (self.amplitude * _terms(spectra, blur)).real)
+
+
+def measure_dip(run: Run, rows: Array, blur: Array, line: float) -> Dip | None:
+    """Return the dip that the spectra share, if it is clear. `line` is the line's width in bins."""
+    tuning = (run.log["cavity_frequency"] / run.bin_width).to_value(u.one)[rows]
+    linewidth = float(np.median(cavity_bins(run.outline(rows, run.lowest_frequency[rows], 1))))
+    group = np.unique((tuning - tuning.min()) // (line + linewidth), return_inverse=True)[1]
+    if group.max() + 1 < _FEWEST_TUNINGS:
+        return None
+    count = min(2 * max(round(_LINEWIDTHS * linewidth), _FEWEST_BINS), run.bins)
+    centre = tuning - (run.lowest_frequency / run.bin_width).to_value(u.one)[rows]
+    first = np.clip(np.rint(centre) - count // 2, 0, run.bins - count).astype(int)
+    parts = [slice(i, i + _BATCH) for i in range(0, len(rows), _BATCH)]
+    fits = np.concatenate([_fit(run.read(rows[p], first[p], count), blur) for p in parts])
+    (a, a_clear), (b, b_clear) = (
+        _typical(np.bincount(group, v) / np.bincount(group)) for v in fits.T
+    )
+    if not (a_clear or b_clear):
+        return None
+    # An axion reaches two groups, and moves the median of n by 1.25 σ/n for each, out of its 5σ.
+    return Dip(complex(a, -b), share=0.5 / (group.max() + 1))
+
+
+def _terms(spectra: Spectra, blur: Array) -> Array:
+    return seen_through(resonance(spectra, STEPS), blur) if blur.size else resonance(spectra)
+
+
+def _fit(spectra: Spectra, blur: Array) -> Array:
+    """Return each spectrum's a and b, fitted on a parabola."""
+    terms, x = _terms(spectra, blur), np.linspace(-1, 1, spectra.power.shape[1])
+    design = np.stack(np.broadcast_arrays(terms.real, terms.imag, 1.0, x, x**2), axis=-1)
+    good = ~spectra.bad[..., None]
+    power = spectra.power / np.median(spectra.power, axis=1, keepdims=True)
+    found = (np.linalg.pinv(design * good) @ (power[..., None] * good))[..., 0]
+    return np.asarray(found[:, :2] / np.where(found[:, 2:3] > 0, found[:, 2:3], np.inf))
+
+
+def _typical(values: Array) -> tuple[float, bool]:
+    """Return a clipped median, and whether it is clearly not zero."""
+    spread = float(median_spread(values - np.median(values)))
+    median = float(np.median(values[np.abs(values - np.median(values)) <= _CLIP * spread]))
+    return median, abs(median) > _SIGNIFICANT * spread * np.sqrt(np.pi / 2 / len(values))

@@ -1,0 +1,62 @@
+"""What the spectrometer and a narrow cavity do to the combined spectrum."""
+
+import attrs
+import numpy as np
+
+from haloscope.basics.arrays import TINY, Array
+from haloscope.basics.numerics import kernels
+from haloscope.framework.readout import NO_BLUR
+from haloscope.pipeline.spectra.response import Response
+
+
+@attrs.frozen(kw_only=True, eq=False)
+class Readout:
+    """How the bins of the spectra relate to each other. The default is an ideal instrument.
+
+    Attributes
+    ----------
+    correlation, blur
+        The spectrometer's noise correlation by lag, and its response to a tone.
+    overlap
+        By lag, the share of two bins' weight that comes from the same spectra. It falls where the
+        cavity is narrow, and is empty where it is 1 throughout.
+    narrow
+        Whether the cavity is so narrow that it picks out a part of the line.
+    unmodelled
+        Why the line's shape in these bins cannot be predicted, if it cannot.
+    """
+
+    correlation: Array = attrs.field(factory=lambda: np.ones(1))
+    blur: Array = NO_BLUR
+    overlap: Array = attrs.field(factory=lambda: np.zeros(0))
+    narrow: bool = False
+    unmodelled: str = ""
+
+    def shared(self, kernel: Array) -> Array:
+        """Return a kernel that acts within each spectrum, as it acts on their combination."""
+        return (
+            kernel * kernels.resized(self.overlap, len(kernel) // 2)
+            if self.overlap.size
+            else kernel
+        )
+
+    def applied(self, response: Response) -> Response:
+        """Return the response of baseline removal to this instrument's signals and noise."""
+        if len(self.correlation) > 1:
+            covariance = kernels.convolve(response.covariance, self.correlation)
+            smooth = attrs.evolve(response, local_noise=float(self.correlation.sum()))
+            response = smooth.with_kernels(response.passed, covariance)
+        if not self.overlap.size:
+            return response
+        return attrs.evolve(
+            response, signal=self.shared(response.signal), noise=self.shared(response.noise)
+        )
+
+
+def overlap(gain: Array, weight: Array) -> Array:
+    """Return `Readout.overlap`, from some spectra's sensitivity and the whole scan's Σ1/σ²."""
+    reach = gain.shape[1] - 1
+    within, across = (kernels.autocorrelation(v, reach) for v in (gain, np.sqrt(weight)))
+    return np.asarray(
+        np.clip(within / within[reach] / np.maximum(across / across[reach], TINY), 0, 1)
+    )

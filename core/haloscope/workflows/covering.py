@@ -1,0 +1,177 @@
+"""Measuring a limit's confidence, by putting axions at the limit into the user's own data."""
+
+import warnings
+from pathlib import Path
+from typing import Any
+
+import astropy.units as u
+import attrs
+import numpy as np
+from astropy.units import Quantity
+
+from haloscope.basics.arrays import Array
+from haloscope.basics.errors import InputError, SpecError, UntrustedWarning
+from haloscope.basics.executor import Executor
+from haloscope.basics.numerics.peaks import neighbourhood
+from haloscope.framework.injection import Axion, add_silently
+from haloscope.framework.spec import Spec
+from haloscope.framework.spec_loading import load_spec
+from haloscope.results.result import Result
+from haloscope.workflows.analysis import Data, analyse, as_run
+
+# Axions of one round lie this many windows apart, or further if their lobes reach further. A lobe
+# counts while it is over this share of its line.
+_WINDOWS_APART, _LOBE = 12, 0.02
+# A narrow scan holds few axions at once, and each round analyses it afresh.
+_MOST_ROUNDS = 100
+# The parts of the range that are reported, with at least so many axions in each.
+_MOST_PARTS, _FEWEST_AXIONS = 8, 40
+
+
+@attrs.frozen(kw_only=True, eq=False)
+class Coverage:
+    """The axions that were put in at a limit, and which of them were found.
+
+    Attributes
+    ----------
+    frequency, hit
+        Each axion's rest frequency, and whether it gave a candidate.
+    places
+        How many independent places the scan has. All rounds share its noise, so more axions than
+        this add no precision.
+    result
+        The analysis without axions, whose limit was tested.
+    """
+
+    frequency: Quantity
+    hit: Array
+    places: float
+    result: Result
+
+    def _figures(self, hit: Array) -> dict[str, Any]:
+        # One more hit and one more miss keep the error from vanishing when all are found.
+        count, chance = (
+            min(len(hit), self.places * len(hit) / len(self.hit)),
+            (hit.sum() + 1) / (len(hit) + 2),
+        )
+        error = float(np.sqrt(chance * (1 - chance) / count))
+        return {
+            "injected": len(hit),
+            "found": int(hit.sum()),
+            "share": float(hit.mean()),
+            "error": error,
+        }
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return the counts, the share found and its standard error: overall, and by frequency."""
+        order = np.argsort(self.frequency)
+        parts = np.array_split(order, int(np.clip(len(order) // _FEWEST_AXIONS, 1, _MOST_PARTS)))
+        hertz = self.frequency.to_value(u.Hz)
+        return {
+            **self._figures(self.hit),
+            "confidence": self.result.limit.confidence if self.result.trusted else None,
+            "trusted": self.result.trusted,
+            "distrust": self.result.distrust,
+            "labels": self.result.labels,
+            "by_frequency": [
+                {
+                    "start_hz": hertz[part[0]],
+                    "stop_hz": hertz[part[-1]],
+                    **self._figures(self.hit[part]),
+                }
+                for part in parts
+            ],
+        }
+
+    def __repr__(self) -> str:
+        found, line = self.to_dict(), "{found} of {injected} found, {share:.1%} ± {error:.1%}"
+        claim = (
+            f"the limit states {100 * self.result.limit.confidence:g}%"
+            if found["trusted"]
+            else "the limit is not trusted"
+        )
+        return "\n".join(
+            [
+                " | ".join([self.result.provenance["name"], *found["labels"]]),
+                *(
+                    f"{part['start_hz'] / 1e9:.6f} to {part['stop_hz'] / 1e9:.6f} GHz: "
+                    f"{line.format(**part)}"
+                    for part in found["by_frequency"]
+                ),
+                f"In all: {line.format(**found)}; {claim}.",
+                (
+                    "The axions follow the spec, so this cannot show a wrong calibration or "
+                    "spectrometer."
+                ),
+            ]
+        )
+
+
+def coverage(
+    spec: Spec | str | Path,
+    data: Data,
+    *,
+    axions: int = 400,
+    seed: int = 0,
+    executor: Executor | None = None,
+) -> Coverage:
+    """Put software axions at the stated limit into the data, and count those that are found.
+
+    Parameters
+    ----------
+    spec, data, executor
+        As for `analyse`.
+    axions
+        How many to put in, at random frequencies. A narrow scan takes few at a time, and gets as
+        many as fit in a hundred rounds.
+    seed
+        The seed of their frequencies.
+
+    Returns
+    -------
+    Coverage
+        Print it, or call its ``to_dict``.
+    """
+    if axions < 1 or seed < 0:
+        raise SpecError(f"axions, seed: must be positive, not {axions} and {seed}")
+    spec = load_spec(spec)
+    run = as_run(spec, data)
+    quiet = analyse(spec, run, executor=executor)
+    # Every round has the choices of the analysis that set the limit, and hashes no files.
+    spec, run = quiet.load_spec(), attrs.evolve(run, origin=attrs.evolve(run.origin, files=()))
+    grand, random = quiet.grand, np.random.default_rng(seed)
+    frequencies: list[Quantity] = []
+    hits: list[Array] = []
+    for _ in range(_MOST_ROUNDS):
+        index = _places(quiet, random)[: axions - sum(map(len, hits))]
+        if not index.size:
+            continue
+        frequency = grand.start + (index + random.uniform(-0.5, 0.5, len(index))) * grand.step
+        some = [
+            Axion(frequency=f, coupling=g)
+            for f, g in zip(frequency, quiet.limit.sensitivity[index], strict=True)
+        ]
+        with warnings.catch_warnings(action="ignore", category=UntrustedWarning):
+            loud = analyse(spec, add_silently(run, spec, some), executor=executor)
+        frequencies.append(frequency)
+        hits.append(neighbourhood(loud.candidates.index, grand.reach, len(grand.snr))[index])
+    if not hits:
+        raise InputError(f"{run.origin.name}: nothing is excluded, so there is no limit to test")
+    places = np.isfinite(quiet.limit.ksvz).sum() / grand.bins_alike
+    return Coverage(
+        frequency=np.concatenate(frequencies),
+        hit=np.concatenate(hits),
+        places=float(places),
+        result=quiet,
+    )
+
+
+def _places(result: Result, random: np.random.Generator) -> Array:
+    """Return excluded bins, far enough apart that axions in them do not disturb each other."""
+    grand, excluded = result.grand, np.flatnonzero(np.isfinite(result.limit.ksvz))
+    lobes = np.abs(np.flatnonzero(np.abs(grand.profile) > _LOBE) - len(grand.profile) // 2).max()
+    apart = max(_WINDOWS_APART * grand.window.length, lobes + grand.reach)
+    # A fitted baseline spreads each line over the whole band, so there it takes fewer.
+    if result.scan.combined.response.local.size:
+        apart = max(apart, len(result.scan.sample.sensitivity) // grand.window.rebin // 2)
+    return random.permutation(excluded[random.integers(min(apart, max(len(excluded), 1))) :: apart])
