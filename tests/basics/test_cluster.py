@@ -90,11 +90,11 @@ def test_a_run_stopped_while_writing_leaves_the_earlier_result_whole(file, local
         stderr=subprocess.PIPE,
         preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     ) as process:
-        while not list(tmp_path.glob(".haloscope-*/new/result.h5")):
+        while not list(out.glob(".haloscope-*/new/result.h5")):
             assert process.poll() is None
             time.sleep(0.01)
         process.send_signal(stop)
         assert b"Traceback" not in process.communicate()[1]
-    assert {path: path.read_bytes() for path in out.iterdir()} == before
+    assert {path: path.read_bytes() for path in out.iterdir() if path.is_file()} == before
     assert json.loads((out / "summary.json").read_text())["confidence"] == 0.95
-    assert stop == signal.SIGKILL or list(tmp_path.iterdir()) == [out]
+    assert stop == signal.SIGKILL or set(out.iterdir()) == set(before)

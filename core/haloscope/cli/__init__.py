@@ -30,8 +30,15 @@ def main(argv: Sequence[str] | None = None) -> int:
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
-    except (HaloscopeError, OSError, MemoryError) as error:
-        print(f"haloscope: error: {error or 'out of memory'}", file=sys.stderr)
+    except (HaloscopeError, OSError) as error:
+        print(f"haloscope: error: {error}", file=sys.stderr)
+        return 2
+    except (MemoryError, RuntimeError) as error:
+        # With no memory left for its stack, a thread cannot be started either.
+        if isinstance(error, RuntimeError) and "start new thread" not in str(error):
+            raise
+        remedy = "use fewer --workers, or analyse the scan in parts"
+        print(f"haloscope: error: out of memory ({error}); {remedy}", file=sys.stderr)
         return 2
     except KeyboardInterrupt:
         print("haloscope: interrupted", file=sys.stderr)

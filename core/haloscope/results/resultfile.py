@@ -1,5 +1,6 @@
 """The result file, result.h5."""
 
+import io
 from pathlib import Path
 
 import attrs
@@ -12,12 +13,15 @@ from haloscope.results.result import Result
 
 def write_result_file(result: Result, path: Path) -> None:
     """Write every stage, under the names that the schema gives."""
-    with h5py.File(path, "w") as file:
+    # It is made in memory, because HDF5 does not fail cleanly on a disk that fills.
+    image = io.BytesIO()
+    with h5py.File(image, "w") as file:
         hdf5.stamp(file, "result")
         file.attrs["simulated"] = result.provenance["simulated"]
         file.attrs["trusted"], file.attrs["distrust"] = result.trusted, " ".join(result.distrust)
         for name, value in records.entries(result).items():
             records.store(file, name, value)
+    path.write_bytes(image.getbuffer())
 
 
 def read_result(path: str | Path, *, registry: Registry | None = None) -> Result:

@@ -11,7 +11,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from haloscope.basics.errors import InputError, PluginError, SpecError, UntrustedWarning
-from haloscope.data.hashes import input_hashes
+from haloscope.data.hashes import check_unchanged, file_state, input_hashes
 from haloscope.data.plan import Plan
 from haloscope.data.run import Run
 from haloscope.framework.injection import Axion, check_in_range
@@ -66,11 +66,14 @@ def analyse(spec: Spec | str | Path, data: Data, *, executor: Executor | None = 
     """
     spec, executor = load_spec(spec), executor or Executor()
     run = as_run(spec, data)
+    states = {path: file_state(path) for path in run.origin.files}
     with ThreadPoolExecutor(1) as aside, threadpool_limits(1):
         inputs = aside.submit(input_hashes, run.origin)
         selection = select(run, spec, workers=executor.workers)
         scan = process(selection, survey(selection, executor), executor)
         record = provenance(run, spec, selection.spec, inputs.result())
+        for path, state in states.items():
+            check_unchanged(path, state)
         return _search(scan, selection.spec, record | {"filter_reason": selection.filter_reason})
 
 

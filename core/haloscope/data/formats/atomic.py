@@ -1,5 +1,6 @@
 """Writing files so that a failure or an interruption leaves the earlier ones whole."""
 
+import errno
 import os
 import shutil
 import tempfile
@@ -8,6 +9,9 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from haloscope.basics.errors import InputError
+
+# The bytes that HDF5 adds to a file's arrays, at most.
+_OVERHEAD = 2**17
 
 
 def check_destination(path: Path, *, folder: bool) -> None:
@@ -21,13 +25,37 @@ def check_destination(path: Path, *, folder: bool) -> None:
 
 
 @contextmanager
-def staged_file(path: Path) -> Iterator[Path]:
-    """Yield a temporary path, which replaces `path` if the block succeeds."""
+def staged_file(path: Path, size: int = 0) -> Iterator[Path]:
+    """Yield a temporary path, which replaces `path` if the block succeeds.
+
+    If `size` bytes do not fit there, that is said before anything is written.
+    """
     check_destination(path, folder=False)
-    with _staging(_nearest_existing(path.parent), path) as staging:
+    target = path.resolve()
+    with _staging(_nearest_existing(target.parent), path) as staging:
+        if size:
+            _check_room(staging / "probe", size, path)
         yield staging / path.name
-        path.parent.mkdir(parents=True, exist_ok=True)
-        (staging / path.name).replace(path)
+        target.parent.mkdir(parents=True, exist_ok=True)
+        (staging / path.name).replace(target)
+
+
+def _check_room(probe: Path, size: int, target: Path) -> None:
+    """Reserve the space, and free it. HDF5 does not fail cleanly on a disk that fills."""
+    size += _OVERHEAD
+    try:
+        if shutil.disk_usage(probe.parent).free < size:
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+        if hasattr(os, "posix_fallocate"):
+            with probe.open("wb") as file:
+                os.posix_fallocate(file.fileno(), 0, size)
+    except OSError as error:
+        if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            raise InputError(
+                f"{target}: its {size / 1e6:.3g} MB cannot be written: {error.strerror}"
+            ) from None
+    finally:
+        probe.unlink(missing_ok=True)
 
 
 @contextmanager
@@ -37,11 +65,9 @@ def staged_folder(folder: Path, outdated: Iterable[str]) -> Iterator[Path]:
     Files that match a pattern in `outdated` and were not replaced are removed; any others stay.
     """
     check_destination(folder, folder=True)
-    place = _nearest_existing(folder)
-    beside = place.resolve().parent
-    if place == folder.absolute() and os.access(beside, os.W_OK):
-        place = beside if beside.stat().st_dev == place.stat().st_dev else place
-    with _staging(place, folder) as staging:
+    # Files that are made inside the folder get its group, and are on its file system.
+    given, folder = folder, folder.resolve()
+    with _staging(_nearest_existing(folder), given) as staging:
         new = staging / "new"
         new.mkdir()
         yield new

@@ -1,5 +1,6 @@
 """What run files and result files share: a format name and a version."""
 
+import contextlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -19,14 +20,14 @@ def format_of(path: Path) -> str:
     """Return ``"run"`` or ``"result"`` for one of our files, and an empty string for others."""
     if not (path.is_file() and h5py.is_hdf5(path)):
         return ""
-    with _open(path) as file:
+    with open_file(path) as file:
         return _kind(file)
 
 
 @contextmanager
 def open_stamped(path: Path, kind: str) -> Iterator[h5py.File]:
     """Open a file of a format that this release reads; damage becomes an `InputError`."""
-    with _open(path) as file:
+    with open_file(path) as file:
         if (found := _kind(file)) != kind:
             what = f"a haloscope {found} file" if found else "an HDF5 file of another kind"
             raise InputError(f"{path}: this is {what}, not a {kind} file")
@@ -52,12 +53,35 @@ def _kind(file: h5py.File) -> str:
     return name.removeprefix("haloscope-") if name.startswith("haloscope-") else ""
 
 
-def _open(path: Path) -> h5py.File:
+def open_file(path: Path) -> h5py.File:
+    """Open any HDF5 file to read, or say why it cannot be."""
     if not path.is_file():
         raise InputError(f"{path}: no such file")
     try:
         return h5py.File(path, "r")
+    except PermissionError:
+        raise InputError(f"{path}: cannot be read: permission denied") from None
     except OSError as error:
         if not h5py.is_hdf5(path):
             raise InputError(f"{path}: not an HDF5 file") from None
+        if "lock" in str(error).replace("block", "") or "already open" in str(error):
+            raise InputError(
+                f"{path}: this HDF5 file is locked: another program has it open for writing. Close "
+                "it there, or work on a copy. If none has, the file system may lack locks: set "
+                "HDF5_USE_FILE_LOCKING=FALSE"
+            ) from None
         raise InputError(f"{path}: this HDF5 file is truncated or damaged: {error}") from None
+
+
+def check_filters(dataset: h5py.Dataset) -> None:
+    """Load the compression that a dataset needs, or say which package would supply it."""
+    settings = dataset.id.get_create_plist()
+    for code, _, _, name in map(settings.get_filter, range(settings.get_nfilters())):
+        if not h5py.h5z.filter_avail(code):
+            with contextlib.suppress(ImportError):
+                import hdf5plugin  # noqa: F401 - importing it registers its filters
+        if not h5py.h5z.filter_avail(code):
+            raise InputError(
+                f"the dataset {dataset.name!r} needs the compression plugin "
+                f"{name.decode(errors='replace') or code}; try `pip install hdf5plugin`"
+            )

@@ -13,6 +13,7 @@ from astropy.units import Quantity
 
 from haloscope.basics.errors import InputError
 from haloscope.data.formats import migrations, schema
+from haloscope.data.formats.hdf5 import check_filters
 from haloscope.data.formats.migrations import Tree
 
 
@@ -74,6 +75,7 @@ def build(value: Any, hint: Any) -> Any:
 def _read(node: h5py.Group | h5py.Dataset) -> Any:
     if isinstance(node, h5py.Group):
         return {name: _read(item) for name, item in node.items()}
+    check_filters(node)
     if h5py.check_string_dtype(node.dtype):
         return json.loads(node[()])
     return Quantity(node[()], node.attrs["unit"]) if "unit" in node.attrs else node[()]

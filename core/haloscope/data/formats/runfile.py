@@ -1,48 +1,21 @@
 """The native run file."""
 
+from collections.abc import Mapping
 from pathlib import Path
 
 import attrs
 import h5py
 import numpy as np
+from astropy.units import Quantity
 
 from haloscope.basics.arrays import Array
 from haloscope.basics.errors import InputError
 from haloscope.basics.executor import Executor
 from haloscope.data.formats import hdf5, records
 from haloscope.data.formats.atomic import staged_file
+from haloscope.data.formats.stored import StoredArray
 from haloscope.data.hashes import input_hashes
 from haloscope.data.run import Origin, Run, check_spectrum_size
-
-
-@attrs.frozen(eq=False)
-class _StoredPower:
-    """The dataset ``power`` of a run file, opened afresh for each read.
-
-    If it is contiguous it starts at byte `offset`, and is read without HDF5, whose lock would
-    let only one thread read at a time.
-    """
-
-    path: Path
-    shape: tuple[int, ...]
-    dtype: np.dtype
-    offset: int | None
-
-    def __getitem__(self, key: tuple[Array, slice]) -> Array:
-        rows, bins = key
-        if self.offset is None:
-            ordered, back = np.unique(rows, return_inverse=True)
-            with hdf5.open_stamped(self.path, "run") as file:
-                return np.asarray(file["power"][ordered, bins][back])
-        first, stop, _ = bins.indices(self.shape[1])
-        power = np.empty((len(rows), stop - first), self.dtype)
-        places = self.offset + (rows.astype(np.int64) * self.shape[1] + first) * self.dtype.itemsize
-        with self.path.open("rb", buffering=0) as raw:
-            for row, place in zip(power, places.tolist(), strict=True):
-                raw.seek(place)
-                if raw.readinto(row.data) != row.nbytes:
-                    raise InputError(f"{self.path}: the file was truncated while it was being read")
-        return power
 
 
 def write_run(run: Run, path: str | Path, *, executor: Executor | None = None) -> None:
@@ -55,7 +28,8 @@ def write_run(run: Run, path: str | Path, *, executor: Executor | None = None) -
     del stored["power"]
     size = executor.batch_size or max(1, 2**20 // run.bins)
     batches = np.split(np.arange(len(run)), range(size, len(run), size))
-    with staged_file(path) as temporary, h5py.File(temporary, "w") as file:
+    needed = len(run) * _read(run, np.zeros(1, int)).nbytes + _bytes(run.log) + _bytes(run.raw)
+    with staged_file(path, needed) as temporary, h5py.File(temporary, "w") as file:
         hdf5.stamp(file, "run")
         file.attrs["simulated"] = run.origin.simulated
         for name, value in stored.items():
@@ -80,13 +54,19 @@ def open_run(path: Path) -> Run:
             raise InputError("the dataset 'power' must be real numbers, of shape (spectra, bins)")
         check_spectrum_size(power.shape[1], "the dataset 'power'")
         origin = records.build(stored.get("origin", {}), Origin)
+        array = StoredArray.in_hdf5(path, "power", power)
+        linked = [file for file in array.files if not file.samefile(path)]
         return Run(
-            power=_StoredPower(path.absolute(), power.shape, power.dtype, power.id.get_offset()),
+            power=array,
             step=stored["step"],
             log=stored["log"],
             raw=stored.get("raw", {}),
-            origin=attrs.evolve(origin, name=path.name, files=(path,)),
+            origin=attrs.evolve(origin, name=path.name, files=(path, *linked)),
         )
+
+
+def _bytes(columns: Mapping[str, Quantity]) -> int:
+    return sum(column.nbytes for column in columns.values())
 
 
 def _read(run: Run, rows: Array) -> Array:

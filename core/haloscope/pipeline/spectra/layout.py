@@ -7,8 +7,12 @@ from astropy.units import Quantity
 
 from haloscope.basics.arrays import Array
 from haloscope.basics.errors import InputError, SpecError
+from haloscope.basics.memory import check_memory
 from haloscope.data.run import MAX_SCAN_BINS, Run
 from haloscope.framework.spec_tables import Band
+
+# The least memory that the sums and the search take for each bin of the grid.
+_BYTES_A_BIN = 130
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -119,6 +123,11 @@ def _fit_grid(run: Run, rows: Array, frequency: Array, count: int) -> Grid:
             f"the scan spans {exact.max() + count:,.0f} bins of {width:g} Hz, from {ends}; the "
             f"limit is {MAX_SCAN_BINS:,}. Check their frequencies, or analyse the scan in parts"
         )
+    check_memory(
+        _BYTES_A_BIN * (exact.max() + count),
+        f"{run.origin.name}: a scan of {exact.max() + count:,.0f} bins",
+        "analyse it in parts, or check the spectra's frequencies",
+    )
     shift = round(float(np.angle(np.exp(2j * np.pi * exact).sum())) / (2 * np.pi), 4)
     position = np.rint(exact - shift)
     start = frequency.min() + (shift + position.min()) * width

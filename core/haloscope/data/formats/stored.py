@@ -1,0 +1,125 @@
+"""Two-dimensional arrays that stay on disk, and are read a few rows at a time."""
+
+from pathlib import Path
+from typing import Any
+
+import attrs
+import h5py
+import numpy as np
+
+from haloscope.basics.arrays import Array
+from haloscope.basics.errors import InputError
+from haloscope.data.formats import hdf5
+from haloscope.data.hashes import check_unchanged, file_state
+
+
+def read_rows(array: Any, rows: Array, bins: slice, *, transposed: bool = False) -> Array:
+    """Return some rows of an array that is quick only at plain slices, as h5py's are."""
+    ordered, back = np.unique(rows, return_inverse=True)
+    stretches = np.split(ordered, np.flatnonzero(np.diff(ordered) > 1) + 1)
+    spans = [slice(int(stretch[0]), int(stretch[-1]) + 1) for stretch in stretches]
+    parts = [
+        np.asarray(array[bins, s]).T if transposed else np.asarray(array[s, bins]) for s in spans
+    ]
+    return np.asarray(np.concatenate(parts)[back])
+
+
+@attrs.frozen(eq=False)
+class StoredArray:
+    """An array in a file that is opened afresh for each read, and must not change meanwhile.
+
+    If its rows lie plainly in the file from byte `offset`, they are read without HDF5, whose lock
+    would let only one thread read at a time. Otherwise it is the HDF5 dataset `name`.
+    """
+
+    path: Path
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    offset: int | None
+    name: str = ""
+    transposed: bool = False
+    states: tuple[tuple[Path, tuple[int, ...]], ...] = ()
+
+    @classmethod
+    def in_hdf5(cls, path: Path, name: str, dataset: h5py.Dataset) -> "StoredArray":
+        """Return the dataset `name` of a file, which may be a link into another."""
+        hdf5.check_filters(dataset)
+        path, holder = path.absolute(), Path(dataset.file.filename).absolute()
+        settings = dataset.id.get_create_plist()
+        plain = (
+            holder.samefile(path)
+            and settings.get_layout() == h5py.h5d.CONTIGUOUS
+            and not settings.get_external_count()
+            and dataset.id.get_type() == h5py.h5t.py_create(dataset.dtype)
+            and dataset.id.get_storage_size() == dataset.nbytes > 0
+        )
+        sources = (
+            [Path(source.file_name) for source in dataset.virtual_sources()]
+            if dataset.is_virtual
+            else []
+        )
+        sources += [Path(source[0]) for source in dataset.external or ()]
+        files = {
+            path,
+            holder,
+            *(holder.parent / source for source in sources if str(source) != "."),
+        }
+        return cls(
+            path=path,
+            shape=dataset.shape,
+            dtype=dataset.dtype,
+            offset=dataset.id.get_offset() if plain else None,
+            name=name,
+            states=tuple((file, file_state(file)) for file in sorted(files)),
+        )
+
+    @classmethod
+    def at_offset(
+        cls, path: Path, shape: tuple[int, ...], dtype: np.dtype, offset: int
+    ) -> "StoredArray":
+        """Return plain rows of numbers in a file."""
+        path = path.absolute()
+        return cls(path, shape, dtype, offset, states=((path, file_state(path)),))
+
+    @property
+    def files(self) -> tuple[Path, ...]:
+        """The files that hold it."""
+        return tuple(path for path, _ in self.states)
+
+    def turned(self) -> "StoredArray":
+        """Return the array with its two axes exchanged."""
+        return attrs.evolve(self, shape=self.shape[::-1], transposed=not self.transposed)
+
+    def __getitem__(self, key: tuple[Array, slice]) -> Array:
+        rows, bins = key
+        for path, state in self.states:
+            check_unchanged(path, state)
+        if self.offset is None:
+            with hdf5.open_file(self.path) as file:
+                try:
+                    hdf5.check_filters(file[self.name])
+                    return read_rows(file[self.name], rows, bins, transposed=self.transposed)
+                except OSError as error:
+                    raise InputError(f"{self.path}: {self.name!r} is damaged: {error}") from None
+        first, stop, _ = bins.indices(self.shape[1])
+        if not self.transposed:
+            return self._read(rows, first, stop, self.shape[1])
+        # Each bin is a stored row, from which the span that holds these spectra is read.
+        groups = np.split(np.sort(rows), np.flatnonzero(np.diff(np.sort(rows)) > len(rows)) + 1)
+        parts = [
+            self._read(np.arange(first, stop), group[0], group[-1] + 1, self.shape[0]).T[
+                group - group[0]
+            ]
+            for group in groups
+        ]
+        return np.asarray(np.concatenate(parts)[np.argsort(np.argsort(rows))])
+
+    def _read(self, rows: Array, first: int, stop: int, width: int) -> Array:
+        values = np.empty((len(rows), stop - first), self.dtype)
+        places = (self.offset or 0) + (rows.astype(np.int64) * width + first) * self.dtype.itemsize
+        with self.path.open("rb", buffering=0) as raw:
+            for row, place in zip(values, places.tolist(), strict=True):
+                raw.seek(place)
+                if raw.readinto(row.view(np.uint8).data) != row.nbytes:
+                    raise InputError(f"{self.path}: the file is truncated")
+        return values
