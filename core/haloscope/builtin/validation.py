@@ -33,7 +33,7 @@ _SCAN = {
     "loaded_q": 3000,
 }
 _FINE = {"bin_width": "100 Hz", "bins": 8192, "tuning_step": "200 kHz"}
-_NARROW = {"bin_width": "100 Hz", "bins": 512, "spectra": 12000, "tuning_step": "913 Hz"}
+_NARROW = {"bin_width": "100 Hz", "bins": 512, "spectra": 5000, "tuning_step": "1313 Hz"}
 # Each case's [spectrometer] and [simulator] tables.
 CASES: Mapping[str, tuple[dict[str, Any], dict[str, Any]]] = {
     "Swept, RBW of 3 points": ({"name": "swept", "rbw": "3 kHz"}, {}),

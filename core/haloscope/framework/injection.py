@@ -18,10 +18,10 @@ from haloscope.framework.evaluation import calibrate, signal_and_noise
 from haloscope.framework.models import Lineshape
 from haloscope.framework.readout import (
     STEPS,
+    absorption,
     blur_of,
     blur_width,
     cavity_bins,
-    resonance,
     seen_through,
 )
 from haloscope.framework.spec import Spec, model_table
@@ -137,9 +137,9 @@ class _WithAxions:
         else:
             parts = STEPS * -(-_LINE_STEPS // (STEPS * bins))
             edges = edge + np.arange(bins * parts + 1) * width / parts
-            product = np.diff(share_below(lineshape, edges, rest)) * resonance(near, parts).real
+            product = np.diff(share_below(lineshape, edges, rest)) * absorption(near, parts)
             product = product.reshape(len(edge), bins * STEPS, -1).sum(axis=-1)
-            shares = STEPS * seen_through(product, self.blur) / resonance(near).real
+            shares = STEPS * seen_through(product, self.blur) / absorption(near)
         return np.asarray(axion.coupling**2 * shares)
 
 

@@ -94,11 +94,22 @@ def resonance(spectra: Spectra, parts: int = 1) -> Array:
 
     The real part is the cavity's Lorentzian, and the imaginary part its dispersion.
     """
+    x = _half_widths(spectra, parts)
+    return np.asarray(absorption(spectra, parts) + 0.5j * np.diff(np.log1p(x**2)) / np.diff(x))
+
+
+def absorption(spectra: Spectra, parts: int = 1) -> Array:
+    """Return the real part of `resonance`."""
+    x = _half_widths(spectra, parts)
+    # One angle for the difference of two keeps its precision far from resonance.
+    return np.asarray(np.arctan2(np.diff(x), 1 + x[:, 1:] * x[:, :-1]) / np.diff(x))
+
+
+def _half_widths(spectra: Spectra, parts: int) -> Array:
+    """Return the edges of the bins' parts, in half-widths from the cavity."""
     first = ((spectra.start - spectra.log["cavity_frequency"]) / spectra.bin_width).to_value(u.one)
     edges = first[:, None] - 0.5 + np.arange(spectra.power.shape[1] * parts + 1) / parts
-    x = 2 * edges / cavity_bins(spectra)[:, None]
-    # The integral is i ln(1 − ix); a ratio keeps its precision far from resonance.
-    return np.asarray(1j * np.log((1 - 1j * x[:, 1:]) / (1 - 1j * x[:, :-1])) / np.diff(x))
+    return np.asarray(2 * edges / cavity_bins(spectra)[:, None])
 
 
 def seen_through(fine: Array, blur: Array) -> Array:

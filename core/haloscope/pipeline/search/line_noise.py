@@ -15,7 +15,9 @@ from haloscope.pipeline.spectra.combined import Combined
 
 # Lines past the first height, in the measured σ, are subtracted. Past the second, a line may have
 # been masked from its own baseline, so its lobes are not as predicted, and their bins are left out.
-_LINE, _STRONG = 4.0, 10.0
+_LINE, _STRONG = 3.5, 10.0
+# Many lines raise the measured σ themselves, so it is believed only this far.
+_MOST_SCALE = 1.1
 # Past this height a line also marks the average baseline, as far as the filter's response reaches.
 _OVERWHELMING = 40.0
 # The lobes of a strong line are left out until they fall under this many σ.
@@ -42,7 +44,7 @@ def measure_lines(grand: Grand, combined: Combined, noise: Noise) -> Noise:
     strong = peaks(grand.excess, _STRONG, grand.reach)
     clear = grand.covered & ~_near_strong(grand, combined, strong)
     scale = max(float(median_spread(grand.excess[clear])), 1) if clear.any() else 1
-    lines = peaks(np.where(clear, grand.excess, 0), _LINE * scale, grand.reach)
+    lines = peaks(np.where(clear, grand.excess, 0), _LINE * min(scale, _MOST_SCALE), grand.reach)
     heights = np.bincount(lines, grand.excess[lines], len(clear))
     rest = (
         grand.excess

@@ -188,7 +188,9 @@ def _process_batch(shared: tuple[Selection, Survey], rows: Array) -> _Partial:
         rows=rows,
         sums=add_up(processed, gain, spectra, selection, rows),
         wide=wide,
-        scatter=scatter.measure(excess[some], good[some], spectra.sigma[some]),
+        scatter=scatter.measure(
+            excess[some], good[some], spectra.sigma[some], int(np.ceil(selection.widths.line))
+        ),
         residuals=add_residuals(excess, good, inverse, layout.position[rows]),
         cuts={DEAD: dead, UNFITTED: unfitted},
         columns={

@@ -10,10 +10,10 @@ from haloscope.data.run import Run, Spectra
 from haloscope.framework.evaluation import signal_and_noise
 from haloscope.framework.readout import (
     STEPS,
+    absorption,
     blur_of,
     blur_width,
     cavity_bins,
-    resonance,
     seen_through,
 )
 from haloscope.framework.spec import Spec
@@ -35,7 +35,7 @@ def sensitivity(spectra: Spectra, spec: Spec, blur: Array | None = None) -> Arra
     ratio: Array = power * (1 / per_kelvin).astype(dtype)[:, None]
     ratio /= temperature
     if blur.size and cavity_bins(spectra).min() < _SMOOTH * blur_width(blur):
-        ratio *= seen_through(resonance(spectra, STEPS).real, blur) / resonance(spectra).real
+        ratio *= seen_through(absorption(spectra, STEPS), blur) / absorption(spectra)
     return ratio
 
 

@@ -7,8 +7,10 @@ import attrs
 import numpy as np
 
 from haloscope.basics.arrays import Array
+from haloscope.basics.numerics import kernels
 from haloscope.basics.numerics.noise import score_of
 from haloscope.basics.numerics.robust import median_spread
+from haloscope.basics.numerics.runs import widen
 
 # Far enough to see past an RBW of twenty bins.
 LAGS = np.array([1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48])
@@ -18,6 +20,8 @@ _ENOUGH = 2**17
 _FEWEST_PAIRS = 32
 # Past this fractional noise, skew moves the median of the differences by over 0.3%.
 _SKEWED = 0.1
+# A spectrum is not measured beside a line of this many σ.
+_LINE = 3
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -45,11 +49,16 @@ def chosen_rows(rows: Array, band: int) -> Array:
     return rows[:: max(1, len(rows) * band // _ENOUGH)]
 
 
-def measure(excess: Array, good: Array, sigma: Array) -> Array:
-    """Return the sum over spectra of spread × pairs, and of pairs, at each lag."""
+def measure(excess: Array, good: Array, sigma: Array, line: int) -> Array:
+    """Return the sum over spectra of spread × pairs, and of pairs, at each lag.
+
+    `line` is in bins.
+    """
     totals = np.zeros((2, len(LAGS)))
     for values, counted, noise in zip(excess[:, :_ENOUGH], good[:, :_ENOUGH], sigma, strict=True):
         values = score_of(values.astype(float), noise) if noise > _SKEWED else values
+        smooth = kernels.convolve(values, np.ones(line))[line // 2 :][: len(values)]
+        counted = counted & ~widen(smooth > _LINE * median_spread(smooth), line)
         for i, lag in enumerate(LAGS[len(values) / 4 > LAGS]):
             steps = (values[lag:] - values[:-lag])[counted[lag:] & counted[:-lag]]
             if len(steps) >= _FEWEST_PAIRS:

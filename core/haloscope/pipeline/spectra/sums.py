@@ -8,7 +8,7 @@ from haloscope.basics.arrays import Array
 from haloscope.basics.numerics.noise import SKEWED
 from haloscope.data.run import Spectra
 from haloscope.framework.models import Convolution, Projection
-from haloscope.framework.readout import resonance
+from haloscope.framework.readout import absorption
 from haloscope.pipeline.spectra import response as responses
 from haloscope.pipeline.spectra.baselines import Processed
 from haloscope.pipeline.spectra.combined import Combined
@@ -191,7 +191,7 @@ def _extra(gain: Array, spectra: Spectra, selection: Selection, places: Array) -
     if skewed:
         terms.append((2 * spectra.sigma[:, None] * gain.astype(float) ** 3)[:, None])
     if parts:
-        fine = resonance(spectra, parts).real.reshape(len(gain), bins, parts).swapaxes(1, 2)
+        fine = absorption(spectra, parts).reshape(len(gain), bins, parts).swapaxes(1, 2)
         terms.append(fine / fine.mean(axis=1, keepdims=True) * gain[:, None] ** 2)
     total = np.zeros((skewed + parts, int(places.max()) + bins))
     for term, at in zip(np.concatenate(terms, axis=1) if terms else (), places, strict=False):
