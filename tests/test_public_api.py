@@ -11,7 +11,8 @@ from haloscope.framework import hookspecs
 
 NAMES = {
     "haloscope": """
-    Array Axion Baseline Spectrometer UntrustedWarning coverage Coverage
+    Array Axion Baseline inspect_files
+    Spectrometer UntrustedWarning coverage Coverage
     SearchMethod Template check_method
     BaselineFilter BayesianUpdate CavityFit Comparison Convolution Curve
     Cut Executor Findings HaloscopeError Health InputError Lineshape Mask NoiseModel Origin Plan

@@ -10,6 +10,7 @@ from .basics.errors import SpecError as SpecError
 from .basics.errors import UntrustedWarning as UntrustedWarning
 from .basics.executor import Executor as Executor
 from .basics.fields import setting as setting
+from .data.axes import even_step as even_step
 from .data.cavity import CavityFit as CavityFit
 from .data.cavity import fit_cavity as fit_cavity
 from .data.formats.delimited import read_sheet as read_sheet
@@ -25,7 +26,6 @@ from .data.plan import Plan as Plan
 from .data.run import Origin as Origin
 from .data.run import Run as Run
 from .data.run import Spectra as Spectra
-from .data.run import even_step as even_step
 from .framework.comparison import Comparison as Comparison
 from .framework.fitting import fit_linear as fit_linear
 from .framework.fitting import fit_rational as fit_rational
@@ -66,13 +66,13 @@ from .results.resultfile import read_result as read_result
 from .results.summary import summarise as summarise
 from .workflows.analysis import analyse as analyse
 from .workflows.analysis import demo as demo
-from .workflows.analysis import search_again as search_again
 from .workflows.analysis import simulate as simulate
 from .workflows.blinding import blind as blind
 from .workflows.blinding import reveal as reveal
 from .workflows.covering import Coverage as Coverage
 from .workflows.covering import coverage as coverage
 from .workflows.inputs import read_run as read_run
+from .workflows.inspecting import inspect_files as inspect_files
 from .workflows.kit.checks import check_baseline as check_baseline
 from .workflows.kit.checks import check_experiment as check_experiment
 from .workflows.kit.checks import check_lineshape as check_lineshape
@@ -85,4 +85,5 @@ from .workflows.rescan.judging import analyse_rescan as analyse_rescan
 from .workflows.rescan.planning import plan_rescan as plan_rescan
 from .workflows.rescan.targets import rescan_snr as rescan_snr
 from .workflows.rescan.targets import rescan_time as rescan_time
+from .workflows.searching import search_again as search_again
 from .workflows.validation import validate as validate

@@ -18,12 +18,18 @@ _EVERYDAY = {
         *("L", "mL", "cm3", "m3", "eV", "MeV", "GeV", "GeV/cm3", "km/s", "m/s", "W", "mW"),
     )
 } | {"sec": "s", "seconds": "s", "minutes": "min", "hr": "h", "hours": "h", "kelvin": "K"}
+_EVERYDAY |= {"tesla": "T", "litre": "L", "liter": "L", "days": "d", "degrees": "deg"}
+_EXACT = ("mHz", "meV")
 
 
 def parse_unit(text: str) -> u.UnitBase:
-    """Read a unit. Everyday ones may be in any letter case: ``MHZ`` and ``mhz`` mean MHz."""
+    """Read a unit. Everyday ones may be in any letter case: ``MHZ`` and ``mhz`` mean MHz.
+
+    A unit that is spelt rightly keeps its meaning, so ``mHz`` and ``meV`` are thousandths.
+    """
     text = text.strip().replace("µ", "u").replace("μ", "u").replace("³", "3")
-    return u.Unit(_EVERYDAY.get(text.casefold(), text))
+    text = re.sub(r"\bcc\b", "cm3", text, flags=re.IGNORECASE)
+    return u.Unit(text if text in _EXACT else _EVERYDAY.get(text.casefold(), text))
 
 
 def frequency_unit_in(label: str) -> u.UnitBase | None:
@@ -62,6 +68,12 @@ def as_quantity(value: Any, unit: str, name: str) -> u.Quantity:
     if not value.unit.is_equivalent(unit):
         raise SpecError(f"{name}: {value} has the wrong dimension; {wanted}")
     return value
+
+
+def number_and_unit(text: str) -> tuple[str, str]:
+    """Split text such as ``"10 s"``. What does not begin with a number is returned whole."""
+    match = _NUMBER_AND_UNIT.fullmatch(text.strip().replace("−", "-"))
+    return (match[1], match[2]) if match else (text, "")
 
 
 def quantity_text(value: u.Quantity) -> str:

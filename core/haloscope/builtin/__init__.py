@@ -2,11 +2,27 @@
 
 from collections.abc import Callable, Iterable
 
-from haloscope.builtin import baselines, detector, lineshapes, methods, spectrometers, table
+from haloscope.builtin import (
+    arrays,
+    baselines,
+    cuts,
+    detector,
+    lineshapes,
+    methods,
+    spectrometers,
+    table,
+)
 from haloscope.framework.comparison import Comparison
 from haloscope.framework.hookspecs import hookimpl
 from haloscope.framework.methods import SearchMethod
-from haloscope.framework.models import BaselineFilter, Lineshape, NoiseModel, Reader, Spectrometer
+from haloscope.framework.models import (
+    BaselineFilter,
+    Cut,
+    Lineshape,
+    NoiseModel,
+    Reader,
+    Spectrometer,
+)
 from haloscope.framework.simulation import ScanSimulator, Simulator
 from haloscope.framework.spec import PowerModel
 from haloscope_specs import shipped
@@ -52,7 +68,7 @@ def haloscope_simulators() -> list[type[Simulator]]:
 
 @hookimpl
 def haloscope_readers() -> list[type[Reader]]:
-    return [table.TableReader]
+    return [table.TableReader, arrays.ArrayReader]
 
 
 @hookimpl
@@ -86,3 +102,8 @@ def _instrument_rows() -> Iterable[Comparison]:
     from haloscope.builtin.validation import comparisons
 
     return comparisons()
+
+
+@hookimpl
+def haloscope_cuts() -> list[type[Cut]]:
+    return [cuts.TimeCut, cuts.RangeCut]

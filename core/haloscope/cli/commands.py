@@ -14,6 +14,7 @@ from haloscope.cli.console import (
     progress_bar,
 )
 from haloscope.data.formats.atomic import check_destination
+from haloscope.data.formats.sweeps import read_trace
 from haloscope.data.formats.text import read_text
 from haloscope.framework.spec_loading import parse_settings
 from haloscope.workflows.outputs import FILES
@@ -119,12 +120,17 @@ def import_run(arguments: Namespace) -> None:
     _write_run(_read(arguments, _spec(arguments)), arguments.out)
 
 
+def inspect(arguments: Namespace) -> None:
+    print(hs.inspect_files(arguments.files))
+
+
 def fit_cavity(arguments: Namespace) -> None:
-    sweep = hs.read_sweep(arguments.file, arguments.kind, arguments.unit)
-    fit = hs.fit_cavity(*sweep, arguments.kind)
+    options = (arguments.kind, arguments.unit, arguments.trace, arguments.form)
+    frequency, response, trace = read_trace(arguments.file, *options)
+    fit = hs.fit_cavity(frequency, response, arguments.kind)
     if fit.failure[0]:
         raise hs.InputError(f"{arguments.file}: the fit failed: {fit.failure[0]}")
-    print_cavity(fit, as_json=arguments.json)
+    print_cavity(fit, trace, as_json=arguments.json)
 
 
 def validate(arguments: Namespace) -> int:

@@ -80,8 +80,8 @@ def print_revealed(result: Result, axions: Iterable[Axion]) -> None:
     print(*lines or ["No axions were hidden."], sep="\n")
 
 
-def print_cavity(fit: CavityFit, *, as_json: bool) -> None:
-    """Print the first fit of a batch."""
+def print_cavity(fit: CavityFit, trace: str, *, as_json: bool) -> None:
+    """Print the first fit of a batch, and the trace that it took if there were several."""
     columns = {
         "frequency_hz": fit.frequency.to_value("Hz"),
         "frequency_error_hz": fit.frequency_error.to_value("Hz"),
@@ -96,8 +96,10 @@ def print_cavity(fit: CavityFit, *, as_json: bool) -> None:
     }
     values = {name: float(v[0]) for name, v in columns.items() if math.isfinite(v[0])}
     if as_json:
-        print(json.dumps(values, indent=2))
+        print(json.dumps(values | ({"trace": trace} if trace else {}), indent=2))
     else:
+        if trace:
+            print(f"{'trace':20}{trace} (--trace chooses another)")
         for name, value in values.items():
             print(f"{name:20}{value:.{12 if name == 'frequency_hz' else 6}g}")
     if values["misfit"] > 3 and values["residual"] > 0.01:

@@ -120,11 +120,16 @@ def _add_data(commands: Commands) -> None:
     _out(convert, "RUN.h5")
     _inject(convert)
 
+    inspect = _command(commands, "inspect", "say what files hold, and print a starting spec")
+    inspect.add_argument("files", nargs="+", type=Path, metavar="FILE")
+
     fit = _command(commands, "fit-cavity", "fit a resonance in a network analyser's sweep")
     fit.add_argument("file", type=Path, metavar="FILE", help="text columns or Touchstone")
     kinds = ("transmission", "reflection", "notch")
     fit.add_argument("--kind", required=True, type=str.lower, choices=kinds)
     fit.add_argument("--unit", help="of the frequency column, if its header names none")
+    fit.add_argument("--trace", metavar="NAME", help="which trace, as in S21, if there are several")
+    fit.add_argument("--form", help="what unnamed columns hold, as in db-degrees or real-imaginary")
     _json(fit)
 
 

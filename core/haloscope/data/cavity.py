@@ -55,6 +55,8 @@ def fit_cavity(frequency: Quantity, response: Array, kind: str, *, workers: int 
 
     B is a sloping background and τ the cable's delay. With d = |D/B(ν_c)|, a reflection sweep
     gives β = d/(2 − d), so that over- and undercoupling differ, and a notch gives β = d/(1 − d).
+    A mismatched line turns a notch's circle, so there d is the real part of −D/B (Khalil et al.,
+    arXiv:1108.3117).
 
     Parameters
     ----------
@@ -158,9 +160,10 @@ def _describe(fit: Fit, x: Array, level: Array, kind: str) -> dict[str, Array]:
 
     background, slope, circle = resonance.amplitudes(fit.parameters)
     background, diameter = background + slope * centre, np.abs(circle)
-    depth = diameter / np.abs(background)
-    change = np.column_stack([-1 / background, -centre / background, 1 / circle]).conj().view(float)
-    depth_error = depth * np.sqrt(np.einsum("ni,nij,nj->n", change, covariance[:, :6, :6], change))
+    ratio = -circle / background if kind == "notch" else diameter / np.abs(background)
+    change = np.column_stack([-1 / background, -centre / background, 1 / circle]) * ratio[:, None]
+    depth, change = ratio.real, change.conj().view(float)
+    depth_error = np.sqrt(np.einsum("ni,nij,nj->n", change, covariance[:, :6, :6], change))
     full = {"reflection": 2.0, "notch": 1.0}.get(kind, np.nan)
 
     residual, line = resonance.residuals(fit.parameters, x, level)
@@ -182,7 +185,7 @@ def _describe(fit: Fit, x: Array, level: Array, kind: str) -> dict[str, Array]:
         "centre_error": centre_error,
         "half_width": width,
         "width_error": width_error,
-        "coupling": np.where(depth < full, depth / (full - depth), np.nan),
+        "coupling": np.where((depth > 0) & (depth < full), depth / (full - depth), np.nan),
         "coupling_error": full * depth_error / (full - depth) ** 2,
         "residual": np.sqrt(fit.cost / points) / diameter,
         "misfit": np.sqrt(variance) / noise,

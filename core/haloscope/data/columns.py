@@ -7,10 +7,11 @@ from astropy.units import Quantity
 
 from haloscope.basics.arrays import Array
 from haloscope.basics.errors import InputError, choices
+from haloscope.data.times import as_time
 
 # The columns that core understands: their unit, and the range outside which they cannot be.
 COLUMNS: Mapping[str, tuple[str, float, float]] = {
-    "first_frequency": ("Hz", 1e3, 1e13),
+    "first_frequency": ("Hz", 0.0, 1e13),
     "integration_time": ("s", 1e-9, 1e9),
     "averages": ("", 1.0, 1e18),
     "cavity_frequency": ("Hz", 1e3, 1e13),
@@ -21,6 +22,14 @@ COLUMNS: Mapping[str, tuple[str, float, float]] = {
     "system_temperature": ("K", 1e-3, 1e4),
     "magnetic_field": ("T", 1e-6, 100.0),
 }
+
+
+# Columns that say where a spectrum's bins lie, where its file does not. The first two are the
+# outer edges; `first_if` is the first stored bin's distance from the local oscillator, with its
+# sign.
+AXIS_COLUMNS = ("start_frequency", "stop_frequency", "bin_step", "first_if")
+# Columns that some spectra of a run may lack.
+OPTIONAL_COLUMNS = ("time", "rbw", "log_averaging", "bin_count", *AXIS_COLUMNS)
 
 
 class MissingColumnError(InputError, KeyError):
@@ -36,7 +45,11 @@ class Log(Mapping[str, Quantity]):
         self._columns: dict[str, Quantity] = {}
         self._taken: tuple[Array | slice, ...] = ()
         for name, values in columns.items():
-            column = Quantity(values, copy=None).view()
+            dated = name == "time" or getattr(getattr(values, "dtype", None), "kind", "") == "M"
+            try:
+                column = (as_time(values) if dated else Quantity(values, copy=None)).view()
+            except (TypeError, ValueError) as error:
+                raise InputError(f"column {name!r} must hold numbers: {error}") from None
             column.flags.writeable = False
             unit = COLUMNS[name][0] if name in COLUMNS else column.unit
             if not column.unit.is_equivalent(unit):

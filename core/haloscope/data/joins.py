@@ -1,13 +1,20 @@
-"""Joining runs into one."""
+"""Joining runs into one, and parting one whose spectra differ in length or bin width."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import cached_property
 
+import astropy.units as u
 import attrs
 import numpy as np
 
 from haloscope.basics.arrays import Array
 from haloscope.basics.errors import InputError
+from haloscope.data.axes import same_step
+from haloscope.data.columns import AXIS_COLUMNS, OPTIONAL_COLUMNS
 from haloscope.data.run import PowerSource, Run
+
+# Spectra that differ in length by under this share are cut to the shortest, and taken together.
+_SAME_LENGTH = 0.01
 
 
 @attrs.frozen(eq=False)
@@ -15,19 +22,26 @@ class _JoinedPower:
     parts: tuple[PowerSource, ...]
     starts: Array
 
-    @property
+    @cached_property
     def shape(self) -> tuple[int, ...]:
-        return int(self.starts[-1]), self.parts[0].shape[1]
+        return int(self.starts[-1]), max(part.shape[1] for part in self.parts)
 
     def __getitem__(self, key: tuple[Array, slice]) -> Array:
         rows, bins = key
         part = np.searchsorted(self.starts, rows, side="right") - 1
         read = [self.parts[i][rows[part == i] - self.starts[i], bins] for i in np.unique(part)]
+        width = len(range(*bins.indices(self.shape[1])))
+        read = [
+            v
+            if v.shape[1] == width
+            else np.pad(v.astype(float), ((0, 0), (0, width - v.shape[1])), constant_values=np.nan)
+            for v in read
+        ]
         return np.asarray(np.concatenate(read)[np.argsort(np.argsort(part, kind="stable"))])
 
 
 def join_runs(runs: Sequence[Run]) -> Run:
-    """Return runs of one receiver as a single run, in the order given.
+    """Return runs of one experiment as a single run, in the order given.
 
     Raw arrays are joined along their first axis; those whose names end in ``spectrum`` hold
     spectrum numbers, and are shifted to match.
@@ -35,11 +49,16 @@ def join_runs(runs: Sequence[Run]) -> Run:
     first = runs[0]
     if len(runs) == 1:
         return first
-    for i, run in enumerate(runs[1:], 1):
+    seen: dict[str, Run] = {}
+    for run in runs:
         _check_alike(first, run)
-        for earlier in runs[:i]:
-            if run.fingerprint == earlier.fingerprint:
-                raise InputError(f"{run.origin.name} holds the same data as {earlier.origin.name}")
+        if run.fingerprint in seen:
+            raise InputError(
+                f"{run.origin.name} holds the same data as {seen[run.fingerprint].origin.name}"
+            )
+        seen[run.fingerprint] = run
+    runs = [with_own_axes(run) for run in runs]
+    units = {name: column.unit for run in runs for name, column in run.log.items()}
     starts = np.cumsum([0, *map(len, runs)])
 
     def raw(name: str) -> Array:
@@ -49,10 +68,16 @@ def join_runs(runs: Sequence[Run]) -> Run:
 
     origins = [run.origin for run in runs]
     records = [record for origin in origins for record in origin.injections]
-    return Run(
-        power=_JoinedPower(tuple(run.power for run in runs), starts),
+    joined = Run(
+        power=stacked([run.power for run in runs]),
         step=first.step,
-        log={name: np.concatenate([run.log[name] for run in runs]) for name in first.log},
+        log={
+            name: np.concatenate(
+                [run.log.get(name, np.full(len(run), np.nan) << unit) for run in runs]
+            )
+            for name, unit in units.items()
+        },
+        sources=tuple(s for run in runs for s in run.sources or (run.origin.name,) * len(run)),
         raw={name: raw(name) for name in first.raw},
         labels=tuple(run.label(row) for run in runs for row in range(len(run))),
         origin=attrs.evolve(
@@ -62,8 +87,10 @@ def join_runs(runs: Sequence[Run]) -> Run:
             inputs={name: digest for origin in origins for name, digest in origin.inputs.items()},
             injections=tuple(r for i, r in enumerate(records) if r not in records[:i]),
             search=max(origin.search for origin in origins),
+            notes=tuple(note for origin in origins for note in origin.notes),
         ),
     )
+    return settled(joined)
 
 
 def _check_alike(first: Run, other: Run) -> None:
@@ -73,9 +100,11 @@ def _check_alike(first: Run, other: Run) -> None:
             "experiment": origin.experiment,
             "being simulated": origin.simulated,
             "blind injections": origin.blind,
-            "bins": run.bins,
-            "bin spacing": f"{run.step:.7g}",
-            "columns": {name: column.shape[1:] for name, column in run.log.items()},
+            "columns": {
+                name: column.shape[1:]
+                for name, column in run.log.items()
+                if name not in OPTIONAL_COLUMNS
+            },
             "raw data": {name: values.shape[1:] for name, values in run.raw.items()},
             "search": origin.search or max(first.origin.search, other.origin.search),
         }
@@ -86,3 +115,106 @@ def _check_alike(first: Run, other: Run) -> None:
                 f"{first.origin.name} and {other.origin.name} cannot be joined: they differ in "
                 f"{trait}, {ours} against {theirs}"
             )
+
+
+def stacked(parts: Sequence[PowerSource]) -> PowerSource:
+    """Return blocks of spectra as one source, with the shorter ones padded."""
+    return _JoinedPower(tuple(parts), np.cumsum([0, *(part.shape[0] for part in parts)]))
+
+
+def with_own_axes(run: Run) -> Run:
+    """Return the run with each spectrum's length and step in its log."""
+    every = np.ones(len(run))
+    own = {"bin_count": every * run.bins << u.one, "bin_step": every * run.step}
+    return run.with_columns({name: values for name, values in own.items() if name not in run.log})
+
+
+def settled(run: Run) -> Run:
+    """Work out the axes that a log gives, and drop their columns if all spectra are alike.
+
+    A run whose axes are still unknown is returned as it is.
+    """
+    if not run.mixed:
+        return run
+    log = dict(run.log)
+    unknown = np.full(len(run), np.nan) * u.Hz
+    start, stop, step, offset = (log.get(name, unknown) for name in AXIS_COLUMNS)
+    step = np.where(np.isnan(step), (stop - start) / log["bin_count"], step)
+    first = log["first_frequency"]
+    for otherwise in (log.get("local_oscillator", unknown) + offset, start + step / 2):
+        first = np.where(np.isnan(first), otherwise, first)
+    if not np.isfinite(first + step).any():
+        return run
+    log = {name: v for name, v in log.items() if name not in AXIS_COLUMNS}
+    run = attrs.evolve(
+        run,
+        log=log | {"bin_step": step, "first_frequency": np.where(np.isnan(step), unknown, first)},
+    )
+    groups = _groups(run)
+    return run if len(groups) > 1 else _part(run, groups[0])
+
+
+def parted(run: Run) -> list[tuple[Array, Run]]:
+    """Return the rows of each kind of spectrum in a run, and those rows as a run of their own."""
+    if not run.mixed:
+        return [(np.arange(len(run)), run)]
+    if run.raw:
+        raise InputError(f"{run.origin.name}: spectra with raw calibration data must all be alike")
+    return [(rows, _part(run, rows)) for rows in _groups(run)]
+
+
+def by_parts(run: Run, change: Callable[[Run], Run]) -> Run:
+    """Return the run with the power that `change` gives each kind of its spectra."""
+    if not run.mixed:
+        return attrs.evolve(run, power=change(run).power)
+    rows, parts = zip(*parted(run), strict=True)
+    power = stacked([change(part).power for part in parts])
+    return attrs.evolve(
+        run, power=_SomePower(power, np.argsort(np.concatenate(rows)), power.shape[1])
+    )
+
+
+@attrs.frozen(eq=False)
+class _SomePower:
+    source: PowerSource
+    rows: Array
+    bins: int
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return len(self.rows), self.bins
+
+    def __getitem__(self, key: tuple[Array, slice]) -> Array:
+        return self.source[self.rows[key[0]], slice(*key[1].indices(self.bins))]
+
+
+def _groups(run: Run) -> list[Array]:
+    """Group the rows by step and length. Those with no axis go with the first, to be cut there."""
+    step, count = run.log["bin_step"].to_value(u.Hz), run.log["bin_count"].value
+    left = np.isfinite(step)
+    groups: list[Array] = []
+    while left.any():
+        row = left.argmax()
+        alike = (
+            left
+            & same_step(step[row], step, count[row])
+            & (np.abs(count / count[row] - 1) < _SAME_LENGTH)
+        )
+        groups.append(alike if groups else alike | ~np.isfinite(step))
+        left = left & ~alike
+    return [np.flatnonzero(group) for group in groups]
+
+
+def _part(run: Run, rows: Array) -> Run:
+    step, count = run.log["bin_step"][rows], run.log["bin_count"].value[rows]
+    known = step[np.isfinite(step)]
+    bins = int(count[np.isfinite(step)].min())
+    whole = len(rows) == len(run)
+    return attrs.evolve(
+        run,
+        power=run.power if whole and bins == run.bins else _SomePower(run.power, rows, bins),
+        step=known.mean() if np.ptp(known.value) else known[0],
+        log={name: v[rows] for name, v in run.log.items() if name not in ("bin_step", "bin_count")},
+        labels=run.labels if whole else tuple(map(run.label, rows)),
+        sources=tuple(run.sources[row] for row in rows) if run.sources else (),
+    )

@@ -14,9 +14,10 @@ from astropy.units import Quantity
 from haloscope.basics.arrays import Array
 from haloscope.basics.errors import InputError
 from haloscope.basics.numerics.robust import bin_scatter
+from haloscope.data.arrays import as_run_parts
+from haloscope.data.axes import check_spectrum_size
 from haloscope.data.columns import COLUMNS, Log, as_log
 
-MAX_SPECTRUM_BINS = 2**23
 MAX_SCAN_BINS = 50_000_000
 
 
@@ -61,6 +62,8 @@ class Origin:
         The public half of a blind injection, if it has one.
     search
         For a rescan taken from a plan, the search that the plan belongs to.
+    notes
+        What its reader found wrong. They become the analysis's warnings.
     """
 
     name: str = "run"
@@ -72,6 +75,7 @@ class Origin:
     injections: tuple[Mapping[str, Any], ...] = ()
     blind: Mapping[str, Any] | None = None
     search: str = ""
+    notes: tuple[str, ...] = ()
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -166,6 +170,13 @@ class Run:
         What error messages call each spectrum, such as a file and row.
     origin
         Where the run came from.
+    sources
+        The file of each spectrum, by which a side log may name it.
+
+    Notes
+    -----
+    Where spectra differ in length or bin width, the columns ``bin_count`` and ``bin_step`` give
+    each one's, and `power` is padded with NaN.
     """
 
     power: PowerSource
@@ -174,6 +185,7 @@ class Run:
     raw: Log = attrs.field(default=Log({}), converter=as_log)
     labels: tuple[str, ...] = ()
     origin: Origin = Origin()
+    sources: tuple[str, ...] = ()
 
     def __attrs_post_init__(self) -> None:
         name = self.origin.name
@@ -190,6 +202,27 @@ class Run:
                     f"but there are {len(self)} spectra"
                 )
 
+    @classmethod
+    def from_arrays(
+        cls, frequency: Quantity, power: Any, table: Any = None, **columns: Any
+    ) -> "Run":
+        """Make a run from arrays. Memory-mapped and h5py arrays are not loaded.
+
+        Parameters
+        ----------
+        frequency
+            The RF centre of each bin, with its unit: shape (bins,) or (spectra, bins).
+        power
+            Shape (spectra, bins) or (bins,), in any linear unit, or a quantity in decibels.
+        table
+            A pandas frame, an astropy table or a dict, with a row for each spectrum. A label may
+            hold its unit, as in ``"cavity_frequency [GHz]"``.
+        **columns
+            More columns, as quantities. One value stands for all spectra.
+        """
+        power, step, log = as_run_parts(frequency, power, table, columns)
+        return cls(power=power, step=step, log=log, origin=Origin(name="arrays"))
+
     def __len__(self) -> int:
         return self.power.shape[0]
 
@@ -197,6 +230,11 @@ class Run:
     def bins(self) -> int:
         """The number of bins in each spectrum."""
         return self.power.shape[1]
+
+    @property
+    def mixed(self) -> bool:
+        """Whether its spectra differ in length or in bin width."""
+        return "bin_count" in self.log
 
     @cached_property
     def bin_width(self) -> Quantity:
@@ -220,25 +258,34 @@ class Run:
         """Return what to call a spectrum in a message."""
         return self.labels[row] if self.labels else f"{self.origin.name}, spectrum {row}"
 
-    def check(self, rows: Array) -> None:
-        """Refuse log values of `rows` that cannot be, and cavities far from their spectra."""
+    def faults(self, rows: Array) -> dict[int, str]:
+        """Return those of `rows` whose log cannot be right, each with a sentence on why."""
+        found: dict[int, str] = {}
         for name, (unit, low, high) in COLUMNS.items():
-            if name in self.log:
-                values = self.log[name].to_value(unit)[rows]
-                for row in rows[~((values >= low) & (values <= high))][:1]:
-                    raise InputError(
-                        f"{self.label(row)}: {name} is {self.log[name][row]:g}, which cannot be; "
-                        f"it must lie between {low:g} and {high:g} {unit}".strip()
+            if name in self.log and not (name == "averages" and "integration_time" in self.log):
+                values = self.log[name].to_value(unit)
+                for row in rows[~((values[rows] >= low) & (values[rows] <= high))].tolist():
+                    limits = f"it must lie between {low:g} and {high:g} {unit}".strip()
+                    why = f"{name} is {self.log[name][row]:g}, which cannot be; {limits}"
+                    found.setdefault(
+                        row, f"there is no value for {name}" if np.isnan(values[row]) else why
                     )
-        if "cavity_frequency" in self.log:
+        if "cavity_frequency" in self.log and not self.mixed:
             span = self.bins * self.bin_width
             lowest, cavity = self.lowest_frequency, self.log["cavity_frequency"]
-            for row in rows[(abs(cavity - lowest - span / 2) > 1.5 * span)[rows]][:1]:
-                raise InputError(
-                    f"{self.label(row)}: cavity_frequency is {cavity[row].to(u.GHz):.9g}, far "
-                    f"outside its spectrum, which starts at {lowest[row].to(u.GHz):.9g} and spans "
-                    f"{span.to(u.kHz):.4g}; check the units of both"
+            for row in rows[(abs(cavity - lowest - span / 2) > 1.5 * span)[rows]].tolist():
+                found.setdefault(
+                    row,
+                    f"cavity_frequency is {cavity[row].to(u.GHz):.9g}, far outside its spectrum, "
+                    f"which starts at {lowest[row].to(u.GHz):.9g} and spans {span.to(u.kHz):.4g}; "
+                    "check the units of both",
                 )
+        return {row: f"{self.label(row)}: {found[row]}" for row in sorted(found)}
+
+    def check(self, rows: Array) -> None:
+        """Refuse log values of `rows` that cannot be, and cavities far from their spectra."""
+        for text in self.faults(rows).values():
+            raise InputError(text)
 
     def with_columns(self, columns: Mapping[str, Quantity]) -> "Run":
         """Return the run with columns added to its log, or replaced."""
@@ -299,32 +346,3 @@ def take_windows(values: Array, first: Array, count: int) -> Array:
         return values[..., first[0] : first[0] + count]
     windows = np.lib.stride_tricks.sliding_window_view(values, count, axis=-1)
     return np.asarray(windows[first] if values.ndim == 1 else windows[np.arange(len(first)), first])
-
-
-def check_spectrum_size(bins: int, name: object) -> None:
-    """Refuse a spectrum past the size limit."""
-    if bins > MAX_SPECTRUM_BINS:
-        raise InputError(f"{name}: {bins:,} bins in a spectrum; the limit is {MAX_SPECTRUM_BINS:,}")
-
-
-def even_step(frequency: Quantity, name: object) -> Quantity:
-    """Return the spacing of a spectrum's frequencies, or refuse them if they are uneven.
-
-    A frequency may be off by a tenth of a bin, as rounding in a text file leaves it.
-    """
-    hertz = frequency.to_value(u.Hz)
-    check_spectrum_size(len(hertz), name)
-    if len(hertz) < 8:
-        raise InputError(f"{name}: {len(hertz)} bins are too few for a spectrum")
-    if not np.isfinite(hertz).all():
-        raise InputError(f"{name}: bin {np.isfinite(hertz).argmin() + 1} has no frequency")
-    step = (hertz[-1] - hertz[0]) / (len(hertz) - 1)
-    if not np.abs(hertz - hertz[0] - step * np.arange(len(hertz))).max() < 0.1 * abs(step):
-        steps = np.diff(hertz)
-        worst = int(np.abs(steps - np.median(steps)).argmax())
-        raise InputError(
-            f"{name}: the frequency grid is uneven: from bin {worst + 1} to the next it steps "
-            f"{steps[worst]:g} Hz, against a usual {np.median(steps):g} Hz. Look for a missing "
-            "row, or frequencies saved with too few digits"
-        )
-    return step * u.Hz

@@ -9,6 +9,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
+from haloscope.basics.numerics.runs import runs
 from haloscope.data.formats.limitfile import read_curve
 from haloscope.figures import style
 from haloscope.figures.style import BLACK, BLUE, SKY, FrequencyAxis, axes, legend, thin
@@ -16,6 +17,8 @@ from haloscope.physics import BENCHMARKS, axion_mass, ksvz_coupling
 from haloscope.results.result import Result
 
 _MASS_PER_HERTZ = axion_mass(1 * u.Hz) / u.Hz
+# In a curve of few points, a stretch under this share of the axis is marked.
+_NARROWEST, _FEW_POINTS = 0.002, 50
 
 
 def limit(result: Result, ax: Axes | None = None, *, overlay: Iterable[str | Path] = ()) -> Axes:
@@ -29,7 +32,7 @@ def limit(result: Result, ax: Axes | None = None, *, overlay: Iterable[str | Pat
     ax, found = axes(result, ax, height=4.4, label_y=1.085), result.limit
     reached = found.sensitivity * ksvz_coupling(found.frequency, found.qcd_scale).value
     curves = [(found.frequency, reached)]
-    curves += [((mass / _MASS_PER_HERTZ).to(u.Hz), g.value) for mass, g in others]
+    curves += [((mass / _MASS_PER_HERTZ).to(u.Hz), g) for mass, g in others]
     known = [(frequency[np.isfinite(g)], g[np.isfinite(g)]) for frequency, g in curves]
     own = known[0][0][[0, -1]]
     apart = [f for f, _ in known[1:] if f.max() < own[0] or f.min() > own[1]]
@@ -48,6 +51,10 @@ def limit(result: Result, ax: Axes | None = None, *, overlay: Iterable[str | Pat
     for path, (frequency, g), colour in zip(paths, curves[1:], colours, strict=False):
         x, y = thin(axis(frequency), np.where(np.isfinite(g), g, np.nan))
         ax.plot(x, y, color=colour, linewidth=0.9, label=path.stem.lstrip("_"))
+        # A search at one mass, or in a band far narrower than the plot, would not show as a line.
+        for start, stop in runs(np.isfinite(y)):
+            if np.ptp(x[start:stop]) <= _NARROWEST * np.ptp(axis(ends)) and len(x) < _FEW_POINTS:
+                ax.plot(x[start], y[start:stop].min(), "^", color=colour, ms=5)
     ax.plot(axis(span), ksvz, "--", color=BLACK, linewidth=1, label="KSVZ")
     ax.plot(axis(span), dfsz, ":", color=BLACK, linewidth=1.3, label="DFSZ")
     margin = 0.03 * np.ptp(axis(ends)) * bool(apart)

@@ -3,22 +3,46 @@
 from typing import Any
 
 import astropy.units as u
+import attrs
 import numpy as np
 from astropy.units import Quantity
 
 from haloscope.basics.arrays import Array
-from haloscope.basics.errors import PluginError
+from haloscope.basics.errors import InputError, PluginError
 from haloscope.data.run import Run, Spectra
 from haloscope.framework.models import (
     Baseline,
     BaselineFilter,
     Convolution,
+    Cut,
     Findings,
     Model,
     Projection,
     Spectrometer,
 )
 from haloscope.framework.spec import Spec
+
+# The bad rows that are named in a warning. The result holds every spectrum's reason.
+_MOST_NAMED = 20
+
+
+@attrs.frozen(eq=False)
+class _SoundValues(Cut):
+    """The cut on a row with a missing or impossible value, among the `rows` not cut already."""
+
+    name = "bad-log-value"
+
+    rows: Array
+
+    def apply(self, run: Run) -> Findings:
+        faults, notes = run.faults(self.rows), list(run.origin.notes[:_MOST_NAMED])
+        if faults and len(faults) == len(self.rows):
+            raise InputError(". ".join([next(iter(faults.values())), *notes[:1]]))
+        notes += [f"{text}. That spectrum is cut." for text in list(faults.values())[:_MOST_NAMED]]
+        if len(faults) > _MOST_NAMED:
+            notes.append(f"{len(faults) - _MOST_NAMED} more spectra are cut for a bad value.")
+        cuts = {self.name: np.isin(np.arange(len(run)), list(faults))} if faults else {}
+        return Findings(cuts=cuts, warnings=notes)
 
 
 def calibrate(run: Run, spec: Spec, workers: int = 1) -> tuple[Run, list[tuple[Model, Findings]]]:
@@ -29,15 +53,27 @@ def calibrate(run: Run, spec: Spec, workers: int = 1) -> tuple[Run, list[tuple[M
         findings = model.calibrate(run, workers=workers)
         run = run.with_columns(findings.columns)
         found.append((model, findings))
-    return run, found
+    spared = np.ones(len(run), bool)
+    for cut in (cut for _, findings in found for cut in findings.cuts.values()):
+        spared &= ~cut if np.shape(cut) == spared.shape and np.asarray(cut).dtype == bool else True
+    sound = _SoundValues(np.flatnonzero(spared))
+    return run, [*found, (sound, sound.apply(run))]
 
 
 def with_noise(run: Run, spectrometer: Spectrometer) -> Run:
     """Return the run with each spectrum's integration time, and the noise that follows from it."""
     with np.errstate(all="ignore"):
-        time = run.log.get("integration_time")
-        if time is None:
-            time = spectrometer.integration_time(run.bin_width, run.log["averages"].value).to(u.s)
+        time = run.log.get("integration_time", np.full(len(run), np.nan) * u.s)
+        if "averages" in run.log:
+            counted = spectrometer.integration_time(run.bin_width, run.log["averages"].value).to(
+                u.s
+            )
+            time = np.where(np.isnan(time), counted, time)
+        if np.isnan(time).all():
+            raise InputError(
+                f"{run.origin.name}: there is no column 'integration_time' or 'averages', and no "
+                f"value for either. {' '.join(run.origin.notes[:1])}".strip()
+            )
         sigma = np.asarray(spectrometer.sigma(run.bin_width, time))
     sound = np.isfinite(time) & (time > 0)
     if sigma.shape != time.shape or not (np.isfinite(sigma) & (sigma > 0))[sound].all():

@@ -1,6 +1,7 @@
 """Adding software axions to a run, ahead of all processing."""
 
 from collections.abc import Iterable, Mapping
+from functools import partial
 from typing import Any
 
 import astropy.constants as const
@@ -13,6 +14,7 @@ from haloscope.basics.arrays import Array
 from haloscope.basics.errors import InputError, SpecError
 from haloscope.basics.fields import setting
 from haloscope.basics.units import decimal_point
+from haloscope.data.joins import by_parts, parted
 from haloscope.data.run import Run, Spectra
 from haloscope.framework.evaluation import calibrate, signal_and_noise
 from haloscope.framework.models import Lineshape
@@ -163,7 +165,9 @@ def with_axions(run: Run, spec: Spec, axions: Iterable[Axion], usable: Array | N
 
 def check_in_range(run: Run, axions: Iterable[Axion]) -> None:
     """Refuse an axion outside the run's frequencies, which is most likely a slip."""
-    low, high = run.lowest_frequency.min(), run.lowest_frequency.max() + run.bins * run.bin_width
+    parts = [part for _, part in parted(run)]
+    low = min(np.nanmin(part.lowest_frequency) for part in parts)
+    high = max(np.nanmax(part.lowest_frequency) + part.bins * part.bin_width for part in parts)
     for axion in axions:
         if not low <= axion.frequency <= high:
             raise InputError(
@@ -174,12 +178,16 @@ def check_in_range(run: Run, axions: Iterable[Axion]) -> None:
 
 def add_silently(run: Run, spec: Spec, axions: Iterable[Axion]) -> Run:
     """Return any run with axions added at the strength that its own calibration gives them."""
+    return by_parts(run, partial(_add_to_part, spec=spec, axions=tuple(axions)))
+
+
+def _add_to_part(run: Run, spec: Spec, axions: tuple[Axion, ...]) -> Run:
     calibrated, found = calibrate(run, spec)
     usable = np.ones(len(run), bool)
     for _, findings in found:
         for cut in findings.cuts.values():
             usable &= ~cut
-    return attrs.evolve(run, power=with_axions(calibrated, spec, axions, usable).power)
+    return with_axions(calibrated, spec, axions, usable)
 
 
 def inject(run: Run, spec: Spec, axions: Iterable[Axion]) -> Run:

@@ -21,6 +21,7 @@ from haloscope.framework.spec_tables import (
     Interference,
     Rescanning,
     Search,
+    SideLogs,
     Theory,
 )
 
@@ -30,6 +31,7 @@ PLAIN_TABLES = {
     "detector": Detector,
     "halo": Halo,
     "theory": Theory,
+    "log": SideLogs,
     "band": Band,
     "interference": Interference,
     "search": Search,
@@ -73,6 +75,7 @@ class Spec:
     halo: Halo
     theory: Theory
     reader: models.Reader | None
+    log: SideLogs = SideLogs()
     power: PowerModel
     noise: models.NoiseModel
     spectrometer: models.Spectrometer = models.IdealSpectrometer()

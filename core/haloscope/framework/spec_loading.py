@@ -105,6 +105,10 @@ def _load(source: str | Path, registry: Registry) -> Table:
     for section in table.values():
         if isinstance(section, dict) and isinstance(section.get("file"), str):
             section["file"] = str((path.parent / section["file"]).absolute())
+        if isinstance(section, dict) and isinstance(section.get("files"), list):
+            section["files"] = [
+                str((path.parent / str(f).replace("\\", "/")).absolute()) for f in section["files"]
+            ]
     return _merged(defaults, table) | {"experiment": name}
 
 

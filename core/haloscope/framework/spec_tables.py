@@ -1,14 +1,18 @@
 """The tables of a spec that are the same for every experiment."""
 
 from collections.abc import Mapping
+from pathlib import Path
 from statistics import NormalDist
 from typing import Any
 
+import astropy.units as u
 import attrs
 from astropy.units import Quantity
 
 from haloscope.basics.errors import SpecError
 from haloscope.basics.fields import setting
+from haloscope.basics.units import as_quantity, number_and_unit, parse_unit
+from haloscope.data import labels
 from haloscope.framework.models import BaselineFilter, Cut
 
 MAX_WINDOW = 2000
@@ -36,6 +40,52 @@ class Theory:
 
     qcd_scale: Quantity = setting("77.6 MeV", unit="MeV", above=0)
     benchmark: str = setting("KSVZ", choices=("KSVZ", "DFSZ"))
+
+
+@attrs.frozen(kw_only=True)
+class SideLogs:
+    """Columns for the run's log, from beside its spectra.
+
+    Attributes
+    ----------
+    files
+        Tables that are joined on their column ``file``, or else interpolated in ``time``.
+    header
+        The labels of the columns, for a table that has none of its own.
+    max_gap
+        The longest gap in time that is bridged; by default, five of the table's usual steps.
+    constants
+        A value for any column, wherever it has none.
+    """
+
+    files: tuple[Path, ...] = ()
+    header: tuple[str, ...] = ()
+    max_gap: Quantity | None = setting(None, unit="s", above=0)
+    constants: Mapping[str, Any] = attrs.field(factory=dict, hash=False)
+
+    def __attrs_post_init__(self) -> None:
+        self.columns()
+
+    def columns(self) -> dict[str, Quantity]:
+        """Return the constants as quantities, by their columns' names."""
+        found = {}
+        for key, value in self.constants.items():
+            name, place = labels.meaning(key)[0], f"constants.{key}"
+            try:
+                own = (
+                    parse_unit(number_and_unit(value)[1])
+                    if isinstance(value, str)
+                    else Quantity(value).unit
+                )
+                unit = labels.UNITS.get(name, str(own))
+                found[name] = (
+                    as_quantity(value, unit, place)
+                    if unit or own != u.one
+                    else float(value) * u.one
+                )
+            except (ValueError, TypeError):
+                raise SpecError(f"{place}: {value!r} is not a number, with any unit") from None
+        return found
 
 
 @attrs.frozen(kw_only=True)

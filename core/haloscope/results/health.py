@@ -29,6 +29,12 @@ class Health:
 def check_health(result: Result) -> list[Health]:
     """Return every check of a result."""
     checks = [*_check_scan(result.scan, result.grand), _candidates(result)]
+    for part in result.others:
+        name, own = part.provenance["name"], (_radiometer, _combined, _dead_bins, _cuts)
+        checks += [
+            Health(f"{name}: {c.name.lower()}", c.passed, f"{name}: {c.detail}")
+            for c in (check(part.scan) for check in own)
+        ]
     for number, rescan in enumerate(result.rescans, 1):
         checks += [
             Health(f"Rescan {number}: {c.name.lower()}", c.passed, f"Rescan {number}: {c.detail}")
@@ -118,7 +124,11 @@ def all_warnings(result: Result) -> list[str]:
     """Return the calibration's warnings and every failed check."""
     failed = [check.detail for check in check_health(result) if not check.passed]
     later = [f"Rescan: {text}" for rescan in result.rescans for text in rescan.scan.warnings]
-    return [*result.scan.warnings, *later, *failed]
+    return [
+        *dict.fromkeys(text for part in result.parts for text in part.scan.warnings),
+        *later,
+        *failed,
+    ]
 
 
 def _verdict(name: str, passed: bool, figures: str, otherwise: str) -> Health:

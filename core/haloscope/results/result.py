@@ -23,6 +23,7 @@ from haloscope.results.verdicts import REJECTED, Verdict
 _SCATTER_TOLERANCE = 0.05
 # The lobes of a line this high raise the plain spread by themselves.
 _STRONG_LINE = 10
+_MEASURE_AGAIN = "Analyse the spectra again, so that their noise is measured and allowed for."
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -105,6 +106,14 @@ class Scan:
 
 
 @attrs.frozen(kw_only=True, eq=False)
+class Part:
+    """One scan of a joint search, and its own provenance."""
+
+    scan: Scan
+    provenance: Mapping[str, Any]
+
+
+@attrs.frozen(kw_only=True, eq=False)
 class Rescan:
     """One round of rescans, on the first scan's grid. `target_snr` is R*_T."""
 
@@ -128,6 +137,8 @@ class Result:
         Each round of rescans, and the state of each candidate after the last. Empty before any.
     provenance
         The resolved spec, versions, input hashes, seed and injections.
+    others
+        In a joint search, `scan` is the most sensitive part, and these are the rest.
     registry
         The plugins that further work on it uses; None for those installed. It is not stored.
     """
@@ -139,6 +150,7 @@ class Result:
     provenance: Mapping[str, Any]
     rescans: tuple[Rescan, ...] = ()
     verdicts: tuple[Verdict, ...] = ()
+    others: tuple[Part, ...] = ()
     registry: Registry | None = attrs.field(default=None, repr=False)
 
     def load_spec(self, settings: Mapping[str, Any] | None = None) -> Spec:
@@ -146,9 +158,16 @@ class Result:
         return load_spec(self.settings, settings, registry=self.registry)
 
     @property
+    def parts(self) -> list[Part]:
+        """Every scan behind `grand`: one, unless the search is joint."""
+        own = {**self.provenance, **self.provenance.get("lead", {})}
+        return [Part(scan=self.scan, provenance=own), *self.others]
+
+    @property
     def distrust(self) -> list[str]:
         """The reasons why the limit cannot be trusted; empty if it can."""
         reasons = _distrust(self.scan, self.grand)
+        reasons += [text for part in self.others for text in _unmeasured(part.scan)]
         for number, rescan in enumerate(self.rescans, 1):
             reasons += [f"Rescan {number}: {text}" for text in _distrust(rescan.scan, rescan.grand)]
         return reasons
@@ -189,19 +208,23 @@ class Result:
 
 def _distrust(scan: Scan, grand: Grand) -> list[str]:
     """Return a scan's faults. One from format version 1 has fewer measurements to show them."""
-    reasons = list(grand.noise.distrust) if grand.noise else []
-    advice = "Analyse the spectra again, so that their noise is measured and allowed for."
-    if not scan.combined.odd.size and not scan.combined.scatter:
-        scatter = float(np.nanmedian(scan.scatter))
-        bins = len(scan.scatter) * len(scan.sample.sensitivity)
-        if abs(scatter - 1) > _SCATTER_TOLERANCE + SIGNIFICANT / np.sqrt(bins):
-            reasons.append(
-                f"The spectra scatter {scatter:.3g} times as much as predicted. {advice}"
-            )
+    reasons = [*(grand.noise.distrust if grand.noise else ()), *_unmeasured(scan)]
     if (
         grand.noise is None
         and grand.excess.max() < _STRONG_LINE
         and Figure(grand.spread, grand.spread_error).above(1)
     ):
-        reasons.append(f"The grand spectrum's spread is {grand.spread:.3g}. {advice}")
+        reasons.append(f"The grand spectrum's spread is {grand.spread:.3g}. {_MEASURE_AGAIN}")
     return reasons
+
+
+def _unmeasured(scan: Scan) -> list[str]:
+    if scan.combined.odd.size:
+        return []
+    scatter, bins = (
+        float(np.nanmedian(scan.scatter)),
+        len(scan.scatter) * len(scan.sample.sensitivity),
+    )
+    if abs(scatter - 1) <= _SCATTER_TOLERANCE + SIGNIFICANT / np.sqrt(bins):
+        return []
+    return [f"The spectra scatter {scatter:.3g} times as much as predicted. {_MEASURE_AGAIN}"]

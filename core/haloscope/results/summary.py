@@ -1,5 +1,6 @@
 """A result's headline numbers, as in summary.json."""
 
+from collections import Counter
 from typing import Any
 
 import astropy.units as u
@@ -8,14 +9,13 @@ import numpy as np
 from haloscope.physics import BENCHMARKS
 from haloscope.results.health import all_warnings
 from haloscope.results.limits.stages import overall_confidence
-from haloscope.results.result import Rescan, Result
+from haloscope.results.result import Rescan, Result, Scan
 from haloscope.results.verdicts import STATUSES
 
 
 def summarise(result: Result) -> dict[str, Any]:
     """Return the contents of summary.json. A number that does not exist is None."""
-    scan, grand, limit = result.scan, result.grand, result.limit
-    covered, combined = grand.covered, scan.combined
+    grand, limit, covered = result.grand, result.limit, result.grand.covered
     frequency = grand.frequency.to_value(u.Hz)[covered]
     g_agg = limit.g_agg.to_value(u.GeV**-1)
     g_agg = g_agg[np.isfinite(g_agg)]
@@ -27,15 +27,7 @@ def summarise(result: Result) -> dict[str, Any]:
         "injected": any("INJECT" in label for label in result.labels),
         "trusted": result.trusted,
         "distrust": result.distrust,
-        "spectra_read": len(scan.used),
-        "spectra_used": int(scan.used.sum()),
-        "cuts": dict(scan.cuts),
-        "flagged_if_bins": int(scan.survey.flagged.sum()),
-        "outlier_bins": int(np.nansum(scan.log["outliers"].value)),
-        "dead_bins": int(np.nansum(scan.log["dead_bins"].value[scan.used])),
-        "combined_bins": int(np.count_nonzero(combined.weight)),
-        "combined_chi2": scan.residual_chi2,
-        "weighted_chi2": float((combined.excess**2).sum()),
+        **_counts([part.scan for part in result.parts]),
         "grand_bins": int(covered.sum()),
         "frequency_range_hz": [float(frequency[0]), float(frequency[-1])],
         "lineshape": limit.lineshape,
@@ -65,8 +57,29 @@ def summarise(result: Result) -> dict[str, Any]:
         else None,
         "rescans": [_rescan(rescan) for rescan in result.rescans],
         "warnings": all_warnings(result),
-        "notes": [*scan.notes, *_search_notes(result)],
+        "notes": [
+            *dict.fromkeys(note for part in result.parts for note in part.scan.notes),
+            *_search_notes(result),
+        ],
         "provenance": dict(result.provenance),
+    }
+
+
+def _counts(scans: list[Scan]) -> dict[str, Any]:
+    """Return what is counted in spectra and their bins, over all the parts of a search."""
+    cuts: Counter[str] = Counter()
+    for scan in scans:
+        cuts.update(scan.cuts)
+    return {
+        "spectra_read": sum(len(scan.used) for scan in scans),
+        "spectra_used": sum(int(scan.used.sum()) for scan in scans),
+        "cuts": dict(cuts),
+        "flagged_if_bins": sum(int(scan.survey.flagged.sum()) for scan in scans),
+        "outlier_bins": sum(int(np.nansum(scan.log["outliers"].value)) for scan in scans),
+        "dead_bins": sum(int(np.nansum(scan.log["dead_bins"].value[scan.used])) for scan in scans),
+        "combined_bins": sum(int(np.count_nonzero(scan.combined.weight)) for scan in scans),
+        "combined_chi2": sum(scan.residual_chi2 for scan in scans),
+        "weighted_chi2": sum(float((scan.combined.excess**2).sum()) for scan in scans),
     }
 
 
@@ -101,8 +114,9 @@ def _search_notes(result: Result) -> list[str]:
 
 def widening_notes(result: Result) -> list[str]:
     """Say by how much, and why, each scan's noise was not taken as predicted."""
-    notes = []
+    notes: list[str] = []
     for number, grand in enumerate(result.grands):
+        notes += grand.noise.parts if grand.noise else ()
         if grand.noise and grand.noise.reasons:
             factor = grand.widening * grand.noise.correlated
             effect = (

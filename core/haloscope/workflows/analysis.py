@@ -1,17 +1,18 @@
 """The whole analysis: a spec and a run in, a result out."""
 
-import warnings
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import Any
 
 import attrs
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from haloscope.basics.errors import InputError, PluginError, SpecError, UntrustedWarning
-from haloscope.data.hashes import check_unchanged, file_state, input_hashes
+from haloscope.basics.arrays import Array
+from haloscope.basics.errors import InputError, PluginError, SpecError
+from haloscope.data.formats.states import check_unchanged, file_state
+from haloscope.data.hashes import input_hashes
+from haloscope.data.joins import parted
 from haloscope.data.plan import Plan
 from haloscope.data.run import Run
 from haloscope.framework.injection import Axion, check_in_range
@@ -24,32 +25,19 @@ from haloscope.pipeline import (
     Selection,
     Survey,
     combine,
-    find_candidates,
-    grand_spectrum,
     select,
-    set_limit,
     survey,
 )
 from haloscope.pipeline.spectra.sample import take_sample
-from haloscope.pipeline.spectra.selection import idle_masks, search_window, with_window
-from haloscope.results.provenance import provenance, software_and_settings
-from haloscope.results.result import Result, Scan
-from haloscope.results.resultfile import as_result
-from haloscope.workflows.inputs import read_run
+from haloscope.pipeline.spectra.selection import idle_masks
+from haloscope.results.provenance import provenance
+from haloscope.results.result import Part, Result, Scan
+from haloscope.workflows.inputs import completed, read_run
+from haloscope.workflows.searching import search_parts
 
 Data = Run | str | Path | Sequence[str | Path]
 
 MAX_SIMULATED_SPECTRA = 1_000_000
-# The keys that act only after the spectra are combined, and those that each set the threshold.
-_SEARCHED_AGAIN = (
-    "search.",
-    "lineshape.",
-    "rescan.",
-    "uncertainty.",
-    "theory.benchmark.",
-    "title.",
-)
-_THRESHOLDS = ("target_snr", "threshold", "false_candidates")
 
 
 def analyse(spec: Spec | str | Path, data: Data, *, executor: Executor | None = None) -> Result:
@@ -69,85 +57,47 @@ def analyse(spec: Spec | str | Path, data: Data, *, executor: Executor | None = 
     states = {path: file_state(path) for path in run.origin.files}
     with ThreadPoolExecutor(1) as aside, threadpool_limits(1):
         inputs = aside.submit(input_hashes, run.origin)
-        selection = select(run, spec, workers=executor.workers)
-        scan = process(selection, survey(selection, executor), executor)
-        record = provenance(run, spec, selection.spec, inputs.result())
+        parts: list[tuple[Part, Spec]] = []
+        for rows, part in parted(run):
+            if run.mixed:
+                name = f"{run.origin.name} ({part.bins} bins of {part.bin_width:.6g})"
+                part = attrs.evolve(
+                    part,
+                    origin=attrs.evolve(
+                        run.origin, name=name, notes=() if parts else run.origin.notes
+                    ),
+                )
+            selection = select(
+                part, _for_rows(spec, rows) if run.mixed else spec, workers=executor.workers
+            )
+            scan = process(selection, survey(selection, executor), executor)
+            record = provenance(part, spec, selection.spec, inputs.result())
+            parts.append(
+                (
+                    Part(scan=scan, provenance=record | {"filter_reason": selection.filter_reason}),
+                    selection.spec,
+                )
+            )
         for path, state in states.items():
             check_unchanged(path, state)
-        return _search(scan, selection.spec, record | {"filter_reason": selection.filter_reason})
+        return search_parts(parts, run.origin.name)
 
 
-def search_again(
-    result: Result | str | Path,
-    settings: Mapping[str, Any] | None = None,
-    *,
-    lineshape: str | None = None,
-    registry: Registry | None = None,
-) -> Result:
-    """Search a result's combined spectrum in another way, without the spectra.
-
-    The candidates are new, so the verdicts of any rescans are not carried over.
-
-    Parameters
-    ----------
-    result
-        A result, its file or its folder. It is not changed.
-    settings
-        Values to override, such as ``search.method``, ``search.threshold`` or ``lineshape.*``.
-    lineshape
-        The name of another lineshape.
-    registry
-        The plugins to use; by default, those that the result was made with, or those installed.
-    """
-    result = as_result(result, registry)
-    settings = {key.strip().lower(): value for key, value in (settings or {}).items()}
-    for key in settings:
-        if not f"{key}.".startswith(_SEARCHED_AGAIN):
-            valid = ", ".join(start.rstrip(".") for start in _SEARCHED_AGAIN)
-            raise SpecError(f"{key}: without the spectra, only these can be changed: {valid}")
-    search = dict(result.provenance["search_given"])
-    if any(f"search.{key}" in settings for key in _THRESHOLDS):
-        search = {key: value for key, value in search.items() if key not in _THRESHOLDS}
-    table = {**result.settings, "search": search}
-    given = load_spec(table, settings, lineshape=lineshape, registry=result.registry)
-    combined = result.scan.combined
-    spec = with_window(given, search_window(given, combined.grid, combined.smear, combined.readout))
-    record = {**result.provenance, **software_and_settings(given, spec)}
-    record["searched_again"] = {
-        "created": result.provenance["created"],
-        "versions": result.provenance["versions"],
-        "rescans": len(result.rescans),
-    }
-    return _search(result.scan, spec, record)
-
-
-def _search(scan: Scan, spec: Spec, record: Mapping[str, Any]) -> Result:
-    grand = grand_spectrum(scan.combined, spec)
-    candidates = find_candidates(grand, spec)
-    limit = set_limit(grand, candidates, spec)
-    return announced(
-        Result(
-            scan=scan,
-            grand=grand,
-            candidates=candidates,
-            limit=limit,
-            provenance=record,
-            registry=spec.registry,
+def _for_rows(spec: Spec, rows: Array) -> Spec:
+    """Return the spec with its masks' spectra counted among `rows` alone."""
+    masks = []
+    for mask in spec.masks:
+        inside = np.flatnonzero(
+            (rows >= mask.first) & (rows <= (rows[-1] if mask.last is None else mask.last))
         )
-    )
-
-
-def announced(result: Result) -> Result:
-    """Return a new result, with a warning if it cannot be trusted."""
-    if not result.trusted:
-        text = f"{result.provenance['name']}: the limit is not trusted. {' '.join(result.distrust)}"
-        warnings.warn(text, UntrustedWarning, stacklevel=4)
-    return result
+        if inside.size:
+            masks.append(attrs.evolve(mask, first=int(inside[0]), last=int(inside[-1])))
+    return attrs.evolve(spec, masks=tuple(masks))
 
 
 def as_run(spec: Spec, data: Data) -> Run:
     """Return the run in `data`, unless another experiment recorded it."""
-    run = data if isinstance(data, Run) else read_run(spec, data)
+    run = completed(data, spec) if isinstance(data, Run) else read_run(spec, data)
     if run.origin.experiment not in ("", spec.experiment):
         raise InputError(
             f"{run.origin.name} is a run of the experiment {run.origin.experiment!r}, "

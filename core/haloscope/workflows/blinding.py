@@ -10,6 +10,7 @@ import attrs
 import numpy as np
 
 from haloscope.basics.errors import InputError, SpecError
+from haloscope.data.joins import parted
 from haloscope.data.run import Run
 from haloscope.framework.evaluation import calibrate
 from haloscope.framework.injection import Axion, add_silently
@@ -28,10 +29,15 @@ def blind(run: Run, spec: Spec, secret: str) -> Run:
     settings = spec.blind
     if settings.weakest is None or settings.strongest is None:
         raise SpecError("blind.weakest, blind.strongest: set the range of couplings, over KSVZ")
-    log = calibrate(run, spec)[0].log
-    tuning = log.get("cavity_frequency", run.lowest_frequency + run.bins / 2 * run.bin_width)
+    parts = [calibrate(part, spec)[0] for _, part in parted(run)]
+    tuning = np.concatenate(
+        [
+            p.log.get("cavity_frequency", p.lowest_frequency + p.bins / 2 * p.bin_width)
+            for p in parts
+        ]
+    )
     record = {
-        "frequency_range_hz": np.nanquantile(tuning.to_value(u.Hz), [0.02, 0.98])
+        "frequency_range_hz": np.nanquantile(u.Quantity(tuning).to_value(u.Hz), [0.02, 0.98])
         .round(-3)
         .tolist(),
         "coupling_range_ksvz": [settings.weakest, settings.strongest],

@@ -4,13 +4,15 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import attrs
+import numpy as np
 
 from haloscope.basics.errors import InputError
 from haloscope.data.formats.folders import find_files
 from haloscope.data.formats.hdf5 import format_of
 from haloscope.data.formats.runfile import open_run
-from haloscope.data.joins import join_runs
+from haloscope.data.joins import join_runs, settled
 from haloscope.data.run import Origin, Run
+from haloscope.data.side_logs import with_constants, with_side_logs
 from haloscope.framework.spec import Spec
 from haloscope.framework.spec_loading import load_spec
 
@@ -28,13 +30,34 @@ def read_run(spec: Spec | str | Path, data: str | Path | Sequence[str | Path]) -
             raise InputError(f"{path}: given twice, which would count its spectra twice")
     if spec.reader is None:
         files = find_files(paths, (".h5", ".hdf5"), "run files")
-        return join_runs([open_run(path) for path in files])
+        return completed(join_runs([open_run(path) for path in files]), spec)
     native = [path for path in paths if format_of(path)]
-    runs = [open_run(path) for path in native]
+    runs = [completed(open_run(path), spec) for path in native]
     if others := [path for path in paths if path not in native]:
         run = spec.reader.read(others)
         name = others[0].resolve().name + (f" and {len(others) - 1} more" if others[1:] else "")
         name = name if run.origin.name == Origin().name else run.origin.name
         origin = attrs.evolve(run.origin, name=name, experiment=spec.experiment)
-        runs.append(attrs.evolve(run, origin=origin))
+        runs.append(completed(attrs.evolve(run, origin=origin), spec))
     return join_runs(runs)
+
+
+def completed(run: Run, spec: Spec) -> Run:
+    """Return the run with what the spec's side logs and constants add to its log."""
+    # A run that was imported, or read before, has the side logs in it already.
+    joined = {path.name for path in run.origin.files} | set(run.origin.inputs)
+    if files := [
+        path for path in spec.log.files if path.name not in joined and not run.origin.simulated
+    ]:
+        run = with_side_logs(run, files, spec.log.header, spec.log.max_gap)
+    if constants := spec.log.columns():
+        run = with_constants(run, constants)
+    run = settled(run)
+    if np.isnan(run.log["first_frequency"]).all():
+        wanted = (
+            "a column 'local_oscillator'"
+            if "first_if" in run.log
+            else "reader.frequency, or the columns 'start_frequency' and 'stop_frequency'"
+        )
+        raise InputError(f"{run.origin.name}: the spectra's RF is not known; give {wanted}")
+    return run

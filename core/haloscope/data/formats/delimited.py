@@ -9,11 +9,13 @@ import numpy as np
 
 from haloscope.basics.arrays import Array
 from haloscope.basics.errors import InputError
-from haloscope.data.formats.sheets import Sheet, read_workbook
+from haloscope.data.axes import MAX_SPECTRUM_BINS
+from haloscope.data.formats.ecsv import read_ecsv
+from haloscope.data.formats.sheets import ERROR_CELL, Sheet, is_blank, read_workbook
 from haloscope.data.formats.text import read_text
-from haloscope.data.run import MAX_SPECTRUM_BINS
 
 _COMMENT = ("#", "%", "!", "//")
+_ECSV = "# %ECSV"
 _NUMBER = re.compile(r"[-+−]?((\d+([.,]\d+|\.)?|[.,]\d+)([eE][-+−]?\d+)?|nan|inf)", re.IGNORECASE)
 _WORD = re.compile(r'"([^"]*)"|(\S+(?:\s+[\[(][^\[\]()]*[\])])?)')
 
@@ -38,16 +40,21 @@ class Columns:
 
 
 def read_sheet(path: Path) -> Sheet:
-    """Read a text table, or a workbook's first filled sheet, with any comments as rows."""
-    if _is_workbook(path):
-        sheets = [sheet for sheet in read_workbook(path) if sheet.rows]
-        return sheets[0] if sheets else Sheet(str(path), [], [])
-    return _split(path, read_text(path).split("\n"))
+    """Read a text table, or a workbook's first visible sheet, with any comments as rows."""
+    return next(iter(read_sheets(path)), Sheet(str(path), [], []))
+
+
+def read_sheets(path: Path) -> list[Sheet]:
+    """Return a text file's one table, or a workbook's sheets that are visible and not empty."""
+    if is_workbook(path):
+        return [sheet for sheet in read_workbook(path) if sheet.rows and not sheet.hidden]
+    text = read_text(path)
+    return [read_ecsv(path, text) if text.startswith(_ECSV) else _split(path, text.split("\n"))]
 
 
 def is_comment(cells: list[str]) -> bool:
     """Say whether a row is a comment."""
-    return cells[0].startswith(_COMMENT)
+    return cells[0].startswith(_COMMENT) and not ERROR_CELL.fullmatch(cells[0])
 
 
 def uncommented(cells: list[str]) -> list[str]:
@@ -58,27 +65,34 @@ def uncommented(cells: list[str]) -> list[str]:
 
 def read_columns(path: Path) -> Columns:
     """Read a file of numbers, which may have a title, a header and comments."""
-    if _is_workbook(path):
+    if is_workbook(path):
         return _columns(read_sheet(path))
     text = read_text(path)
     if (count := text.count("\n")) > MAX_SPECTRUM_BINS + 1000:
         raise InputError(f"{path}: {count:,} rows; the limit is {MAX_SPECTRUM_BINS:,}")
     lines = text.split("\n")
+    if text.startswith(_ECSV):
+        return _columns(read_ecsv(path, text))
     if len(lines) > 400:
         # Most large files are clean after their header, and numpy reads those much more quickly.
         try:
             head = _split(path, lines[:200])
             first = head.lines[_find_numbers(head)[0]] - 1
-            values = np.loadtxt(lines[first:], delimiter=_separator(lines[:200]), ndmin=2)
-            found = _columns(head)
-            if values.shape[1] == found.values.shape[1]:
+            found, last = _columns(head), len(lines)
+            while not re.search(r"\d", lines[last - 1]):
+                last -= 1
+            values = np.loadtxt(lines[first:last], delimiter=_separator(lines[:200]), ndmin=2)
+            if values.shape[1] == found.values.shape[1] and np.array_equal(
+                values[: len(found.values)], found.values, equal_nan=True
+            ):
                 return attrs.evolve(found, values=values)
         except (ValueError, InputError):
             pass
     return _columns(_split(path, lines))
 
 
-def _is_workbook(path: Path) -> bool:
+def is_workbook(path: Path) -> bool:
+    """Say whether a file is named as a workbook."""
     return path.suffix.lower() in (".xlsx", ".xlsm")
 
 
@@ -91,12 +105,18 @@ def _separator(lines: list[str]) -> str | None:
         return 2 * sum(holds) >= len(holds) > 0
 
     bare = [re.sub(r'"[^"]*"', "", row).strip() for row in rows]
+    words = [row.split() for row in bare]
+    numbers = most([len(row) > 1 and all(map(_NUMBER.fullmatch, row)) for row in words])
+    if numbers and any(
+        "\t" not in row
+        for row, own in zip(bare, words, strict=True)
+        if _NUMBER.fullmatch(own[0] if own else "")
+    ):
+        return None
     for separator in ("\t", ";", "|"):
         padded = [re.search(f"[,;] *{separator}|\t\t", row) for row in bare if separator == "\t"]
         if most([separator in row for row in bare]) and not most([bool(p) for p in padded]):
             return separator
-    words = [row.split() for row in bare]
-    numbers = most([len(row) > 1 and all(map(_NUMBER.fullmatch, row)) for row in words])
     return "," if not numbers and most(["," in row for row in bare]) else None
 
 
@@ -104,10 +124,16 @@ def _split(path: Path, lines: list[str]) -> Sheet:
     separator = _separator(lines)
     rows, numbers = [], []
     for number, line in enumerate(lines, 1):
-        comment = line.lstrip().startswith(_COMMENT)
-        text = line if comment or '"' in line else re.split(r"\s#", line, maxsplit=1)[0]
+        comment = line.lstrip().startswith(_COMMENT) and not ERROR_CELL.match(
+            line.lstrip()[:9].replace("##", "")
+        )
+        text = (
+            line
+            if comment or '"' in line
+            else re.split(r"\s#(?![A-Z/0]+[!?]|N/A)", line, maxsplit=1)[0]
+        )
         if separator is None or (comment and separator not in text):
-            text = re.sub(r"^\s*([#%!]+|//)", r"\1 ", text)
+            text = re.sub(r"^\s*([#%!]+|//)", r"\1 ", text) if comment else text
             cells = [quoted or word for quoted, word in _WORD.findall(text)]
         else:
             try:
@@ -135,20 +161,32 @@ def _find_numbers(sheet: Sheet) -> tuple[int, list[int]]:
         raise InputError(f"{sheet.name}: there are no rows of two or more numbers")
     first = counts.index(len(used))
     # A damaged row between the header and the first sound one is data too.
-    while first > 1 and counts[first - 1] and len(rows[first - 2]) == len(rows[first]):
+    while (
+        first > 1
+        and counts[first - 1]
+        and len(rows[first - 2]) == len(rows[first])
+        and not _is_label(sheet.rows[first - 1][used[0]])
+    ):
         first -= 1
     return first, used
+
+
+def _is_label(cell: str) -> bool:
+    return cell[:1].isalpha() and not is_blank(cell)
 
 
 def _columns(sheet: Sheet) -> Columns:
     first, used = _find_numbers(sheet)
     keep = [row for row in range(first, len(sheet.rows)) if not is_comment(sheet.rows[row])]
+    # An instrument may close its numbers with a word, such as END.
+    while not any(map(_NUMBER.fullmatch, sheet.rows[keep[-1]])):
+        keep.pop()
     body = Sheet(sheet.name, [sheet.rows[row] for row in keep], [sheet.lines[row] for row in keep])
     width = int(np.median([len(cells) for cells in body.rows]))
     for row, cells in enumerate(body.rows):
         if any(map(_NUMBER.fullmatch, cells[width:])):
             raise InputError(f"{body.place(row)}: more numbers than most rows have")
-    above = [uncommented(cells) for cells in sheet.rows[:first]]
+    above = [uncommented(cells) for cells in sheet.rows[:first] if not all(map(is_blank, cells))]
     headers = [
         c
         for c in above[-2:]

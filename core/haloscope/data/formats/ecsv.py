@@ -1,6 +1,8 @@
-"""Writing ECSV tables and plain columns quickly."""
+"""ECSV tables, and writing plain columns quickly."""
 
+import io
 import json
+import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, TextIO
@@ -9,8 +11,8 @@ import attrs
 import numpy as np
 
 from haloscope.basics.arrays import Array
-
-_TYPES = {"f": "float64", "i": "int64", "b": "bool", "U": "string"}
+from haloscope.basics.errors import InputError
+from haloscope.data.formats.sheets import Sheet
 
 
 @attrs.frozen(eq=False)
@@ -25,17 +27,51 @@ class Column:
 
 
 def write_ecsv(path: Path, columns: Sequence[Column], meta: Mapping[str, Any]) -> None:
-    """Write a table that astropy reads. Its own writer takes many seconds on a million rows."""
-    header = ["%ECSV 1.0", "---", "datatype:"]
-    for column in columns:
-        entry = {"name": column.name, "unit": column.unit, "description": column.description}
-        entry["datatype"] = _TYPES[column.values.dtype.kind]
-        header.append("- " + json.dumps({key: text for key, text in entry.items() if text}))
-    header += ["meta:", *(f"  {key}: {json.dumps(value)}" for key, value in meta.items())]
+    """Write a table. astropy writes the header; on a million rows it would take many seconds."""
+    from astropy import table
+
+    empty = [
+        table.Column(c.values[:0], c.name, unit=c.unit or None, description=c.description)
+        for c in columns
+    ]
+    header = io.StringIO()
+    table.Table(empty, meta=json.loads(json.dumps(meta))).write(header, format="ascii.ecsv")
     with path.open("w", encoding="utf-8", newline="\n") as file:
-        file.writelines(f"# {line}\n" for line in header)
-        file.write(" ".join(column.name for column in columns) + "\n")
+        file.writelines(f"{line}\n" for line in header.getvalue().splitlines())
         write_rows(file, " ".join(c.format for c in columns), [c.values for c in columns])
+
+
+def parse_ecsv(text: str) -> Any:
+    """Return ECSV text as a QTable. Tabs that an editor put between its cells do no harm."""
+    from astropy.table import QTable
+
+    lines = [
+        line if line.startswith("#") else line.replace("\t", " ") for line in text.splitlines()
+    ]
+    with warnings.catch_warnings(action="ignore"):
+        return QTable.read(lines, format="ascii.ecsv")
+
+
+def read_ecsv(path: Path, text: str) -> Sheet:
+    """Return an ECSV file's cells, under labels that hold their units."""
+    try:
+        table = parse_ecsv(text)
+    except Exception as error:  # astropy and YAML raise many kinds
+        raise InputError(f"{path}: not a readable ECSV table: {error}") from None
+    labels, columns = [], []
+    for name, column in table.columns.items():
+        unit = getattr(column, "unit", None)
+        labels.append(f"{name} [{unit}]" if unit else name)
+        values = column.utc.isot if hasattr(column, "utc") else getattr(column, "value", column)
+        empty = np.broadcast_to(getattr(column, "mask", False), values.shape)
+        columns.append(
+            [
+                "" if np.any(e) else str(v)
+                for v, e in zip(np.asarray(values).tolist(), empty, strict=True)
+            ]
+        )
+    lines = [n for n, line in enumerate(text.splitlines(), 1) if line.strip() and line[0] != "#"]
+    return Sheet(str(path), [labels, *map(list, zip(*columns, strict=True))], lines)
 
 
 def write_rows(file: TextIO, row_format: str, columns: Sequence[Array]) -> None:

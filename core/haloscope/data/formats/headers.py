@@ -1,11 +1,11 @@
-"""What an instrument's header says of how a spectrum was taken."""
+"""What an instrument's header says of a spectrum's units, and of how it was taken."""
 
 import re
 
 import astropy.units as u
 from astropy.units import Quantity
 
-from haloscope.basics.units import parse_unit
+from haloscope.basics.units import frequency_unit_in, parse_unit
 
 _GAP = r"[\s:=;,\"]*"
 _NUMBER = r"(\d+(?:[.,]\d+)?(?:e[-+]?\d+)?)"
@@ -28,6 +28,53 @@ _TYPE = re.compile(
 _SWEEP_TIME = re.compile(
     rf"\b(?:sweep[ _]*time|swt){_GAP}{_NUMBER}{_GAP}([mu]?s\b)?", re.IGNORECASE
 )
+
+
+DECIBELS, AMPLITUDE, POWER = "decibels", "amplitude", "power"
+_SCALES = {
+    DECIBELS: r"(?<![a-z])db(m|w|fs|[uµμm]?v|c)?(?![a-z])",
+    POWER: r"(^|[\[(_ ])([munpf]?(w|watts?)|[munµμ]?v(\^?2|²|\*\*2))(/hz)?[\])]?$",
+    AMPLITUDE: r"(^|[\[(_ ])[munµμ]?(v|volts?)(rms)?(/(√|rt|sqrt)\(?hz\)?)?[\])]?$",
+}
+_X_UNIT = re.compile(
+    rf"\b(?:x|freq(?:uency)?)(?:[ _-]*(?:axis )?units?| (?:is )?in){_GAP}(\w+)", re.IGNORECASE
+)
+_Y_UNIT = re.compile(
+    (
+        r"\b(?:y|data|trace|power|level|amplitude)(?:[ _-]*(?:axis )?units?| (?:is "
+        rf")?in){_GAP}([^\s,;]+)"
+    ),
+    re.IGNORECASE,
+)
+
+
+def power_scale(label: str) -> str:
+    """Return what a column's label says that it holds: one of the three scales, or nothing."""
+    text = _without_settings(label).lower()
+    return next((scale for scale, pattern in _SCALES.items() if re.search(pattern, text)), "")
+
+
+def power_unit(preamble: str) -> str:
+    """Return the unit that a header gives the data, and not one that it gives a setting."""
+    if match := _Y_UNIT.search(preamble):
+        return match[1]
+    return (
+        match[0]
+        if (match := re.search(r"\bdbm\b", _without_settings(preamble), re.IGNORECASE))
+        else ""
+    )
+
+
+def frequency_unit(preamble: str) -> u.UnitBase | None:
+    """Return the unit that a header gives the frequencies."""
+    return frequency_unit_in(match[1]) if (match := _X_UNIT.search(preamble)) else None
+
+
+def _without_settings(text: str) -> str:
+    """Remove each unit that stands beside a number, as in ``10 dB`` or ``level [dBm]: -10``."""
+    return re.sub(
+        r"(?i)(?<![a-z\d])\d[\d.]*[ \t;,]*db\w*|db\w*[\])]?[ \t:=;,]+[-+]?\d\S*", "", text
+    )
 
 
 def analyser_settings(preamble: str, points: int) -> dict[str, Quantity]:

@@ -1,5 +1,6 @@
 """Limits in the format of C. O'Hare's AxionLimits: comments, then mass and coupling."""
 
+import re
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -11,12 +12,14 @@ from haloscope.basics.arrays import Array
 from haloscope.basics.errors import InputError
 from haloscope.basics.numerics.runs import runs
 from haloscope.basics.units import parse_unit
-from haloscope.data.formats.delimited import read_columns
+from haloscope.data.formats.delimited import Columns, read_columns
 from haloscope.data.formats.ecsv import write_rows
 from haloscope.data.formats.sheets import bracketed
 
 # A coupling this large, in 1/GeV, only closes a curve.
 CLOSING = 1e-3
+_MIXING = r"kinetic.mixing|\bchi\b|χ|epsilon|ε|(dark|hidden).photon|\bm_?(x|a')(?!\w)"
+_COUPLING = r"g_?\{?a|photon coupling|1\s*/\s*gev|gev\W*-1"
 
 
 def write_curve(
@@ -31,26 +34,55 @@ def write_curve(
         write_rows(file, "%.13e %.5e", [mass[index], values])
 
 
-def read_curve(path: Path) -> tuple[Quantity, Quantity]:
-    """Return a file's masses and its limit on g_aγγ, which is infinite where the curve closes."""
+def read_curve(path: Path, *, dark_photon: bool = False) -> tuple[Quantity, Array]:
+    """Return a file's masses and its limit, which is infinite where the curve closes.
+
+    The limit is on g_aγγ in 1/GeV, or on a `dark_photon`'s χ; a file of the other kind is refused.
+    """
     columns = read_columns(path)
-    if "kinetic mixing" in columns.preamble.lower():
-        raise InputError(f"{path}: this is a dark-photon limit, not one on g_aγγ")
+    _check_particle(columns, dark_photon, path)
     mass, coupling = columns.values[:, :2].T
     for point in np.flatnonzero(~((mass > 0) & np.isfinite(mass) & (coupling > 0)))[:1]:
         raise InputError(f"{path}, point {point + 1}: mass and coupling must both be positive")
     if (coupling >= CLOSING).all():
-        raise InputError(f"{path}: the second column must be g_aγγ in 1/GeV, but is never small")
-    unit = u.eV
-    if text := bracketed(columns.labels[0])[1]:
-        try:
-            unit = parse_unit(text)
-            unit.to(u.eV)
-        except (ValueError, TypeError):
-            raise InputError(f"{path}: the first column must be a mass in eV, not {text}") from None
-    if mass.min() * unit > 0.1 * u.eV:
         raise InputError(
-            f"{path}: its masses start at {mass.min() * unit:g}, above any haloscope's; if they "
+            f"{path}: the second column must be g_aγγ in 1/GeV, or χ, but is never small"
+        )
+    masses = _masses(columns, path)
+    if masses.min() > 0.1 * u.eV:
+        raise InputError(
+            f"{path}: its masses start at {masses.min():g}, above any haloscope's; if they "
             "are not in eV, name their unit in the header"
         )
-    return (mass * unit).to(u.eV), np.where(coupling < CLOSING, coupling, np.inf) / u.GeV
+    per_energy = re.search(r"1\s*/\s*([MGT]?eV)|([MGT]?eV)\W*-1", _last_line(columns))
+    scale = 1 if dark_photon or not per_energy else u.GeV.to(per_energy[1] or per_energy[2])
+    return masses, np.where(coupling < CLOSING, coupling * scale, np.inf)
+
+
+def _last_line(columns: Columns) -> str:
+    return columns.preamble.rpartition("\n")[2]
+
+
+def _check_particle(columns: Columns, dark_photon: bool, path: Path) -> None:
+    """Tell the particle by the header's last line, which names the columns, or else by the rest."""
+    for text in (_last_line(columns), columns.preamble):
+        mixing, coupling = (bool(re.search(p, text, re.IGNORECASE)) for p in (_MIXING, _COUPLING))
+        if mixing and not coupling and not dark_photon:
+            raise InputError(f"{path}: this is a dark-photon limit, not one on g_aγγ")
+        if coupling and not mixing and dark_photon:
+            raise InputError(f"{path}: this is a limit on g_aγγ, not on a dark photon")
+        if mixing or coupling:
+            return
+
+
+def _masses(columns: Columns, path: Path) -> Quantity:
+    """Return the first column as masses. Its label may give an energy, or a frequency."""
+    named = re.search(
+        r"(?:mass|\bm_?\w?|freq\w*)\s*[\[(]([^\])]+)", _last_line(columns), re.IGNORECASE
+    )
+    text = bracketed(columns.labels[0])[1] or (named[1] if named else "eV")
+    try:
+        unit = parse_unit(re.sub(r"/c\W*2$", "", text))
+        return (columns.values[:, 0] * unit).to(u.eV, u.spectral())
+    except (ValueError, TypeError):
+        raise InputError(f"{path}: the first column must be a mass in eV, not {text}") from None

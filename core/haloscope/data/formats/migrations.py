@@ -16,9 +16,15 @@ def _result_1_to_2(result: Tree) -> None:
         scan["grand"]["whitened"] = scan["provenance"]["spec"]["search"]["method"] == "optimal"
 
 
+def _run_1_to_2(run: Tree) -> None:
+    """In version 1 all spectra were alike, and these names meant nothing to the core."""
+    for name in {"bin_count", "bin_step"} & set(run["log"]):
+        run["log"][f"logged_{name}"] = run["log"].pop(name)
+
+
 # For each kind of file, the step from each version to the next.
 STEPS: Mapping[str, Mapping[int, Callable[[Tree], None]]] = {
-    "run": {},
+    "run": {1: _run_1_to_2},
     "result": {1: _result_1_to_2},
 }
 

@@ -1,6 +1,5 @@
 """A rescan plan as an ECSV table."""
 
-import warnings
 from pathlib import Path
 
 import astropy.units as u
@@ -8,7 +7,7 @@ import numpy as np
 
 from haloscope.basics.errors import InputError
 from haloscope.data.formats.atomic import staged_file
-from haloscope.data.formats.ecsv import Column, write_ecsv
+from haloscope.data.formats.ecsv import Column, parse_ecsv, write_ecsv
 from haloscope.data.formats.text import read_text
 from haloscope.data.plan import Plan
 
@@ -44,14 +43,11 @@ def write_plan(plan: Plan, path: str | Path) -> None:
 
 def read_plan(path: str | Path) -> Plan:
     """Read a plan. Its rows may have been edited or removed."""
-    from astropy.table import QTable
-
-    lines = read_text(Path(path)).splitlines()
-    if not any(lines):
+    text = read_text(Path(path))
+    if not text.strip():
         raise InputError(f"{path}: not a rescan plan: the file is empty")
     try:
-        with warnings.catch_warnings(action="ignore"):
-            table = QTable.read(lines, format="ascii.ecsv")
+        table = parse_ecsv(text)
         if (table.meta.get("format"), table.meta.get("format_version")) != (
             "haloscope-plan",
             VERSION,

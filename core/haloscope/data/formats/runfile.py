@@ -11,11 +11,12 @@ from astropy.units import Quantity
 from haloscope.basics.arrays import Array
 from haloscope.basics.errors import InputError
 from haloscope.basics.executor import Executor
+from haloscope.data.axes import check_spectrum_size
 from haloscope.data.formats import hdf5, records
 from haloscope.data.formats.atomic import staged_file
 from haloscope.data.formats.stored import StoredArray
 from haloscope.data.hashes import input_hashes
-from haloscope.data.run import Origin, Run, check_spectrum_size
+from haloscope.data.run import Origin, Run
 
 
 def write_run(run: Run, path: str | Path, *, executor: Executor | None = None) -> None:

@@ -7,14 +7,16 @@ change, raise the version and add a step to `migrations`.
 Result files
     1. The first release.
     2. A grand spectrum says whether it was whitened. New entries, with defaults, hold the
-       spectrometer's effects and the measured noise.
+       spectrometer's effects, the measured noise and the other parts of a joint search.
 Run files
     1. The first release.
+    2. Spectra may differ in length and bin width, as the columns ``bin_count`` and ``bin_step``
+       say. The origin has notes.
 """
 
 from collections.abc import Mapping
 
-VERSIONS: Mapping[str, int] = {"run": 1, "result": 2}
+VERSIONS: Mapping[str, int] = {"run": 2, "result": 2}
 
 
 def _names(text: str) -> dict[str, str]:
@@ -25,7 +27,7 @@ def _names(text: str) -> dict[str, str]:
 # The entries of each kind of record, by the name of the class that it is read into.
 RECORDS: Mapping[str, Mapping[str, str]] = {
     "Run": _names("power step log raw origin"),
-    "Result": _names("scan grand candidates limit provenance rescans verdicts"),
+    "Result": _names("scan grand candidates limit provenance rescans verdicts others"),
     "Scan": _names("log reasons cuts survey combined sample residual_chi2 warnings notes labels"),
     "Survey": _names("mean average flagged dwell absorbed absorbed_noise notes"),
     "Combined": _names(
@@ -53,12 +55,13 @@ RECORDS: Mapping[str, Mapping[str, str]] = {
         "frequency frequency_error coupling coupling_error local_significance "
         "global_significance follows_cavity axion_chi2 flat_chi2"
     ),
+    "Part": _names("scan provenance"),
     "Readout": _names("correlation blur overlap narrow unmodelled"),
     "Scatter": _names("lags variance pairs"),
     "Figure": _names("value error"),
     "Noise": _names(
         "scatter neighbours advice spread near structure repeats troughs correlated widening "
-        "reasons distrust"
+        "reasons distrust parts"
     ),
-    "Origin": _names("name experiment simulated seed inputs injections blind search"),
+    "Origin": _names("name experiment simulated seed inputs injections blind search notes"),
 }

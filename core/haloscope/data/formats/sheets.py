@@ -1,27 +1,47 @@
 """Rows of cells from a text file or a workbook, with their places for error messages."""
 
+import contextlib
 import re
 import warnings
+from functools import cached_property
 from pathlib import Path
 
 import astropy.units as u
 import attrs
 import numpy as np
+from astropy.units import Quantity
 
 from haloscope.basics.arrays import Array
 from haloscope.basics.errors import InputError
-from haloscope.basics.units import decimal_point, parse_unit
+from haloscope.basics.units import number_and_unit, parse_unit
 
 MAX_WORKBOOK_BYTES = 2**31
+# The rows that are looked at to learn how a file writes its numbers.
+_ENOUGH_ROWS = 1000
 
-_NO_VALUE = {"", "na", "n/a", "#n/a", "#num!", "#div/0!", "null", "none", "-"}
+# What a spreadsheet puts in a cell whose formula failed, and what people write for no value.
+ERROR_CELL = re.compile(r"#(n/a|[a-z/0]+[!?]|#+)", re.IGNORECASE)
+_NO_VALUE = {"", "na", "n/a", "null", "none", "-", "--", "---", "—", "–", "?"}
+# Numbers that show what their file's decimal mark is, because no grouping of digits looks so.
+_SURE = r"[-+]?(0?{0}\d+|\d{{4,}}{0}\d+|\d+{0}(\d{{1,2}}|\d{{4,}})|\d+{0}\d+[eE][-+]?\d+)"
+_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}([.,])\d{3}")
+_GROUPED = re.compile(r"([-+]?\d{1,3}([., \u00a0\u202f'’])\d{3}(?:\2\d{3})*)(?:(?!\2)[.,](\d+))?")
 _BRACKETED = re.compile(r"[\[({]\s*([^\[\](){}]*?)\s*[\])}]\s*$")
+
+
+def is_blank(cell: str) -> bool:
+    """Say whether a cell stands for no value."""
+    return cell.lower() in _NO_VALUE or bool(ERROR_CELL.fullmatch(cell))
 
 
 def bracketed(label: str) -> tuple[str, str]:
     """Split a label such as ``frequency [GHz]`` into its name and the text in brackets."""
     match = _BRACKETED.search(label)
     return (label[: match.start()].strip(), match[1]) if match else (label.strip(), "")
+
+
+class NotANumberError(InputError):
+    """A cell holds text that is no number in any reading."""
 
 
 @attrs.frozen(eq=False)
@@ -31,6 +51,7 @@ class Sheet:
     name: str
     rows: list[list[str]]
     lines: list[int]
+    hidden: bool = False
 
     def place(self, row: int) -> str:
         """Return the file and row, to begin a message."""
@@ -43,17 +64,55 @@ class Sheet:
     def numbers(self, column: int, rows: slice, label: str = "") -> Array:
         """Return part of a column as numbers, with NaN for an empty cell."""
         cells = self.cells(column, rows)
-        try:
-            return np.array(cells, dtype=float)
-        except ValueError:
-            pass
+        if not any(map(_THOUSANDS.fullmatch, cells[:_ENOUGH_ROWS])) or self._marks != {","}:
+            with contextlib.suppress(ValueError):
+                return np.array(cells, dtype=float)
         values = np.full(len(cells), np.nan)
-        commas = self._has_decimal_commas()
         for i, (row, cell) in enumerate(zip(range(len(self.rows))[rows], cells, strict=True)):
-            if cell.lower() not in _NO_VALUE:
-                place = f"{self.place(row)}, {label or f'column {column + 1}'}"
-                values[i] = _number(cell, commas, place)
+            if not is_blank(cell):
+                values[i] = _number(
+                    cell, self._marks, f"{self.place(row)}, {label or f'column {column + 1}'}"
+                )
         return values
+
+    def quantities(
+        self, column: int, rows: slice, unit: u.UnitBase | None
+    ) -> tuple[Quantity, list[str]]:
+        """Return part of a column in its `unit`, or in those of its cells, and the cells' faults.
+
+        A cell that is no number is NaN. Without any unit, the numbers are plain.
+        """
+        values, faults = [], []
+        for row, cell in zip(range(len(self.rows))[rows], self.cells(column, rows), strict=True):
+            place = f"{self.place(row)}, {self.rows[0][column]}"
+            try:
+                values.append((np.nan, None) if is_blank(cell) else self._measure(cell, place))
+            except NotANumberError as error:
+                values.append((np.nan, None))
+                faults.append(str(error))
+        known = (
+            unit if unit is not None else next((own for _, own in values if own is not None), u.one)
+        )
+        for row, (value, own) in zip(range(len(self.rows))[rows], values, strict=True):
+            bare = own is None and unit is None and known != u.one and np.isfinite(value)
+            if bare or not (own is None or own.is_equivalent(known)):
+                raise InputError(
+                    f"{self.place(row)}, {self.rows[0][column]}: this cell needs a unit such as "
+                    f"{known or 'none'}"
+                )
+        return [v if own is None else own.to(known, v) for v, own in values] * known, faults
+
+    def _measure(self, cell: str, place: str) -> tuple[float, u.UnitBase | None]:
+        try:
+            return _number(cell, self._marks, place), None
+        except NotANumberError as error:
+            number, unit = number_and_unit(cell)
+            try:
+                if not re.match(r"[^\W\d]|%", unit):
+                    raise error
+                return _number(number, self._marks, place), parse_unit(unit)
+            except (ValueError, TypeError):
+                raise error from None
 
     def unit(self, row: int, column: int, default: u.UnitBase) -> u.UnitBase:
         """Return the unit in brackets at the end of a cell; it must be of the default's kind."""
@@ -69,29 +128,33 @@ class Sheet:
             )
         return unit
 
-    def _has_decimal_commas(self) -> bool:
-        """Say whether some number has a comma that cannot be a thousands separator."""
-        sure = re.compile(r"[-+]?(0?,\d+|\d{4,},\d+|\d+,(\d{1,2}|\d{4,})|\d+,\d+[eE][-+]?\d+)")
-        return any(sure.fullmatch(cell) for cells in self.rows for cell in cells)
+    @cached_property
+    def _marks(self) -> set[str]:
+        """The decimal marks that some number surely has."""
+        cells = {cell.partition(" ")[0] for row in self.rows[:_ENOUGH_ROWS] for cell in row}
+        return {
+            mark
+            for mark in ".,"
+            if any(map(re.compile(_SURE.format(f"[{mark}]")).fullmatch, cells))
+        }
 
 
-def _number(cell: str, commas: bool, place: str) -> float:
+def _number(cell: str, marks: set[str], place: str) -> float:
+    """Read a number. One like 12,000 is read by the decimal `marks` of the others in its file."""
     text = cell.replace("−", "-")
-    # Digits in groups of three can be read where the decimal mark differs from their separator.
-    if grouped := re.fullmatch(
-        r"([-+]?\d{1,3}([., \u00a0\u202f'])\d{3}(?:\2\d{3})*)(?!\2)[.,](\d+)", text
-    ):
-        return float(f"{grouped[1].replace(grouped[2], '')}.{grouped[3]}")
-    if commas and re.fullmatch(r"[1-9]\d{0,2}\.\d{3}", text):
-        raise InputError(f"{place}: {cell!r} is ambiguous among decimal commas; remove the point")
+    if match := _THOUSANDS.fullmatch(text):
+        if marks == {match[1]} or (match[1] == "." and "," not in marks):
+            return float(text.replace(",", "."))
+        if len(marks) == 1:
+            return float(text.replace(match[1], ""))
+        plain, decimal = text.replace(match[1], ""), text.replace(",", ".").rstrip("0").rstrip(".")
+        raise InputError(f"{place}: {cell!r} is ambiguous: write {plain} or {decimal}")
+    if (grouped := _GROUPED.fullmatch(text)) and not text.lstrip("+-").startswith("0"):
+        return float(f"{grouped[1].replace(grouped[2], '')}.{grouped[3] or 0}")
     try:
-        text = text.replace(",", ".") if commas else decimal_point(text)
-    except ValueError as error:
-        raise InputError(f"{place}: {error}") from None
-    try:
-        return float(text)
+        return float(text.replace(",", "."))
     except ValueError:
-        raise InputError(f"{place}: {cell!r} is not a number") from None
+        raise NotANumberError(f"{place}: {cell!r} is not a number") from None
 
 
 def read_workbook(path: Path) -> list[Sheet]:
@@ -115,7 +178,14 @@ def read_workbook(path: Path) -> list[Sheet]:
                     for row in sheet.iter_rows(values_only=True)
                 ]
                 lines = [line for line, cells in enumerate(rows, 1) if any(cells)]
-                sheets.append(Sheet(f"{path}, sheet {number}", [rows[i - 1] for i in lines], lines))
+                sheets.append(
+                    Sheet(
+                        f"{path}, sheet {number}",
+                        [rows[i - 1] for i in lines],
+                        lines,
+                        sheet.sheet_state != "visible",
+                    )
+                )
             return sheets
     except Exception as error:  # openpyxl raises a dozen kinds of error on a damaged file
         raise InputError(

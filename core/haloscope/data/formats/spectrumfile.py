@@ -1,61 +1,112 @@
-"""Reading one spectrum: two columns, frequency and power, as text or ``.npy``."""
+"""Reading one spectrum: columns of frequency and power, as text, a workbook or ``.npy``."""
 
 import re
 from pathlib import Path
 
 import astropy.units as u
+import attrs
 import numpy as np
 from astropy.units import Quantity
 
 from haloscope.basics.arrays import Array
 from haloscope.basics.errors import InputError
 from haloscope.basics.units import frequency_unit_in
+from haloscope.data.axes import check_spectrum_size, even_step
+from haloscope.data.formats import headers
 from haloscope.data.formats.delimited import Columns, read_columns
-from haloscope.data.formats.headers import analyser_settings
-from haloscope.data.run import check_spectrum_size, even_step
 
-_DECIBELS = re.compile(r"(?<![a-z])db(m|w|fs)?(?![a-z])", re.IGNORECASE)
-_WATTS = re.compile(r"[\[(_ ][munpf]?(w|watts?)(/hz)?[\])]?$", re.IGNORECASE)
+# Power in any linear unit is almost never negative, and in decibels almost never this small.
+_MOST_NEGATIVE, _LEAST_DECIBELS = 0.2, 1e-3
+# Unlabelled frequencies that all lie under this are not in hertz, or are not RF.
+_LOWEST_RF = 1 * u.MHz
+
+
+@attrs.frozen(kw_only=True, eq=False)
+class SpectrumFile:
+    """Linear `power` in bins that rise from `lowest` by `step`, and the header's `settings`."""
+
+    lowest: Quantity
+    step: Quantity
+    power: Array
+    settings: dict[str, Quantity]
 
 
 def read_spectrum(
-    path: Path, frequency_unit: str, decibels: bool
-) -> tuple[Quantity, Quantity, Array, dict[str, Quantity]]:
-    """Return the lowest frequency, the bin width, linear power with RF rising, and settings.
+    path: Path,
+    frequency_unit: str = "Hz",
+    decibels: bool = False,
+    column: str | None = None,
+    *,
+    baseband: bool = False,
+) -> SpectrumFile:
+    """Read a spectrum. Its header, if it has one, overrides `frequency_unit` and may declare dB.
 
-    The file's header, where it has one, overrides `frequency_unit` and may declare decibels.
+    `column` names or numbers the power's column, where there are several. A `baseband` spectrum
+    holds distances from the local oscillator.
     """
     table = _read_array(path) if path.suffix.lower() == ".npy" else read_columns(path)
-    if table.values.shape[1] != 2:
-        raise InputError(
-            f"{path}: a spectrum has two columns, frequency and power, not {table.values.shape[1]}"
-        )
-    is_frequency = [
-        bool(re.search(r"freq|(?<!/)\b[kmg]?hz", text.lower())) for text in table.labels
-    ]
-    first = int(is_frequency == [False, True])
-    labels = table.labels if any(table.labels) else [table.preamble] * 2
-    unit = frequency_unit_in(table.labels[first]) or u.Unit(frequency_unit)
-    frequency, power = (table.values[:, first] * unit).to(u.Hz), table.values[:, 1 - first]
+    first, second = _choose_columns(table, column, path)
+    stated = frequency_unit_in(table.labels[first]) or headers.frequency_unit(table.preamble)
+    frequency = (table.values[:, first] * (stated or u.Unit(frequency_unit))).to(u.Hz)
+    power = _linear(table.values[:, second], table.labels[second], table.preamble, decibels, path)
+    if (np.diff(np.sign(np.diff(frequency.value))) != 0).sum() in (1, 2) and np.isfinite(
+        frequency
+    ).all():
+        # An FFT puts the upper half of the band first.
+        order = np.argsort(frequency)
+        frequency, power = frequency[order], power[order]
     step = even_step(frequency, path)
-    if not frequency.min() > 1 * u.MHz:
+    if not (frequency.max() > _LOWEST_RF or baseband):
         raise InputError(
-            f"{path}: its frequencies start at {frequency.min():g}, too low for RF; name their "
-            "unit in the header, or with the spec key reader.frequency_unit"
+            f"{path}: its frequencies end at {frequency.max():g}, too low for RF; name their unit "
+            "in the header or with reader.frequency_unit, or, if they are IF, set reader.sideband"
         )
+    power = np.ascontiguousarray(power[:: int(np.sign(step.value))])
+    settings = headers.analyser_settings(table.preamble, len(power))
+    return SpectrumFile(lowest=frequency.min(), step=abs(step), power=power, settings=settings)
 
-    if decibels and _WATTS.search(table.labels[1 - first]):
-        raise InputError(f"{path}: its header says {labels[1 - first]!r}, but the spec says dBm")
-    if decibels or _DECIBELS.search(labels[1 - first]):
+
+def _choose_columns(table: Columns, wanted: str | None, path: Path) -> tuple[int, int]:
+    """Return the columns of frequency and of power."""
+    labels = [label.lower() for label in table.labels]
+    named = [
+        i
+        for i, text in enumerate(labels)
+        if re.search(r"freq|(?<![/√a-z])[kmg]?hz", text) and not headers.power_scale(text)
+    ]
+    first = named[0] if named else 0
+    others = [i for i in range(len(labels)) if i != first]
+    if wanted is not None and len(others) > 1:
+        word = wanted.strip().lower()
+        others = [i for i in others if word in (str(i + 1), labels[i])] or [
+            i for i in others if word in labels[i] and not word.isdigit()
+        ]
+    if len(others) != 1:
+        listed = ", ".join(
+            f"{i + 1} {label!r}".removesuffix(" ''") for i, label in enumerate(table.labels)
+        )
+        raise InputError(
+            f"{path}: it has {len(labels)} columns ({listed}); name or number the one that holds "
+            "the power with the spec key reader.column"
+        )
+    return first, others[0]
+
+
+def _linear(power: Array, label: str, preamble: str, decibels: bool, path: Path) -> Array:
+    scale = headers.power_scale(label) or headers.power_scale(headers.power_unit(preamble))
+    if decibels and scale not in ("", headers.DECIBELS):
+        raise InputError(f"{path}: its header gives the power a linear unit, but the spec says dBm")
+    if decibels or scale == headers.DECIBELS:
+        if np.nanmax(np.abs(power), initial=0) < _LEAST_DECIBELS:
+            raise InputError(f"{path}: its power is said to be in dB, but its values look linear")
         with np.errstate(over="ignore"):
-            power = 10 ** (power / 10)
-    elif np.mean(power < 0) > 0.2:
+            return np.asarray(10 ** (power / 10))
+    if np.mean(power < 0) > _MOST_NEGATIVE:
         raise InputError(
             f"{path}: its power is negative. If it is in dBm, say so in the header, or with the "
             'spec key reader.power_unit = "dBm"'
         )
-    power = np.ascontiguousarray(power[:: int(np.sign(step.value))])
-    return frequency.min(), abs(step), power, analyser_settings(table.preamble, len(power))
+    return power**2 if scale == headers.AMPLITUDE else power
 
 
 def _read_array(path: Path) -> Columns:

@@ -10,7 +10,7 @@ import numpy as np
 from haloscope.basics.arrays import Array
 from haloscope.basics.errors import InputError
 from haloscope.data.formats import hdf5
-from haloscope.data.hashes import check_unchanged, file_state
+from haloscope.data.formats.states import check_unchanged, file_state
 
 
 def read_rows(array: Any, rows: Array, bins: slice, *, transposed: bool = False) -> Array:

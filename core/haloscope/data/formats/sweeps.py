@@ -1,8 +1,7 @@
 """Reading a network analyser's sweep from text columns or a Touchstone file."""
 
-import io
 import re
-import warnings
+from collections import defaultdict
 from pathlib import Path
 
 import astropy.units as u
@@ -10,93 +9,159 @@ import numpy as np
 from astropy.units import Quantity
 
 from haloscope.basics.arrays import Array
-from haloscope.basics.errors import InputError, SpecError
+from haloscope.basics.errors import InputError, SpecError, choose
 from haloscope.basics.units import frequency_unit_in
-from haloscope.data.formats.delimited import read_columns
+from haloscope.data.formats import headers
+from haloscope.data.formats.delimited import Columns, is_workbook, read_columns
 from haloscope.data.formats.text import read_text
+from haloscope.data.formats.touchstone import is_touchstone, read_touchstone
 
 # What a column holds, by the first pattern that its label matches.
 _ROLES = {
-    "frequency": r"freq|hz\b|^f\b",
-    "real": r"real|\bre\b",
-    "imaginary": r"imag|\bim\b",
+    "frequency": r"freq|hz\b|^f\b|stimulus",
+    "real": r"real|\bre\b|^i$",
+    "imaginary": r"imag|\bim\b|^q$",
     "radians": r"\brad",
-    "degrees": r"phase|deg|\bph\b|ang|°",
+    "degrees": r"deg|°",
+    "phase": r"phase|\bph\b|ang|\barg",
     "decibels": r"db\b|log",
-    "magnitude": r"mag|\babs|amp|\bmg\b",
+    "magnitude": r"mag|\babs|amp|\bmg\b|\blin",
 }
+FORMS = ("real-imaginary", "db-degrees", "db-radians", "magnitude-degrees", "magnitude-radians")
+# A passive network's response is at most 1. This leaves room for a poor calibration.
+_MOST_PASSIVE = 1.5
+_FEWEST_POINTS = 12
 
 
-def read_sweep(path: str | Path, kind: str, unit: str | None = None) -> tuple[Quantity, Array]:
+def read_sweep(
+    path: str | Path,
+    kind: str,
+    unit: str | None = None,
+    *,
+    trace: str | None = None,
+    form: str | None = None,
+) -> tuple[Quantity, Array]:
     """Return a sweep's frequencies and complex response, for `fit_cavity`.
 
     Parameters
     ----------
     path
-        Touchstone, or text columns: frequency, real and imaginary, unless a header names them
-        otherwise (magnitude or dB, and phase).
+        Touchstone, or text columns: frequency, real and imaginary, unless a header or `form` says
+        otherwise. Of a sweep that is repeated, the first pass is taken.
     kind
-        From a two-port Touchstone file, ``"reflection"`` takes S11 and the others S21.
+        Among several named traces, ``"reflection"`` takes S11, and the other kinds S21.
     unit
         The unit of a frequency column whose header names none. Without it, values under 100 are
         GHz and values over 10⁶ are Hz.
+    trace
+        The trace to take, as in ``"S22"``, or its number.
+    form
+        What the columns hold: ``"real-imaginary"``, ``"db-degrees"``, ``"db-radians"``,
+        ``"magnitude-degrees"`` or ``"magnitude-radians"``.
     """
-    path = Path(path)
-    touchstone = re.fullmatch(r"\.(s\d+p|ts)", path.suffix.lower())
-    frequency, response = _touchstone(path, kind) if touchstone else _text(path, unit)
-    good = np.isfinite(frequency) & np.isfinite(response)
+    return read_trace(Path(path), kind, unit, trace, form)[:2]
+
+
+def read_trace(
+    path: Path, kind: str, unit: str | None, trace: str | None, form: str | None
+) -> tuple[Quantity, Array, str]:
+    """Return what `read_sweep` does, and the trace's name if it was one of several."""
+    frequency, traces = read_traces(path, unit, form)
+    usual = "S11" if kind.lower() == "reflection" else "S21"
+    name = (trace or (usual if len(traces) > 1 else next(iter(traces)))).strip().upper()
+    if name.isdigit() and 0 < int(name) <= len(traces):
+        name = list(traces)[int(name) - 1]
+    if name not in traces:
+        raise InputError(
+            f"{path}: it has no trace {name}, but {', '.join(traces)}; choose one with --trace"
+        )
+    good = np.isfinite(frequency) & np.isfinite(traces[name])
     frequency, first = np.unique(frequency[good], return_index=True)
-    if len(frequency) < max(12, good.sum() / 2):
+    if len(frequency) < _FEWEST_POINTS:
         raise InputError(f"{path}: {len(frequency)} distinct frequencies are too few for a sweep")
-    return frequency, response[good][first]
+    return frequency, traces[name][good][first], name if len(traces) > 1 else ""
 
 
-def _touchstone(path: Path, kind: str) -> tuple[Quantity, Array]:
-    # Not skrf.Network, which first tries to unpickle the file.
-    from skrf.io import Touchstone
-
-    text = io.StringIO(re.sub(r"(?<=\d),(?=\d)", ".", read_text(path)))
-    text.name = path.name.lower()
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            file = Touchstone(text)
-            hertz, matrix = file.get_sparameter_arrays()
-        port = 0 if kind == "reflection" or matrix.shape[1] == 1 else 1
-        if file.parameter != "s":
-            raise ValueError(f"it holds {file.parameter.upper()} parameters, not S")
-        return hertz * u.Hz, matrix[:, port, 0]
-    except Exception as error:  # the parser has no error type of its own
-        raise InputError(f"{path}: not a readable Touchstone file: {error}") from None
-
-
-def _text(path: Path, unit: str | None) -> tuple[Quantity, Array]:
+def read_traces(
+    path: Path, unit: str | None = None, form: str | None = None
+) -> tuple[Quantity, dict[str, Array]]:
+    """Return a file's frequencies, and each of its traces by name or number."""
+    if not is_workbook(path) and is_touchstone(path, text := read_text(path)):
+        return read_touchstone(path, text)
     table = read_columns(path)
-    named: dict[str, int] = {}
-    for column, label in enumerate(table.labels):
-        words = label.lower().replace("_", " ")
-        roles = [role for role, pattern in _ROLES.items() if re.search(pattern, words)]
-        named.setdefault(roles[0] if roles else "", column)
-    values = {role: table.values[:, column] for role, column in named.items()}
-    size = values.get(
-        "magnitude", 10 ** (values["decibels"] / 20) if "decibels" in values else None
-    )
-    phase = values.get("radians", np.radians(values["degrees"]) if "degrees" in values else None)
-    if "real" in values and "imaginary" in values:
-        response = values["real"] + 1j * values["imaginary"]
-    elif size is not None and phase is not None:
-        response = size * np.exp(1j * phase)
-    elif table.values.shape[1] >= 3 and set(named) <= {"", "frequency"}:
-        response = table.values[:, 1] + 1j * table.values[:, 2]
-    else:
+    roles = [_role(label) for label in table.labels]
+    column = roles.index("frequency") if "frequency" in roles else 0
+    others = [i for i, role in enumerate(roles) if i != column and role != "frequency"]
+    if form is not None or not any(roles[i] for i in others):
+        pair = _unlabelled(table.values[:, others], form, path)
+        roles = [pair[others.index(i) % 2] if i in others else "" for i in range(len(roles))]
+    found: dict[str, dict[str, Array]] = defaultdict(dict)
+    for i in (i for i in others if roles[i]):
+        named = re.search(r"s_?(\d)[_,]?(\d)", table.labels[i], re.IGNORECASE)
+        names = [f"S{named[1]}{named[2]}"] if named else []
+        # A trace without a name of its own, or with one that is taken, gets a number.
+        name = next(
+            n for n in (*names, *map(str, range(1, len(roles) + 1))) if roles[i] not in found[n]
+        )
+        found[name][roles[i]] = table.values[:, i]
+    if len(found) == 2 and all(len(parts) == 1 for parts in found.values()):
+        found = {
+            next(iter(found)): {role: v for parts in found.values() for role, v in parts.items()}
+        }
+    traces = {name: z for name, parts in found.items() if (z := _complex(parts, path)) is not None}
+    if not traces:
         raise InputError(
             f"{path}: a sweep needs a frequency column, and either real and imaginary parts or "
             "magnitude and phase"
         )
-    column = named.get("frequency", 0)
+    return _frequency(table, column, unit, path), traces
+
+
+def _role(label: str) -> str:
+    words = re.sub(r"[_:]", " ", label.lower())
+    return next((role for role, pattern in _ROLES.items() if re.search(pattern, words)), "")
+
+
+def _unlabelled(values: Array, form: str | None, path: Path) -> tuple[str, str]:
+    """Return the roles of a pair of columns that no header names."""
+    if form is None and values.shape[1] >= 2:
+        first, second = values[np.isfinite(values[:, :2]).all(axis=1), :2].T
+        one_sign = (first <= 0).all() or (first >= 0).all()
+        if one_sign and np.hypot(first, second).max(initial=0) > _MOST_PASSIVE:
+            raise InputError(
+                f"{path}: no header names its columns, and they may be real and imaginary parts, "
+                "or "
+                f"magnitude and phase. Say which with --form: {', '.join(FORMS)}"
+            )
+    first, second = choose("form", form or FORMS[0], FORMS).replace("db", "decibels").split("-")
+    return first, second
+
+
+def _complex(parts: dict[str, Array], path: Path) -> Array | None:
+    if "real" in parts and "imaginary" in parts:
+        return np.asarray(parts["real"] + 1j * parts["imaginary"])
+    size = parts.get("decibels", parts.get("magnitude"))
+    angle = next((parts[role] for role in ("radians", "degrees", "phase") if role in parts), None)
+    if size is None or angle is None:
+        return None
+    if "decibels" in parts or np.nanmin(size) < 0:
+        size = 10 ** (size / 20)
+    if not {"radians", "degrees"} & set(parts) and np.nanmax(np.abs(angle)) <= 2 * np.pi:
+        raise InputError(
+            f"{path}: its phase has no unit, and is so small that it may be in radians or in "
+            "degrees; "
+            f"name the unit in the header, or use --form: {', '.join(FORMS[1:])}"
+        )
+    return np.asarray(size * np.exp(1j * (angle if "radians" in parts else np.radians(angle))))
+
+
+def _frequency(table: Columns, column: int, unit: str | None, path: Path) -> Quantity:
     frequency = table.values[:, column]
     if unit is not None and frequency_unit_in(unit) is None:
         raise SpecError(f"unit: {unit!r} is not one of Hz, kHz, MHz and GHz")
-    stated = frequency_unit_in(unit or table.labels[column])
+    stated = frequency_unit_in(unit or table.labels[column]) or headers.frequency_unit(
+        table.preamble
+    )
     if stated is None:
         typical = np.nanmedian(frequency)
         if 100 <= typical < 1e6:
@@ -105,4 +170,4 @@ def _text(path: Path, unit: str | None) -> tuple[Quantity, Array]:
                 "or with --unit"
             )
         stated = u.GHz if typical < 100 else u.Hz
-    return (frequency * stated).to(u.Hz), response
+    return (frequency * stated).to(u.Hz)

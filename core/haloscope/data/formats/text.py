@@ -1,12 +1,15 @@
 """Decoding text files, however they were saved."""
 
 import codecs
+import re
+from collections.abc import Iterator
 from pathlib import Path
 
 from haloscope.basics.errors import InputError
 
 MAX_TEXT_BYTES = 2**29
 
+_SAMPLE = 2**16
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -17,7 +20,7 @@ _MARKS = (
 
 
 def read_text(path: Path) -> str:
-    """Return a file's text with Unix line ends, from UTF-8, UTF-16 or Windows-1252."""
+    """Return a file's text with Unix line ends, from Unicode or a legacy code page."""
     try:
         if (size := path.stat().st_size) > MAX_TEXT_BYTES:
             raise InputError(f"{path}: {size:,} bytes of text; the limit is {MAX_TEXT_BYTES:,}")
@@ -30,17 +33,29 @@ def read_text(path: Path) -> str:
         except UnicodeDecodeError:
             continue
         if "\0" not in text:
-            return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
-    raise InputError(f"{path}: not a text file in UTF-8, UTF-16 or Windows-1252")
+            return (
+                text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
+            ).rstrip("\x1a")
+    raise InputError(f"{path}: not a text file in UTF-8, UTF-16 or a common code page")
 
 
-def _encodings(data: bytes) -> list[str]:
+def _encodings(data: bytes) -> Iterator[str]:
     for mark, encoding in _MARKS:
         if data.startswith(mark):
-            return [encoding]
+            yield encoding
+            return
     head = data[:400]
     if len(head) >= 4 and head[1::2].count(0) > 0.4 * len(head):
-        return ["utf-16-le"]
-    if len(head) >= 4 and head[0::2].count(0) > 0.4 * len(head):
-        return ["utf-16-be"]
-    return ["utf-8", "cp1252"]
+        yield "utf-16-le"
+    elif len(head) >= 4 and head[0::2].count(0) > 0.4 * len(head):
+        yield "utf-16-be"
+    else:
+        yield "utf-8"
+        # A few symbols and accents among numbers are too little for any detector to go on.
+        words = b" ".join(re.findall(rb"\S*[\x80-\xff]{3,}\S*", data[:_SAMPLE]))
+        if words:
+            import charset_normalizer
+
+            if (best := charset_normalizer.from_bytes(words).best()) is not None:
+                yield best.encoding
+        yield from ("cp1252", "latin-1")

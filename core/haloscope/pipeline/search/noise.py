@@ -57,6 +57,8 @@ class Noise:
         The factor by which the excess was divided. If it is over 1, so was the SNR.
     reasons, distrust
         Why the noise was not taken as predicted, and why the limit cannot be trusted.
+    parts
+        For a joint search, what was done about each part's own noise.
     """
 
     scatter: Figure = Figure()
@@ -71,3 +73,4 @@ class Noise:
     widening: float = 1.0
     reasons: tuple[str, ...] = ()
     distrust: tuple[str, ...] = ()
+    parts: tuple[str, ...] = ()

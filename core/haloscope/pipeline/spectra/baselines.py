@@ -12,6 +12,7 @@ from haloscope.framework.models import Baseline, BaselineFilter, Projection
 from haloscope.framework.spec import Spec
 from haloscope.pipeline.spectra.interference import Survey
 from haloscope.pipeline.spectra.precision import outlier_threshold, relative
+from haloscope.pipeline.spectra.repeats import content_marks
 from haloscope.pipeline.spectra.selection import Selection
 
 # Past this many times the radiometer's scatter, the outlier cut follows a spectrum's own, so that
@@ -41,6 +42,8 @@ class Processed:
         The row and bin of each positive outlier, and its δ^p/σ^p.
     dead
         How many bins of each spectrum were not finite and positive.
+    marks
+        A number that identifies each spectrum's raw power.
     """
 
     spectra: Spectra
@@ -50,25 +53,27 @@ class Processed:
     outliers: tuple[Array, Array]
     outlier_excess: Array
     dead: Array
+    marks: Array
 
 
-def normalise(selection: Selection, survey: Survey, rows: Array) -> tuple[Spectra, Array]:
-    """Return spectra divided by the average baseline and masked, and their dead bins' count."""
+def normalise(selection: Selection, survey: Survey, rows: Array) -> tuple[Spectra, Array, Array]:
+    """Return spectra divided by the average baseline and masked, their dead bins and marks."""
     layout = selection.layout
     first = layout.first[rows]
-    spectra = selection.read(rows, first, layout.width)
+    raw = selection.run.read(rows, first, layout.width)
+    spectra = selection.without_dip(raw)
     dead = np.count_nonzero(spectra.bad, axis=1) if spectra.bad.any() else np.zeros(len(rows), int)
     bad = spectra.bad | take_windows(survey.flagged, first, layout.width)
     if (masked := selection.masked(rows, spectra.start, layout.width)) is not None:
         bad |= masked
     power = relative(spectra)
     power *= (1 / take_windows(survey.average, first, layout.width)).astype(power.dtype)
-    return attrs.evolve(spectra, power=power, bad=bad), dead
+    return attrs.evolve(spectra, power=power, bad=bad), dead, content_marks(raw)
 
 
 def remove_baselines(selection: Selection, survey: Survey, rows: Array) -> Processed:
     """Return the processed spectra of the run's `rows`."""
-    spectra, dead = normalise(selection, survey, rows)
+    spectra, dead, marks = normalise(selection, survey, rows)
     spec = selection.spec
     unused = guarded_bins(spectra.bad, spec.baseline.buffer)
     scale = np.maximum(spectra.scatter / spectra.sigma / _ALLOWED_SCATTER, 1)
@@ -90,6 +95,7 @@ def remove_baselines(selection: Selection, survey: Survey, rows: Array) -> Proce
         outliers=(row[high], column[high]),
         outlier_excess=value[high],
         dead=dead,
+        marks=marks,
     )
 
 

@@ -15,6 +15,7 @@ from haloscope.pipeline.spectra.baselines import filter_again, remove_baselines
 from haloscope.pipeline.spectra.combined import Combined
 from haloscope.pipeline.spectra.interference import Survey
 from haloscope.pipeline.spectra.readout import Readout, overlap
+from haloscope.pipeline.spectra.repeats import check_distinct
 from haloscope.pipeline.spectra.rescaling import on_resonance, sensitivity
 from haloscope.pipeline.spectra.response import Response
 from haloscope.pipeline.spectra.selection import Selection, all_cut
@@ -91,6 +92,7 @@ def combine(selection: Selection, survey: Survey, executor: Executor | None = No
     if not used.size:
         raise all_cut(run, cuts)
 
+    check_distinct(run, columns["content_mark"].value)
     resonant = on_resonance(run, used, selection.spec)
     for name, values in zip(("signal_power", "noise_temperature"), resonant, strict=True):
         columns[name] = np.full(len(run), np.nan) << values.unit
@@ -198,6 +200,7 @@ def _process_batch(shared: tuple[Selection, Survey], rows: Array) -> _Partial:
             "scatter": np.sqrt(np.maximum(variance, 0)) << u.one,
             "outliers": np.bincount(processed.outliers[0], minlength=len(rows)) << u.one,
             "dead_bins": processed.dead << u.one,
+            "content_mark": processed.marks << u.one,
             "band_start": spectra.start,
         },
     )

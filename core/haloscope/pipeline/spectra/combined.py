@@ -97,13 +97,51 @@ class Combined:
         """The covariance of `excess` that noise should give, by lag."""
         return self.readout.applied(self.response).covariance
 
+    def padded(self, before: int, after: int) -> "Combined":
+        """Return the spectrum with so many empty bins below and above."""
+
+        def pad(
+            values: Array, axis: int = -1, by: tuple[int, int] = (before, after), fill: float = 0
+        ) -> Array:
+            widths = [by if i == axis % values.ndim else (0, 0) for i in range(values.ndim)]
+            return np.pad(values, widths, constant_values=fill) if values.size else values
+
+        cell, grid = self.response.cell, self.grid
+        local = pad(self.response.local, 0, (round(before / cell), after // cell + 1))
+        return attrs.evolve(
+            self,
+            grid=attrs.evolve(
+                grid, start=grid.start - before * grid.bin_width, size=grid.size + before + after
+            ),
+            sums=pad(self.sums),
+            response=attrs.evolve(self.response, local=local),
+            recurrent=self.recurrent + before,
+            restored=self.restored + np.array([[before], [0]]),
+            wide=self.wide and self.wide.padded(before, after),
+            odd=pad(self.odd),
+            skew=pad(self.skew),
+            parts=pad(self.parts, 0, fill=1),
+        )
+
+    def scaled(self, factor: float) -> "Combined":
+        """Return the spectrum in units of a signal `factor` times as strong."""
+        powers = np.array([[factor], [factor**2]])
+        return attrs.evolve(
+            self,
+            sums=self.sums * powers[..., None],
+            restored=self.restored * np.array([[1], [factor]]),
+            wide=self.wide and self.wide.scaled(factor),
+            odd=self.odd * powers,
+            skew=self.skew * factor**3,
+        )
+
     def crop(self, first: int, count: int) -> "Combined":
         """Return at least `count` bins from `first`, as far as the grid has them.
 
         So few bins cannot show how the noise behaves, and its measurements are left out.
         """
-        cell, stop = self.response.cell, min(first + count, self.grid.size)
-        first = max(first, 0) // cell * cell
+        cell, stop = self.response.cell, int(np.clip(first + count, 1, self.grid.size))
+        first = int(np.clip(first, 0, stop - 1)) // cell * cell
         start = self.grid.start + first * self.grid.bin_width
         return Combined(
             grid=attrs.evolve(self.grid, start=start, size=stop - first),

@@ -206,7 +206,7 @@ def _with_average(result: Survey, task: _Task, average: Array, overlap: Array) -
 def _add_batch(task: _Task, rows: Array) -> tuple[Array, Array]:
     """Return the weighted sums of a batch's spectra, and of their weights, for each bucket."""
     selection = task.selection
-    spectra = selection.read(rows, task.first, task.count)
+    spectra = selection.without_dip(selection.run.read(rows, task.first, task.count))
     masked = selection.masked(rows, spectra.start, task.count)
     bad = spectra.bad if masked is None else spectra.bad | masked
     power = relative(spectra)

@@ -117,18 +117,20 @@ def _fit_grid(run: Run, rows: Array, frequency: Array, count: int) -> Grid:
     """Return the grid that covers every band, shifted to move the spectra least."""
     width = float(run.bin_width.to_value(u.Hz))
     exact = (frequency - frequency.min()) / width
-    if exact.max() + count > MAX_SCAN_BINS:
-        ends = " to ".join(run.label(rows[i]) for i in (exact.argmin(), exact.argmax()))
-        raise InputError(
-            f"the scan spans {exact.max() + count:,.0f} bins of {width:g} Hz, from {ends}; the "
-            f"limit is {MAX_SCAN_BINS:,}. Check their frequencies, or analyse the scan in parts"
-        )
-    check_memory(
-        _BYTES_A_BIN * (exact.max() + count),
-        f"{run.origin.name}: a scan of {exact.max() + count:,.0f} bins",
-        "analyse it in parts, or check the spectra's frequencies",
-    )
+    ends = " to ".join(run.label(rows[i]) for i in (exact.argmin(), exact.argmax()))
+    check_scan_size(exact.max() + count, run.bin_width, "the scan", ends)
     shift = round(float(np.angle(np.exp(2j * np.pi * exact).sum())) / (2 * np.pi), 4)
     position = np.rint(exact - shift)
     start = frequency.min() + (shift + position.min()) * width
     return Grid(start=start * u.Hz, bin_width=run.bin_width, size=int(np.ptp(position)) + count)
+
+
+def check_scan_size(bins: float, width: Quantity, name: str, ends: str) -> None:
+    """Refuse a grid that is past the size limit, or will not fit in memory."""
+    scan, remedy = (
+        f"{name} spans {bins:,.0f} bins of {width:g}, from {ends}",
+        "their frequencies, or analyse the scan in parts",
+    )
+    if bins > MAX_SCAN_BINS:
+        raise InputError(f"{scan}; the limit is {MAX_SCAN_BINS:,}. Check {remedy}")
+    check_memory(_BYTES_A_BIN * bins, f"{scan}, and", f"check {remedy}")

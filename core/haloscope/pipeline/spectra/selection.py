@@ -19,6 +19,7 @@ from haloscope.framework.spec_tables import Band
 from haloscope.framework.windows import FINE_BINS, USUAL_BINS, Window, choose_window, line_width
 from haloscope.pipeline.spectra.dip import Dip, measure_dip
 from haloscope.pipeline.spectra.layout import Grid, Layout, lay_out
+from haloscope.pipeline.spectra.plausibility import implausible
 from haloscope.pipeline.spectra.readout import Readout
 
 # A filter four times as wide takes 2% of a line's SNR, so more would gain nothing. One that is
@@ -93,9 +94,8 @@ class Selection:
     notes: tuple[str, ...] = ()
     filter_reason: str = ""
 
-    def read(self, rows: Array, first: int | Array, count: int) -> Spectra:
-        """Read part of some spectra, as `Run.read` does, without the cavity's dip."""
-        spectra = self.run.read(rows, first, count)
+    def without_dip(self, spectra: Spectra) -> Spectra:
+        """Return spectra with the cavity's dip divided out, if it is to be."""
         if self.dip is None:
             return spectra
         return attrs.evolve(
@@ -146,6 +146,11 @@ class Selection:
 
 def select_spectra(run: Run, spec: Spec, workers: int, grid: Grid | None) -> Selection:
     """Calibrate a run, cut its bad spectra, and lay out the rest for the filter's first choice."""
+    if run.mixed:
+        raise InputError(
+            f"{run.origin.name}: its spectra differ in length or bin width. A first scan may, but "
+            "a rescan or a single stage takes one kind at a time"
+        )
     spec = attrs.evolve(spec, spectrometer=spec.spectrometer.resolve(run))
     run, found = _cut(run, spec, workers)
     reasons, cuts = _reasons(run, found)
@@ -174,7 +179,10 @@ def select_spectra(run: Run, spec: Spec, workers: int, grid: Grid | None) -> Sel
         layout=layout,
         window=window,
         wide_filter=_wide_filter(baseline, layout) if spec.method.whitens else None,
-        warnings=tuple(text for _, findings in found for text in findings.warnings),
+        warnings=(
+            *(text for _, findings in found for text in findings.warnings),
+            *implausible(run, rows, spec),
+        ),
         readout=readout,
         widths=widths,
         given_band=given_band,
@@ -204,7 +212,6 @@ def with_filter(
 def _cut(run: Run, spec: Spec, workers: int) -> tuple[Run, list[tuple[Model, Findings]]]:
     """Return the calibrated run, and what each calibration and cut found."""
     run, found = calibrate(run, spec, workers)
-    run.check(np.flatnonzero(_reasons(run, found)[0] == ""))
     for cut in spec.cuts.values():
         findings = cut.apply(run)
         run = run.with_columns(findings.columns)

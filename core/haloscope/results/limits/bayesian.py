@@ -53,11 +53,11 @@ class BayesianUpdate:
             i for i, g in enumerate(trials[:-1]) if self.log_aggregate(g) > _log_update(confidence)
         ]
         low, high = trials[above[-1] : above[-1] + 2] if above else trials[:2]
-        for _ in range(30):
-            middle = (low + high) / 2
-            still_above = self.log_aggregate(middle) > _log_update(confidence)
-            low, high = (middle, high) if still_above else (low, middle)
-        return float(high)
+        if not above or self.log_aggregate(high) > _log_update(confidence):
+            return float(high if above else low)
+        from scipy.optimize import brentq
+
+        return float(brentq(lambda g: self.log_aggregate(g) - _log_update(confidence), low, high))
 
 
 def bayesian_update(result: Result) -> BayesianUpdate:

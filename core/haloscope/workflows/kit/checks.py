@@ -24,7 +24,8 @@ from haloscope.pipeline import Combined, grand_spectrum
 from haloscope.pipeline.spectra.response import measure_response, single_response
 from haloscope.results.health import Health
 from haloscope.results.result import Result
-from haloscope.workflows.analysis import analyse, search_again, simulate
+from haloscope.workflows.analysis import analyse, simulate
+from haloscope.workflows.searching import search_again
 
 # The detector of the plain simulated scan, on which models without an experiment are tried.
 _BENCH = {"detector.magnetic_field": "8 T", "detector.volume": "1.2 L"}

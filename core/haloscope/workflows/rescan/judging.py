@@ -18,15 +18,18 @@ from haloscope.framework.injection import Axion, add_silently
 from haloscope.framework.registry import Registry
 from haloscope.framework.spec import Spec
 from haloscope.pipeline import Executor, grand_spectrum, select
+from haloscope.pipeline.search.joint import on_grid
 from haloscope.pipeline.search.limit import open_bins
 from haloscope.results.provenance import provenance
-from haloscope.results.result import Rescan, Result
+from haloscope.results.result import Rescan, Result, Scan
 from haloscope.results.resultfile import as_result
 from haloscope.results.verdicts import NOT_RESCANNED, PERSISTENT, REJECTED, Verdict
-from haloscope.workflows.analysis import Data, announced, as_run, process
+from haloscope.workflows.analysis import Data, as_run, process
 from haloscope.workflows.blinding import blind_again
+from haloscope.workflows.joining import shared_spectra
 from haloscope.workflows.rescan.signals import fit_signal
-from haloscope.workflows.rescan.targets import rescan_confidence, rescan_spec, target_snr
+from haloscope.workflows.rescan.targets import rescan_confidence, rescan_spec, seen_by, target_snr
+from haloscope.workflows.searching import announced
 
 # An excess this large is persistent, even where a deep rescan shows it to lie under the limit.
 _ALWAYS_PERSISTENT = 5.0
@@ -65,18 +68,35 @@ def analyse_rescan(
     result, executor = as_result(result, registry), executor or Executor()
     spec = rescan_spec(result, dict(settings or {}))
     run = as_run(spec, data)
+    # A joint search is rescanned with the instrument of any one of its parts.
+    part = next((part for part in result.parts if _alike(part.scan, run)), None)
+    if part is not None and part.scan is not result.scan:
+        spec = rescan_spec(seen_by(result, part), dict(settings or {}))
+    first = result.scan if part is None else part.scan
     inputs = input_hashes(run.origin)
-    _check_belongs(result, run)
+    _check_belongs(result, first, run)
     run = blind_again(_with_software_axions(result, run, spec), spec, result.provenance, secret)
     _check_new(result, run, inputs)
 
-    selection = select(run, spec, workers=executor.workers, grid=result.scan.combined.grid)
+    selection = select(
+        run,
+        spec,
+        workers=executor.workers,
+        grid=first.combined.grid if first is result.scan else None,
+    )
     # The rescan's own filter suits its long exposures, and its plan assumed it.
     selection = attrs.evolve(selection, wide_filter=None)
-    scan = process(selection, result.scan.survey.for_other_data(), executor)
+    scan = process(selection, first.survey.for_other_data(), executor)
+    used = [part.scan for part in result.parts] + [rescan.scan for rescan in result.rescans]
+    if any(shared_spectra(scan, earlier) for earlier in used):
+        raise InputError(
+            f"{run.origin.name} repeats data that this search has used; a rescan must be new data"
+        )
     rescan = Rescan(
         scan=scan,
-        grand=grand_spectrum(scan.combined, selection.spec),
+        grand=grand_spectrum(scan.combined, selection.spec)
+        if first is result.scan
+        else on_grid(result.grand, scan.combined, selection.spec),
         target_snr=target_snr(spec, int(result.unsettled.sum()), result.grand),
         provenance=provenance(run, spec, selection.spec, inputs),
     )
@@ -122,10 +142,15 @@ def _shares_spectra(earlier: Mapping[str, str], inputs: Mapping[str, str]) -> bo
     return len(shared) > 1 or (len(shared) == 1 and min(len(earlier), len(inputs)) == 1)
 
 
-def _check_belongs(result: Result, run: Run) -> None:
+def _alike(scan: Scan, run: Run) -> bool:
+    width, bins = scan.combined.grid.bin_width, len(scan.survey.average)
+    return run.bins == bins and bool(u.isclose(run.bin_width, width, rtol=0.1 / bins))
+
+
+def _check_belongs(result: Result, scan: Scan, run: Run) -> None:
     """Refuse data that cannot be a rescan of this search."""
     first, name = result.provenance, run.origin.name
-    width, bins = result.scan.combined.grid.bin_width, len(result.scan.survey.average)
+    width, bins = scan.combined.grid.bin_width, len(scan.survey.average)
     if not result.unsettled.any():
         raise InputError(f"{first['name']} has no open candidates, so there is nothing to rescan")
     if run.origin.search not in ("", first["search"]):
@@ -135,7 +160,7 @@ def _check_belongs(result: Result, run: Run) -> None:
         )
     if run.origin.simulated and not first["simulated"]:
         raise InputError(f"{name} is simulated, and cannot settle the candidates of a real search")
-    if run.bins != bins or not u.isclose(run.bin_width, width, rtol=0.1 / bins):
+    if not _alike(scan, run):
         raise InputError(
             f"{name} belongs to another search: its spectra have {run.bins} bins of "
             f"{run.bin_width:g}, and the first scan's have {bins} of {width:g}"

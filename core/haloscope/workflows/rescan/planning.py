@@ -15,7 +15,13 @@ from haloscope.framework.spec import Spec
 from haloscope.pipeline.spectra.baselines import guarded_bins
 from haloscope.results.result import Result
 from haloscope.results.resultfile import as_result
-from haloscope.workflows.rescan.targets import rescan_spec, snr_rate, target_snr, time_needed
+from haloscope.workflows.rescan.targets import (
+    best_part,
+    rescan_spec,
+    snr_rate,
+    target_snr,
+    time_needed,
+)
 
 
 def plan_rescan(
@@ -50,7 +56,11 @@ def plan_rescan(
         if not groups or at - frequency[groups[-1][0]] >= within:
             groups.append([])
         groups[-1].append(i)
-    chosen = [_tune(result, spec, target, frequency[g], coupling[g], linewidth) for g in groups]
+    chosen = []
+    for group in groups:
+        seen = best_part(result, frequency[group].mean())
+        own = spec if seen is result else rescan_spec(seen, dict(settings or {}))
+        chosen.append(_tune(seen, own, target, frequency[group], coupling[group], _linewidth(seen)))
     every = np.ones(len(groups), int)
     return Plan(
         cavity_frequency=np.array([cavity for cavity, _ in chosen]) * u.Hz,

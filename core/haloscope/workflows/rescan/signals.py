@@ -15,6 +15,7 @@ from haloscope.framework.spec_tables import Search
 from haloscope.pipeline import Combined, Grand, grand_spectrum
 from haloscope.results.result import Result, Scan
 from haloscope.results.verdicts import Signal
+from haloscope.workflows.rescan.targets import best_part
 
 # The share by which the calibration or the filter may misjudge the wings against the core.
 _WING_ERROR = 0.1
@@ -39,10 +40,20 @@ def fit_signal(result: Result, spec: Spec, bins: Array) -> Signal:
         misalignment=None,
     )
     fine = attrs.evolve(spec, search=search)
-    margin = 4 * window.length
-    first, count = (bins[0] - margin) * window.rebin, (len(bins) + 2 * margin) * window.rebin
-    scans = [result.scan, *(rescan.scan for rescan in result.rescans)]
-    parts = [scan.combined.crop(first, count) for scan in scans]
+    # The bins near the candidate, with room for the line and for its window.
+    margin, lead = 4 * window.length, result.scan.combined.grid
+    low = lead.start + (bins[0] - margin) * result.grand.step
+    span = (len(bins) + 2 * margin) * result.grand.step
+    scans = [
+        best_part(result, result.grand.frequency[bins].mean()).scan,
+        *(rescan.scan for rescan in result.rescans),
+    ]
+    parts = [
+        whole.crop(
+            *(round(float(v / whole.grid.bin_width)) for v in (low - whole.grid.start, span))
+        )
+        for whole in (scan.combined for scan in scans)
+    ]
     parts = [
         attrs.evolve(p, sums=p.sums / g.widening**2) for p, g in zip(parts, grands, strict=True)
     ]

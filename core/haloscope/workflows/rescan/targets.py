@@ -12,7 +12,7 @@ from haloscope.basics.errors import SpecError
 from haloscope.framework.spec import Spec
 from haloscope.pipeline import Combined, Grand, expected_candidates, grand_spectrum
 from haloscope.pipeline.spectra.response import single_response
-from haloscope.results.result import Result
+from haloscope.results.result import Part, Result
 
 
 def rescan_spec(result: Result, settings: dict[str, object] | None = None) -> Spec:
@@ -27,6 +27,30 @@ def rescan_spec(result: Result, settings: dict[str, object] | None = None) -> Sp
         baseline=baseline.resolve(spec.interference.half_width or 1),
         cuts={**spec.cuts, **spec.rescan.cuts},
     )
+
+
+def seen_by(result: Result, part: Part) -> Result:
+    """Return a joint result as if one of its parts were the whole, to rescan with its
+    instrument.
+    """
+    return attrs.evolve(
+        result, scan=part.scan, provenance={**result.provenance, "spec": part.provenance["spec"]}
+    )
+
+
+def best_part(result: Result, frequency: Quantity) -> Result:
+    """Return the result as the part that is most sensitive at `frequency` sees it."""
+
+    def depth(part: Part) -> float:
+        grid = part.scan.combined.grid
+        index = round(float((frequency - grid.start) / grid.bin_width))
+        return (
+            float(part.scan.combined.sums[1, :, index].sum() * grid.bin_width.value)
+            if 0 <= index < grid.size
+            else 0
+        )
+
+    return seen_by(result, max(result.parts, key=depth)) if result.others else result
 
 
 def rescan_confidence(spec: Spec) -> float:

@@ -1,0 +1,196 @@
+"""The reader of named arrays, in HDF5, npz, MATLAB and ROOT files."""
+
+from collections.abc import Mapping, Sequence
+from fnmatch import fnmatchcase
+from pathlib import Path
+from typing import Any
+
+import astropy.units as u
+import attrs
+import numpy as np
+from astropy.units import Quantity
+
+from haloscope.basics.errors import InputError, choices
+from haloscope.basics.fields import setting
+from haloscope.basics.units import parse_unit
+from haloscope.data import labels
+from haloscope.data.arrays import Linear, per_spectrum
+from haloscope.data.axes import row_axes
+from haloscope.data.formats import headers
+from haloscope.data.formats.containers import SUFFIXES, Entry, open_container
+from haloscope.data.formats.folders import find_files
+from haloscope.data.formats.sheets import bracketed
+from haloscope.data.joins import join_runs, settled
+from haloscope.data.run import Origin, Run
+from haloscope.framework.models import Reader
+
+Entries = Mapping[str, Entry]
+
+
+@attrs.frozen(kw_only=True)
+class ArrayReader(Reader):
+    """Files that each hold one spectrum or many.
+
+    A name may end in its unit, as in ``"spectra/freq [MHz]"``, and may hold a ``*`` that matches
+    one array in each file.
+
+    Attributes
+    ----------
+    power, frequency
+        The spectra, and their bins' centres. Without `frequency`, the log gives each spectrum's
+        ``start_frequency`` and ``stop_frequency``.
+    columns
+        The dataset or attribute that holds each column of the log.
+    spectra_in
+        Whether each spectrum is one of the stored ``"rows"`` or ``"columns"``, if no shape says.
+    sideband
+        Set it if the frequencies are IF: RF is ``local_oscillator`` plus or minus IF.
+    """
+
+    name = "arrays"
+
+    power: str
+    frequency: str | None = None
+    columns: Mapping[str, str] = attrs.field(factory=dict)
+    spectra_in: str | None = setting(None, choices=("rows", "columns"))
+    sideband: str | None = setting(None, choices=("upper", "lower"))
+
+    def read(self, paths: Sequence[Path]) -> Run:
+        runs = []
+        for path in find_files(paths, SUFFIXES, "files of arrays"):
+            with open_container(path) as entries:
+                runs.append(self._read_file(path, entries))
+        return join_runs(runs)
+
+    def _read_file(self, path: Path, entries: Entries) -> Run:
+        entry, unit = _find(entries, self.power, "reader.power")
+        if entry.dtype.kind not in "fiu" or sum(size > 1 for size in entry.shape) not in (1, 2):
+            raise InputError(
+                f"{self.power!r} is {entry.dtype} of shape {entry.shape}, and not real spectra"
+            )
+        given = {}
+        for name, source in self.columns.items():
+            found, stated = _find(entries, source, f"reader.columns.{name}")
+            given[f"{name} [{stated}]" if stated else name] = found.load().squeeze()
+        columns = labels.from_mapping(given, str(path))
+        axis, hertz = self._axis(entries)
+        power = self._oriented(entry.rows(), axis, columns)
+        count, bins = power.shape
+        log = {
+            "first_frequency": np.nan * u.Hz,
+            "bin_step": np.nan * u.Hz,
+            "bin_count": bins * u.one,
+        }
+        if axis is not None:
+            axis = (
+                axis
+                if axis.shape in ((1, bins), (count, bins))
+                and not (count == bins and self.spectra_in == "columns" and axis.shape[0] > 1)
+                else axis.turned()
+            )
+            first, step = row_axes(axis, hertz, repr(self.frequency))
+            side = -1 if self.sideband == "lower" else 1
+            log |= {
+                "first_if" if self.sideband else "first_frequency": side * first,
+                "bin_step": side * step,
+            }
+        if "averages" not in columns:
+            log["integration_time"] = np.nan * u.s
+        linked = [file for file in getattr(power, "files", ()) if not file.samefile(path)]
+        return settled(
+            Run(
+                power=_linear(power, unit),
+                step=1 * u.Hz,
+                log={
+                    name: per_spectrum(v, count, name, path) for name, v in (log | columns).items()
+                },
+                sources=(str(path),) * count,
+                origin=Origin(name=path.name, files=(path, *linked)),
+            )
+        )
+
+    def _axis(self, entries: Entries) -> tuple[Any, u.UnitBase]:
+        if self.frequency is None:
+            return None, u.Hz
+        entry, text = _find(entries, self.frequency, "reader.frequency")
+        try:
+            if (unit := parse_unit(text)).is_equivalent(u.Hz):
+                return entry.rows(), unit
+        except (ValueError, TypeError):
+            pass
+        raise InputError(
+            f'reader.frequency needs a unit of frequency, as in "{bracketed(self.frequency)[0]} '
+            '[Hz]"'
+        )
+
+    def _oriented(self, power: Any, axis: Any, columns: Mapping[str, Quantity]) -> Any:
+        """Return the power with a spectrum in each row, as the other arrays' lengths show it."""
+        if power.shape[0] == 1:
+            options = [power]
+        else:
+            options = {"rows": [power], "columns": [power.turned()]}.get(
+                self.spectra_in or "", [power, power.turned()]
+            )
+        if axis is not None:
+            options = [
+                p for p in options if axis.shape in ((1, p.shape[1]), p.shape, p.shape[::-1])
+            ]
+            if not options:
+                raise InputError(
+                    f"{self.power!r} has shape {power.shape}, which does not fit "
+                    f"{self.frequency!r}, of shape {axis.shape}"
+                )
+        lengths = {len(values) for values in columns.values() if values.size > 1}
+        options = [p for p in options if lengths <= {p.shape[0]}] or options[:1]
+        if len(options) > 1 and axis is not None and axis.shape[0] > 1:
+            options = [
+                p
+                for p, a in zip(options, (axis, axis.turned()), strict=True)
+                if _is_axis(a) and a.shape == p.shape
+            ] or options
+        if len(options) > 1:
+            raise InputError(
+                f"{self.power!r} has shape {power.shape}, so a spectrum may be a row or a column; "
+                'say which with reader.spectra_in = "rows" or "columns"'
+            )
+        return options[0]
+
+
+def _is_axis(rows: Any) -> bool:
+    try:
+        row_axes(rows, u.Hz, "")
+    except InputError:
+        return False
+    return True
+
+
+def _find(entries: Entries, label: str, key: str) -> tuple[Entry, str]:
+    """Return the array that a spec names, and its unit: the spec's, or else the file's."""
+    name, unit = bracketed(label)
+    name = name.strip("/").replace("@", "/").lstrip("/")
+    depth = name.count("/")
+    found = (
+        [name]
+        if name in entries
+        else [
+            known
+            for known in entries
+            if known.lower() == name.lower().replace(".", "/")
+            or (fnmatchcase(known, name) and known.count("/") == depth)
+        ]
+    )
+    if len(found) != 1:
+        cause = f"{len(found)} arrays match" if found else "there is no array"
+        raise InputError(f"{key}: {cause} {name!r}. {choices(name, list(found or entries)[:60])}")
+    return entries[found[0]], unit or entries[found[0]].unit
+
+
+def _linear(power: Any, unit: str) -> Any:
+    scale = headers.power_scale(unit)
+    if scale in (headers.DECIBELS, headers.AMPLITUDE):
+        return Linear(power, decibels=scale == headers.DECIBELS)
+    if np.mean(power[np.zeros(1, int), slice(0, power.shape[1])] < 0) > 0.5:
+        raise InputError(
+            'the power is negative; if it is in decibels, end reader.power with "[dBm]"'
+        )
+    return power

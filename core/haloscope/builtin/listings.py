@@ -1,0 +1,147 @@
+"""Tables that list a file for each row, and the sweeps that they may list beside it."""
+
+import re
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import astropy.units as u
+import attrs
+import numpy as np
+from astropy.units import Quantity
+
+from haloscope.basics.errors import InputError
+from haloscope.basics.executor import Executor
+from haloscope.data.cavity import fit_cavity
+from haloscope.data.formats.folders import find_files
+from haloscope.data.formats.logtable import LogTable, read_table
+from haloscope.data.formats.sweeps import read_sweep
+
+# A fit is bad if its residual is this many times the sweep's noise, and this share of the circle.
+_MISFIT, _RESIDUAL = 3, 0.05
+_FITTED = {"cavity_frequency": u.Hz, "loaded_q": u.one, "coupling": u.one}
+
+
+@attrs.frozen(kw_only=True, eq=False)
+class Listing:
+    """A table's rows: their `places`, their `files` (None where the cell is empty) and their `log`.
+
+    `inputs` are all the files behind them, and `notes` say which values could not be had.
+    """
+
+    name: str
+    places: list[str]
+    files: list[Path | None]
+    log: dict[str, Quantity]
+    inputs: tuple[Path, ...]
+    notes: tuple[str, ...]
+
+
+def read_listings(paths: Sequence[Path]) -> list[Listing]:
+    """Read each table, or the one table in each folder, and refuse a file that is listed twice."""
+    listings = [_read(_table_in(path) if path.is_dir() else path) for path in paths]
+    seen: dict[Path, str] = {}
+    for listing in listings:
+        for file, place in zip(listing.files, listing.places, strict=True):
+            if file is not None and seen.setdefault(file.resolve(), place) != place:
+                raise InputError(
+                    f"{place}: {file.name} is listed twice; see {seen[file.resolve()]}"
+                )
+    return listings
+
+
+def _read(path: Path) -> Listing:
+    table = read_table(path, ("file",))
+    log, notes = table.columns()
+    log.pop("first_frequency", None)
+    files = _files(table, "file", path)
+    if not any(files):
+        raise InputError(f"{table.places[0]}: no file is named")
+    notes += [
+        f"{place}: no file is named"
+        for file, place in zip(files, table.places, strict=True)
+        if not file
+    ]
+    inputs = [path, *files]
+    # Transmission comes last, because it gives the frequency and Q with the least background.
+    for kind in ("reflection", "transmission"):
+        if f"{kind}_file" in table.names:
+            sweeps = _files(table, f"{kind}_file", path)
+            fitted, faults = _fit_sweeps(sweeps, kind, table.places)
+            log, notes, inputs = log | fitted, notes + faults, inputs + sweeps
+    return Listing(
+        name=path.name,
+        places=table.places,
+        files=files,
+        log=log,
+        inputs=tuple(dict.fromkeys(filter(None, inputs))),
+        notes=tuple(notes),
+    )
+
+
+def _files(table: LogTable, name: str, path: Path) -> list[Path | None]:
+    cells = zip(table.texts(name), table.places, strict=True)
+    return [_locate(path.parent, text, place) if text else None for text, place in cells]
+
+
+def _fit_sweeps(
+    files: list[Path | None], kind: str, places: list[str]
+) -> tuple[dict[str, Quantity], list[str]]:
+    """Return the fitted columns, with NaN where a fit is bad, and why each of those is."""
+
+    def fit(file: Path | None) -> tuple[list[float], str]:
+        if file is None:
+            return [np.nan] * 3, "no file is named"
+        found = fit_cavity(*read_sweep(file, kind), kind)
+        poor = found.misfit[0] > _MISFIT and found.residual[0] > _RESIDUAL
+        failure = found.failure[0] or ("one resonance does not describe it" if poor else "")
+        values = [found.frequency[0].to_value(u.Hz), found.loaded_q[0], found.coupling[0]]
+        return ([np.nan] * 3, f"{file.name}: {failure}") if failure else (values, "")
+
+    distinct = list(dict.fromkeys(files))
+    with ThreadPoolExecutor(Executor().workers) as pool:
+        fits = dict(zip(distinct, pool.map(fit, distinct), strict=True))
+    values = np.array([fits[file][0] for file in files]).T
+    columns = {name: v * unit for (name, unit), v in zip(_FITTED.items(), values, strict=True)}
+    if kind == "transmission":
+        del columns["coupling"]
+    faults = [
+        f"{place}: the {kind} sweep cannot be used: {fits[f][1]}"
+        for f, place in zip(files, places, strict=True)
+        if fits[f][1]
+    ]
+    return columns, faults
+
+
+def _table_in(folder: Path) -> Path:
+    """Return the one file in a folder that has the look of a table of spectra."""
+
+    def has_header(path: Path) -> bool:
+        with path.open("rb") as file:
+            head = file.read(8192).replace(b"\0", b"").lower()
+        return path.suffix.lower() == ".xlsx" or bool(
+            re.search(rb"(?m)(^\W*|[,;\t|] *)\"?file(_?name)?\"?(\s*[,;\t|]|\s*$| +\w+_)", head)
+        )
+
+    tables = [
+        p
+        for p in find_files([folder], (".csv", ".tsv", ".txt", ".ecsv", ".xlsx"), "table")
+        if has_header(p)
+    ]
+    if len(tables) != 1:
+        found = ", ".join(path.name for path in tables[:5]) or "none"
+        raise InputError(f"{folder}: name the table of spectra; the likely ones here are: {found}")
+    return tables[0]
+
+
+def _locate(folder: Path, name: str, place: str) -> Path:
+    """Find a listed file, allowing for a table that was written on Windows."""
+    path = folder / name.replace("\\", "/")
+    if not path.is_file() and path.parent.is_dir():
+        alike = [
+            other for other in path.parent.iterdir() if other.name.lower() == path.name.lower()
+        ]
+        path = alike[0] if len(alike) == 1 else path
+    if not path.is_file():
+        raise InputError(f"{place}: there is no file {path}")
+    return path

@@ -1,0 +1,229 @@
+"""Files of named arrays: HDF5, numpy's npz, MATLAB's mat and ROOT."""
+
+import contextlib
+import zipfile
+import zlib
+from collections.abc import Callable, Iterator
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import attrs
+import h5py
+import numpy as np
+
+from haloscope.basics.arrays import Array
+from haloscope.basics.errors import InputError
+from haloscope.data.arrays import Rows
+from haloscope.data.formats import hdf5
+from haloscope.data.formats.stored import StoredArray
+
+SUFFIXES = (".h5", ".hdf5", ".hdf", ".nxs", ".npz", ".mat", ".root")
+# An array this small is read at once, which spares a file's opening for each batch.
+_SMALL = 2**16
+# A branch of a ROOT tree is read this many entries at a time.
+_ENTRIES = 64
+
+
+@attrs.frozen(eq=False)
+class Entry:
+    """An array in a file, with the `unit` that the file gives it.
+
+    `load` reads it whole. `stream`, where there is one, gives it as rows that stay on disk.
+    """
+
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    load: Callable[[], Array]
+    stream: Callable[[], Any] | None = None
+    unit: str = ""
+
+    def rows(self) -> Any:
+        """Return it with two axes. A vector is one row, however it was stored."""
+        if sum(size > 1 for size in self.shape) < 2:
+            return Rows(self.load().ravel())
+        if self.stream is None or len(self.shape) != 2 or np.prod(self.shape) <= _SMALL:
+            return Rows(self.load().squeeze())
+        return self.stream()
+
+
+@contextlib.contextmanager
+def open_container(path: Path) -> Iterator[dict[str, Entry]]:
+    """Yield a file's arrays by name. Its kind is told by its content."""
+    with path.open("rb") as file:
+        start = file.read(8)
+    kinds: dict[bytes, Any] = {b"PK": _npz, b"root": _root, b"MATLAB": _mat}
+    opener = next((kind for mark, kind in kinds.items() if start.startswith(mark)), None)
+    if h5py.is_hdf5(path):
+        opener = _hdf5
+    if opener is None:
+        raise InputError(f"{path}: not an HDF5, npz, MATLAB or ROOT file")
+    try:
+        with opener(path) as entries:
+            yield entries
+    except InputError as error:
+        raise InputError(str(error) if str(path) in str(error) else f"{path}: {error}") from None
+    except (OSError, ValueError, EOFError, KeyError, zipfile.BadZipFile) as error:
+        raise InputError(f"{path}: the file is truncated or damaged: {error}") from None
+
+
+def _held(value: Any) -> Entry:
+    array = np.asarray(value)
+    return Entry(array.shape, array.dtype, lambda: array)
+
+
+def _text(value: Any) -> str:
+    value = np.asarray(value).ravel()[0] if np.size(value) else ""
+    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+
+
+@contextlib.contextmanager
+def _hdf5(path: Path) -> Iterator[dict[str, Entry]]:
+    """An attribute is named as a dataset in its place would be."""
+    entries: dict[str, Entry] = {}
+
+    def load(dataset: h5py.Dataset) -> Array:
+        hdf5.check_filters(dataset)
+        return np.asarray(dataset[()])
+
+    def walk(node: Any, name: str, above: tuple[Any, ...]) -> None:
+        if isinstance(node, h5py.Dataset) and node.shape is not None:
+            unit = _text(node.attrs.get("unit", node.attrs.get("units", "")))
+            entries[name] = Entry(
+                node.shape,
+                node.dtype,
+                partial(load, node),
+                partial(StoredArray.in_hdf5, path, name, node),
+                unit,
+            )
+            for field in node.dtype.names or ():
+                kind = node.dtype[field]
+                entries[f"{name}/{field}"] = Entry(
+                    node.shape + kind.shape, kind.base, partial(node.__getitem__, field)
+                )
+        for key in node.attrs:
+            with contextlib.suppress(OSError, TypeError):
+                if not key.startswith("MATLAB_"):
+                    entries.setdefault(f"{name}/{key}".lstrip("/"), _held(node.attrs[key]))
+        for key in node if isinstance(node, h5py.Group) else ():
+            if (
+                not key.startswith("#")
+                and (inner := node.get(key)) is not None
+                and inner not in above
+            ):
+                walk(inner, f"{name}/{key}".lstrip("/"), (*above, node))
+
+    with hdf5.open_file(path) as file:
+        walk(file, "", ())
+        yield entries
+
+
+@contextlib.contextmanager
+def _npz(path: Path) -> Iterator[dict[str, Entry]]:
+    """Nothing is unpickled. An array that is stored without compression stays on disk."""
+    entries = {}
+    with np.load(path, allow_pickle=False) as arrays, path.open("rb") as raw:
+        for member in arrays.zip.infolist():
+            with arrays.zip.open(member) as file:
+                first = np.lib.format.read_magic(file)[0] == 1
+                header = (
+                    np.lib.format.read_array_header_1_0
+                    if first
+                    else np.lib.format.read_array_header_2_0
+                )
+                shape, fortran, dtype = header(file)
+                start = file.tell()
+            # A zip member's data follow 30 bytes, its name and a field whose lengths end those.
+            raw.seek(member.header_offset + 26)
+            start += member.header_offset + 30 + int(np.frombuffer(raw.read(4), "<u2").sum())
+            plain = member.compress_type == zipfile.ZIP_STORED
+            name = member.filename.removesuffix(".npy")
+            stream = partial(_plain_rows, path, shape, dtype, start, fortran) if plain else None
+            entries[name] = Entry(shape, dtype, partial(arrays.__getitem__, name), stream)
+        yield entries
+
+
+def _plain_rows(
+    path: Path, shape: tuple[int, ...], dtype: np.dtype, start: int, fortran: bool
+) -> StoredArray:
+    stored = StoredArray.at_offset(path, shape[::-1] if fortran else shape, dtype, start)
+    return stored.turned() if fortran else stored
+
+
+@contextlib.contextmanager
+def _mat(path: Path) -> Iterator[dict[str, Entry]]:
+    """Files before version 7.3 can be read only whole.
+
+    A struct's fields are named as in a group.
+    """
+    from scipy.io import loadmat, matlab
+
+    def flatten(name: str, value: Any) -> Iterator[tuple[str, Entry]]:
+        if isinstance(value, list) and value and all(isinstance(item, dict) for item in value):
+            value = {key: [item[key] for item in value] for key in value[0]}
+        if isinstance(value, dict):
+            for key, item in value.items():
+                yield from (
+                    () if key.startswith("__") else flatten(f"{name}/{key}".lstrip("/"), item)
+                )
+        else:
+            with contextlib.suppress(ValueError):  # cells of unequal sizes
+                yield name, _held(value)
+
+    try:
+        contents = loadmat(path, simplify_cells=True)
+    except (matlab.MatReadError, TypeError, IndexError, zlib.error) as error:
+        raise ValueError(error) from None
+    yield dict(flatten("", contents))
+
+
+@attrs.frozen(eq=False)
+class _Branch:
+    """A branch of a ROOT tree that has an array for each entry, read by slices."""
+
+    path: Path
+    name: str
+    shape: tuple[int, ...]
+
+    def __getitem__(self, key: tuple[slice, slice]) -> Array:
+        import uproot
+
+        start, stop, _ = key[0].indices(self.shape[0])
+        with uproot.open(self.path) as file:
+            return _entries(file[self.name], start, stop)[:, key[1]]
+
+
+def _entries(branch: Any, start: int = 0, stop: int | None = None) -> Array:
+    # ROOT's own arrays may differ in length from entry to entry, and numpy's may not.
+    return np.asarray(branch.array(entry_start=start, entry_stop=stop).to_numpy())
+
+
+@contextlib.contextmanager
+def _root(path: Path) -> Iterator[dict[str, Entry]]:
+    """A tree's branches are ``tree/branch``.
+
+    A histogram's bin centres are ``name/x`` and ``name/y``.
+    """
+    try:
+        import uproot
+    except ImportError:
+        raise InputError(f'{path}: a ROOT file needs uproot; pip install ".[root]"') from None
+    entries = {}
+    with uproot.open(path) as file:
+        for name, kind in file.classnames(cycle=False).items():
+            if kind.startswith(("TH1", "TH2")):
+                entries[name] = _held(file[name].values())
+                entries |= {
+                    f"{name}/{letter}": _held(axis.centers())
+                    for letter, axis in zip("xy", file[name].axes, strict=False)
+                }
+            for key in file[name].keys() if kind in ("TTree", "ROOT::RNTuple") else ():
+                branch = file[name][key]
+                with contextlib.suppress(ValueError, TypeError, NotImplementedError):
+                    head = _entries(branch, 0, _ENTRIES)
+                    shape = (int(file[name].num_entries), *head.shape[1:])
+                    stream = partial(Rows, _Branch(path.absolute(), f"{name}/{key}", shape))
+                    entries[f"{name}/{key}"] = Entry(
+                        shape, head.dtype, partial(_entries, branch), stream
+                    )
+        yield entries

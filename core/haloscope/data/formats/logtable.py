@@ -1,0 +1,123 @@
+"""Tables with a header and a row for each spectrum or moment, as text, ECSV or a workbook."""
+
+import contextlib
+from collections.abc import Sequence
+from pathlib import Path
+
+import attrs
+import numpy as np
+from astropy.units import Quantity
+
+from haloscope.basics.errors import InputError
+from haloscope.data import labels
+from haloscope.data.formats.delimited import is_comment, read_sheets, uncommented
+from haloscope.data.formats.sheets import Sheet, is_blank
+from haloscope.data.times import parse_times
+
+_KNOWN = {*labels.UNITS, *labels.FILE_COLUMNS, "time"}
+_BODY = slice(1, None)
+# The header is looked for among this many rows.
+_TOP = 200
+
+
+@attrs.frozen(eq=False)
+class LogTable:
+    """A header and the rows below it, without comments, and each column's place by name."""
+
+    sheet: Sheet
+    names: dict[str, int]
+
+    @property
+    def places(self) -> list[str]:
+        """The file and row of each row below the header."""
+        return [self.sheet.place(row) for row in range(1, len(self.sheet.rows))]
+
+    def texts(self, name: str) -> list[str]:
+        """Return a column's cells, with an empty string where there is no value."""
+        return [
+            "" if is_blank(cell) else cell for cell in self.sheet.cells(self.names[name], _BODY)
+        ]
+
+    def columns(self) -> tuple[dict[str, Quantity], list[str]]:
+        """Return the columns that core knows and any others of numbers, and the cells' faults."""
+        found, faults = {}, []
+        for name in self.names:
+            if name in _KNOWN - set(labels.FILE_COLUMNS):
+                found[name], more = self._column(name)
+                faults += more
+            elif name not in _KNOWN and name.isidentifier():
+                with contextlib.suppress(InputError):
+                    values, more = self._column(name)
+                    if 2 * len(more) < len(values) and np.isfinite(values).any():
+                        found[name] = values
+        return found, faults
+
+    def _column(self, name: str) -> tuple[Quantity, list[str]]:
+        column, place = self.names[name], self.sheet.place(0)
+        if name == "time" and any(
+            cell.count(":") or cell[1:].count("-") > 1 or cell.count("/") or cell.count(".") > 1
+            for cell in self.texts(name)
+        ):
+            return parse_times(self.texts(name), self.places), []
+        unit = labels.label_unit(self.sheet.rows[0][column], place)
+        values, faults = self.sheet.quantities(column, _BODY, unit)
+        return labels.checked(name, values, place), faults
+
+
+def read_table(path: Path, needed: Sequence[str], header: Sequence[str] = ()) -> LogTable:
+    """Read the table in a file that has one of the `needed` columns.
+
+    `header` labels the columns of a file that has no header of its own.
+    """
+    sheets, tables = read_sheets(path), []
+    for sheet in sheets:
+        top = _header_row(sheet)
+        if top is None and header:
+            tables.append(_table(sheet, -1, list(header)))
+        elif top is not None:
+            tables.append(_table(sheet, top, uncommented(sheet.rows[top])))
+    if not tables:
+        cause = "has no header row" if any(sheet.rows for sheet in sheets) else "is empty"
+        raise InputError(f"{path}: the table {cause}; it needs a column {' or '.join(needed)}")
+    usable = [table for table in tables if set(needed) & set(table.names)]
+    if not usable:
+        raise InputError(
+            f"{tables[0].sheet.place(0)}: there is no column {' or '.join(map(repr, needed))}, "
+            "only "
+            f"{', '.join(tables[0].names)}"
+        )
+    if len(usable) > 1:
+        raise InputError(
+            f"{usable[0].sheet.name} and {usable[1].sheet.name} could each be the table; hide the "
+            "one that is not, or save it apart"
+        )
+    if not usable[0].places:
+        raise InputError(f"{usable[0].sheet.name}: the table is empty below its header")
+    return usable[0]
+
+
+def _header_row(sheet: Sheet) -> int | None:
+    """Return the row that names the most known columns; a comment only if none does better."""
+    rows = [uncommented(cells) for cells in sheet.rows[:_TOP]]
+    scores = [len(_KNOWN & {labels.meaning(cell)[0] for cell in cells}) for cells in rows]
+    width = len(sheet.rows[-1]) if rows else 0
+    likely = [
+        row
+        for row, score in enumerate(scores)
+        if score > 1 or (score and len(rows[row]) == width > 1)
+    ]
+    return max(likely, key=lambda row: (scores[row], not is_comment(sheet.rows[row])), default=None)
+
+
+def _table(sheet: Sheet, top: int, header: list[str]) -> LogTable:
+    body = [row for row in range(top + 1, len(sheet.rows)) if not is_comment(sheet.rows[row])]
+    body = [row for row in body if sheet.rows[row] != header]
+    for row in body:
+        if any(sheet.rows[row][len(header) :]):
+            raise InputError(
+                f"{sheet.place(row)}: more cells than the header's {len(header)}; between commas, "
+                "a decimal comma needs quotes"
+            )
+    lines = [sheet.lines[row] for row in (max(top, 0), *body)]
+    table = Sheet(sheet.name, [header, *(sheet.rows[row] for row in body)], lines)
+    return LogTable(table, labels.meanings(header, table.place(0)))

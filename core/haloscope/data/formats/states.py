@@ -1,0 +1,23 @@
+"""Noticing that a file changes while it is in use."""
+
+from pathlib import Path
+
+from haloscope.basics.errors import InputError
+
+
+def file_state(path: Path) -> tuple[int, ...]:
+    """Return what changes when a file is rewritten or replaced."""
+    try:
+        found = path.stat()
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read: {error.strerror}") from None
+    return found.st_ino, found.st_size, found.st_mtime_ns
+
+
+def check_unchanged(path: Path, state: tuple[int, ...]) -> None:
+    """Refuse a file that is no longer in the `state` that it was opened in."""
+    if file_state(path) != state:
+        raise InputError(
+            f"{path}: the file was changed or replaced while it was in use, so the result would "
+            "mix two sets of data; run again when it is complete"
+        )

@@ -1,0 +1,59 @@
+"""Touchstone files, known by their content and parsed by scikit-rf."""
+
+import io
+import re
+import warnings
+from pathlib import Path
+
+import astropy.units as u
+from astropy.units import Quantity
+
+from haloscope.basics.arrays import Array
+from haloscope.basics.errors import InputError
+
+_OPTIONS = re.compile(r"#(\s*\b([kmg]?hz|[syzhg]|db|ma|ri|r\s+[-+\d.,e]+)\b)*\s*", re.IGNORECASE)
+_PORTS = re.compile(r"\.s(\d+)p\b", re.IGNORECASE)
+# The numbers in the first row of a version 1 file, for each count of ports.
+_FIRST_ROW = {3: 1, 9: 2, 7: 3}
+
+
+def _lines(text: str) -> list[tuple[int, str]]:
+    """Return the first lines that are not comments, with their numbers."""
+    lines = enumerate((line.partition("!")[0].strip() for line in text.split("\n", 2000)[:2000]), 1)
+    return [(number, line) for number, line in lines if line]
+
+
+def is_touchstone(path: Path, text: str) -> bool:
+    """Say whether a file is Touchstone, by its option line or version, or else by its name."""
+    first = next((line for _, line in _lines(text)), "")
+    options = _OPTIONS.fullmatch(first) and re.search(r"\b(s|ma|ri)\b", first, re.IGNORECASE)
+    named = re.fullmatch(r"\.(s\d+p|ts)", path.suffix.lower())
+    return bool(options or named or first.lower().startswith("[version]"))
+
+
+def read_touchstone(path: Path, text: str) -> tuple[Quantity, dict[str, Array]]:
+    """Return the frequencies, and each S-parameter by its name."""
+    # Not skrf.Network, which first tries to unpickle the file.
+    from skrf.io import Touchstone
+
+    lines = _lines(text)
+    for number, line in [entry for entry in lines if entry[1].startswith("#")][:1]:
+        if not _OPTIONS.fullmatch(line):
+            raise InputError(
+                f"{path}, line {number}: {line!r} is not a Touchstone option line, such as '# Hz "
+                "S RI R 50'"
+            )
+    row = next((line for _, line in lines if line[0] not in "#["), "")
+    ports = named[1] if (named := _PORTS.search(path.name)) else _FIRST_ROW.get(len(row.split()), 1)
+    stream = io.StringIO(re.sub(r"(?<=\d),(?=\d)", ".", text))
+    stream.name = f"sweep.s{ports}p"
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            file = Touchstone(stream)
+            hertz, matrix = file.get_sparameter_arrays()
+        if file.parameter != "s":
+            raise ValueError(f"it holds {file.parameter.upper()} parameters, not S")
+    except Exception as error:  # the parser has no error type of its own
+        raise InputError(f"{path}: not a readable Touchstone file: {error}") from None
+    count = range(matrix.shape[1])
+    return hertz * u.Hz, {f"S{i + 1}{j + 1}": matrix[:, i, j] for i in count for j in count}

@@ -1,0 +1,158 @@
+"""Filling a run's log from side tables and constants."""
+
+import re
+from collections.abc import Mapping, Sequence
+from pathlib import Path, PurePath
+
+import astropy.units as u
+import attrs
+import numpy as np
+from astropy.units import Quantity
+
+from haloscope.basics.arrays import Array
+from haloscope.basics.errors import InputError
+from haloscope.data.formats.logtable import LogTable, read_table
+from haloscope.data.run import Run
+from haloscope.data.times import time_text
+
+# A gap is long if it is this many times a log's usual step: the logger had stopped.
+_LONG_GAP = 5
+
+
+def with_side_logs(
+    run: Run, files: Sequence[Path], header: Sequence[str], longest_gap: Quantity | None
+) -> Run:
+    """Return the run with the columns of tables that name its files, or that cover its times."""
+    tables = [(path, read_table(path, ("file", "time"), header)) for path in files]
+    found: dict[str, Quantity] = {}
+    notes: list[str] = []
+    # A table that is joined by name may supply the times that another is joined by.
+    for _, table in sorted(tables, key=lambda entry: "file" not in entry[1].names):
+        columns, faults = table.columns()
+        if "file" in table.names:
+            columns = _by_name(run, table, columns)
+        elif (time := run.log.get("time", found.get("time"))) is None:
+            raise InputError(
+                f"{table.sheet.name} is joined by time, but {run.origin.name} has no column 'time'"
+            )
+        else:
+            columns, gaps = _by_time(time, table, columns, longest_gap)
+            faults += gaps
+        notes += faults[:5]
+        for name, values in columns.items():
+            found[name] = _merged(name, found.get(name, run.log.get(name)), values, table)
+    origin = attrs.evolve(
+        run.origin, files=(*run.origin.files, *files), notes=(*run.origin.notes, *notes)
+    )
+    return attrs.evolve(run.with_columns(found), origin=origin)
+
+
+def with_constants(run: Run, constants: Mapping[str, Quantity]) -> Run:
+    """Return the run with a constant wherever its column is absent or has no value."""
+    columns, notes = {}, []
+    for name, value in constants.items():
+        known = run.log.get(name, np.full(len(run), np.nan) << value.unit)
+        if not known.unit.is_equivalent(value.unit):
+            raise InputError(
+                f"log.constants.{name}: {value} does not suit a column in {known.unit}"
+            )
+        columns[name] = np.where(np.isnan(known), value, known)
+        if np.isfinite(known).all() and not u.allclose(known, value):
+            notes.append(f"log.constants.{name} is not used: {run.origin.name} has that column.")
+    notes = [note for note in notes if note not in run.origin.notes]
+    return attrs.evolve(
+        run.with_columns(columns),
+        origin=attrs.evolve(run.origin, notes=(*run.origin.notes, *notes)),
+    )
+
+
+def _merged(name: str, earlier: Quantity | None, values: Quantity, table: LogTable) -> Quantity:
+    """Return a column that two sources give, if they never both give a value and differ."""
+    if earlier is None:
+        return values
+    if name != "time" and not (
+        earlier.unit.is_equivalent(values.unit)
+        and (u.isclose(earlier, values) | np.isnan(earlier) | np.isnan(values)).all()
+    ):
+        raise InputError(
+            f"{table.sheet.name}: {name!r} is given elsewhere too, with other values; remove one"
+        )
+    return np.where(np.isnan(earlier), values, earlier)
+
+
+def _stem(name: str) -> str:
+    return re.sub(r"\.[a-z]\w{0,4}$", "", name.replace("\\", "/").lower())
+
+
+def _by_name(run: Run, table: LogTable, columns: Mapping[str, Quantity]) -> dict[str, Quantity]:
+    """Give each spectrum its file's row. Failing an exact name, a row may hold a part of it."""
+    if not run.sources:
+        raise InputError(
+            f"{table.sheet.name} is joined by file name, but {run.origin.name} names no files"
+        )
+    rows: dict[str, list[int]] = {}
+    for row, name in enumerate(table.texts("file")):
+        rows.setdefault(PurePath(_stem(name)).name, []).append(row)
+    rows.pop("", None)
+    spectra: dict[str, list[int]] = {}
+    for i, source in enumerate(run.sources):
+        spectra.setdefault(source, []).append(i)
+    index = np.full(len(run), -1)
+    for source, own in spectra.items():
+        stem = PurePath(_stem(source)).name
+        found = rows.get(stem) or [
+            row
+            for tag, some in rows.items()
+            if tag in stem and re.search(rf"(?<![^\W_]){re.escape(tag.strip('_'))}(?![^\W_])", stem)
+            for row in some
+        ]
+        if len(found) not in (0, 1, len(own)):
+            raise InputError(
+                f"{table.places[found[1]]}: {len(found)} rows name {PurePath(source).name}, which "
+                f"holds {len(own)} spectra; give one row, or one for each"
+            )
+        index[own] = found or -1
+    if (index < 0).all():
+        raise InputError(
+            f"{table.sheet.name}: no row names any of the files, such as "
+            f"{PurePath(run.sources[0]).name}"
+        )
+    return {
+        name: np.append(values, np.nan * values.unit)[index] for name, values in columns.items()
+    }
+
+
+def _by_time(
+    time: Quantity, table: LogTable, columns: Mapping[str, Quantity], longest_gap: Quantity | None
+) -> tuple[dict[str, Quantity], list[str]]:
+    """Interpolate each column to the spectra's times, and say where a gap forbids it."""
+    found, notes, wanted = {}, [], time.to_value(u.s)
+    for name in (name for name in columns if name != "time"):
+        known = np.isfinite(columns[name]) & np.isfinite(columns["time"])
+        moments, first = np.unique(columns["time"].value[known], return_index=True)
+        if len(moments) < 2:
+            raise InputError(f"{table.sheet.name}: {name!r} needs values at two times or more")
+        longest = (
+            _LONG_GAP * np.median(np.diff(moments))
+            if longest_gap is None
+            else longest_gap.to_value(u.s)
+        )
+        bridged = _bridged(wanted, moments, longest)
+        values = np.interp(wanted, moments, columns[name].value[known][first])
+        found[name] = np.where(bridged, values, np.nan) << columns[name].unit
+        if not bridged.all():
+            notes.append(
+                f"{table.sheet.name} has no {name!r} for {(~bridged).sum()} spectra, the first at "
+                f"{time_text(wanted[~bridged][0])}. It runs from {time_text(moments[0])} to "
+                f"{time_text(moments[-1])}, and a gap of over {longest:g} s (log.max_gap) is not "
+                "bridged."
+            )
+    return found, notes
+
+
+def _bridged(wanted: Array, moments: Array, longest: float) -> Array:
+    after = np.clip(np.searchsorted(moments, wanted), 1, len(moments) - 1)
+    inside = (wanted >= moments[0]) & (wanted <= moments[-1])
+    return np.asarray(
+        inside & (moments[after] - moments[after - 1] <= longest) | np.isin(wanted, moments)
+    )

@@ -1,0 +1,54 @@
+"""Warnings on values that can be, but are far more likely a slip in their unit."""
+
+from collections.abc import Iterator
+
+import astropy.constants as const
+import astropy.units as u
+import numpy as np
+
+from haloscope.basics.arrays import Array
+from haloscope.data.run import Run
+from haloscope.framework.spec import Spec
+from haloscope.physics import quantum_temperature
+
+# In cubic wavelengths. Cavities in use have from 0.05 to 50, and so a slip of a thousand shows.
+# Below a gigahertz, lumped resonators may be far smaller.
+_VOLUMES, _LUMPED = (0.02, 500), 1 * u.GHz
+# No steady magnet is stronger, and no search would use a weaker one.
+_FIELDS = [0.05, 50] * u.T
+# Twice room temperature.
+_HOTTEST = 600 * u.K
+
+
+def implausible(run: Run, rows: Array, spec: Spec) -> Iterator[str]:
+    """Yield a sentence on each of the volume, the field and the noise that is absurd."""
+    frequency = np.median(run.log.get("cavity_frequency", run.lowest_frequency)[rows])
+    at = f"at {frequency.to(u.GHz):.4g}"
+    cubic = float((spec.detector.volume * (frequency / const.c) ** 3).to_value(u.one))
+    if cubic > _VOLUMES[1] or (cubic < _VOLUMES[0] and frequency > _LUMPED):
+        yield (
+            f"A volume of {spec.detector.volume} is {cubic:.2g} cubic wavelengths {at}; check its "
+            "unit."
+        )
+    field = (
+        np.median(run.log["magnetic_field"][rows])
+        if "magnetic_field" in run.log
+        else spec.detector.magnetic_field
+    )
+    if not _FIELDS[0] <= field <= _FIELDS[1]:
+        yield f"A magnetic field of {field:g} is unlike any haloscope's; check its unit."
+    if "system_temperature" in run.log:
+        noise, least = (
+            np.median(run.log["system_temperature"][rows]),
+            quantum_temperature(frequency) / 2,
+        )
+        if noise < least:
+            yield (
+                f"A system temperature of {noise:.3g} is under the vacuum's {least:.3g} {at}; "
+                "check its unit."
+            )
+        elif noise > _HOTTEST:
+            yield (
+                f"A system temperature of {noise:.3g} is far above room temperature; check its "
+                "unit."
+            )
