@@ -110,6 +110,29 @@ def cavity_power(spectra: _Spectra, spec: _Spec) -> Quantity:
     return lorentzian(spectra, peak) << u.W
 
 
+def mixing_per_coupling(frequency: Quantity, field: Quantity) -> Quantity:
+    """Return χ/g_aγγ = B/m for an axion and an aligned dark photon that give the same power.
+
+    See Caputo et al., arXiv:2105.04565.
+    """
+    natural = field * np.sqrt((const.hbar * const.c) ** 3 / const.mu0)
+    return (natural / axion_mass(frequency)).to(u.GeV)
+
+
+def boost_power(spectra: _Spectra, spec: _Spec, area: Quantity) -> Quantity:
+    """Return ε A ρ c (g B/m)², a KSVZ axion's power from a mirror of this area.
+
+    A column ``magnetic_field`` takes the place of the spec's. g/m is the same at every frequency.
+    """
+    field = spectra.log.get(
+        "magnetic_field", spec.detector.magnetic_field * np.ones(len(spectra.power))
+    )
+    mixing = mixing_per_coupling(1 * u.GHz, field) * ksvz_coupling(1 * u.GHz, spec.theory.qcd_scale)
+    return (spec.detector.efficiency * area * spec.halo.density * const.c * mixing**2).to(u.W)[
+        :, None
+    ]
+
+
 def thermal_quanta(frequency: Quantity, temperature: Quantity) -> Array:
     """Return N = ½ coth(hν/2kT), the noise of a matched load with its vacuum part."""
     ratio = (const.h * frequency / (2 * const.k_B * temperature)).to_value(u.one)

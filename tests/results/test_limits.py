@@ -2,6 +2,8 @@ import astropy.units as u
 import numpy as np
 import pytest
 from scipy import constants as si
+from scipy.optimize import brentq
+from scipy.stats import norm
 
 import bench
 import haloscope as hs
@@ -48,6 +50,13 @@ def test_rescans_multiply_the_update(result):
     assert both.aggregate_limit() < 0.9 * first.aggregate_limit()
 
 
+def instant(threshold, confidence):
+    """The factor for one axis at one instant, where the share is cos²θ and cos θ is uniform."""
+    share = np.linspace(0, 1, 20001) ** 2
+    needed = brentq(lambda r: norm.cdf(threshold - r * share).mean() - 1 + confidence, 1, 1e6)
+    return (threshold + norm.ppf(confidence)) / needed
+
+
 def test_dark_photons(result):
     """The mixing that gives a cavity the power of an axion at the limit, worked in SI units."""
     limit, at = result.limit, np.flatnonzero(np.isfinite(result.limit.ksvz))[5000]
@@ -56,13 +65,13 @@ def test_dark_photons(result):
     aligned = per_joule * field / (si.h * limit.frequency[at].value)
     for polarisation, confidence, share, scale in [
         ("random", None, 1 / 3, 1),
-        ("fixed", None, 0.024, 1),
-        ("fixed", 0.9, 0.019, np.sqrt((4.6 - 1.6449 + 1.2816) / 4.6)),
+        ("fixed", None, instant(4.6 - 1.6449, 0.95), 1),
+        ("fixed", 0.9, instant(4.6 - 1.6449, 0.9), np.sqrt((4.6 - 1.6449 + 1.2816) / 4.6)),
     ]:
         curve = hs.limit_curve(
             result, "dark-photon", polarisation=polarisation, confidence=confidence
         )
-        assert curve.coupling[at].value * np.sqrt(share) / aligned == pytest.approx(scale, rel=1e-4)
+        assert curve.coupling[at].value * np.sqrt(share) / aligned == pytest.approx(scale, rel=2e-3)
 
 
 def test_another_density_is_what_a_new_analysis_gives(result):

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable
 from haloscope.builtin import (
     arrays,
     baselines,
+    boost,
     cuts,
     detector,
     lineshapes,
@@ -30,7 +31,7 @@ from haloscope_specs import shipped
 
 @hookimpl
 def haloscope_power_models() -> list[type[PowerModel]]:
-    return [detector.CavityPower]
+    return [detector.CavityPower, boost.BoostPower]
 
 
 @hookimpl

@@ -114,6 +114,10 @@ class Swept(Spectrometer):
         return attrs.evolve(self, rbw=logged if self.rbw is None else self.rbw, averaging=averaging)
 
     @property
+    def sequential(self) -> bool:
+        return not self.emulated
+
+    @property
     def _width(self) -> Quantity:
         """The σ of the filter's power response."""
         if self.rbw is None:

@@ -14,11 +14,17 @@ from haloscope.data.formats.limitfile import read_curve
 from haloscope.figures import style
 from haloscope.figures.style import BLACK, BLUE, SKY, FrequencyAxis, axes, legend, thin
 from haloscope.physics import BENCHMARKS, axion_mass, ksvz_coupling
+from haloscope.results.limits.curves import Curve, limit_curve
 from haloscope.results.result import Result
 
 _MASS_PER_HERTZ = axion_mass(1 * u.Hz) / u.Hz
 # In a curve of few points, a stretch under this share of the axis is marked.
 _NARROWEST, _FEW_POINTS = 0.002, 50
+# The expected bands are smooth, so this many points draw them.
+_BAND_POINTS = 1000
+
+
+_SYMBOLS = {"g_agg": r"$|g_{a\gamma\gamma}|$ (GeV$^{-1}$)", "chi": r"Kinetic mixing $\chi$"}
 
 
 def limit(result: Result, ax: Axes | None = None, *, overlay: Iterable[str | Path] = ()) -> Axes:
@@ -28,9 +34,9 @@ def limit(result: Result, ax: Axes | None = None, *, overlay: Iterable[str | Pat
     wholly outside the result's range.
     """
     paths = [Path(p) for p in ([overlay] if isinstance(overlay, str | Path) else overlay)]
-    others = [read_curve(path) for path in paths]
+    others = [read_curve(path, dark_photon=result.limit.dark_photon) for path in paths]
     ax, found = axes(result, ax, height=4.4, label_y=1.085), result.limit
-    reached = found.sensitivity * ksvz_coupling(found.frequency, found.qcd_scale).value
+    reached = found.physical(found.sensitivity).value
     curves = [(found.frequency, reached)]
     curves += [((mass / _MASS_PER_HERTZ).to(u.Hz), g) for mass, g in others]
     known = [(frequency[np.isfinite(g)], g[np.isfinite(g)]) for frequency, g in curves]
@@ -41,10 +47,13 @@ def limit(result: Result, ax: Axes | None = None, *, overlay: Iterable[str | Pat
     shown = [g if g.size else whole for g, (_, whole) in zip(inside, known, strict=True)]
     axis, span = FrequencyAxis(ends), np.geomspace(ends[0], ends[1], 50)
     ksvz = ksvz_coupling(span, found.qcd_scale).value
-    dfsz = ksvz * BENCHMARKS["DFSZ"] / BENCHMARKS["KSVZ"]
-    top = max(2 * ksvz.max(), *(5 * np.median(g) for g in shown))
-    bottom = min(dfsz.min(), *(g.min() for g in shown))
-    bottom *= (bottom / top) ** 0.22
+    models = (
+        {}
+        if found.dark_photon
+        else {name: ksvz * g / BENCHMARKS["KSVZ"] for name, g in BENCHMARKS.items()}
+    )
+    top = max([*(2 * g.max() for g in models.values()), *(5 * np.median(g) for g in shown)])
+    bottom = min(g.min() for g in (*models.values(), *shown)) / 1.5
 
     _draw_excluded(ax, axis, result, bottom, top)
     colours = cycle([style.ORANGE, style.GREEN, style.PURPLE, style.GREY])
@@ -55,14 +64,52 @@ def limit(result: Result, ax: Axes | None = None, *, overlay: Iterable[str | Pat
         for start, stop in runs(np.isfinite(y)):
             if np.ptp(x[start:stop]) <= _NARROWEST * np.ptp(axis(ends)) and len(x) < _FEW_POINTS:
                 ax.plot(x[start], y[start:stop].min(), "^", color=colour, ms=5)
-    ax.plot(axis(span), ksvz, "--", color=BLACK, linewidth=1, label="KSVZ")
-    ax.plot(axis(span), dfsz, ":", color=BLACK, linewidth=1.3, label="DFSZ")
+    for (name, g), dashes in zip(models.items(), ("--", ":"), strict=False):
+        ax.plot(axis(span), g, dashes, color=BLACK, linewidth=1.1, label=name)
     margin = 0.03 * np.ptp(axis(ends)) * bool(apart)
     ax.set(yscale="log", xlim=axis(ends) + np.array([-margin, margin]), ylim=(bottom, top))
-    ax.set_ylabel(r"$|g_{a\gamma\gamma}|$ (GeV$^{-1}$)")
+    ax.set_ylabel(_SYMBOLS[found.column])
     axis.apply(ax)
     _add_mass_axis(ax, axis)
-    legend(ax, ncols=3, loc="lower center")
+    legend(ax, ncols=5)
+    return ax
+
+
+def curve(result: Result, ax: Axes | None = None, *, limit: Curve | str = "cls") -> Axes:
+    """Plot a limit of any kind, with what noise alone would give.
+
+    `limit` is a kind, such as ``"cls"``, or a curve from `haloscope.limit_curve`.
+    """
+    found = limit if isinstance(limit, Curve) else limit_curve(result, limit)
+    ax, axis = axes(result, ax, height=4.4, label_y=1.085), FrequencyAxis(found.frequency)
+    x, some = axis(found.frequency), slice(None, None, max(1, len(found.mass) // _BAND_POINTS))
+    expected = {
+        name: np.where(np.isfinite(v), v.value, np.nan) for name, v in found.expected.items()
+    }
+    observed = np.where(np.isfinite(found.coupling), found.coupling.value, np.nan)
+    ax.plot(*thin(x, observed), color=BLUE, linewidth=0.4, alpha=0.7, label="observed", zorder=1)
+    for n, colour in ((2, style.ORANGE), (1, style.GREEN)) if len(expected) > 1 else ():
+        low, high = (expected[f"{side}_{n}sigma"][some] for side in ("minus", "plus"))
+        ax.fill_between(
+            x[some], low, high, color=colour, alpha=0.45, linewidth=0, label=f"± {n}σ", zorder=2
+        )
+    if expected:
+        ax.plot(
+            x[some],
+            expected["expected"][some],
+            "--",
+            color=BLACK,
+            linewidth=1,
+            label="expected",
+            zorder=3,
+        )
+    ax.set(yscale="log", ylabel=_SYMBOLS.get(found.name, f"Coupling over {found.name.upper()}"))
+    if np.isfinite(observed).any():
+        ax.set_ylim(np.nanmin(observed) / 1.2, 4 * np.nanmedian(observed))
+    ax.margins(x=0)
+    axis.apply(ax)
+    _add_mass_axis(ax, axis)
+    legend(ax, ncols=4)
     return ax
 
 
@@ -75,7 +122,7 @@ def _add_mass_axis(ax: Axes, axis: FrequencyAxis) -> None:
             lambda m: (np.asarray(m) / per_hertz - axis.origin) / axis.scale,
         ),
     )
-    mass.set_xlabel("Axion mass (µeV)")
+    mass.set_xlabel("Mass (µeV)")
     mass.ticklabel_format(axis="x", useOffset=False)
     mass.tick_params(direction="in")
     mass.xaxis.set_major_locator(MaxNLocator(5))
@@ -85,7 +132,7 @@ def _draw_excluded(
     ax: Axes, axis: FrequencyAxis, result: Result, bottom: float, top: float
 ) -> None:
     found = result.limit
-    x, y = thin(axis(found.frequency), found.g_agg.value)
+    x, y = thin(axis(found.frequency), found.physical(found.bound).value)
     y = np.where(np.isfinite(y), y, np.nan)
     label = f"excluded at {100 * found.confidence:g}%" if result.trusted else "not trusted"
     ax.fill_between(x, np.minimum(y, top), top, color=SKY, alpha=0.35, linewidth=0, label=label)

@@ -40,7 +40,7 @@ def grand_spectrum(result: Result, ax: Axes | None = None) -> Axes:
     ax.margins(x=0, y=0.2)
     axis.apply(ax)
     ax.set_ylabel("Excess (σ)")
-    legend(ax, ncols=2, loc="lower right")
+    legend(ax, ncols=2)
     return ax
 
 

@@ -1,12 +1,11 @@
 """What the figures share: colours, axes, and thinning."""
 
-from typing import Any
-
 import astropy.units as u
 import numpy as np
 from astropy.units import Quantity
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.transforms import offset_copy
 
 from haloscope.basics.arrays import Array
 from haloscope.results.result import Result
@@ -23,6 +22,8 @@ BLUE, ORANGE, GREEN, RED, PURPLE, SKY = (
 GREY, BLACK = "#8C8C8C", "#000000"
 # The first scan, and then its rescans.
 SCAN_COLOURS = (BLUE, RED, GREEN, PURPLE)
+# The points that the ticks and the label of the horizontal axis take up.
+_UNDER_AXIS = 30
 
 
 def axes(result: Result, ax: Axes | None, height: float = 3.4, label_y: float = 1.0) -> Axes:
@@ -37,9 +38,18 @@ def axes(result: Result, ax: Axes | None, height: float = 3.4, label_y: float = 
     return ax
 
 
-def legend(ax: Axes, **options: Any) -> None:
-    """Add a legend whose labels are shown as typed."""
-    box = ax.legend(**{"fontsize": 8, "framealpha": 0.9, "loc": "upper right"} | options)
+def legend(ax: Axes, ncols: int = 2) -> None:
+    """Add a legend under the axes, where it covers no data. Its labels are shown as typed."""
+    below = offset_copy(ax.transAxes, ax.figure, y=-_UNDER_AXIS, units="points")  # type: ignore[arg-type]
+    box = ax.legend(
+        loc="upper center",
+        bbox_to_anchor=(0.5, 0),
+        bbox_transform=below,
+        ncols=ncols,
+        fontsize=8,
+        frameon=False,
+        columnspacing=1.2,
+    )
     for text in box.get_texts():
         text.set_parse_math(False)
 

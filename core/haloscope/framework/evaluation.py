@@ -21,6 +21,7 @@ from haloscope.framework.models import (
     Spectrometer,
 )
 from haloscope.framework.spec import Spec
+from haloscope.physics import ksvz_coupling, mixing_per_coupling
 
 # The bad rows that are named in a warning. The result holds every spectrum's reason.
 _MOST_NAMED = 20
@@ -47,6 +48,10 @@ class _SoundValues(Cut):
 
 def calibrate(run: Run, spec: Spec, workers: int = 1) -> tuple[Run, list[tuple[Model, Findings]]]:
     """Return the run with the columns that its spectrometer, power and noise models give."""
+    unused = ["magnetic_field"] * spec.theory.dark_photon + ["cavity_frequency", "loaded_q"] * (
+        not spec.power.resonant
+    )
+    run = attrs.evolve(run, log={name: v for name, v in run.log.items() if name not in unused})
     run = with_noise(run, spec.spectrometer.resolve(run))
     found: list[tuple[Model, Findings]] = []
     for model in (spec.power, spec.noise):
@@ -84,13 +89,26 @@ def with_noise(run: Run, spectrometer: Spectrometer) -> Run:
 
 
 def signal_and_noise(spectra: Spectra, spec: Spec) -> tuple[Array, Array]:
-    """Return the KSVZ power in W and the noise temperature in K of each bin, both checked."""
-    power = spec.power.power(spectra, spec)
+    """Return each bin's power in W, at the theory's `model_coupling`, and its noise in K."""
+    power = (
+        _dark_photon_power(spectra, spec)
+        if spec.theory.dark_photon
+        else spec.power.power(spectra, spec)
+    )
     temperature = spec.noise.temperature(spectra)
     return (
         _checked(power, u.W, spectra, f"power model {spec.power.name!r}", zero=True),
         _checked(temperature, u.K, spectra, f"noise model {spec.noise.name!r}", zero=False),
     )
+
+
+def _dark_photon_power(spectra: Spectra, spec: Spec) -> Quantity:
+    """Return a randomly polarised dark photon's power, from an axion's in any field."""
+    field, anywhere = 1 * u.T, 1 * u.GHz
+    with_field = attrs.evolve(spec, detector=attrs.evolve(spec.detector, magnetic_field=field))
+    same = mixing_per_coupling(anywhere, field) * ksvz_coupling(anywhere, spec.theory.qcd_scale)
+    ratio = spec.random_share * (spec.theory.model_coupling / float(same.to_value(u.one))) ** 2
+    return spec.power.power(spectra, with_field) * ratio
 
 
 def _checked(value: Any, unit: u.UnitBase, spectra: Spectra, model: str, *, zero: bool) -> Array:

@@ -16,6 +16,7 @@ from haloscope.basics.fields import setting
 from haloscope.basics.units import decimal_point
 from haloscope.data.joins import by_parts, parted
 from haloscope.data.run import Run, Spectra
+from haloscope.framework.directions import exposures
 from haloscope.framework.evaluation import calibrate, signal_and_noise
 from haloscope.framework.models import Lineshape
 from haloscope.framework.readout import (
@@ -34,15 +35,22 @@ from haloscope.framework.windows import line_width, recorded_below, share_below
 _NARROW_BINS = 20
 # The line and such a cavity are multiplied in at least this many steps, to follow the line's edge.
 _LINE_STEPS = 2000
+# A χ past this was surely meant in units of KSVZ.
+_MOST_MIXING = 1e-3
 
 
 @attrs.frozen(kw_only=True)
 class Axion:
-    """An axion's rest frequency, its coupling over KSVZ, and its lineshape if not the spec's."""
+    """An axion's rest frequency, its coupling over KSVZ, and its lineshape if not the spec's.
+
+    In a dark-photon search, `coupling` is χ. Its polarisation is random unless `direction` gives
+    one, as a vector whose third axis is the Earth's.
+    """
 
     frequency: Quantity = setting(unit="Hz", above=0)
     coupling: float = setting(at_least=0)
     lineshape: Lineshape | None = None
+    direction: tuple[float, ...] | None = None
 
     @classmethod
     def parse(cls, text: str, spec: Spec) -> "Axion":
@@ -65,17 +73,19 @@ class Axion:
         """Return the axion that a provenance's record describes."""
         return cls(
             frequency=record["frequency_hz"] * u.Hz,
-            coupling=record["coupling_ksvz"],
+            coupling=record["chi" if "chi" in record else "coupling_ksvz"],
             lineshape=build_model("lineshape", record["lineshape"], spec.registry),
+            direction=tuple(record.get("direction", ())) or None,
         )
 
     def record(self, spec: Spec, stage: str) -> Mapping[str, Any]:
         """Return what the provenance says of this axion."""
         return {
             "frequency_hz": float(self.frequency.to_value(u.Hz)),
-            "coupling_ksvz": float(self.coupling),
+            "chi" if spec.theory.dark_photon else "coupling_ksvz": float(self.coupling),
             "lineshape": model_table(self.lineshape or spec.lineshape),
             "stage": stage,
+            **({"direction": [float(x) for x in self.direction]} if self.direction else {}),
         }
 
 
@@ -142,7 +152,13 @@ class _WithAxions:
             product = np.diff(share_below(lineshape, edges, rest)) * absorption(near, parts)
             product = product.reshape(len(edge), bins * STEPS, -1).sum(axis=-1)
             shares = STEPS * seen_through(product, self.blur) / absorption(near)
-        return np.asarray(axion.coupling**2 * shares)
+        if axion.direction is not None:
+            way = np.divide(axion.direction, np.linalg.norm(axion.direction))
+            taken = (
+                exposures(self.spec.site, near.log, plane=self.spec.power.senses_plane) @ way @ way
+            )
+            shares = shares * np.nan_to_num(taken / self.spec.random_share, nan=1)[:, None]
+        return np.asarray((axion.coupling / self.spec.theory.model_coupling) ** 2 * shares)
 
 
 def with_axions(run: Run, spec: Spec, axions: Iterable[Axion], usable: Array | None = None) -> Run:
@@ -150,6 +166,10 @@ def with_axions(run: Run, spec: Spec, axions: Iterable[Axion], usable: Array | N
     axions = tuple(axions)
     if not axions:
         return run
+    if spec.theory.dark_photon and max(axion.coupling for axion in axions) > _MOST_MIXING:
+        raise SpecError(
+            'in a dark-photon search an injection\'s coupling is χ, as in "5.75 GHz:3e-14"'
+        )
     spans = [
         [
             a.frequency,

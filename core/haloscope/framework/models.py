@@ -202,6 +202,11 @@ class Spectrometer(Model, ABC):
 
     kind = "spectrometer"
 
+    @property
+    def sequential(self) -> bool:
+        """Whether it measures one bin after another, so that each has only a part of the time."""
+        return False
+
     def resolve(self, run: Run) -> Spectrometer:
         """Return the model with its open settings taken from the run's log. Optional."""
         return self

@@ -252,6 +252,7 @@ class ScanSimulator(Simulator):
             log={
                 "first_frequency": first,
                 "integration_time": schedule.integration_time,
+                "time": np.cumsum(schedule.integration_time) - schedule.integration_time,
                 "cavity_frequency": cavity,
                 **self.columns(len(schedule)),
             },

@@ -3,11 +3,12 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import attrs
 from astropy.units import Quantity
 
+from haloscope.basics.errors import SpecError
 from haloscope.basics.fields import from_table, to_table
 from haloscope.data.run import Spectra
 from haloscope.framework import models
@@ -22,6 +23,7 @@ from haloscope.framework.spec_tables import (
     Rescanning,
     Search,
     SideLogs,
+    Site,
     Theory,
 )
 
@@ -31,6 +33,7 @@ PLAIN_TABLES = {
     "detector": Detector,
     "halo": Halo,
     "theory": Theory,
+    "site": Site,
     "log": SideLogs,
     "band": Band,
     "interference": Interference,
@@ -54,6 +57,14 @@ class PowerModel(models.Calibrated, ABC):
 
     kind = "power"
 
+    # False for a detector with no cavity, which then needs no volume, frequency or Q.
+    resonant: ClassVar[bool] = True
+
+    @property
+    def senses_plane(self) -> bool:
+        """Whether it takes a dark photon's field in the plane across its axis, and not along it."""
+        return False
+
     @abstractmethod
     def power(self, spectra: Spectra, spec: "Spec") -> Quantity:
         """Return the power at the receiver from a KSVZ axion confined to each bin.
@@ -74,6 +85,7 @@ class Spec:
     detector: Detector
     halo: Halo
     theory: Theory
+    site: Site = Site()
     reader: models.Reader | None
     log: SideLogs = SideLogs()
     power: PowerModel
@@ -91,6 +103,22 @@ class Spec:
     uncertainty: Mapping[str, float]
     simulator: models.Model | None
     registry: Registry = attrs.field(repr=False, eq=False)
+
+    def __attrs_post_init__(self) -> None:
+        needed = {
+            "magnetic_field": ("T", not self.theory.dark_photon),
+            "volume": ("L", self.power.resonant),
+        }
+        for key, (unit, wanted) in needed.items():
+            if wanted and getattr(self.detector, key) is None:
+                raise SpecError(
+                    f'detector.{key}: this setting is required, as text such as "1 {unit}"'
+                )
+
+    @property
+    def random_share(self) -> float:
+        """The share of a randomly polarised dark photon's power that the detector takes."""
+        return 2 / 3 if self.power.senses_plane else 1 / 3
 
     @cached_property
     def method(self) -> SearchMethod:

@@ -20,10 +20,13 @@ MAX_WINDOW = 2000
 
 @attrs.frozen(kw_only=True)
 class Detector:
-    """The magnet's RMS field B₀, the cavity's volume V and the transmission η_L to the receiver."""
+    """The magnet's RMS field B₀, the cavity's volume V and the transmission η_L to the receiver.
 
-    magnetic_field: Quantity = setting(unit="T", above=0, at_most=100)
-    volume: Quantity = setting(unit="L", above=0)
+    A dark-photon search needs no field, and a detector that is not a cavity needs no volume.
+    """
+
+    magnetic_field: Quantity | None = setting(None, unit="T", above=0, at_most=100)
+    volume: Quantity | None = setting(None, unit="L", above=0)
     efficiency: float = setting(1.0, above=0, at_most=1)
 
 
@@ -36,10 +39,33 @@ class Halo:
 
 @attrs.frozen(kw_only=True)
 class Theory:
-    """The QCD scale Λ, and the model against which the limit is quoted."""
+    """What is searched for: an axion, with its QCD scale Λ and benchmark model, or a dark
+    photon.
+    """
 
     qcd_scale: Quantity = setting("77.6 MeV", unit="MeV", above=0)
     benchmark: str = setting("KSVZ", choices=("KSVZ", "DFSZ"))
+    particle: str = setting("axion", choices=("axion", "dark-photon"))
+    polarisation: str = setting("random", choices=("random", "fixed"))
+
+    @property
+    def dark_photon(self) -> bool:
+        """Whether the coupling is a dark photon's χ."""
+        return self.particle == "dark-photon"
+
+    @property
+    def model_coupling(self) -> float:
+        """The coupling for which the power is worked out: KSVZ, or a χ that float32 can bear."""
+        return 1e-15 if self.dark_photon else 1.0
+
+
+@attrs.frozen(kw_only=True)
+class Site:
+    """Where the detector is, and the way that its axis points. A dish's axis is its normal."""
+
+    latitude: Quantity | None = setting(None, unit="deg", at_least=-90, at_most=90)
+    longitude: Quantity = setting("0 deg", unit="deg", at_least=-360, at_most=360)
+    axis: str = setting("zenith", choices=("zenith", "north", "west"))
 
 
 @attrs.frozen(kw_only=True)

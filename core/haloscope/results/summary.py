@@ -7,20 +7,19 @@ import astropy.units as u
 import numpy as np
 
 from haloscope.physics import BENCHMARKS
+from haloscope.pipeline import Limit
 from haloscope.results.health import all_warnings
+from haloscope.results.limits.polarisation import exposure_note
 from haloscope.results.limits.stages import overall_confidence
 from haloscope.results.result import Rescan, Result, Scan
-from haloscope.results.verdicts import STATUSES
+from haloscope.results.verdicts import STATUSES, VETOED
 
 
 def summarise(result: Result) -> dict[str, Any]:
     """Return the contents of summary.json. A number that does not exist is None."""
     grand, limit, covered = result.grand, result.limit, result.grand.covered
     frequency = grand.frequency.to_value(u.Hz)[covered]
-    g_agg = limit.g_agg.to_value(u.GeV**-1)
-    g_agg = g_agg[np.isfinite(g_agg)]
     xi = float(np.median(grand.xi[covered]))
-    mean = limit.mean if g_agg.size else None
     return {
         "experiment": result.settings["experiment"],
         "simulated": "SIMULATED DATA" in result.labels,
@@ -47,12 +46,13 @@ def summarise(result: Result) -> dict[str, Any]:
         "candidates": len(result.candidates),
         "expected_candidates": result.candidates.expected,
         "benchmark": result.settings["theory"]["benchmark"],
-        "mean_limit_ksvz": mean,
-        "mean_limit_dfsz": mean and mean * BENCHMARKS["KSVZ"] / BENCHMARKS["DFSZ"],
-        "median_limit_g_agg": float(np.median(g_agg)) if g_agg.size else None,
+        **_limits(limit),
         "limit_uncertainty": limit.uncertainty,
         "open_candidates": int(result.unsettled.sum()),
-        "statuses": {s: [v.status for v in result.verdicts].count(s) for s in STATUSES}
+        "statuses": {
+            s: [v.status for v in result.verdicts].count(s)
+            for s in STATUSES + (VETOED,) * any(v.veto for v in result.verdicts)
+        }
         if result.rescans
         else None,
         "rescans": [_rescan(rescan) for rescan in result.rescans],
@@ -62,6 +62,25 @@ def summarise(result: Result) -> dict[str, Any]:
             *_search_notes(result),
         ],
         "provenance": dict(result.provenance),
+    }
+
+
+def _limits(limit: Limit) -> dict[str, Any]:
+    excluded = np.isfinite(limit.bound)
+    coupling = limit.physical(limit.bound).value[excluded]
+    median, best = (
+        float(figure(coupling)) if coupling.size else None for figure in (np.median, np.min)
+    )
+    ksvz = limit.bound[excluded & (not limit.dark_photon)]
+    mean = float(ksvz.mean()) if ksvz.size else None
+    return {
+        "particle": limit.particle,
+        "mean_limit_ksvz": mean,
+        "mean_limit_dfsz": mean and mean * BENCHMARKS["KSVZ"] / BENCHMARKS["DFSZ"],
+        "median_limit_ksvz": mean and float(np.median(ksvz)),
+        "best_limit_ksvz": mean and float(ksvz.min()),
+        f"median_limit_{limit.column}": median,
+        f"best_limit_{limit.column}": best,
     }
 
 
@@ -96,6 +115,8 @@ def _search_notes(result: Result) -> list[str]:
             "a run from the spectra would choose anew, and may reach deeper."
         )
     notes += widening_notes(result)
+    if result.limit.exposure.size:
+        notes.append(exposure_note(result))
     if result.limit.scatter:
         notes.append(
             "The bins are so wide that the SNR depends on an axion's place in them. The limit is "
@@ -148,14 +169,22 @@ def _rescan(rescan: Rescan) -> dict[str, Any]:
 
 def headline(summary: dict[str, Any]) -> str:
     """Return the limit in one sentence."""
-    if summary["mean_limit_ksvz"] is None:
+    column = "chi" if summary["particle"] == "dark-photon" else "g_agg"
+    if summary[f"median_limit_{column}"] is None:
         return "Nothing is excluded: every bin lies beside an open candidate."
     low, high = (f / 1e9 for f in summary["frequency_range_hz"])
     digits = int(np.clip(2 - np.floor(np.log10(max(high - low, 1e-9))), 3, 9))
     model = summary["benchmark"]
+
+    def figure(which: str) -> str:
+        value = summary[f"{which}_limit_{column}"]
+        if column == "chi":
+            return f"χ = {value:.3g}"
+        ratio = summary[f"{which}_limit_ksvz"] * BENCHMARKS["KSVZ"] / BENCHMARKS[model]
+        return f"g_aγγ = {value:.3g} /GeV ({ratio:.3g} × {model})"
+
     return (
-        f"Mean limit {summary[f'mean_limit_{model.lower()}']:.3g} × {model} "
-        f"(median g_aγγ = {summary['median_limit_g_agg']:.3g} /GeV) "
+        f"Median limit {figure('median')} and best {figure('best')}, "
         f"from {low:.{digits}f} to {high:.{digits}f} GHz, {confidence_words(summary)}."
     )
 

@@ -3,7 +3,11 @@
 import attrs
 from astropy.units import Quantity
 
+from haloscope.basics.arrays import Array
+
 REJECTED, PERSISTENT, NOT_RESCANNED = "rejected", "persistent", "not rescanned"
+# Shown to be interference. An axion could hide under it, so nothing is excluded there.
+VETOED = "vetoed"
 STATUSES = (REJECTED, PERSISTENT, NOT_RESCANNED)
 
 
@@ -38,21 +42,44 @@ class Signal:
 
 
 @attrs.frozen(kw_only=True, eq=False)
+class Veto:
+    """A persistent candidate, tested against data in which an axion would behave otherwise.
+
+    Attributes
+    ----------
+    outcome, evidence
+        ``"vetoed"``, ``"kept"`` or ``"undetermined"``, and why, in words.
+    labels, measured, error
+        Each measurement, and the line's power in it over that in the rescans. An antenna's is in σ.
+    predicted, chi2
+        By hypothesis, its best fit to each measurement, and that fit's χ².
+    """
+
+    outcome: str
+    evidence: str
+    labels: tuple[str, ...]
+    measured: Array
+    error: Array
+    predicted: dict[str, Array]
+    chi2: dict[str, float]
+
+
+@attrs.frozen(kw_only=True, eq=False)
 class Verdict:
     """The state of one candidate after rescanning.
 
     Attributes
     ----------
     status
-        ``"rejected"``, ``"persistent"`` or ``"not rescanned"``.
+        ``"rejected"``, ``"persistent"``, ``"vetoed"`` or ``"not rescanned"``.
     advice
         What to repeat, and why.
     excess, threshold
         The rescan's excess and Θ* in whichever of the candidate's bins came nearest to passing.
     snr
         R̂*, the least SNR that the rescan reached in those bins for an axion at the limit.
-    signal
-        The fit to a persistent candidate.
+    signal, veto
+        The fit to a persistent candidate, and its test against other data.
     """
 
     status: str
@@ -61,14 +88,16 @@ class Verdict:
     threshold: float = float("nan")
     snr: float = 0.0
     signal: Signal | None = None
+    veto: Veto | None = None
 
-    def describe(self) -> str:
+    def describe(self, dark_photon: bool = False) -> str:
         """Return the fit, if there is one, and the advice, in words."""
         if (fit := self.signal) is None:
             return self.advice
         return (
             f"{fit.frequency.to('GHz'):.8f} ± {fit.frequency_error.to('Hz'):.0f}, "
-            f"{fit.coupling:.3g} ± {fit.coupling_error:.2g} × KSVZ, "
+            f"{'χ = ' * dark_photon}{fit.coupling:.3g} ± {fit.coupling_error:.2g}"
+            f"{' × KSVZ' * (not dark_photon)}, "
             f"{fit.local_significance:.1f}σ local and {fit.global_significance:.1f}σ global; "
             f"follows the cavity: {fit.follows_cavity}; {self.advice}"
         )

@@ -103,7 +103,9 @@ def _draw(record: Mapping[str, Any], secret: str, spec: Spec) -> list[Axion]:
     axions = [
         {
             "frequency_hz": uniform(f"frequency {i}", *record["frequency_range_hz"]),
-            "coupling_ksvz": uniform(f"coupling {i}", *record["coupling_range_ksvz"]),
+            "chi" if spec.theory.dark_photon else "coupling_ksvz": uniform(
+                f"coupling {i}", *record["coupling_range_ksvz"]
+            ),
             "lineshape": record["lineshape"],
         }
         for i in range(int(uniform("count", fewest, most + 1)))

@@ -148,7 +148,11 @@ def coverage(
             continue
         frequency = grand.start + (index + random.uniform(-0.5, 0.5, len(index))) * grand.step
         some = [
-            Axion(frequency=f, coupling=g)
+            Axion(
+                frequency=f,
+                coupling=g,
+                direction=tuple(random.standard_normal(3)) if quiet.limit.exposure.size else None,
+            )
             for f, g in zip(frequency, quiet.limit.sensitivity[index], strict=True)
         ]
         with warnings.catch_warnings(action="ignore", category=UntrustedWarning):
@@ -157,7 +161,7 @@ def coverage(
         hits.append(neighbourhood(loud.candidates.index, grand.reach, len(grand.snr))[index])
     if not hits:
         raise InputError(f"{run.origin.name}: nothing is excluded, so there is no limit to test")
-    places = np.isfinite(quiet.limit.ksvz).sum() / grand.bins_alike
+    places = np.isfinite(quiet.limit.bound).sum() / grand.bins_alike
     return Coverage(
         frequency=np.concatenate(frequencies),
         hit=np.concatenate(hits),
@@ -168,7 +172,7 @@ def coverage(
 
 def _places(result: Result, random: np.random.Generator) -> Array:
     """Return excluded bins, far enough apart that axions in them do not disturb each other."""
-    grand, excluded = result.grand, np.flatnonzero(np.isfinite(result.limit.ksvz))
+    grand, excluded = result.grand, np.flatnonzero(np.isfinite(result.limit.bound))
     lobes = np.abs(np.flatnonzero(np.abs(grand.profile) > _LOBE) - len(grand.profile) // 2).max()
     apart = max(_WINDOWS_APART * grand.window.length, lobes + grand.reach)
     # A fitted baseline spreads each line over the whole band, so there it takes fewer.

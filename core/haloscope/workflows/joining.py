@@ -1,8 +1,122 @@
 """Combining nights, seasons or experiments from their stored results."""
 
+from collections.abc import Iterable, Mapping
+from itertools import combinations
+from pathlib import Path
+from typing import Any
+
+import astropy.units as u
+import attrs
 import numpy as np
 
-from haloscope.results.result import Scan
+from haloscope.basics.errors import InputError
+from haloscope.framework.registry import Registry
+from haloscope.framework.spec import Spec
+from haloscope.framework.spec_loading import load_spec
+from haloscope.results.result import Part, Result, Scan
+from haloscope.results.resultfile import as_result
+from haloscope.workflows.searching import THRESHOLDS, respecified, search_parts
+
+
+def join_results(
+    results: Iterable[Result | str | Path], *, registry: Registry | None = None
+) -> Result:
+    """Combine results into one search, with no need of their spectra.
+
+    Their grids, bin widths and filters may differ. The candidates are new, so the verdicts of any
+    rescans are not carried over.
+
+    Parameters
+    ----------
+    results
+        Two or more results, or their folders. The first gives the halo's density, the confidence
+        and the threshold; the others are put on its footing.
+    registry
+        The plugins to use; by default, those that each result was made with, or those installed.
+    """
+    given = [results] if isinstance(results, str | Path | Result) else list(results)
+    read = [as_result(result, registry) for result in given]
+    if len(read) < 2:
+        raise InputError("a joint search needs two results or more")
+    names = [
+        r.provenance["name"] if r is g or isinstance(g, Result) else str(g)
+        for r, g in zip(read, given, strict=True)
+    ]
+    for first, second in combinations(zip(names, read, strict=True), 2):
+        _check_joinable(*first, *second)
+    footing = _footing(read)
+    parts = [
+        respecified(
+            _rescaled(part, footing, result.registry), footing, result.registry, len(result.rescans)
+        )
+        for result in read
+        for part in result.parts
+    ]
+    return search_parts(parts, f"joint search of {len(parts)} scans")
+
+
+def _footing(results: list[Result]) -> dict[str, Any]:
+    """Return the settings that all parts must share. Each uncertainty is the largest stated."""
+    first = results[0].settings
+    search = results[0].provenance["search_given"]
+    uncertainty: dict[str, float] = {}
+    for source, share in (item for r in results for item in r.settings["uncertainty"].items()):
+        uncertainty[source] = max(share, uncertainty.get(source, 0))
+    return {
+        "title": first["title"]
+        if all(r.settings["title"] == first["title"] for r in results)
+        else "",
+        "halo": first["halo"],
+        "theory": first["theory"],
+        "uncertainty": uncertainty,
+        **{f"search.{key}": search[key] for key in ("confidence", *THRESHOLDS) if key in search},
+    }
+
+
+def _rescaled(part: Part, footing: Mapping[str, Any], registry: Registry | None) -> Part:
+    """Return a part in units of the signal that the common density and QCD scale give."""
+    old = load_spec(part.provenance["spec"], registry=registry)
+    factor = float((_strength(load_spec(old, footing)) / _strength(old)).to_value(u.one))
+    scan = part.scan
+    scan = attrs.evolve(
+        scan,
+        log={**scan.log, "signal_power": scan.log["signal_power"] * factor},
+        combined=scan.combined.scaled(factor),
+        sample=attrs.evolve(scan.sample, sensitivity=scan.sample.sensitivity * factor),
+    )
+    return attrs.evolve(part, scan=scan)
+
+
+def _strength(spec: Spec) -> u.Quantity:
+    return spec.halo.density / (1 if spec.theory.dark_photon else spec.theory.qcd_scale**4)
+
+
+def _check_joinable(name: str, first: Result, other: str, second: Result) -> None:
+    def traits(result: Result) -> dict[str, object]:
+        theory = result.settings["theory"]
+        return {
+            "the particle": theory.get("particle", "axion"),
+            "the polarisation": theory.get("polarisation", "random"),
+            "the lineshape": result.load_spec().lineshape,
+            "being simulated": result.provenance["simulated"],
+            "blind injections": result.provenance["blind"],
+        }
+
+    for (trait, ours), theirs in zip(traits(first).items(), traits(second).values(), strict=True):
+        if ours != theirs:
+            remedy = "; `haloscope search` can change it" if trait == "the lineshape" else ""
+            raise InputError(
+                f"{name} and {other} cannot be combined: they differ in {trait}, {ours} against "
+                f"{theirs}{remedy}"
+            )
+    for a, b in ((a, b) for a in first.parts for b in second.parts):
+        marked = "content_mark" in a.scan.log and "content_mark" in b.scan.log
+        if (
+            a.provenance["search"] == b.provenance["search"]
+            or shared_spectra(a.scan, b.scan)
+            or (not marked and shared_files(a.provenance["inputs"], b.provenance["inputs"]))
+        ):
+            raise InputError(f"{name} and {other} share data, which would count twice")
 
 
 def shared_spectra(first: Scan, second: Scan) -> int:
@@ -10,3 +124,9 @@ def shared_spectra(first: Scan, second: Scan) -> int:
     if "content_mark" not in first.log or "content_mark" not in second.log:
         return 0
     return len(np.intersect1d(first.log["content_mark"].value, second.log["content_mark"].value))
+
+
+def shared_files(earlier: Mapping[str, str], inputs: Mapping[str, str]) -> bool:
+    """Say whether input files recur. One alone among many may be a log that both share."""
+    shared = set(earlier.values()) & set(inputs.values())
+    return len(shared) > 1 or (len(shared) == 1 and min(len(earlier), len(inputs)) == 1)

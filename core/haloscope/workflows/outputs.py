@@ -65,30 +65,45 @@ def _meta(result: Result) -> dict[str, Any]:
     }
 
 
+def _reference(result: Result) -> str:
+    return (
+        "over chi squared, for random polarisation"
+        if result.limit.dark_photon
+        else "of a KSVZ axion"
+    )
+
+
 def _write_grand(result: Result, path: Path) -> None:
     """Write the bins with data, and an empty bin at each side of every gap."""
     grand = result.grand
     rows = widen(grand.covered, 1)
     first, last = np.flatnonzero(grand.covered)[[0, -1]]
     rows[:first], rows[last + 1 :] = False, False
-    frequency, g_agg = grand.frequency.to_value(u.Hz), result.limit.g_agg.to_value(u.GeV**-1)
+    frequency, coupling = grand.frequency.to_value(u.Hz), result.limit.physical(result.limit.bound)
     columns = [
         Column("frequency", frequency[rows], "%.3f", "axion rest frequency", "Hz"),
         Column("excess", grand.excess[rows], "%.5f", "corrected excess, unit normal on noise"),
-        Column("snr", grand.snr[rows], "%.7g", "mean excess of a KSVZ axion; 0 without data"),
-        Column("g_agg", g_agg[rows], "%.6e", "limit; inf where nothing is excluded", "1 / GeV"),
+        Column("snr", grand.snr[rows], "%.7g", f"mean excess {_reference(result)}; 0 without data"),
+        Column(
+            result.limit.column,
+            coupling.value[rows],
+            "%.6e",
+            "limit; inf where nothing is excluded",
+            str(coupling.unit),
+        ),
     ]
     write_ecsv(path, columns, _meta(result))
 
 
 def _write_candidates(result: Result, path: Path) -> None:
     found = result.candidates
+    unit = "chi" if result.limit.dark_photon else "ksvz"
     reached = result.limit.sensitivity[found.index]
     columns = [
         Column("frequency", found.frequency.to_value(u.Hz), "%.3f", "axion rest frequency", "Hz"),
         Column("excess", found.excess, "%.5f", "corrected excess in the first scan"),
-        Column("snr", result.grand.snr[found.index], "%.7g", "mean excess of a KSVZ axion"),
-        Column("sensitivity_ksvz", reached, "%.5g", "coupling reached here, over KSVZ"),
+        Column("snr", result.grand.snr[found.index], "%.7g", f"mean excess {_reference(result)}"),
+        Column(f"sensitivity_{unit}", reached, "%.5g", "coupling reached here"),
         Column("recurrent", found.recurrent, "%s", "the outlier cut struck here repeatedly"),
         Column("ringing", found.ringing, "%s", "it may be the flank or a lobe of a stronger line"),
         *(_verdict_columns(result.verdicts) if result.rescans else ()),
@@ -108,13 +123,13 @@ def _verdict_columns(verdicts: Sequence[Verdict]) -> list[Column]:
         return Column(name, np.array(numbers), "%.1f" if unit else "%.5g", description, unit)
 
     return [
-        column("status", "status", "rejected, persistent or not rescanned"),
+        column("status", "status", "rejected, persistent, vetoed or not rescanned"),
         column("rescan_excess", "excess", "in the bin that came nearest to passing"),
         column("rescan_threshold", "threshold", "coincidence threshold in that bin"),
         column("rescan_snr", "snr", "least SNR reached for an axion at the limit"),
         column("fit_frequency", "signal.frequency", "best-fit rest frequency", "Hz"),
         column("fit_frequency_error", "signal.frequency_error", "its standard error", "Hz"),
-        column("fit_coupling", "signal.coupling", "best-fit coupling over KSVZ"),
+        column("fit_coupling", "signal.coupling", "best-fit coupling: over KSVZ, or chi"),
         column("fit_coupling_error", "signal.coupling_error", "its statistical error"),
         column("local_significance", "signal.local_significance", "in sigma, from all scans"),
         column("global_significance", "signal.global_significance", "in sigma, over the scan"),

@@ -15,6 +15,7 @@ from haloscope.framework.spec_loading import load_spec
 from haloscope.pipeline import find_candidates, grand_spectrum, set_limit
 from haloscope.pipeline.search.joint import joint_spectrum, spanning
 from haloscope.pipeline.spectra.selection import search_window, with_window
+from haloscope.results.limits.polarisation import exposure_of
 from haloscope.results.provenance import software_and_settings
 from haloscope.results.result import Part, Result
 from haloscope.results.resultfile import as_result
@@ -26,6 +27,8 @@ _SEARCHED_AGAIN = (
     "rescan.",
     "uncertainty.",
     "theory.benchmark.",
+    "theory.polarisation.",
+    "site.",
     "title.",
 )
 THRESHOLDS = ("target_snr", "threshold", "false_candidates")
@@ -104,11 +107,15 @@ def search_parts(parts: Sequence[tuple[Part, Spec]], name: str) -> Result:
     else:
         grand = grand_spectrum(scan.combined, spec)
     candidates = find_candidates(grand, spec)
+    limit = set_limit(grand, candidates, spec)
+    if spec.theory.dark_photon and spec.theory.polarisation == "fixed":
+        planes = [own.power.senses_plane for _, own in parts]
+        limit = limit.polarised(exposure_of([part for part, _ in parts], grand, planes))
     result = Result(
         scan=scan,
         grand=grand,
         candidates=candidates,
-        limit=set_limit(grand, candidates, spec),
+        limit=limit,
         provenance=record,
         others=tuple(part for part, _ in others),
         registry=spec.registry,

@@ -41,6 +41,19 @@ def write_ecsv(path: Path, columns: Sequence[Column], meta: Mapping[str, Any]) -
         write_rows(file, " ".join(c.format for c in columns), [c.values for c in columns])
 
 
+def to_qtable(columns: Sequence[Column], meta: Mapping[str, Any]) -> Any:
+    """Return columns as an astropy QTable."""
+    from astropy import table
+
+    return table.QTable(
+        [
+            table.Column(c.values, c.name, unit=c.unit or None, description=c.description)
+            for c in columns
+        ],
+        meta=dict(meta),
+    )
+
+
 def parse_ecsv(text: str) -> Any:
     """Return ECSV text as a QTable. Tabs that an editor put between its cells do no harm."""
     from astropy.table import QTable

@@ -47,14 +47,15 @@ RECORDS: Mapping[str, Mapping[str, str]] = {
     "Candidates": _names("threshold expected index frequency excess recurrent ringing"),
     "Limit": _names(
         "frequency sensitivity open confidence threshold scatter uncertainty density "
-        "qcd_scale lineshape"
+        "qcd_scale lineshape particle exposure alignment"
     ),
     "Rescan": _names("scan grand target_snr provenance"),
-    "Verdict": _names("status advice excess threshold snr signal"),
+    "Verdict": _names("status advice excess threshold snr signal veto"),
     "Signal": _names(
         "frequency frequency_error coupling coupling_error local_significance "
         "global_significance follows_cavity axion_chi2 flat_chi2"
     ),
+    "Veto": _names("outcome evidence labels measured error predicted chi2"),
     "Part": _names("scan provenance"),
     "Readout": _names("correlation blur overlap narrow unmodelled"),
     "Scatter": _names("lags variance pairs"),

@@ -96,6 +96,12 @@ class Grand:
         return float(self.alignments[:, self.alignments.shape[1] // 2].std())
 
     @property
+    def filtered_alignments(self) -> Array:
+        """`alignments` after the filter, which takes about as much from a line wherever it lies."""
+        kept = np.median((self.xi * self.eta)[self.covered])
+        return np.asarray(np.maximum(1 + (self.alignments - 1) / kept, 1e-3))
+
+    @property
     def spread(self) -> float:
         """The measured spread of `excess`, without strong lines. It should be 1."""
         return clipped_spread(self.excess[self.covered])

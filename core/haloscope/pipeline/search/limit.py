@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping
 from statistics import NormalDist
 
+import astropy.units as u
 import attrs
 import numpy as np
 from astropy.units import Quantity
@@ -16,6 +17,7 @@ from haloscope.framework.spec import Spec
 from haloscope.physics import BENCHMARKS, axion_mass, ksvz_coupling
 from haloscope.pipeline.search.candidates import CLEAR_LINE, Candidates, side_lobes
 from haloscope.pipeline.search.grand import Grand
+from haloscope.pipeline.search.unknowns import polarisation_factor
 
 # A trough shallower than this, in σ, lowers a confidence of 95% by under 1%.
 _SHALLOW = 0.1
@@ -23,14 +25,15 @@ _SHALLOW = 0.1
 
 @attrs.frozen(kw_only=True, eq=False)
 class Limit:
-    """An upper limit on the axion-photon coupling.
+    """An upper limit on the axion-photon coupling, or on a dark photon's kinetic mixing χ.
 
     Attributes
     ----------
     frequency
         The axion rest frequency of each bin.
     sensitivity
-        The coupling, over KSVZ, that the search reaches: G of eq. 36. Infinite without data.
+        The coupling, over KSVZ, that the search reaches: G of eq. 36. For a dark photon it is χ.
+        Infinite without data.
     open
         True beside a candidate that has not been rejected, and in the troughs around a clear one.
         Nothing is excluded there.
@@ -43,6 +46,11 @@ class Limit:
         The fractional systematic uncertainty of the limit (appendix D).
     density, qcd_scale, lineshape
         What the limit assumes.
+    particle
+        ``"axion"`` or ``"dark-photon"``.
+    exposure, alignment
+        For a fixed polarisation, the eigenvalues of each bin's exposure, and the power that the
+        limit counts on. Both are over what a random polarisation gives. Otherwise they are empty.
     """
 
     frequency: Quantity
@@ -55,11 +63,64 @@ class Limit:
     density: Quantity
     qcd_scale: Quantity
     lineshape: str
+    particle: str = "axion"
+    exposure: Array = attrs.field(factory=lambda: np.zeros((0, 3)))
+    alignment: Array = attrs.field(factory=lambda: np.zeros(0))
+
+    @property
+    def dark_photon(self) -> bool:
+        """Whether the limit is on χ."""
+        return self.particle == "dark-photon"
+
+    @property
+    def bound(self) -> Array:
+        """`sensitivity` where it is excluded, and infinite elsewhere."""
+        return np.where(self.open, np.inf, self.sensitivity)
+
+    @property
+    def column(self) -> str:
+        """The coupling's name in tables: ``"g_agg"`` or ``"chi"``."""
+        return "chi" if self.dark_photon else "g_agg"
+
+    def physical(self, values: Array) -> Quantity:
+        """Return a value for each bin, in the units of `sensitivity`, as g_aγγ or χ."""
+        return values * (
+            u.one if self.dark_photon else ksvz_coupling(self.frequency, self.qcd_scale)
+        )
+
+    @property
+    def chi(self) -> Array:
+        """The limit on a dark photon's χ; infinite where nothing is excluded."""
+        if not self.dark_photon:
+            raise SpecError('this is an axion search; limit_curve(result, "dark-photon") gives χ')
+        return self.bound
+
+    def polarised(self, exposure: Array) -> "Limit":
+        """Return the limit for a fixed polarisation with this `exposure`; if empty, a random
+        one.
+        """
+        alignment = (
+            polarisation_factor(exposure, self.threshold, self.confidence)
+            if exposure.size
+            else np.zeros(0)
+        )
+        old, new = (a if a.size else 1 for a in (self.alignment, alignment))
+        sensitivity = self.sensitivity * np.sqrt(old / new)
+        return attrs.evolve(self, sensitivity=sensitivity, exposure=exposure, alignment=alignment)
+
+    @property
+    def seen(self) -> Array:
+        """The coupling that, well aligned in its bin and polarised at random, is as hard to see."""
+        return np.asarray(
+            self.sensitivity * np.sqrt((self.alignment if self.alignment.size else 1) / self.margin)
+        )
 
     @property
     def ksvz(self) -> Array:
         """The limit on |g_γ| over its KSVZ value (eq. 37); infinite where nothing is excluded."""
-        return np.where(self.open, np.inf, self.sensitivity)
+        if self.dark_photon:
+            raise SpecError("this is a dark-photon search: its limit is chi, and has no KSVZ value")
+        return self.bound
 
     @property
     def margin(self) -> float:
@@ -79,8 +140,9 @@ class Limit:
 
     @property
     def band(self) -> tuple[Quantity, Quantity]:
-        """The limit on |g_aγγ|, less and plus its uncertainty."""
-        return self.g_agg * (1 - self.uncertainty), self.g_agg * (1 + self.uncertainty)
+        """The limit on |g_aγγ| or χ, less and plus its uncertainty."""
+        coupling = self.physical(self.bound)
+        return coupling * (1 - self.uncertainty), coupling * (1 + self.uncertainty)
 
     @property
     def mass(self) -> Quantity:
@@ -89,8 +151,8 @@ class Limit:
 
     @property
     def mean(self) -> float:
-        """The mean of `ksvz` over the bins excluded; infinite if there are none."""
-        excluded = self.ksvz[np.isfinite(self.ksvz)]
+        """The mean of `bound` over the bins excluded; infinite if there are none."""
+        excluded = self.bound[np.isfinite(self.bound)]
         return float(excluded.mean()) if excluded.size else float("inf")
 
     def relative_to(self, model: str) -> Array:
@@ -111,7 +173,9 @@ class Limit:
             raise SpecError(f"confidence: must be at least 0.5 and below 1, not {confidence}")
         old, new = (_target(self.threshold, c, self.scatter) for c in (self.confidence, confidence))
         sensitivity = self.sensitivity * np.sqrt(new / old)
-        return attrs.evolve(self, sensitivity=sensitivity, confidence=confidence)
+        return attrs.evolve(self, sensitivity=sensitivity, confidence=confidence).polarised(
+            self.exposure
+        )
 
 
 def _target(threshold: float, confidence: float, scatter: float) -> float:
@@ -133,9 +197,7 @@ def _scatter(grand: Grand, threshold: float, confidence: float) -> float:
     noise = np.random.default_rng(0).multivariate_normal(
         np.zeros(bins), grand.correlation[lags], (64_000 // places, places), check_valid="ignore"
     )
-    # The filter takes about as much from the line wherever it lies.
-    kept = np.median((grand.xi * grand.eta)[grand.covered])
-    means = np.maximum(1 + (grand.alignments - 1) / kept, 1e-3)
+    means = grand.filtered_alignments
     needed = float(np.quantile(((threshold - noise) / means).min(axis=-1), confidence))
     z = NormalDist().inv_cdf(confidence)
     if needed < 1.005 * (threshold + z) or z < 0.5:
@@ -172,4 +234,5 @@ def set_limit(grand: Grand, candidates: Candidates, spec: Spec) -> Limit:
         density=spec.halo.density,
         qcd_scale=spec.theory.qcd_scale,
         lineshape=spec.lineshape.name,
+        particle=spec.theory.particle,
     )

@@ -98,11 +98,14 @@ def combine(selection: Selection, survey: Survey, executor: Executor | None = No
         columns[name] = np.full(len(run), np.nan) << values.unit
         columns[name][used] = values
     combined, notes = _finish(total, wide, selection, survey, used)
+    # The batches were summed for a coupling that float32 can bear, and the result is for 1.
+    unit = selection.spec.theory.model_coupling
+    in_coupling = combined if unit == 1 else combined.scaled(unit**-2)
     weighted, weight = residuals
     means = np.divide(weighted, weight, out=np.zeros_like(weight), where=weight > 0)
     return Combination(
         residual_chi2=float(means @ weighted),
-        combined=attrs.evolve(combined, scatter=scatter.Scatter.of(steps)),
+        combined=attrs.evolve(in_coupling, scatter=scatter.Scatter.of(steps)),
         columns=columns,
         reasons=tuple(reasons),
         cuts=cuts,

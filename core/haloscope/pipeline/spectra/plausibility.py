@@ -24,18 +24,16 @@ def implausible(run: Run, rows: Array, spec: Spec) -> Iterator[str]:
     """Yield a sentence on each of the volume, the field and the noise that is absurd."""
     frequency = np.median(run.log.get("cavity_frequency", run.lowest_frequency)[rows])
     at = f"at {frequency.to(u.GHz):.4g}"
-    cubic = float((spec.detector.volume * (frequency / const.c) ** 3).to_value(u.one))
-    if cubic > _VOLUMES[1] or (cubic < _VOLUMES[0] and frequency > _LUMPED):
-        yield (
-            f"A volume of {spec.detector.volume} is {cubic:.2g} cubic wavelengths {at}; check its "
-            "unit."
-        )
+    if spec.power.resonant and (volume := spec.detector.volume) is not None:
+        cubic = float((volume * (frequency / const.c) ** 3).to_value(u.one))
+        if cubic > _VOLUMES[1] or (cubic < _VOLUMES[0] and frequency > _LUMPED):
+            yield f"A volume of {volume} is {cubic:.2g} cubic wavelengths {at}; check its unit."
     field = (
         np.median(run.log["magnetic_field"][rows])
         if "magnetic_field" in run.log
         else spec.detector.magnetic_field
     )
-    if not _FIELDS[0] <= field <= _FIELDS[1]:
+    if field is not None and not spec.theory.dark_photon and not _FIELDS[0] <= field <= _FIELDS[1]:
         yield f"A magnetic field of {field:g} is unlike any haloscope's; check its unit."
     if "system_temperature" in run.log:
         noise, least = (

@@ -40,8 +40,18 @@ def sensitivity(spectra: Spectra, spec: Spec, blur: Array | None = None) -> Arra
 
 
 def on_resonance(run: Run, rows: Array, spec: Spec) -> tuple[Quantity, Quantity]:
-    """Return the KSVZ power and noise temperature of some spectra, at the cavity frequency."""
-    middle = run.lowest_frequency + run.bins // 2 * run.bin_width
-    centre = run.outline(rows, run.log.get("cavity_frequency", middle)[rows], 1)
-    power, temperature = signal_and_noise(centre, spec)
-    return power[:, 0].astype(float) << u.W, temperature[:, 0].astype(float) << u.K
+    """Return some spectra's power and noise: at the cavity frequency, or as a mean over the
+    band.
+    """
+    if "cavity_frequency" in run.log:
+        places = [run.log["cavity_frequency"]]
+    else:
+        places = [
+            run.lowest_frequency + at * run.bins * run.bin_width for at in np.linspace(0.1, 0.9, 9)
+        ]
+    found = np.mean(
+        [signal_and_noise(run.outline(rows, at[rows], 1), spec) for at in places],
+        axis=0,
+        dtype=float,
+    )
+    return found[0, :, 0] << u.W, found[1, :, 0] << u.K

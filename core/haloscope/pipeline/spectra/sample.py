@@ -69,7 +69,8 @@ def take_sample(selection: Selection, survey: Survey, used: Array) -> Sample:
         baseline=processed.baseline.level[i].copy(),
         excess=processed.excess[i].copy(),
         unused=processed.unused[i].copy(),
-        sensitivity=sensitivity(one, selection.spec)[0],
+        sensitivity=sensitivity(one, selection.spec)[0].astype(float)
+        / selection.spec.theory.model_coupling**2,
         histogram=np.histogram(excess[good], len(HISTOGRAM_EDGES) - 1, (-7, 7))[0],
         integration_time=time,
         noise=noise,

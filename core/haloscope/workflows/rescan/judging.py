@@ -20,13 +20,15 @@ from haloscope.framework.spec import Spec
 from haloscope.pipeline import Executor, grand_spectrum, select
 from haloscope.pipeline.search.joint import on_grid
 from haloscope.pipeline.search.limit import open_bins
+from haloscope.pipeline.search.unknowns import polarisation_factor
+from haloscope.results.limits.polarisation import exposure_of
 from haloscope.results.provenance import provenance
-from haloscope.results.result import Rescan, Result, Scan
+from haloscope.results.result import Part, Rescan, Result, Scan
 from haloscope.results.resultfile import as_result
-from haloscope.results.verdicts import NOT_RESCANNED, PERSISTENT, REJECTED, Verdict
+from haloscope.results.verdicts import NOT_RESCANNED, PERSISTENT, REJECTED, VETOED, Verdict
 from haloscope.workflows.analysis import Data, as_run, process
 from haloscope.workflows.blinding import blind_again
-from haloscope.workflows.joining import shared_spectra
+from haloscope.workflows.joining import shared_files, shared_spectra
 from haloscope.workflows.rescan.signals import fit_signal
 from haloscope.workflows.rescan.targets import rescan_confidence, rescan_spec, seen_by, target_snr
 from haloscope.workflows.searching import announced
@@ -107,7 +109,7 @@ def _judged(result: Result, spec: Spec) -> Result:
     """Return a result with the verdicts and the open bins that follow from its last rescan."""
     earlier_verdicts = result.verdicts or (Verdict(status=NOT_RESCANNED),) * len(result.candidates)
     verdicts = tuple(
-        before if before.status == REJECTED else _judge(result, spec, index, before)
+        before if before.status in (REJECTED, VETOED) else _judge(result, spec, index, before)
         for index, before in zip(result.candidates.index.tolist(), earlier_verdicts, strict=True)
     )
     result = attrs.evolve(result, verdicts=verdicts)
@@ -115,9 +117,12 @@ def _judged(result: Result, spec: Spec) -> Result:
 
 
 def _check_new(result: Result, run: Run, inputs: Mapping[str, str]) -> None:
-    """Refuse data that the search has used already."""
+    """Refuse data that the search has used already. Where spectra have marks, those decide."""
+    marked = "content_mark" in result.scan.log
     for earlier in (result.provenance, *(rescan.provenance for rescan in result.rescans)):
-        if earlier["search"] == run.fingerprint or _shares_spectra(earlier["inputs"], inputs):
+        if earlier["search"] == run.fingerprint or (
+            not marked and shared_files(earlier["inputs"], inputs)
+        ):
             raise InputError(
                 f"{run.origin.name} repeats data of {earlier['name']}, which this search has "
                 "already used; a rescan must be new data"
@@ -134,12 +139,6 @@ def _still_open(result: Result, spec: Spec) -> Array:
     remain = open_bins(attrs.evolve(grand, noise=None), index[result.unsettled])
     remain[bins[~deep | (result.rescans[-1].grand.excess[bins] >= threshold)]] = True
     return remain
-
-
-def _shares_spectra(earlier: Mapping[str, str], inputs: Mapping[str, str]) -> bool:
-    """Say whether input files recur. One alone among many may be a log that both share."""
-    shared = set(earlier.values()) & set(inputs.values())
-    return len(shared) > 1 or (len(shared) == 1 and min(len(earlier), len(inputs)) == 1)
 
 
 def _alike(scan: Scan, run: Run) -> bool:
@@ -187,7 +186,15 @@ def _with_software_axions(result: Result, run: Run, spec: Spec) -> Run:
 def _thresholds(result: Result, spec: Spec, bins: Array) -> tuple[Array, Array, Array]:
     """Return the last rescan's R̂* (eq. 42), whether that is deep enough, and Θ* (eq. 40)."""
     rescan = result.rescans[-1]
-    reached = result.limit.sensitivity[bins] ** 2 / result.limit.margin * rescan.grand.snr[bins]
+    limit = result.limit
+    reached = limit.sensitivity[bins] ** 2 / limit.margin * rescan.grand.snr[bins]
+    if limit.exposure.size and bins.size:
+        own = exposure_of(
+            [Part(scan=rescan.scan, provenance=rescan.provenance)],
+            rescan.grand,
+            [spec.power.senses_plane],
+        )
+        reached *= polarisation_factor(own[bins], limit.threshold, limit.confidence)
     deep = reached >= spec.rescan.min_depth * rescan.target_snr
     threshold = np.where(deep, reached, rescan.target_snr)
     threshold -= NormalDist().inv_cdf(rescan_confidence(spec))

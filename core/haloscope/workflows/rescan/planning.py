@@ -15,6 +15,7 @@ from haloscope.framework.spec import Spec
 from haloscope.pipeline.spectra.baselines import guarded_bins
 from haloscope.results.result import Result
 from haloscope.results.resultfile import as_result
+from haloscope.results.verdicts import VETOED
 from haloscope.workflows.rescan.targets import (
     best_part,
     rescan_spec,
@@ -43,9 +44,9 @@ def plan_rescan(
     """
     result = as_result(result, registry)
     spec, reach = rescan_spec(result, dict(settings or {})), result.grand.reach
-    index = result.candidates.index[result.unsettled]
-    frequency = result.candidates.frequency[result.unsettled].to(u.Hz)
-    sensitivity = result.limit.sensitivity / np.sqrt(result.limit.margin)
+    wanted = result.unsettled & ~np.array([v.status == VETOED for v in result.verdicts] or False)
+    index, frequency = result.candidates.index[wanted], result.candidates.frequency[wanted].to(u.Hz)
+    sensitivity = result.limit.seen
     coupling = np.array([sensitivity[max(i - reach, 0) : i + reach + 1].min() for i in index])
     target = target_snr(spec, len(index), result.grand)
 

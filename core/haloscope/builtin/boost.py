@@ -1,0 +1,92 @@
+"""Detectors that are not cavities: a dish, or a stack of dielectric discs."""
+
+from pathlib import Path
+
+import astropy.units as u
+import attrs
+import numpy as np
+from astropy.units import Quantity
+
+from haloscope.basics.errors import SpecError
+from haloscope.basics.fields import setting
+from haloscope.basics.units import frequency_unit_in
+from haloscope.data.formats.delimited import read_columns
+from haloscope.data.run import Spectra
+from haloscope.framework.spec import PowerModel, Spec
+from haloscope.physics import boost_power
+
+
+@attrs.frozen(kw_only=True)
+class BoostPower(PowerModel):
+    """The power from a mirror of some `area`, times the power boost β².
+
+    Attributes
+    ----------
+    boost
+        One value for every frequency; 1 for a plain dish.
+    file, frequencies, boosts
+        Or a curve: a file with the columns ``frequency`` and ``boost``, or lists in Hz. The file is
+        read at once, so that a result holds the curve. Outside it nothing is searched.
+    plane
+        Whether the receiver takes both polarisations across the axis. If not, the site's axis is
+        that of the one polarisation that it takes.
+    """
+
+    name = "boost"
+    resonant = False
+
+    area: Quantity = setting(unit="m2", above=0)
+    boost: float | None = setting(None, above=0)
+    file: Path | None = None
+    frequencies: tuple[float, ...] = ()
+    boosts: tuple[float, ...] = ()
+    plane: bool = True
+
+    def __attrs_post_init__(self) -> None:
+        source = "boosts" if self.file is None else f"file: {self.file}"
+        if self.file is not None:
+            for name, value in zip(
+                ("frequencies", "boosts", "file"), (*_read(Path(self.file)), None), strict=True
+            ):
+                object.__setattr__(self, name, value)
+        if not (self.boosts or self.frequencies):
+            return
+        if self.boost is not None:
+            raise SpecError("boost: give either this or a curve")
+        if (
+            not 2 <= len(self.boosts) == len(self.frequencies)
+            or not (np.diff(self.frequencies) > 0).all()
+        ):
+            raise SpecError(f"{source}: give a boost at each of two or more distinct frequencies")
+        if not (np.isfinite(self.boosts).all() and min(self.boosts) >= 0):
+            raise SpecError(f"{source}: the boosts must be finite, and none negative")
+
+    @property
+    def senses_plane(self) -> bool:
+        return self.plane
+
+    def power(self, spectra: Spectra, spec: Spec) -> Quantity:
+        mirror = boost_power(spectra, spec, self.area)
+        if not self.boosts:
+            return mirror * (self.boost or 1)
+        return mirror * np.interp(
+            spectra.frequency.to_value(u.Hz), self.frequencies, self.boosts, 0, 0
+        )
+
+
+def _read(path: Path) -> tuple[tuple[float, ...], tuple[float, ...]]:
+    table = read_columns(path)
+    labels = [label.lower() for label in table.labels]
+    first = next((i for i, label in enumerate(labels) if "freq" in label or "hz" in label), 0)
+    others = [
+        i for i, label in enumerate(labels) if i != first and (len(labels) == 2 or "boost" in label)
+    ]
+    if len(others) != 1:
+        raise SpecError(f"file: {path} must have the columns frequency and boost")
+    frequency, boost = table.values[np.argsort(table.values[:, first])].T[[first, others[0]]]
+    unit = frequency_unit_in(table.labels[first])
+    if unit is None and not frequency.min() > 1e6:
+        raise SpecError(
+            f"file: {path}: name the frequency's unit in the header, as in frequency [GHz]"
+        )
+    return tuple((frequency * (unit or u.Hz)).to_value(u.Hz).tolist()), tuple(boost.tolist())

@@ -1,0 +1,77 @@
+"""The signal that is needed when an unknown, such as a polarisation, sets how much of it is
+seen.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.special import log_ndtr, logsumexp
+
+from haloscope.basics.arrays import TINY, Array
+
+# Directions are averaged on a grid of this many polar and azimuthal steps over an octant.
+_POLAR, _AZIMUTH = 64, 16
+# The signals, in σ, between which a solution is sought, and the halvings that reach 10⁻⁵ of it.
+_BRACKET, _HALVINGS = (1e-3, 1e9), 22
+# Exposures whose eigenvalues agree to this share count as one, unless that leaves too many.
+_SAME_EXPOSURE, _MOST_KINDS = 0.01, 300
+# An eigenvalue under this changes no limit.
+_NO_EXPOSURE = 1e-5
+
+
+def needed_signal(excess: Array, log_chance: Array, share: Array, weight: Array) -> Array:
+    """Return the R at which the mean of Φ(x − R × share) has fallen to each chance.
+
+    `excess` and `log_chance` have one shape, and `share` and `weight`, which sums to 1, another.
+    """
+    low, high = (np.full(np.shape(excess), np.log(end)) for end in _BRACKET)
+    for _ in range(_HALVINGS):
+        middle = (low + high) / 2
+        chances = log_ndtr(excess[..., None] - np.exp(middle)[..., None] * share)
+        enough = logsumexp(chances, axis=-1, b=weight) < log_chance
+        low, high = np.where(enough, low, middle), np.where(enough, middle, high)
+    return np.asarray(np.exp((low + high) / 2))
+
+
+def direction_shares(eigenvalues: Array) -> tuple[Array, Array]:
+    """Return XᵀTX over directions X, and their weights, for a T with these rising eigenvalues."""
+    nodes, weight = np.polynomial.legendre.leggauss(_POLAR)
+    # The limit is set by the directions that give least, so the steps are finest there.
+    root = (nodes + 1) / 2
+    along, weight = root[:, None] ** 2, weight * root
+    across = np.sin((np.arange(_AZIMUTH) + 0.5) * np.pi / 2 / _AZIMUTH) ** 2
+    share = eigenvalues[2] * along**2 + (1 - along**2) * (
+        eigenvalues[1] * across + eigenvalues[0] * (1 - across)
+    )
+    return share.ravel(), np.repeat(weight / _AZIMUTH, _AZIMUTH)
+
+
+def alike_exposures(eigenvalues: Array, most: int) -> Iterator[tuple[Array, Array]]:
+    """Yield the eigenvalues and the bins of each of at `most` so many kinds of exposure.
+
+    Each kind is given the least eigenvalues among its bins, which errs to a weaker limit.
+    """
+    logs, step = np.log(np.maximum(eigenvalues[:, :2], _NO_EXPOSURE)), _SAME_EXPOSURE
+    while (
+        kind := np.unique(np.floor(logs / step) @ [1e6, 1], return_inverse=True)[1]
+    ).max() >= most:
+        step *= 1.5
+    for bins in np.split(np.argsort(kind, kind="stable"), np.cumsum(np.bincount(kind))[:-1]):
+        yield np.maximum(eigenvalues[bins].min(axis=0), 0), bins
+
+
+def polarisation_factor(eigenvalues: Array, threshold: float, confidence: float) -> Array:
+    """Return the share of its power that a fixed polarisation must be taken to give, in each bin.
+
+    With it, a signal at the limit passes the threshold with this confidence over all directions.
+    """
+    chance = np.log1p(-np.asarray(confidence))
+
+    def needed(share: Array, weight: Array) -> float:
+        return float(needed_signal(np.asarray(threshold), chance, share, weight))
+
+    aligned = max(needed(np.ones(1), np.ones(1)), TINY)
+    factor = np.empty(len(eigenvalues))
+    for own, bins in alike_exposures(eigenvalues, _MOST_KINDS):
+        factor[bins] = aligned / needed(*direction_shares(own))
+    return factor
