@@ -11,7 +11,8 @@ from haloscope.framework import hookspecs
 
 NAMES = {
     "haloscope": """
-    Array Axion Baseline inspect_files
+    Array Axion Baseline join_results forecast Forecast veto
+    inspect_files
     Spectrometer UntrustedWarning coverage Coverage
     SearchMethod Template check_method
     BaselineFilter BayesianUpdate CavityFit Comparison Convolution Curve
@@ -37,11 +38,13 @@ NAMES = {
     uncertainty_budget
     """,
     "figures": """
-    average_baseline candidate candidates_against_threshold cuts grand_spectrum histogram limit
+    average_baseline candidate candidates_against_threshold curve veto cuts
+    grand_spectrum histogram limit
     noise_against_time parameter spectrum transfer_function
     """,
     "physics": """
-    BENCHMARKS axion_mass cavity_power conversion_energy ksvz_coupling lorentzian
+    BENCHMARKS boost_power mixing_per_coupling
+    axion_mass cavity_power conversion_energy ksvz_coupling lorentzian
     quantum_temperature thermal_quanta
     """,
     "hooks": """

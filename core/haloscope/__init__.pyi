@@ -71,8 +71,11 @@ from .workflows.blinding import blind as blind
 from .workflows.blinding import reveal as reveal
 from .workflows.covering import Coverage as Coverage
 from .workflows.covering import coverage as coverage
+from .workflows.forecasting import Forecast as Forecast
+from .workflows.forecasting import forecast as forecast
 from .workflows.inputs import read_run as read_run
 from .workflows.inspecting import inspect_files as inspect_files
+from .workflows.joining import join_results as join_results
 from .workflows.kit.checks import check_baseline as check_baseline
 from .workflows.kit.checks import check_experiment as check_experiment
 from .workflows.kit.checks import check_lineshape as check_lineshape
@@ -85,5 +88,6 @@ from .workflows.rescan.judging import analyse_rescan as analyse_rescan
 from .workflows.rescan.planning import plan_rescan as plan_rescan
 from .workflows.rescan.targets import rescan_snr as rescan_snr
 from .workflows.rescan.targets import rescan_time as rescan_time
+from .workflows.rescan.vetoes import veto as veto
 from .workflows.searching import search_again as search_again
 from .workflows.validation import validate as validate

@@ -3,6 +3,7 @@
 import json
 from argparse import Namespace
 from pathlib import Path
+from typing import Any
 
 import haloscope as hs
 from haloscope.basics.executor import Progress
@@ -13,7 +14,7 @@ from haloscope.cli.console import (
     print_summary,
     progress_bar,
 )
-from haloscope.data.formats.atomic import check_destination
+from haloscope.data.formats.atomic import check_destination, staged_file
 from haloscope.data.formats.sweeps import read_trace
 from haloscope.data.formats.text import read_text
 from haloscope.framework.spec_loading import parse_settings
@@ -45,6 +46,26 @@ def search(arguments: Namespace) -> int:
     check_destination(arguments.out, folder=True)
     settings = parse_settings(arguments.set)
     result = hs.search_again(arguments.folder, settings, lineshape=arguments.lineshape)
+    return _finish(result, arguments)
+
+
+def combine(arguments: Namespace) -> int:
+    for folder in arguments.folders:
+        _spare_results(Namespace(folder=folder, out=arguments.out))
+    check_destination(arguments.out, folder=True)
+    return _finish(hs.join_results(arguments.folders), arguments)
+
+
+def forecast(arguments: Namespace) -> None:
+    goal = {"coupling": arguments.coupling, "time": arguments.time}
+    found = hs.forecast(_spec(arguments), arguments.start, arguments.stop, **goal)
+    print(json.dumps(found.to_dict(), indent=2) if arguments.json else found)
+
+
+def veto(arguments: Namespace) -> int:
+    _spare_results(arguments)
+    check_destination(arguments.out, folder=True)
+    result = hs.veto(arguments.folder, arguments.data or None, antenna=arguments.antenna or None)
     return _finish(result, arguments)
 
 
@@ -96,9 +117,20 @@ def report(arguments: Namespace) -> None:
 def limit(arguments: Namespace) -> None:
     _spare_results(arguments)
     options = ("kind", "confidence", "density", "relative_to", "polarisation")
-    curve = hs.limit_curve(arguments.folder, **{name: getattr(arguments, name) for name in options})
+    result = hs.read_result(arguments.folder)
+    curve = hs.limit_curve(result, **{name: getattr(arguments, name) for name in options})
+    if arguments.figure:
+        with staged_file(arguments.figure) as file:
+            _save_figure(hs.figures.curve(result, limit=curve), file)
     curve.write(arguments.out)
     print(*curve.header, f"Wrote {arguments.out}", sep="\n")
+
+
+def _save_figure(axes: Any, file: Path) -> None:
+    try:
+        axes.figure.savefig(file, format=file.suffix[1:] or "png", dpi=200)
+    except ValueError as error:
+        raise hs.InputError(f"{file.name}: {error}") from None
 
 
 def reveal(arguments: Namespace) -> None:

@@ -57,8 +57,13 @@ def print_summary(result: Result, summary: dict[str, Any], written: Path) -> Non
         print("After rescans:", ", ".join(f"{n} {s}" for s, n in summary["statuses"].items()) + ".")
     for frequency, verdict in zip(result.candidates.frequency, result.verdicts, strict=False):
         if verdict.advice:
-            print(f"  {frequency.to('GHz'):.6f} {verdict.status}: {verdict.describe()}")
+            print(
+                f"  {frequency.to('GHz'):.6f} {verdict.status}: "
+                f"{verdict.describe(result.limit.dark_photon)}"
+            )
     print(headline(summary))
+    if mean := summary[f"mean_limit_{summary['benchmark'].lower()}"]:
+        print(f"Mean limit {mean:.3g} × {summary['benchmark']}.")
     for note in summary["notes"]:
         print(f"Note: {note}")
     for reason in summary["distrust"]:
@@ -76,7 +81,12 @@ def print_revealed(result: Result, axions: Iterable[Axion]) -> None:
         distance = abs(result.candidates.index - result.grand.index(axion.frequency))
         found = distance.size and distance.min() <= result.grand.reach
         outcome = statuses[distance.argmin()] if found else "missed"
-        lines.append(f"{axion.frequency.to('GHz'):.9f} at {axion.coupling:.3f} × KSVZ: {outcome}")
+        strength = (
+            f"χ = {axion.coupling:.3g}"
+            if result.limit.dark_photon
+            else f"{axion.coupling:.3f} × KSVZ"
+        )
+        lines.append(f"{axion.frequency.to('GHz'):.9f} at {strength}: {outcome}")
     print(*lines or ["No axions were hidden."], sep="\n")
 
 

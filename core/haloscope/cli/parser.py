@@ -18,6 +18,7 @@ def build_parser() -> ArgumentParser:
     _add_analysis(commands)
     _add_limits(commands)
     _add_rescans(commands)
+    _add_vetoes(commands)
     _add_data(commands)
     _add_plugins(commands)
     _command(commands, "validate", "compute published numbers, and exit 1 on a miss")
@@ -59,6 +60,24 @@ def _add_analysis(commands: Commands) -> None:
 
 
 def _add_limits(commands: Commands) -> None:
+    combine = _command(
+        commands, "combine", "combine results into one search, without their spectra"
+    )
+    combine.add_argument("folders", nargs="+", type=Path, metavar="DIR", help="the results")
+    _out(combine, "DIR")
+    _outputs(combine)
+
+    forecast = _command(commands, "forecast", "give the time to reach a coupling, or the reverse")
+    _spec(forecast)
+    for end in ("start", "stop"):
+        forecast.add_argument(
+            f"--{end}", required=True, metavar="FREQUENCY", help='as in "4.2 GHz"'
+        )
+    goal = forecast.add_mutually_exclusive_group(required=True)
+    goal.add_argument("--coupling", type=float, help="over KSVZ; for a dark photon, χ")
+    goal.add_argument("--time", help='the live time, as in "30 d"')
+    _json(forecast)
+
     coverage = _command(
         commands, "coverage", "put axions at the limit into your data, and count those found"
     )
@@ -73,14 +92,14 @@ def _add_limits(commands: Commands) -> None:
     limit = _command(commands, "limit", "write another form of a result's limit")
     _folder(limit)
     _out(limit, "FILE")
-    kinds = ("threshold", "bayesian", "dark-photon")
+    kinds = ("threshold", "cls", "power-constrained", "bayesian", "dark-photon")
     limit.add_argument("--kind", type=str.lower, choices=kinds, default="threshold")
     limit.add_argument("--confidence", type=float, metavar="C", help="as in 0.9")
     limit.add_argument("--density", metavar="RHO", help='as in "0.3 GeV/cm3"')
     limit.add_argument("--relative-to", type=str.upper, choices=("KSVZ", "DFSZ"))
-    limit.add_argument(
-        "--polarisation", type=str.lower, choices=("random", "fixed"), default="random"
-    )
+    limit.add_argument("--polarisation", type=str.lower, choices=("random", "fixed"))
+
+    limit.add_argument("--figure", type=Path, metavar="FILE", help="also draw it, as PNG or PDF")
 
     reveal = _command(commands, "reveal", "list the axions hidden in a blind result")
     _folder(reveal)
@@ -103,6 +122,23 @@ def _add_rescans(commands: Commands) -> None:
     _workers(run)
     _blind(run, "the file that holds a blind search's secret")
     _outputs(run)
+
+
+def _add_vetoes(commands: Commands) -> None:
+    veto = _command(commands, "veto", "test persistent candidates against other data")
+    _folder(veto)
+    veto.add_argument(
+        "data",
+        nargs="*",
+        type=Path,
+        metavar="DATA",
+        help="taken with the field changed, or the cavity detuned or on another mode",
+    )
+    veto.add_argument(
+        "--antenna", nargs="+", type=Path, default=[], metavar="DATA", help="an antenna's spectra"
+    )
+    _out(veto, "DIR2")
+    _outputs(veto)
 
 
 def _add_data(commands: Commands) -> None:
@@ -189,7 +225,7 @@ def _inject(parser: ArgumentParser) -> None:
         action="append",
         default=[],
         metavar="FREQUENCY:COUPLING[:LINESHAPE]",
-        help='add an axion, as in "5.75 GHz:3", in units of KSVZ; may be repeated',
+        help='add an axion, as in "5.75 GHz:3", in units of KSVZ, or with χ; may be repeated',
     )
 
 

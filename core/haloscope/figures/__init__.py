@@ -4,7 +4,7 @@ Without axes, a figure is made that pyplot does not know of: ``limit(result).fig
 """
 
 from haloscope.figures.detector import cuts, parameter
-from haloscope.figures.exclusion import limit
+from haloscope.figures.exclusion import curve, limit
 from haloscope.figures.search import (
     candidate,
     candidates_against_threshold,
@@ -17,11 +17,13 @@ from haloscope.figures.spectra import (
     spectrum,
     transfer_function,
 )
+from haloscope.figures.vetoes import veto
 
 __all__ = [
     "average_baseline",
     "candidate",
     "candidates_against_threshold",
+    "curve",
     "cuts",
     "grand_spectrum",
     "histogram",
@@ -30,4 +32,5 @@ __all__ = [
     "parameter",
     "spectrum",
     "transfer_function",
+    "veto",
 ]

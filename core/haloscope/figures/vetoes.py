@@ -1,0 +1,46 @@
+"""The evidence of a veto."""
+
+import textwrap
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from haloscope.basics.errors import SpecError
+from haloscope.figures.style import BLACK, BLUE, ORANGE, RED, axes, legend
+from haloscope.results.result import Result
+
+
+def veto(result: Result, ax: Axes | None = None, *, number: int | None = None) -> Axes:
+    """Plot a candidate's power in each veto measurement, with what each hypothesis predicts.
+
+    `number` counts from 1 by rising frequency; by default, the first that was tested is shown.
+    """
+    tested = {i: verdict.veto for i, verdict in enumerate(result.verdicts, 1) if verdict.veto}
+    if (found := tested.get(next(iter(tested), 0) if number is None else number)) is None:
+        raise SpecError(f"number: the candidates that were tested are {list(tested) or 'none'}")
+    ax, x = axes(result, ax), np.arange(len(next(iter(found.predicted.values()))))
+    ax.errorbar(
+        x, found.measured[x], found.error[x], fmt="o", color=BLACK, label="measured", zorder=3
+    )
+    for shift, (name, values), colour in zip(
+        (-0.1, 0.1, 0.2), found.predicted.items(), (BLUE, RED, ORANGE), strict=True
+    ):
+        ax.plot(
+            x + shift,
+            values,
+            "_",
+            color=colour,
+            ms=12,
+            mew=2,
+            label=f"{name}, χ² {found.chi2[name]:.1f}",
+        )
+    heard = [f"antenna: {value:.1f}σ" for value in found.measured[len(x) :]]
+    ax.set_xticks(x, [textwrap.fill(label, 22) for label in found.labels[: len(x)]], fontsize=8)
+    ax.set(
+        xlim=(-0.5, len(x) - 0.5),
+        ylabel="Power over the rescans'",
+        xlabel="; ".join([found.outcome, *heard]),
+    )
+    ax.axhline(0, color=BLACK, linewidth=0.4)
+    legend(ax, ncols=2)
+    return ax

@@ -1,0 +1,357 @@
+"""Planning a scan before it is taken: the time to reach a coupling, or the reverse.
+
+One spectrum without noise goes through the spec's own filter, spectrometer and search, which gives
+its SNR² against frequency. Spectra add in SNR², so the area under that curve is the scan rate.
+"""
+
+from pathlib import Path
+from typing import Any
+
+import astropy.units as u
+import attrs
+import numpy as np
+from astropy.units import Quantity
+
+from haloscope.basics.errors import InputError, SpecError
+from haloscope.basics.units import as_quantity
+from haloscope.data.run import Origin, Run
+from haloscope.framework.simulation import ScanSimulator
+from haloscope.framework.spec import Spec
+from haloscope.framework.spec_loading import load_spec
+from haloscope.framework.windows import line_width
+from haloscope.pipeline import (
+    Combined,
+    Grand,
+    find_candidates,
+    grand_spectrum,
+    sensitivity,
+    set_limit,
+)
+from haloscope.pipeline.search.unknowns import polarisation_factor
+from haloscope.pipeline.spectra.response import single_response
+from haloscope.pipeline.spectra.selection import select_spectra
+from haloscope.workflows.analysis import analyse, simulate
+from haloscope.workflows.inputs import completed
+from haloscope.workflows.rescan.targets import target_snr
+
+# The rate is worked out at this many frequencies across the range.
+_NODES = 7
+# Steps of this share of a linewidth make the SNR even to a part in a thousand.
+_STEP = 0.25
+# Unless the spec's simulator says otherwise, a line spans this many bins, and a spectrum this many
+# linewidths, or lines, on each side, within these numbers of bins.
+_BINS_A_LINE, _REACH, _FEWEST_BINS, _MOST_BINS = 50, 12, 8192, 2**19
+# A sweep visits its points in turn, so it spans only this many linewidths on each side.
+_SWEPT_REACH = 1.5
+# The exposure of that spectrum: long enough for Gaussian noise.
+_EXPOSURE = 1e4 * u.s
+# The spectra that are simulated where the models need raw data, and how far their rate holds.
+_SIMULATED, _HOLDS_WITHIN = 600, 0.05
+_BEST_COUPLING = 2.0
+
+
+@attrs.frozen(kw_only=True)
+class Forecast:
+    """What it takes to exclude a `coupling` from `start` to `stop`.
+
+    Attributes
+    ----------
+    coupling
+        Over KSVZ; for a dark photon, χ.
+    live_time, scan_rate
+        The integration time of the first scan, and the range over it.
+    tuning_step, time_per_step
+        A quarter of the cavity's linewidth, and the time at each; None without a cavity.
+    best_coupling, best_gain
+        The antenna coupling β that scans fastest at the same unloaded Q and noise, and how many
+        times faster that is; None without a cavity.
+    rescans, rescan_time
+        The candidates that noise alone will give, and the time to settle them.
+    notes
+        What was assumed.
+    """
+
+    start: Quantity
+    stop: Quantity
+    coupling: float
+    particle: str
+    confidence: float
+    live_time: Quantity
+    scan_rate: Quantity
+    tuning_step: Quantity | None
+    time_per_step: Quantity | None
+    best_coupling: float | None
+    best_gain: float | None
+    rescans: float
+    rescan_time: Quantity
+    notes: tuple[str, ...]
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return plain values, with each one's unit at the end of its key."""
+        endings = {u.Hz: "_hz", u.s: "_s", u.Hz / u.s: "_hz_per_s"}
+        found = {}
+        for name, value in attrs.asdict(self, recurse=False).items():
+            united = isinstance(value, Quantity)
+            found[name + endings[value.unit] if united else name] = (
+                float(value.value) if united else value
+            )
+        return found
+
+    def __repr__(self) -> str:
+        goal = (
+            f"χ = {self.coupling:.3g}"
+            if self.particle == "dark-photon"
+            else f"{self.coupling:.3g} × KSVZ"
+        )
+        lines = [
+            (
+                f"Forecast: {goal} from {self.start.to(u.GHz):.7g} to {self.stop.to(u.GHz):.7g}, "
+                f"at {100 * self.confidence:g}% confidence"
+            ),
+            f"Live time: {_duration(self.live_time)}, at {self.scan_rate:.3g}",
+        ]
+        if self.tuning_step is not None:
+            lines.append(
+                f"Steps: {self.tuning_step.to(u.kHz):.3g}, for {_duration(self.time_per_step)} each"
+            )
+            lines.append(
+                f"Best antenna coupling: β = {self.best_coupling:g}, {self.best_gain:.2f} times "
+                "as fast as now"
+            )
+        lines.append(
+            f"Rescans: {self.rescans:.3g} candidates from noise, taking "
+            f"{_duration(self.rescan_time)} more"
+        )
+        return "\n".join([*lines, *self.notes])
+
+
+def _duration(time: Quantity) -> str:
+    return f"{time.to(next((unit for unit in (u.yr, u.day, u.h) if time > 2 * unit), u.s)):.3g}"
+
+
+@attrs.frozen(kw_only=True)
+class _Probe:
+    """A scan at one frequency, for a unit coupling.
+
+    `area` is ∫SNR² dν and `peak` the greatest SNR², each for a second of live time.
+    """
+
+    grand: Grand
+    spec: Spec
+    area: float
+    peak: float
+    linewidth: float
+    beta: float
+    note: str
+
+
+def forecast(
+    spec: Spec | str | Path,
+    start: Quantity | str,
+    stop: Quantity | str,
+    *,
+    coupling: float | None = None,
+    time: Quantity | str | None = None,
+) -> Forecast:
+    """Return the live time to reach a coupling over a range, or the coupling reached in a time.
+
+    Parameters
+    ----------
+    spec
+        It gives Q_L, β and C under ``[power]`` and the temperature under ``[noise]``. If its models
+        need raw data instead, a short run of its simulator is used.
+    start, stop
+        The range, as in ``"4.2 GHz"``.
+    coupling
+        The coupling to exclude, over KSVZ; for a dark photon, χ.
+    time
+        Or the live time, as in ``"30 d"``.
+    """
+    spec = load_spec(spec)
+    start, stop = (
+        as_quantity(f, "Hz", name).to(u.Hz) for f, name in ((start, "start"), (stop, "stop"))
+    )
+    seconds = None if time is None else float(as_quantity(time, "s", "time").to_value(u.s))
+    if not 0 < start < stop < np.inf * u.Hz:
+        raise SpecError(f"stop: {stop} must lie above the start, {start}, and both above zero")
+    if (coupling is None) == (seconds is None) or not 0 < (coupling or seconds or 0) < np.inf:
+        raise SpecError("coupling, time: give one of them, and make it positive")
+    span = float((stop - start).value)
+    probes = _probes(spec, np.linspace(start, stop, _NODES))
+    middle = probes[len(probes) // 2]
+    target, rescans, notes = _search(middle, span)
+    # A cavity is tuned across the range, and any other detector takes all of it at once.
+    slowest = min(probe.peak for probe in probes)
+    unit_time = target**2 * (
+        span * np.mean([1 / p.area for p in probes]) if spec.power.resonant else 1 / slowest
+    )
+    coupling = coupling or float(unit_time / (seconds or 1)) ** 0.25
+    live = float(unit_time / coupling**4)
+    depth = (
+        target_snr(middle.spec, round(rescans), middle.grand)
+        * target
+        / middle.spec.search.target_snr
+    )
+    each = depth**2 / (coupling**4 * middle.peak) / (1 - spec.rescan.lost_share)
+    step, tuned = _STEP * middle.linewidth, spec.power.resonant
+    return Forecast(
+        start=start,
+        stop=stop,
+        coupling=coupling,
+        particle=spec.theory.particle,
+        confidence=spec.search.confidence,
+        live_time=live * u.s,
+        scan_rate=span / live * u.Hz / u.s,
+        tuning_step=step * u.Hz if tuned else None,
+        time_per_step=live * step / span * u.s if tuned else None,
+        best_coupling=_BEST_COUPLING if tuned else None,
+        best_gain=_antenna(_BEST_COUPLING) / _antenna(middle.beta) if tuned else None,
+        rescans=rescans,
+        rescan_time=float(each * (rescans if tuned else -np.expm1(-rescans))) * u.s,
+        notes=(middle.note, *notes),
+    )
+
+
+def _antenna(beta: float) -> float:
+    """Return how the scan rate goes with β, at a fixed unloaded Q and noise temperature."""
+    return beta**2 / (1 + beta) ** 3
+
+
+def _search(probe: _Probe, span: float) -> tuple[float, float, list[str]]:
+    """Return the SNR that the limit needs, the candidates in `span` Hz, and any notes."""
+    grand, spec = (
+        attrs.evolve(
+            probe.grand, crowding=span / (probe.grand.covered.sum() * probe.grand.window.step)
+        ),
+        probe.spec,
+    )
+    candidates = find_candidates(attrs.evolve(grand, excess=0 * grand.excess), spec)
+    target = set_limit(grand, candidates, spec).target
+    if not (spec.theory.dark_photon and spec.theory.polarisation == "fixed"):
+        return target, candidates.expected, []
+    instant = np.array([[0, 1.5, 1.5] if spec.power.senses_plane else [0, 0, 3.0]])
+    factor = polarisation_factor(instant, candidates.threshold, spec.search.confidence)[0]
+    return (
+        target / factor,
+        candidates.expected,
+        ["The polarisation is fixed, with the safe factor of a short exposure."],
+    )
+
+
+def _probes(spec: Spec, frequencies: Quantity) -> list[_Probe]:
+    try:
+        return [_from_constants(spec, frequency) for frequency in frequencies]
+    except InputError as error:
+        # The plain simulator's values are examples, and say nothing of this detector.
+        if spec.simulator is None or type(spec.simulator) is ScanSimulator:
+            raise SpecError(
+                f"a forecast needs the detector's values in the spec: {error}"
+            ) from None
+    return [_from_simulator(spec, frequencies)]
+
+
+def _from_constants(spec: Spec, frequency: Quantity) -> _Probe:
+    line = line_width(spec.lineshape, frequency)
+    constants = spec.log.columns()
+    loaded_q = getattr(spec.power, "loaded_q", None) or float(constants.get("loaded_q", np.inf))
+    width, reach = line / _BINS_A_LINE, _REACH * max(frequency / loaded_q, line)
+    width = max(
+        min(width, frequency / loaded_q if loaded_q < np.inf else width), 2 * reach / _MOST_BINS
+    )
+    own, usual = spec.simulator, ScanSimulator()
+    stated = {
+        key: getattr(own, key)
+        for key in ("bin_width", "bins")
+        if isinstance(own, ScanSimulator) and getattr(own, key) != getattr(usual, key)
+    }
+    width = stated.get("bin_width", width).to(u.Hz)
+    bins = stated.get("bins", int(np.clip(float(2 * reach / width), _FEWEST_BINS, _MOST_BINS)))
+    log = {
+        "first_frequency": frequency - bins / 2 * width,
+        "cavity_frequency": frequency,
+        "integration_time": _EXPOSURE,
+    }
+    run = Run(
+        power=np.ones((1, bins)),
+        step=width,
+        log={name: v[None] for name, v in log.items()},
+        origin=Origin(name="the spec", simulated=True),
+    )
+    if (
+        spec.spectrometer.sequential
+        and spec.band.around_cavity is None
+        and spec.band.if_start is None
+        and loaded_q < np.inf
+    ):
+        spec = attrs.evolve(
+            spec,
+            band=attrs.evolve(
+                spec.band,
+                around_cavity=int(
+                    np.clip(float(_SWEPT_REACH * frequency / loaded_q / width), 50, bins)
+                ),
+            ),
+        )
+    selection = select_spectra(completed(run, spec), attrs.evolve(spec, cuts={}, masks=()), 1, None)
+    layout, spec = selection.layout, selection.spec
+    smooth = selection.run.read(np.zeros(1, int), layout.first[0], layout.width)
+    band = smooth.crop(layout.buffer, layout.band)
+    gain = sensitivity(band, spec)[0].astype(float) / spec.theory.model_coupling**2
+    if not gain.any():
+        raise SpecError(f"the detector has no sensitivity at {frequency.to(u.GHz):.7g}")
+    response = single_response(spec.baseline, smooth, gain, layout.buffer)
+    grand = grand_spectrum(
+        Combined.noiseless(band.start[0], width, gain, response, selection.readout), spec
+    )
+    seconds = _EXPOSURE.value * (layout.width if spec.spectrometer.sequential else 1)
+    return _Probe(
+        grand=grand,
+        spec=spec,
+        area=float(grand.snr @ grand.snr) * grand.window.step / seconds,
+        peak=float(grand.snr.max() if spec.power.resonant else np.median(grand.snr[grand.covered]))
+        ** 2
+        / seconds,
+        linewidth=float(frequency.value / loaded_q),
+        beta=float(selection.run.log["coupling"][0])
+        if "coupling" in selection.run.log
+        else _BEST_COUPLING,
+        note=(
+            f"It assumes {layout.width} bins of {width:.3g}, and no dead time, cuts or "
+            "interference."
+        ),
+    )
+
+
+def _from_simulator(spec: Spec, frequencies: Quantity) -> _Probe:
+    result = analyse(
+        spec,
+        simulate(
+            spec, spectra=_SIMULATED if not isinstance(spec.simulator, ScanSimulator) else None
+        ),
+    )
+    scan, grand, used = result.scan, result.grand, result.scan.used
+    middle = np.median(scan.tuning[used])
+    if not u.allclose(frequencies, middle, rtol=_HOLDS_WITHIN):
+        raise SpecError(
+            f"start, stop: this spec's models are known only near {middle.to(u.GHz):.4g}, where "
+            "its simulator runs"
+        )
+    area = (
+        float(grand.snr @ grand.snr)
+        * grand.window.step
+        / scan.log["integration_time"].to_value(u.s).sum()
+    )
+    linewidth = float(np.median((scan.tuning / scan.log["loaded_q"]).value[used]))
+    return _Probe(
+        grand=grand,
+        spec=result.load_spec(),
+        area=area,
+        # The square of a Lorentzian has π/4 of its linewidth under it.
+        peak=area / (np.pi / 4 * linewidth),
+        linewidth=linewidth,
+        beta=float(np.median(scan.log["coupling"].value[used])),
+        note=(
+            f"The detector's values, cuts and interference are those of {len(used)} simulated "
+            "spectra."
+        ),
+    )

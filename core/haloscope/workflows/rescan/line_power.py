@@ -1,0 +1,209 @@
+"""Measuring the power of a line at a known frequency, whatever the cavity and the magnet do."""
+
+from collections.abc import Iterator
+
+import astropy.units as u
+import attrs
+import numpy as np
+from astropy.units import Quantity
+
+from haloscope.basics.arrays import Array
+from haloscope.basics.errors import InputError
+from haloscope.data.run import Run, Spectra
+from haloscope.framework.evaluation import signal_and_noise, with_noise
+from haloscope.framework.models import NoiseModel
+from haloscope.framework.spec import MODEL_TABLES, PowerModel, Spec
+from haloscope.framework.spec_loading import build_model
+from haloscope.framework.spec_tables import Band, Search, Theory
+from haloscope.framework.windows import line_width
+from haloscope.pipeline import combine, grand_spectrum, select, survey
+from haloscope.results.result import Result
+
+# The power at which the line is searched for: of a signal's size, so that float32 can bear it.
+_UNIT = 1e-24
+# Spectra whose field, form factor and tuning give signals within this factor are one measurement.
+_ALIKE = 2.0
+# Under this share of the power on resonance, a signal is as good as absent.
+_ABSENT = 0.02
+# The columns that scale an axion's power and not that of interference.
+_SCALING = ("magnetic_field", "form_factor")
+
+
+@attrs.frozen(kw_only=True)
+class Reading:
+    """A line's `power` in W, and the power of a unit coupling: as a `signal`, and as `pickup`."""
+
+    label: str
+    power: float
+    error: float
+    signal: float
+    pickup: float
+    antenna: bool
+
+
+class _AnyLine(PowerModel):
+    name = "any-line"
+
+    def power(self, spectra: Spectra, spec: Spec) -> Quantity:
+        return _UNIT * u.W
+
+
+class _AtLine(NoiseModel):
+    name = "at-line"
+
+    def temperature(self, spectra: Spectra) -> Quantity:
+        return spectra.column("line_noise")
+
+
+def rescan_power(result: Result, frequency: Quantity) -> float:
+    """Return the power in W that a unit coupling gave in the rescans, as their fit weights it."""
+    sums = np.zeros(2)
+    for scan in (rescan.scan for rescan in result.rescans):
+        rows = scan.covering(frequency) & scan.used
+        log = {name: column.value[rows] for name, column in scan.log.items()}
+        power = log["signal_power"]
+        if "loaded_q" in log:
+            power = power / (
+                1
+                + (2 * log["loaded_q"] * (frequency.to_value(u.Hz) / log["cavity_frequency"] - 1))
+                ** 2
+            )
+        weight = (log["noise_temperature"] * scan.sigma[rows]) ** -2
+        sums += weight @ power**2, weight @ power
+    return float(sums[0] / sums[1] / result.load_spec().theory.model_coupling ** 2)
+
+
+def read_line(
+    run: Run, spec: Spec, frequency: Quantity, form: float, *, antenna: bool
+) -> Iterator[Reading]:
+    """Yield the line's power in each kind of spectrum that covers it.
+
+    `form` is the form factor of the search's own mode.
+    """
+    run = with_noise(run, spec.spectrometer.resolve(run))
+    place = ((frequency - run.lowest_frequency) / run.bin_width).to_value(u.one)
+    rows = np.flatnonzero((place > 0) & (place < run.bins))
+    if not rows.size:
+        return
+    signal, pickup, tuned, noise = (
+        np.zeros(len(rows)),
+        np.zeros(len(rows)),
+        np.zeros(len(rows)),
+        np.ones(len(rows)),
+    )
+    if not antenna:
+        run, (signal, pickup, tuned, noise) = _predictions(run, rows, spec, frequency, form)
+    strength = np.divide(signal, pickup, out=np.zeros(len(rows)), where=pickup > 0)
+    kinds = np.round(np.log(np.maximum([strength, tuned], _ABSENT)) / np.log(_ALIKE)).T
+    for kind in np.unique(kinds, axis=0):
+        some = (kinds == kind).all(axis=1)
+        on_cavity = bool(tuned[some].min() > _ABSENT)
+        found = _measure(run, rows[some], noise[some], spec, frequency, on_cavity)
+        if found is not None:
+            weight = (noise[some] * run.log["bin_noise"].value[rows[some]]) ** -2
+            own, picked, share, response = (
+                float(np.average(v[some], weights=weight))
+                for v in (signal, pickup, strength, tuned)
+            )
+            label = (
+                "the antenna"
+                if antenna
+                else f"B²C at {share:.2f} and the cavity's response at {response:.2f}"
+            )
+            yield Reading(
+                label=label,
+                power=found[0],
+                error=found[1],
+                signal=own,
+                pickup=picked,
+                antenna=antenna,
+            )
+
+
+def _predictions(
+    run: Run, rows: Array, spec: Spec, frequency: Quantity, form: float
+) -> tuple[Run, tuple[Array, ...]]:
+    """Return the calibrated run, and each row's signal, pickup, share of resonance and noise.
+
+    Pickup is the signal that the spec's own field and the search's own `form` factor would give.
+    """
+    given = {
+        name: run.log[name]
+        for name in _SCALING
+        if name in run.log and not (spec.theory.dark_photon and name == "magnetic_field")
+    }
+    # A column here takes the place of the spec's constant, which describes the search's own mode.
+    plain = _SCALING if getattr(spec.power, "form_factor", None) is not None else _SCALING[:1]
+    run = attrs.evolve(run, log={name: v for name, v in run.log.items() if name not in plain})
+    for model in (spec.power, spec.noise):
+        run = run.with_columns(model.calibrate(run, workers=1).columns)
+    nominal = run.with_columns({"form_factor": np.full(len(run), form)})
+    peak = np.ones(len(rows)) * frequency + line_width(spec.lineshape, frequency, 0.35)
+    found = [
+        signal_and_noise(each.outline(rows, peak, 1), spec)
+        for each in (run.with_columns(given), nominal)
+    ]
+    resonant = (
+        signal_and_noise(nominal.outline(rows, run.log["cavity_frequency"][rows], 1), spec)[0]
+        if spec.power.resonant
+        else found[1][0]
+    )
+    signal, pickup = (
+        power[:, 0].astype(float) / spec.theory.model_coupling**2 for power, _ in found
+    )
+    return run, (
+        signal,
+        pickup,
+        found[1][0][:, 0] / resonant[:, 0],
+        found[0][1][:, 0].astype(float),
+    )
+
+
+def _measure(
+    run: Run, rows: Array, noise: Array, spec: Spec, frequency: Quantity, tuned: bool
+) -> tuple[float, float] | None:
+    """Return the line's power and its error in W, or None where the band does not hold it."""
+    kept = [
+        "first_frequency",
+        "integration_time",
+        "local_oscillator",
+        *["cavity_frequency", "loaded_q"] * tuned,
+    ]
+    log = {name: run.log[name][rows] for name in kept if name in run.log} | {
+        "line_noise": noise * u.K
+    }
+    some = attrs.evolve(
+        run,
+        power=run.power[rows, slice(0, run.bins)],
+        log=log,
+        raw={},
+        labels=tuple(map(run.label, rows)),
+        sources=(),
+    )
+    spec = attrs.evolve(
+        spec,
+        detector=attrs.evolve(spec.detector, magnetic_field=1 * u.T, volume=1 * u.L),
+        theory=Theory(),
+        power=_AnyLine(),
+        noise=_AtLine(),
+        cuts={},
+        masks=(),
+        # A line that stays put in IF is what is being measured here.
+        interference=attrs.evolve(spec.interference, flag_bins=False, half_width=None),
+        search=Search(),
+    )
+    if not tuned:
+        spec = attrs.evolve(
+            spec,
+            band=Band(trim=spec.band.trim),
+            baseline=build_model("baseline", {}, spec.registry, MODEL_TABLES["baseline"]),
+        )
+    selection = select(some, spec)
+    grand = grand_spectrum(combine(selection, survey(selection)).combined, selection.spec)
+    try:
+        index = grand.index(frequency)
+    except InputError:
+        return None
+    if not grand.covered[index]:
+        return None
+    return float(grand.excess[index] / grand.snr[index] * _UNIT), float(_UNIT / grand.snr[index])

@@ -1,0 +1,173 @@
+"""Testing persistent candidates against data in which an axion would be weaker, or absent.
+
+The line's power is measured in each set of spectra, with no model of the cavity. Each hypothesis
+predicts it up to one amplitude, which is fitted together with the rescans.
+"""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+import attrs
+import numpy as np
+from scipy.special import chdtrc
+
+from haloscope.basics.arrays import Array
+from haloscope.basics.errors import InputError
+from haloscope.data.joins import parted
+from haloscope.framework.registry import Registry
+from haloscope.results.result import Result
+from haloscope.results.resultfile import as_result
+from haloscope.results.verdicts import PERSISTENT, VETOED, Signal, Veto
+from haloscope.workflows.analysis import Data, as_run
+from haloscope.workflows.rescan.line_power import Reading, read_line, rescan_power
+from haloscope.workflows.rescan.targets import rescan_spec
+
+SIGNAL, PICKUP, DIRECT = "dark matter", "pickup in the cavity", "pickup after the cavity"
+# A hypothesis is refused if its χ² is this unlikely: a true axion is lost once in 370 tests.
+_UNLIKELY = 0.0027
+# Data can tell two hypotheses apart if, with no noise, their χ² would differ by this much.
+_DEEP_ENOUGH = 16
+# The share by which a calibration may differ from one set-up to another.
+_CALIBRATION = 0.1
+# An antenna sees no axion, so a line of this many σ in it is interference.
+_SEEN_OUTSIDE = 4
+
+
+def veto(
+    result: Result | str | Path,
+    data: Data | None = None,
+    *,
+    antenna: Data | None = None,
+    registry: Registry | None = None,
+) -> Result:
+    """Test each persistent candidate, and return the result with the evidence in its verdicts.
+
+    Parameters
+    ----------
+    result
+        A result with rescans, or its folder. It is not changed.
+    data
+        Spectra taken with the field off or lowered, or with the cavity detuned or on another mode.
+        Their columns ``magnetic_field``, ``cavity_frequency`` and ``form_factor`` say which.
+    antenna
+        Spectra from an antenna outside the detector. They need no calibration.
+    registry
+        The plugins to use; by default, those that the result was made with, or those installed.
+    """
+    result = as_result(result, registry)
+    if not any(verdict.status == PERSISTENT for verdict in result.verdicts):
+        raise InputError(f"{result.provenance['name']} has no persistent candidate; rescan first")
+    if data is None and antenna is None:
+        raise InputError("a veto needs data, or an antenna's spectra")
+    if result.provenance["blind"]:
+        raise InputError(
+            f"{result.provenance['name']} is blind; reveal its hidden axions before any veto"
+        )
+    spec = rescan_spec(result)
+    runs = [
+        (part, outside)
+        for given, outside in ((data, False), (antenna, True))
+        if given is not None
+        for _, part in parted(as_run(spec, given))
+    ]
+    for run, _ in runs:
+        if run.origin.simulated and not result.provenance["simulated"]:
+            raise InputError(f"{run.origin.name} is simulated, and cannot veto a real candidate")
+    log, used = result.scan.log, result.scan.used
+    form = float(np.median(log["form_factor"].value[used])) if "form_factor" in log else 1.0
+    verdicts, tested = list(result.verdicts), False
+    for i, verdict in enumerate(verdicts):
+        if verdict.status != PERSISTENT or verdict.signal is None:
+            continue
+        frequency = verdict.signal.frequency
+        readings = [
+            reading
+            for run, outside in runs
+            for reading in read_line(run, spec, frequency, form, antenna=outside)
+        ]
+        if readings:
+            found, tested = (
+                _weigh(
+                    verdict.signal,
+                    rescan_power(result, frequency),
+                    readings,
+                    spec.theory.dark_photon,
+                ),
+                True,
+            )
+            status = VETOED if found.outcome == VETOED else PERSISTENT
+            verdicts[i] = attrs.evolve(verdict, status=status, veto=found, advice=found.evidence)
+    if not tested:
+        raise InputError(f"{runs[0][0].origin.name} covers none of the persistent candidates")
+    return attrs.evolve(result, verdicts=tuple(verdicts))
+
+
+def _weigh(signal: Signal, power: float, readings: list[Reading], dark_photon: bool) -> Veto:
+    """Fit each hypothesis. `power` is that of a unit coupling in the rescans."""
+    inside, outside = [r for r in readings if not r.antenna], [r for r in readings if r.antenna]
+    scale = signal.coupling**2 * power
+    measured = np.array([1, *(r.power / scale for r in inside)])
+    error = np.array(
+        [2 * signal.coupling_error / signal.coupling, *(r.error / scale for r in inside)]
+    )
+    templates = {
+        SIGNAL: np.array([1, *(r.signal / power for r in inside)]),
+        PICKUP: np.array([1, *(r.pickup / power for r in inside)]),
+        DIRECT: np.ones(len(measured)),
+    }
+    fits = {name: _fit(measured, error, template) for name, template in templates.items()}
+    refused = {
+        name for name, (_, chi2) in fits.items() if inside and chdtrc(len(inside), chi2) < _UNLIKELY
+    }
+    apart = {
+        name
+        for name in (PICKUP, DIRECT)
+        if _fit(templates[name], error, templates[SIGNAL])[1] > _DEEP_ENOUGH
+    }
+    heard = max((r.power / r.error for r in outside), default=0)
+    if heard > _SEEN_OUTSIDE:
+        outcome, words = VETOED, "it is interference, because the antenna sees it"
+    elif SIGNAL in refused and apart:
+        outcome, words = VETOED, "it is not dark matter, whose power would have changed otherwise"
+    elif ruled_out := sorted(refused & apart):
+        outcome, words = "kept", f"it behaves as dark matter, and unlike {' or '.join(ruled_out)}"
+    else:
+        outcome, words = (
+            "undetermined",
+            "these data are too shallow, or too like the rescans, to tell",
+        )
+    figures = list(_figures(inside, outside, measured, error, templates[SIGNAL]))
+    figures += (
+        [", ".join(f"χ² = {chi2:.1f} for {name}" for name, (_, chi2) in fits.items())]
+        if inside
+        else []
+    )
+    figures += ["a dark photon needs no field, so turning it off tests nothing"] * dark_photon
+    return Veto(
+        outcome=outcome,
+        evidence=f"{words} ({'; '.join(figures)})",
+        labels=("rescans", *(r.label for r in (*inside, *outside))),
+        measured=np.append(measured, [r.power / r.error for r in outside]),
+        error=np.append(error, np.ones(len(outside))),
+        predicted={name: values for name, (values, _) in fits.items()},
+        chi2={name: chi2 for name, (_, chi2) in fits.items()},
+    )
+
+
+def _figures(
+    inside: list[Reading], outside: list[Reading], measured: Array, error: Array, expected: Array
+) -> Iterator[str]:
+    for i, reading in enumerate(inside, 1):
+        yield (
+            f"with {reading.label}, it has {measured[i]:.2f} ± {error[i]:.2f} of its power, and "
+            f"dark matter would have {expected[i]:.2f}"
+        )
+    for reading in outside:
+        yield f"the antenna has {reading.power / reading.error:.1f}σ"
+
+
+def _fit(measured: Array, error: Array, template: Array) -> tuple[Array, float]:
+    """Return the best multiple of a template, and its χ²."""
+    weight = 1 / (error**2 + (_CALIBRATION * template) ** 2 / 2)
+    fitted = template * (weight * template @ measured) / (weight * template @ template)
+    return fitted, float(weight @ (measured - fitted) ** 2)

@@ -1,0 +1,197 @@
+"""Joint searches, forecasts and vetoes."""
+
+import json
+
+import astropy.units as u
+import attrs
+import numpy as np
+import pytest
+
+import bench
+import haloscope as hs
+
+AXION = 5.7500123e9
+
+
+def part(run, rows):
+    return attrs.evolve(
+        run, power=run.power[rows], log={name: v[rows] for name, v in run.log.items()}
+    )
+
+
+def test_three_parts_give_the_whole(cli, tmp_path):
+    run = bench.make_run(spectra=120, step=23.4e3)
+    whole = hs.analyse(bench.spec(), run).grand
+    for i, density in enumerate((0.45, 0.3, 0.45)):
+        spec = bench.spec(halo__density=f"{density} GeV/cm3")
+        hs.write_result(
+            hs.analyse(spec, part(run, slice(40 * i, 40 * i + 40))), tmp_path / str(i), report=False
+        )
+    cli("combine", tmp_path / "0", tmp_path / "1", "--out", tmp_path / "two", "--no-report")
+    cli("combine", tmp_path / "two", tmp_path / "2", "--out", tmp_path / "all", "--no-report")
+    joint = hs.read_result(tmp_path / "all")
+    np.testing.assert_allclose(joint.grand.snr, whole.snr, rtol=0.03)
+    assert np.corrcoef(joint.grand.excess, whole.excess)[0, 1] > 0.99
+    assert hs.summarise(joint)["spectra_used"] == 120
+    np.testing.assert_allclose(hs.search_again(joint).grand.excess, joint.grand.excess, atol=1e-9)
+    assert "share data" in cli(
+        "combine", tmp_path / "all", tmp_path / "1", "--out", tmp_path / "x", status=2
+    )
+
+
+def test_two_experiments_add_in_quadrature_and_can_be_rescanned():
+    kinds = [{"bins": 6000}, {"bins": 1000, "width": 650.0, "seed": 1, "jitter": 1.0}]
+    specs = [bench.spec(), bench.spec(baseline={"name": "polynomial"})]
+
+    def results(axions):
+        return [
+            hs.analyse(s, bench.make_run(spectra=50, step=1e5, axions=axions, **k))
+            for s, k in zip(specs, kinds, strict=True)
+        ]
+
+    axions = bench.comb(5.748e9, 5.752e9, 311e3, 4)
+    quiet, loud = results(()), hs.join_results(results(axions))
+    joint, places = hs.join_results(quiet).grand, np.array(axions)[:, 0] * u.Hz
+    index = joint.index(places)
+    alone = [r.grand.snr[r.grand.index(places)] for r in quiet]
+    np.testing.assert_allclose(joint.snr[index], np.hypot(*alone), rtol=0.03)
+    assert joint.spread == pytest.approx(1, abs=3.5 * joint.spread_error)
+    assert np.mean((loud.grand.excess - joint.excess)[index] / joint.snr[index]) == pytest.approx(
+        16, rel=0.04
+    )
+    assert len(hs.plan_rescan(loud)) > 5
+    for seed, kind in enumerate(kinds, 2):
+        again = bench.make_run(
+            spectra=50, step=1e5, axions=axions, time=3600.0, **kind | {"seed": seed}
+        )
+        fits = [v.signal.coupling for v in hs.analyse_rescan(loud, again).verdicts if v.signal]
+        assert np.median(fits) == pytest.approx(4, rel=0.08)
+
+
+@pytest.mark.parametrize(
+    ("settings", "origin", "words"),
+    [
+        ({"lineshape__name": "n-body"}, {}, "lineshape"),
+        ({"theory__particle": "dark-photon"}, {}, "particle"),
+        ({}, {"simulated": True}, "simulated"),
+    ],
+)
+def test_what_does_not_belong_together_is_refused(settings, origin, words):
+    first, second = (bench.make_run(spectra=3, bins=2000, seed=seed) for seed in (0, 1))
+    other = hs.analyse(bench.spec(**settings), attrs.evolve(second, origin=hs.Origin(**origin)))
+    with pytest.raises(hs.InputError, match=words):
+        hs.join_results([hs.analyse(bench.spec(), first), other])
+
+
+DETECTOR = {f"power__{name}": v for name, v in bench.CAVITY.items()} | {
+    "noise__system_temperature": "0.82 K"
+}
+
+
+@pytest.mark.parametrize("lineshape", ["maxwell-rest", "maxwell-lab"])
+def test_a_scan_that_follows_the_forecast_reaches_its_coupling(lineshape):
+    spec = bench.spec(**DETECTOR, lineshape__name=lineshape)
+    plan = hs.forecast(spec, "5.745 GHz", "5.755 GHz", coupling=5)
+    step, time = plan.tuning_step.value, plan.time_per_step.value
+    run = bench.make_run(spectra=round(1e7 / step), step=step, time=time, bins=30000)
+    limit = hs.analyse(bench.spec(lineshape__name=lineshape), run).limit
+    assert np.median(
+        limit.sensitivity[abs(limit.frequency - 5.75 * u.GHz) < 3 * u.MHz]
+    ) == pytest.approx(5, rel=0.02)
+    assert hs.forecast(spec, plan.start, plan.stop, time=plan.live_time).coupling == pytest.approx(
+        5
+    )
+
+
+def test_the_scan_rate_has_its_closed_form():
+    """The closed form is for an ideal matched filter, which no filter and fine bins approach."""
+    settings = {
+        "noise__system_temperature": "0.6899 K",
+        "baseline__name": "none",
+        "search__rebin": 1,
+        "search__window": 200,
+    }
+    spec = bench.spec(
+        **DETECTOR | settings,
+        lineshape={"name": "maxwell-lab", "rms_speed": "269.44 km/s", "lab_speed": "232 km/s"},
+    )
+    plan = hs.forecast(spec, "5.7499 GHz", "5.7501 GHz", coupling=1)
+    assert plan.scan_rate.value == pytest.approx(0.663, rel=0.01)
+    assert (plan.best_coupling, plan.best_gain) == (2, 1)
+
+
+@pytest.mark.slow
+def test_the_forecast_for_run_1_agrees_with_the_simulated_run(cli):
+    found = json.loads(
+        cli(
+            "forecast",
+            "haystac",
+            "--start",
+            "5.7 GHz",
+            "--stop",
+            "5.8 GHz",
+            "--time",
+            f"{6936 * 900} s",
+            "--json",
+        )
+    )
+    assert found["coupling"] == pytest.approx(2.3, rel=0.05)
+    assert (found["live_time_s"], found["rescans"]) == pytest.approx((6936 * 900, 22), rel=0.05)
+
+
+def line(height):
+    cdf = bench.line_cdf(AXION, "maxwell-rest")
+    return lambda row, frequency: (
+        height * (cdf(frequency + 50 - AXION) - cdf(frequency - 50 - AXION))
+    )
+
+
+def veto_data(source, kind, seed, time=900.0):
+    """Return the keywords of `veto`, for an axion or for interference that ignores the cavity."""
+    field, form, detuned = {"off": (0, 0.5, 0), "lowered": (4.5, 0.5, 0), "mode": (9, 0, 0)}.get(
+        kind, (9, 0.5, 2e6)
+    )
+    share = (field / 9) ** 2 * form / 0.5 / (1 + (detuned / 250e3) ** 2) * (kind != "antenna")
+    height = 22 * np.sqrt(time / 900) * (share if source == "axion" else 1)
+    run = bench.make_run(
+        spectra=12, bins=3000, centre=AXION, step=1e3, seed=seed, time=time, extra=line(height)
+    )
+    every = np.ones(12)
+    columns = {
+        "magnetic_field": every * field * u.T,
+        "form_factor": every * form,
+        "cavity_frequency": every * (AXION + detuned) * u.Hz,
+    }
+    return {"antenna" if kind == "antenna" else "data": run.with_columns(columns)}
+
+
+def persistent(seed=0, **settings):
+    scans = (
+        bench.make_run(spectra=12, bins=3000, centre=AXION, step=1e3, seed=seed + i, extra=line(22))
+        for i in (0, 1)
+    )
+    return hs.analyse_rescan(
+        hs.analyse(bench.spec(search__threshold=5.5, **settings), next(scans)), next(scans)
+    )
+
+
+@pytest.mark.parametrize("kind", ["off", "lowered", "mode", "detuned", "antenna"])
+def test_a_veto_keeps_an_axion_and_rejects_interference(kind, tmp_path):
+    result = persistent()
+    kept, vetoed = (
+        hs.veto(result, **veto_data(source, kind, 5)) for source in ("axion", "interference")
+    )
+    assert [v.status for v in (*kept.verdicts, *vetoed.verdicts)] == ["persistent", "vetoed"]
+    assert kept.verdicts[0].veto.outcome == ("undetermined" if kind == "antenna" else "kept")
+    hs.write_result(vetoed, tmp_path, report=False)
+    stored = hs.read_result(tmp_path)
+    assert stored.verdicts[0].veto.evidence == vetoed.verdicts[0].veto.evidence
+    assert (len(hs.plan_rescan(stored)), stored.limit.open[stored.candidates.index[0]]) == (0, True)
+
+
+def test_shallow_data_never_reject_and_no_field_cannot_veto_a_dark_photon():
+    shallow = hs.veto(persistent(), **veto_data("interference", "off", 5, time=20.0))
+    dark = hs.veto(
+        persistent(theory__particle="dark-photon"), **veto_data("interference", "off", 5)
+    )
+    assert [r.verdicts[0].veto.outcome for r in (shallow, dark)] == ["undetermined"] * 2
