@@ -4,7 +4,7 @@ import os
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, nullcontext
 from functools import partial
 from typing import Any, TypeVar
 
@@ -15,6 +15,7 @@ from threadpoolctl import threadpool_limits
 from haloscope.basics.arrays import Array
 from haloscope.basics.cluster import Cluster
 from haloscope.basics.fields import setting
+from haloscope.basics.progress import Step, working
 
 R = TypeVar("R")
 Progress = Callable[[str, int, int], None]
@@ -39,7 +40,8 @@ class Executor:
     batch_size
         Spectra in a batch; by default, 1.7 million bins' worth.
     progress
-        Called with a label, the batches done and their total.
+        Called with a label, the batches done and their total. By default, work that takes over a
+        second shows its progress on a terminal or in a notebook.
     """
 
     workers: int = setting(attrs.Factory(_cores), at_least=1, at_most=4096)
@@ -52,12 +54,14 @@ class Executor:
     ) -> Iterator[R]:
         """Yield ``function(shared, batch)`` for each batch, in order, with few in hand at once."""
         pool = self._threads if self.scheduler is None else self._cluster
-        with pool(function, shared) as (submit, wait, ahead):
+        shown = nullcontext(Step(label, 0)) if self.progress else working(label, len(batches))
+        with shown as step, pool(function, shared) as (submit, wait, ahead):
             running = deque(submit(batch) for batch in batches[:ahead])
             for done in range(len(batches)):
                 result = wait(running.popleft())
                 if done + ahead < len(batches):
                     running.append(submit(batches[done + ahead]))
+                step.done += 1
                 yield result
                 if self.progress:
                     self.progress(label, done + 1, len(batches))

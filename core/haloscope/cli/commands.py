@@ -6,13 +6,11 @@ from pathlib import Path
 from typing import Any
 
 import haloscope as hs
-from haloscope.basics.executor import Progress
 from haloscope.cli.console import (
     print_cavity,
     print_comparisons,
     print_revealed,
     print_summary,
-    progress_bar,
 )
 from haloscope.data.formats.atomic import check_destination, staged_file
 from haloscope.data.formats.sweeps import read_trace
@@ -25,9 +23,7 @@ _NOT_TRUSTED = 3
 
 def demo(arguments: Namespace) -> int:
     check_destination(arguments.out, folder=True)
-    with progress_bar() as progress:
-        result = hs.demo(executor=hs.Executor(progress=progress))
-    return _finish(result, arguments)
+    return _finish(hs.demo(), arguments)
 
 
 def run(arguments: Namespace) -> int:
@@ -36,9 +32,7 @@ def run(arguments: Namespace) -> int:
     data = _read(arguments, spec)
     if arguments.blind:
         data = hs.blind(data, spec, read_text(arguments.blind))
-    with progress_bar() as progress:
-        result = hs.analyse(spec, data, executor=_executor(arguments, progress))
-    return _finish(result, arguments)
+    return _finish(hs.analyse(spec, data, executor=_executor(arguments)), arguments)
 
 
 def search(arguments: Namespace) -> int:
@@ -71,14 +65,13 @@ def veto(arguments: Namespace) -> int:
 
 def coverage(arguments: Namespace) -> None:
     spec = _spec(arguments)
-    with progress_bar() as progress:
-        found = hs.coverage(
-            spec,
-            arguments.data,
-            axions=arguments.axions,
-            seed=arguments.seed,
-            executor=_executor(arguments, progress),
-        )
+    found = hs.coverage(
+        spec,
+        arguments.data,
+        axions=arguments.axions,
+        seed=arguments.seed,
+        executor=_executor(arguments),
+    )
     print(json.dumps(found.to_dict(), indent=2) if arguments.json else found)
 
 
@@ -97,14 +90,13 @@ def rescan_plan(arguments: Namespace) -> None:
 def rescan_run(arguments: Namespace) -> int:
     _spare_results(arguments)
     check_destination(arguments.out, folder=True)
-    with progress_bar() as progress:
-        result = hs.analyse_rescan(
-            arguments.folder,
-            arguments.data,
-            parse_settings(arguments.set),
-            secret=read_text(arguments.blind) if arguments.blind else None,
-            executor=_executor(arguments, progress),
-        )
+    result = hs.analyse_rescan(
+        arguments.folder,
+        arguments.data,
+        parse_settings(arguments.set),
+        secret=read_text(arguments.blind) if arguments.blind else None,
+        executor=_executor(arguments),
+    )
     return _finish(result, arguments)
 
 
@@ -219,14 +211,14 @@ def _spec(arguments: Namespace) -> hs.Spec:
     )
 
 
-def _executor(arguments: Namespace, progress: Progress | None) -> hs.Executor:
+def _executor(arguments: Namespace) -> hs.Executor:
     threads = {} if arguments.workers is None else {"workers": arguments.workers}
-    return hs.Executor(scheduler=arguments.scheduler, progress=progress, **threads)
+    return hs.Executor(scheduler=arguments.scheduler, **threads)
 
 
 def _read(arguments: Namespace, spec: hs.Spec) -> hs.Run:
     axions = [hs.Axion.parse(text, spec) for text in arguments.inject]
-    return hs.inject(hs.read_run(spec, arguments.data), spec, axions)
+    return hs.inject(hs.read_run(spec, arguments.data, executor=_executor(arguments)), spec, axions)
 
 
 def _result_folder(arguments: Namespace) -> Path:
@@ -246,8 +238,7 @@ def _spare_results(arguments: Namespace) -> None:
 
 
 def _write_run(made: hs.Run, path: Path) -> None:
-    with progress_bar() as progress:
-        hs.write_run(made, path, executor=hs.Executor(progress=progress))
+    hs.write_run(made, path)
     kind = "simulated spectra" if made.origin.simulated else "spectra"
     print(f"Wrote {len(made)} {kind} of {made.bins} bins to {path}")
 

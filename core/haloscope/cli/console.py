@@ -3,37 +3,15 @@
 import json
 import math
 import sys
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from haloscope.basics.executor import Progress
 from haloscope.data.cavity import CavityFit
 from haloscope.framework.comparison import Comparison
 from haloscope.framework.injection import Axion
 from haloscope.results.result import Result
 from haloscope.results.summary import headline
-
-
-@contextmanager
-def progress_bar() -> Iterator[Progress | None]:
-    """Yield a callback that draws progress bars, or None if nobody is watching."""
-    if not sys.stderr.isatty():
-        yield None
-        return
-    from rich.console import Console
-    from rich.progress import Progress as Bars
-
-    with Bars(console=Console(stderr=True), transient=True) as bars:
-        tasks = {}
-
-        def update(label: str, done: int, total: int) -> None:
-            if label not in tasks:
-                tasks[label] = bars.add_task(label, total=total)
-            bars.update(tasks[label], completed=done)
-
-        yield update
 
 
 def print_summary(result: Result, summary: dict[str, Any], written: Path) -> None:

@@ -155,6 +155,7 @@ def _add_data(commands: Commands) -> None:
     _data(convert)
     _out(convert, "RUN.h5")
     _inject(convert)
+    _workers(convert)
 
     inspect = _command(commands, "inspect", "say what files hold, and print a starting spec")
     inspect.add_argument("files", nargs="+", type=Path, metavar="FILE")

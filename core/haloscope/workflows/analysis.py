@@ -10,6 +10,7 @@ from threadpoolctl import threadpool_limits
 
 from haloscope.basics.arrays import Array
 from haloscope.basics.errors import InputError, PluginError, SpecError
+from haloscope.basics.progress import working
 from haloscope.data.formats.states import check_unchanged, file_state
 from haloscope.data.hashes import input_hashes
 from haloscope.data.joins import parted
@@ -40,6 +41,7 @@ Data = Run | str | Path | Sequence[str | Path]
 MAX_SIMULATED_SPECTRA = 1_000_000
 
 
+@working("Analysing")
 def analyse(spec: Spec | str | Path, data: Data, *, executor: Executor | None = None) -> Result:
     """Search a run for axions and set a limit.
 
@@ -125,6 +127,7 @@ def process(selection: Selection, average: Survey, executor: Executor) -> Scan:
     )
 
 
+@working("Simulating")
 def simulate(
     spec: Spec | str | Path,
     *,
@@ -187,6 +190,7 @@ def _schedule(plan: Plan, spec: Spec, spectra: int | None) -> Schedule:
     return Schedule.of_plan(plan)
 
 
+@working("Simulating")
 def demo(*, executor: Executor | None = None) -> Result:
     """Simulate and analyse the run that a bundled plugin offers for demonstration."""
     registry = Registry.installed()

@@ -13,6 +13,7 @@ from haloscope.basics.arrays import Array
 from haloscope.basics.errors import InputError, SpecError, UntrustedWarning
 from haloscope.basics.executor import Executor
 from haloscope.basics.numerics.peaks import neighbourhood
+from haloscope.basics.progress import working
 from haloscope.framework.injection import Axion, add_silently
 from haloscope.framework.spec import Spec
 from haloscope.framework.spec_loading import load_spec
@@ -107,6 +108,7 @@ class Coverage:
         )
 
 
+@working("Injecting")
 def coverage(
     spec: Spec | str | Path,
     data: Data,

@@ -13,6 +13,7 @@ import numpy as np
 from astropy.units import Quantity
 
 from haloscope.basics.errors import InputError, SpecError
+from haloscope.basics.progress import working
 from haloscope.basics.units import as_quantity
 from haloscope.data.run import Origin, Run
 from haloscope.framework.simulation import ScanSimulator
@@ -145,6 +146,7 @@ class _Probe:
     note: str
 
 
+@working("Forecasting")
 def forecast(
     spec: Spec | str | Path,
     start: Quantity | str,

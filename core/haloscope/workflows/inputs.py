@@ -7,6 +7,7 @@ import attrs
 import numpy as np
 
 from haloscope.basics.errors import InputError
+from haloscope.basics.progress import working
 from haloscope.data.formats.folders import find_files
 from haloscope.data.formats.hdf5 import format_of
 from haloscope.data.formats.runfile import open_run
@@ -17,6 +18,7 @@ from haloscope.framework.spec import Spec
 from haloscope.framework.spec_loading import load_spec
 
 
+@working("Reading")
 def read_run(spec: Spec | str | Path, data: str | Path | Sequence[str | Path]) -> Run:
     """Read native run files, or files and folders in the format of the spec's reader."""
     spec = load_spec(spec)

@@ -11,6 +11,7 @@ import numpy as np
 import tomli_w
 
 from haloscope.basics.errors import HaloscopeError, InputError
+from haloscope.basics.progress import working
 from haloscope.basics.units import frequency_unit_in
 from haloscope.data import labels
 from haloscope.data.formats import hdf5
@@ -51,6 +52,7 @@ class _Seen:
         self.lines.append(f"  {text}")
 
 
+@working("Reading")
 def inspect_files(paths: Iterable[str | Path]) -> str:
     """Return what some files hold, what is ambiguous in them, and a spec to start from.
 

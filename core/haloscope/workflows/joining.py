@@ -10,6 +10,7 @@ import attrs
 import numpy as np
 
 from haloscope.basics.errors import InputError
+from haloscope.basics.progress import working
 from haloscope.framework.registry import Registry
 from haloscope.framework.spec import Spec
 from haloscope.framework.spec_loading import load_spec
@@ -18,6 +19,7 @@ from haloscope.results.resultfile import as_result
 from haloscope.workflows.searching import THRESHOLDS, respecified, search_parts
 
 
+@working("Joining")
 def join_results(
     results: Iterable[Result | str | Path], *, registry: Registry | None = None
 ) -> Result:

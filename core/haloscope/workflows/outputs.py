@@ -10,6 +10,7 @@ import astropy.units as u
 import numpy as np
 
 from haloscope.basics.numerics.runs import widen
+from haloscope.basics.progress import working
 from haloscope.data.formats.atomic import staged_folder
 from haloscope.data.formats.ecsv import Column, write_ecsv
 from haloscope.results.limits.curves import limit_curve
@@ -23,6 +24,7 @@ FILES = ("summary.json", "grand.ecsv", "candidates.ecsv", "limit.txt", "result.h
 _OUTDATED = ("report.html", "figures/haloscope-*.png", "figures/haloscope-*.pdf")
 
 
+@working("Writing")
 def write_result(result: Result, folder: str | Path, *, report: bool = True) -> dict[str, Any]:
     """Write a result's files to a folder, all or nothing, and return its summary."""
     summary = summarise(result)
@@ -40,6 +42,7 @@ def write_result(result: Result, folder: str | Path, *, report: bool = True) -> 
     return summary
 
 
+@working("Writing the report")
 def write_report(
     result: Result | str | Path, folder: str | Path, *, overlay: Iterable[str | Path] = ()
 ) -> None:

@@ -9,6 +9,7 @@ from typing import Any
 import attrs
 
 from haloscope.basics.errors import SpecError, UntrustedWarning
+from haloscope.basics.progress import working
 from haloscope.framework.registry import Registry
 from haloscope.framework.spec import Spec
 from haloscope.framework.spec_loading import load_spec
@@ -34,6 +35,7 @@ _SEARCHED_AGAIN = (
 THRESHOLDS = ("target_snr", "threshold", "false_candidates")
 
 
+@working("Searching")
 def search_again(
     result: Result | str | Path,
     settings: Mapping[str, Any] | None = None,

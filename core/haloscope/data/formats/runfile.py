@@ -11,6 +11,7 @@ from astropy.units import Quantity
 from haloscope.basics.arrays import Array
 from haloscope.basics.errors import InputError
 from haloscope.basics.executor import Executor
+from haloscope.basics.progress import working
 from haloscope.data.axes import check_spectrum_size
 from haloscope.data.formats import hdf5, records
 from haloscope.data.formats.atomic import staged_file
@@ -19,6 +20,7 @@ from haloscope.data.hashes import input_hashes
 from haloscope.data.run import Origin, Run
 
 
+@working("Writing")
 def write_run(run: Run, path: str | Path, *, executor: Executor | None = None) -> None:
     """Write a run to a native run file, a batch at a time, and all or nothing."""
     path, executor = Path(path), executor or Executor()

@@ -12,6 +12,7 @@ from astropy.units import Quantity
 from haloscope.basics.arrays import Array
 from haloscope.basics.errors import SpecError, choose
 from haloscope.basics.numerics.runs import widen
+from haloscope.basics.progress import working
 from haloscope.basics.units import as_quantity
 from haloscope.data.formats.atomic import staged_file
 from haloscope.data.formats.ecsv import Column, to_qtable, write_ecsv
@@ -106,6 +107,7 @@ class Curve:
             write_curve(file, self.mass.to_value(u.eV), values, header, top)
 
 
+@working("Setting the limit")
 def limit_curve(
     result: Result | str | Path,
     kind: str = "threshold",

@@ -11,6 +11,7 @@ import numpy as np
 
 from haloscope.basics.errors import HaloscopeError, SpecError
 from haloscope.basics.fields import from_table
+from haloscope.basics.progress import working
 from haloscope.data.columns import MissingColumnError
 from haloscope.framework.evaluation import estimate
 from haloscope.framework.injection import Axion
@@ -34,6 +35,7 @@ _MOST_SPECTRA = 300
 Outcome = tuple[bool, str]
 
 
+@working("Checking")
 def check_plugin(name: str, registry: Registry | None = None) -> list[Health]:
     """Check every experiment and model that a plugin offers. `name` may be an experiment's."""
     registry = registry or Registry.installed()

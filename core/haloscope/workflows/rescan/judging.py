@@ -12,6 +12,7 @@ import numpy as np
 from haloscope.basics.arrays import Array
 from haloscope.basics.errors import InputError
 from haloscope.basics.numerics.peaks import neighbourhood
+from haloscope.basics.progress import working
 from haloscope.data.hashes import input_hashes
 from haloscope.data.run import Run
 from haloscope.framework.injection import Axion, add_silently
@@ -39,6 +40,7 @@ _ALWAYS_PERSISTENT = 5.0
 _BEYOND_NOISE = 6.0
 
 
+@working("Analysing the rescan")
 def analyse_rescan(
     result: Result | str | Path,
     data: Data,

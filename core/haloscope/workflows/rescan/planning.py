@@ -9,6 +9,7 @@ from astropy.units import Quantity
 
 from haloscope.basics.arrays import Array
 from haloscope.basics.errors import SpecError
+from haloscope.basics.progress import working
 from haloscope.data.plan import Plan
 from haloscope.framework.registry import Registry
 from haloscope.framework.spec import Spec
@@ -25,6 +26,7 @@ from haloscope.workflows.rescan.targets import (
 )
 
 
+@working("Planning")
 def plan_rescan(
     result: Result | str | Path,
     settings: Mapping[str, object] | None = None,

@@ -13,6 +13,7 @@ from scipy.special import chdtrc
 
 from haloscope.basics.arrays import Array
 from haloscope.basics.errors import InputError
+from haloscope.basics.progress import working
 from haloscope.data.joins import parted
 from haloscope.framework.registry import Registry
 from haloscope.results.result import Result
@@ -33,6 +34,7 @@ _CALIBRATION = 0.1
 _SEEN_OUTSIDE = 4
 
 
+@working("Testing the candidates")
 def veto(
     result: Result | str | Path,
     data: Data | None = None,
