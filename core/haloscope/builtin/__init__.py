@@ -10,6 +10,7 @@ from haloscope.builtin import (
     detector,
     lineshapes,
     methods,
+    samples,
     spectrometers,
     table,
 )
@@ -69,7 +70,7 @@ def haloscope_simulators() -> list[type[Simulator]]:
 
 @hookimpl
 def haloscope_readers() -> list[type[Reader]]:
-    return [table.TableReader, arrays.ArrayReader]
+    return [table.TableReader, arrays.ArrayReader, samples.SampleReader]
 
 
 @hookimpl

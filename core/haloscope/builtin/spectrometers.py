@@ -30,6 +30,8 @@ class Ideal(IdealSpectrometer):
     """Independent bins, unless the files state an RBW unlike their spacing: then `swept`."""
 
     def resolve(self, run: Run) -> Spectrometer:
+        if run.origin.transform:
+            return Fft(**run.origin.transform)
         rbw = _logged_rbw(run)
         if rbw is None or 1 / _SAME_WIDTH < rbw / run.bin_width < _SAME_WIDTH:
             return self
@@ -56,6 +58,10 @@ class Fft(Spectrometer):
             raise SpecError(
                 f'window: {self.window!r} is not a window such as "hann" or "kaiser 8.6": {error}'
             ) from None
+
+    def resolve(self, run: Run) -> "Fft":
+        _check_transform(self, run)
+        return self
 
     @cached_property
     def _covariances(self) -> Array:
@@ -101,6 +107,7 @@ class Swept(Spectrometer):
     emulated: bool = False
 
     def resolve(self, run: Run) -> "Swept":
+        _check_transform(self, run)
         logged = _logged_rbw(run)
         if self.rbw is None and logged is None:
             raise SpecError('spectrometer.rbw: the files state none, so give it, as in "3 kHz"')
@@ -141,6 +148,16 @@ class Swept(Spectrometer):
 
     def response(self, bin_width: Quantity, offset: Array) -> Array:
         return np.asarray(np.exp(-((offset * (bin_width / self._width).to_value(u.one)) ** 2) / 2))
+
+
+def _check_transform(spectrometer: Spectrometer, run: Run) -> None:
+    """Refuse another spectrometer than the one that made a run's spectra from its samples."""
+    if run.origin.transform and spectrometer != (made := Fft(**run.origin.transform)):
+        raise SpecError(
+            f"spectrometer: {run.origin.name} was made from samples with the window "
+            f"{made.window!r} "
+            f"and an overlap of {made.overlap:g}; remove this table, or import the samples again"
+        )
 
 
 def _logged_rbw(run: Run) -> Quantity | None:

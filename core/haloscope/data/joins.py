@@ -100,6 +100,7 @@ def _check_alike(first: Run, other: Run) -> None:
             "experiment": origin.experiment,
             "being simulated": origin.simulated,
             "blind injections": origin.blind,
+            "the FFT that made them from samples": origin.transform,
             "columns": {
                 name: column.shape[1:]
                 for name, column in run.log.items()

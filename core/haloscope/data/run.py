@@ -64,6 +64,8 @@ class Origin:
         For a rescan taken from a plan, the search that the plan belongs to.
     notes
         What its reader found wrong. They become the analysis's warnings.
+    transform
+        The ``window`` and ``overlap`` of its FFTs, if its spectra were made here from samples.
     """
 
     name: str = "run"
@@ -76,6 +78,7 @@ class Origin:
     blind: Mapping[str, Any] | None = None
     search: str = ""
     notes: tuple[str, ...] = ()
+    transform: Mapping[str, Any] | None = None
 
 
 @attrs.frozen(kw_only=True, eq=False)

@@ -18,6 +18,7 @@ from astropy.units import Quantity
 
 from haloscope.basics.arrays import Array
 from haloscope.basics.errors import SpecError
+from haloscope.basics.executor import Executor
 from haloscope.basics.fields import setting
 from haloscope.data.run import Run, Spectra
 
@@ -252,3 +253,12 @@ class Reader(Model, ABC):
 
         Raise `InputError`, naming the file, place and cause, for anything unreadable.
         """
+
+    def read_with(
+        self, paths: Sequence[Path], spectrometer: Spectrometer, executor: Executor
+    ) -> Run:
+        """Read as `read` does. A reader that makes the spectra itself overrides this."""
+        return self.read(paths)
+
+    def check(self, run: Run) -> None:
+        """Refuse a run that was read, once the side logs and constants are in its log. Optional."""

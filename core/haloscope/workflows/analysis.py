@@ -55,7 +55,7 @@ def analyse(spec: Spec | str | Path, data: Data, *, executor: Executor | None = 
         How to run the two passes over the spectra.
     """
     spec, executor = load_spec(spec), executor or Executor()
-    run = as_run(spec, data)
+    run = as_run(spec, data, executor)
     states = {path: file_state(path) for path in run.origin.files}
     with ThreadPoolExecutor(1) as aside, threadpool_limits(1):
         inputs = aside.submit(input_hashes, run.origin)
@@ -97,9 +97,11 @@ def _for_rows(spec: Spec, rows: Array) -> Spec:
     return attrs.evolve(spec, masks=tuple(masks))
 
 
-def as_run(spec: Spec, data: Data) -> Run:
+def as_run(spec: Spec, data: Data, executor: Executor | None = None) -> Run:
     """Return the run in `data`, unless another experiment recorded it."""
-    run = completed(data, spec) if isinstance(data, Run) else read_run(spec, data)
+    run = (
+        completed(data, spec) if isinstance(data, Run) else read_run(spec, data, executor=executor)
+    )
     if run.origin.experiment not in ("", spec.experiment):
         raise InputError(
             f"{run.origin.name} is a run of the experiment {run.origin.experiment!r}, "

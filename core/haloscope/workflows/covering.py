@@ -137,7 +137,7 @@ def coverage(
     if axions < 1 or seed < 0:
         raise SpecError(f"axions, seed: must be positive, not {axions} and {seed}")
     spec = load_spec(spec)
-    run = as_run(spec, data)
+    run = as_run(spec, data, executor)
     quiet = analyse(spec, run, executor=executor)
     # Every round has the choices of the analysis that set the limit, and hashes no files.
     spec, run = quiet.load_spec(), attrs.evolve(run, origin=attrs.evolve(run.origin, files=()))

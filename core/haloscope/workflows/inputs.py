@@ -7,6 +7,7 @@ import attrs
 import numpy as np
 
 from haloscope.basics.errors import InputError
+from haloscope.basics.executor import Executor
 from haloscope.basics.progress import working
 from haloscope.data.formats.folders import find_files
 from haloscope.data.formats.hdf5 import format_of
@@ -19,7 +20,12 @@ from haloscope.framework.spec_loading import load_spec
 
 
 @working("Reading")
-def read_run(spec: Spec | str | Path, data: str | Path | Sequence[str | Path]) -> Run:
+def read_run(
+    spec: Spec | str | Path,
+    data: str | Path | Sequence[str | Path],
+    *,
+    executor: Executor | None = None,
+) -> Run:
     """Read native run files, or files and folders in the format of the spec's reader."""
     spec = load_spec(spec)
     paths = [Path(data)] if isinstance(data, str | Path) else [Path(path) for path in data]
@@ -36,11 +42,12 @@ def read_run(spec: Spec | str | Path, data: str | Path | Sequence[str | Path]) -
     native = [path for path in paths if format_of(path)]
     runs = [completed(open_run(path), spec) for path in native]
     if others := [path for path in paths if path not in native]:
-        run = spec.reader.read(others)
+        run = spec.reader.read_with(others, spec.spectrometer, executor or Executor())
         name = others[0].resolve().name + (f" and {len(others) - 1} more" if others[1:] else "")
         name = name if run.origin.name == Origin().name else run.origin.name
         origin = attrs.evolve(run.origin, name=name, experiment=spec.experiment)
         runs.append(completed(attrs.evolve(run, origin=origin), spec))
+        spec.reader.check(runs[-1])
     return join_runs(runs)
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 from haloscope.basics.errors import PluginError
+from haloscope.basics.progress import working
 from haloscope.framework.comparison import Comparison
 from haloscope.framework.registry import Registry
 
@@ -17,7 +18,9 @@ def validate(registry: Registry | None = None) -> Iterator[Comparison]:
         )
     for name, validation in validations:
         try:
-            yield from validation()
+            rows = iter(validation())
+            while (row := working("Validating")(next)(rows, None)) is not None:
+                yield row
         except Exception as error:  # report it, and go on to the other plugins' rows
             nan = float("nan")
             yield Comparison(name, nan, nan, nan, f"{type(error).__name__}: {error}")

@@ -11,7 +11,7 @@ Result files
 Run files
     1. The first release.
     2. Spectra may differ in length and bin width, as the columns ``bin_count`` and ``bin_step``
-       say. The origin has notes.
+       say. The origin has notes, and the window of spectra that were made from samples.
 """
 
 from collections.abc import Mapping
@@ -64,5 +64,7 @@ RECORDS: Mapping[str, Mapping[str, str]] = {
         "scatter neighbours advice spread near structure repeats troughs correlated widening "
         "reasons distrust parts"
     ),
-    "Origin": _names("name experiment simulated seed inputs injections blind search notes"),
+    "Origin": _names(
+        "name experiment simulated seed inputs injections blind search notes transform"
+    ),
 }

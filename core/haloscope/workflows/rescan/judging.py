@@ -71,7 +71,7 @@ def analyse_rescan(
     """
     result, executor = as_result(result, registry), executor or Executor()
     spec = rescan_spec(result, dict(settings or {}))
-    run = as_run(spec, data)
+    run = as_run(spec, data, executor)
     # A joint search is rescanned with the instrument of any one of its parts.
     part = next((part for part in result.parts if _alike(part.scan, run)), None)
     if part is not None and part.scan is not result.scan:

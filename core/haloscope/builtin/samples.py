@@ -1,0 +1,232 @@
+"""The reader of voltage samples: a table with a row for each time series."""
+
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+import astropy.units as u
+import attrs
+import numpy as np
+from astropy.units import Quantity
+
+from haloscope.basics.arrays import Array
+from haloscope.basics.errors import InputError, SpecError
+from haloscope.basics.executor import Executor
+from haloscope.basics.fields import setting
+from haloscope.basics.numerics import tapers
+from haloscope.builtin.listings import Listing, read_listings
+from haloscope.builtin.spectrometers import Fft, Ideal
+from haloscope.data.averaging import Averaged, average
+from haloscope.data.axes import MAX_SPECTRUM_BINS
+from haloscope.data.formats.series import FORMATS, open_series
+from haloscope.data.joins import join_runs, settled
+from haloscope.data.periodograms import Segments
+from haloscope.data.run import Origin, Run
+from haloscope.data.sample_types import check_type, probe
+from haloscope.framework.models import Reader, Spectrometer
+
+# Clipping this share of Gaussian noise costs 1.2% of the SNR, so more cuts the spectrum.
+_MOST_CLIPPED = 0.05
+# With over this share of its segments cut, a file's median no longer shows what noise is.
+_MOST_CUT = 0.4
+# A time that the table states may differ from the samples' span by this share, and a segment.
+_SAME_TIME = 0.02
+# The bins beside DC whose level is compared with it, and the leak, in σ, that masks one.
+_BESIDE_DC, _LEAK = 32, 0.5
+# No receiver puts its cavity this near DC, as a share of the band, if its samples are real.
+_LOWEST_IF = 0.002
+
+
+@attrs.frozen(kw_only=True)
+class SampleReader(Reader):
+    """A table of time series, each of which is averaged into one spectrum.
+
+    Attributes
+    ----------
+    format
+        The samples' type. Files in ``.npy`` or HDF5 state their own.
+    sample_rate, segment
+        Samples a second, and in each FFT. An I and its Q count as one.
+    skip_bytes, samples
+        The length of a raw file's header, and how many samples follow if not all the rest.
+    sideband
+        Whether RF is ``local_oscillator`` plus IF or minus it.
+    dataset
+        The samples' name, in an HDF5 file that has several long arrays.
+    """
+
+    name = "samples"
+
+    format: str | None = setting(None, choices=tuple(FORMATS))
+    sample_rate: Quantity = setting(unit="Hz", above=0)
+    segment: int = setting(at_least=64, at_most=MAX_SPECTRUM_BINS)
+    skip_bytes: int = setting(0, at_least=0)
+    samples: int | None = setting(None, at_least=1)
+    sideband: str = setting("upper", choices=("upper", "lower"))
+    dataset: str | None = None
+
+    def read(self, paths: Sequence[Path]) -> Run:
+        return self.read_with(paths, Fft(), Executor())
+
+    def read_with(
+        self, paths: Sequence[Path], spectrometer: Spectrometer, executor: Executor
+    ) -> Run:
+        fft = Fft() if isinstance(spectrometer, Ideal) else spectrometer
+        if not isinstance(fft, Fft):
+            raise SpecError(f'spectrometer.name: samples go through "fft", not {fft.name!r}')
+        return join_runs([self._read_table(one, fft, executor) for one in read_listings(paths)])
+
+    def _read_table(self, listing: Listing, fft: Fft, executor: Executor) -> Run:
+        rows = [row for row, file in enumerate(listing.files) if file]
+        taper = tapers.window(fft.window, self.segment).astype(np.float32)
+        hop = self.segment - int(fft.overlap * self.segment)
+        files = [self._segments(listing, row, taper, hop) for row in rows]
+        if len({file.series.width for file in files}) > 1:
+            raise InputError(f"{listing.name}: some of its files are real, and some I and Q")
+        real = files[0].series.width == 1
+        found = average(files, self.segment // 2 + 1 if real else self.segment, executor)
+        power, first = self._spectra(found, files, real)
+        step = (-1 if self.sideband == "lower" else 1) * (self.sample_rate / self.segment).to(u.Hz)
+        faults = dict(_faults(found, files, [listing.places[row] for row in rows]))
+        if len(faults) == len(rows):
+            raise InputError(faults[0])
+        exposure = fft.integration_time(abs(step), found.kept).to(u.s)
+        exposure[list(faults)] = np.nan
+        columns = {
+            "first_frequency": np.full(len(rows), np.nan) * u.Hz,
+            "first_if": np.full(len(rows), first) * step,
+            "bin_step": np.ones(len(rows)) * step,
+            "bin_count": np.full(len(rows), power.shape[1]),
+            "integration_time": exposure,
+            "clipped_samples": found.clipped,
+            "burst_segments": found.bursts,
+            "dropout_segments": found.dropouts,
+        }
+        notes = (*listing.notes, *faults.values(), *_counts(found, files))
+        return settled(
+            Run(
+                power=power,
+                step=step,
+                log={name: v[rows] for name, v in listing.log.items() if name != "averages"}
+                | columns,
+                labels=tuple(listing.places[row] for row in rows),
+                sources=tuple(str(listing.files[row]) for row in rows),
+                origin=Origin(
+                    name=listing.name,
+                    files=listing.inputs,
+                    notes=notes,
+                    transform={"window": fft.window, "overlap": fft.overlap},
+                ),
+            )
+        )
+
+    def _segments(self, listing: Listing, row: int, taper: Array, hop: int) -> Segments:
+        """Open a row's file, and refuse it if it does not fit the spec or the table."""
+        path = Path(str(listing.files[row]))
+        try:
+            series = open_series(path, self.format, self.skip_bytes, self.samples, self.dataset)
+            if series.count < self.segment:
+                raise InputError(
+                    f"{path}: {series.count:,} samples are fewer than one segment, {self.segment:,}"
+                )
+            check_type(series, pieces := probe(series))
+            span, slack = [series.count, self.segment] / self.sample_rate
+            stated = listing.log.get("integration_time", np.full(row + 1, np.nan) * u.s)[row]
+            if abs(stated - span) > _SAME_TIME * span + slack:
+                raise InputError(
+                    f"integration_time is {stated:g}, but {path.name} spans {span.to(u.s):.6g}. It "
+                    "is truncated, or reader.format or reader.sample_rate is wrong; if the column "
+                    "means something else, remove it"
+                )
+        except InputError as error:
+            raise InputError(f"{listing.places[row]}: {error}") from None
+        # float32 could not hold the square of a very small or very large unit.
+        sizes = np.abs(pieces[np.isfinite(pieces) & (pieces != 0)].astype(float))
+        scale = 2.0 ** -np.round(np.log2(np.median(sizes))) if sizes.size else 1.0
+        return Segments(series=series, taper=taper, hop=hop, scale=float(scale))
+
+    def _spectra(self, found: Averaged, files: list[Segments], real: bool) -> tuple[Array, int]:
+        """Turn the sums into power densities by rising IF; return them and their first bin.
+
+        The bins at DC and at the Nyquist frequency have other noise than the rest, and go.
+        """
+        taper, last = files[0].taper.astype(float), (self.segment - 1) // 2
+        leak = np.abs(np.fft.rfft(taper)[:_BESIDE_DC] / taper.sum()) ** 2
+        per_hertz = (1 + real) / (self.sample_rate.to_value(u.Hz) * (taper @ taper))
+        for power, kept, file in zip(found.power, np.maximum(found.kept, 1), files, strict=True):
+            level = np.median(power[1:_BESIDE_DC])
+            offset = np.flatnonzero((power[0] - level) * leak > _LEAK * level / np.sqrt(kept))
+            power[0] = np.nan
+            power[offset if real else np.append(offset, -offset)] = np.nan
+            power *= per_hertz / kept / file.scale**2
+            power[:] = np.roll(power, -1 if real else last)
+        return (found.power[:, :last], 1) if real else (found.power[:, : 2 * last + 1], -last)
+
+    def check(self, run: Run) -> None:
+        if "local_oscillator" not in run.log:
+            return
+        name, oscillator = run.origin.name, run.log["local_oscillator"]
+        if (self.sample_rate / 2 >= oscillator).any():
+            raise InputError(
+                f"{name}: a sample rate of {self.sample_rate} gives a band wider than the local "
+                f"oscillator's {np.nanmin(oscillator)}; check the unit of reader.sample_rate"
+            )
+        if "time" in run.log and len(run) > 1:
+            order = np.argsort(run.log["time"])
+            spans, gaps = run.log["integration_time"][order], np.diff(run.log["time"][order])
+            # A log may round its times to the second, or repeat one for a whole step.
+            early = (gaps > 0) & (
+                np.minimum(spans[1:], spans[:-1]) > (1 + _SAME_TIME) * gaps + 1 * u.s
+            )
+            if early.mean() > 0.5:
+                raise InputError(
+                    f"{name}: at {self.sample_rate} a series spans {np.nanmedian(spans):.4g}, but "
+                    f"they were taken {np.nanmedian(gaps):.4g} apart; check reader.sample_rate"
+                )
+        if "cavity_frequency" in run.log and run.bins < self.segment / 2:
+            side = -1 if self.sideband == "lower" else 1
+            place = side * (run.log["cavity_frequency"] - oscillator) / (self.sample_rate / 2)
+            if not (place > _LOWEST_IF).any():
+                raise InputError(
+                    f"{name}: in no row does the cavity lie inside the {self.sideband} sideband, "
+                    "clear of DC; check reader.sideband, reader.sample_rate and reader.format"
+                )
+
+
+def _faults(found: Averaged, files: list[Segments], places: list[str]) -> Iterator[tuple[int, str]]:
+    """Yield each row whose spectrum cannot be used, and why."""
+    for row, (file, place) in enumerate(zip(files, places, strict=True)):
+        clipped = found.clipped[row] / (file.series.count * file.series.width)
+        if found.kept[row] < (1 - _MOST_CUT) * len(file):
+            yield (
+                row,
+                (
+                    f"{place}: of the {len(file)} segments of {file.series.path.name}, "
+                    f"{found.dropouts[row]} hold dropouts and {found.bursts[row]} bursts"
+                ),
+            )
+        elif clipped > _MOST_CLIPPED:
+            yield (
+                row,
+                f"{place}: {clipped:.1%} of the samples of {file.series.path.name} are clipped",
+            )
+
+
+def _counts(found: Averaged, files: list[Segments]) -> Iterator[str]:
+    """Yield a sentence on each kind of flaw in the samples."""
+    if found.clipped.any():
+        yield (
+            f"{found.clipped.sum():,} samples were clipped; the column clipped_samples has each "
+            "file's."
+        )
+    if found.bursts.any() or found.dropouts.any():
+        yield (
+            f"Of {sum(map(len, files)):,} segments, {found.bursts.sum():,} were cut for bursts and "
+            f"{found.dropouts.sum():,} for dropouts. The exposure counts only the rest."
+        )
+    counts = np.array([file.series.count for file in files])
+    usual = int(np.median(counts))
+    if (counts == usual).mean() > 0.5 and counts.min() < usual:
+        yield (
+            f"{files[counts.argmin()].series.path.name} has {counts.min():,} samples, and most "
+            f"files {usual:,}; it may be truncated. Its exposure counts only those that it has."
+        )

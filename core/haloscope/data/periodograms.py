@@ -1,0 +1,123 @@
+"""The sum of a stretch of segments' periodograms. Nearly all the time on samples is spent here."""
+
+from collections.abc import Iterator
+
+import attrs
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy import fft
+
+from haloscope.basics.arrays import Array
+from haloscope.data.formats.series import Series
+
+# The numbers in one call of the FFT: few enough to stay in the cache. But it transforms four
+# segments side by side far more quickly than one at a time, while those fit in memory.
+_CHUNK, _ABREAST, _LARGEST_CHUNK = 2**18, 4, 2**23
+# So many chunks are added in float32, which keeps its rounding under 10⁻⁶.
+_CHUNKS_A_TASK = 32
+_SAMPLES_A_TASK = 2**24
+# A block of this many equal samples is a dropout. Any run of twice as many holds such a block.
+_STUCK = 64
+# The numbers at each end of a transform that hold an offset, and stay out of a segment's level.
+_NEAR_DC = 8
+
+
+@attrs.frozen(kw_only=True, eq=False)
+class Segments:
+    """A series cut into segments `hop` samples apart, to be multiplied by `taper` times `scale`."""
+
+    series: Series
+    taper: Array
+    hop: int
+    scale: float
+
+    def __len__(self) -> int:
+        return (self.series.count - len(self.taper)) // self.hop + 1
+
+    @property
+    def chunk(self) -> int:
+        """The segments that are transformed together."""
+        numbers = len(self.taper) * self.series.width
+        return max(_CHUNK // numbers, min(_ABREAST, _LARGEST_CHUNK // numbers), 1)
+
+    def tasks(self) -> list[tuple[int, int]]:
+        """Return the first segment, and the one past the last, of each share of the work."""
+        chunks = np.clip(_SAMPLES_A_TASK // (self.chunk * len(self.taper)), 1, _CHUNKS_A_TASK)
+        size = int(chunks) * self.chunk
+        return [(first, min(first + size, len(self))) for first in range(0, len(self), size)]
+
+
+@attrs.frozen(kw_only=True, eq=False)
+class Periodograms:
+    """Σ|FFT|² of some segments in the FFT's order, and the count of `clipped` numbers in them.
+
+    `levels` has each segment's total power, or NaN if it holds a dropout.
+    """
+
+    power: Array
+    levels: Array
+    clipped: int
+
+
+def add_periodograms(segments: Segments, first: int, stop: int) -> Periodograms:
+    """Transform the segments from `first` up to `stop`."""
+    width, length = segments.series.width, len(segments.taper)
+    taper = np.repeat(segments.taper * np.float32(segments.scale), width)
+    tapered = np.empty((min(segments.chunk, stop - first), length * width), np.float32)
+    total = np.zeros(2 * (length if width == 2 else length // 2 + 1), np.float32)
+    levels, clipped = [], 0
+    with np.errstate(all="ignore"):
+        for numbers, count in _chunks(segments, first, stop):
+            rows = sliding_window_view(numbers, length * width)[:: segments.hop * width]
+            block = tapered[:count]
+            np.multiply(rows, taper, out=block, casting="same_kind")
+            if width == 2:
+                parts = fft.fft(block.view(np.complex64), overwrite_x=True).view(np.float32)
+            else:
+                parts = fft.rfft(block).view(np.float32)
+            total += np.einsum("ij,ij->j", parts, parts)
+            inner = parts[:, _NEAR_DC:-_NEAR_DC]
+            level = np.vecdot(inner, inner)
+            level[_dropouts(numbers, segments, count)] = np.nan
+            levels.append(level)
+            clipped += _clipped(numbers[: count * segments.hop * width])
+        power = np.add(total[::2], total[1::2], dtype=float)
+    return Periodograms(power=power, levels=np.concatenate(levels), clipped=clipped)
+
+
+def _chunks(segments: Segments, first: int, stop: int) -> Iterator[tuple[Array, int]]:
+    """Yield the numbers of a few segments at a time, in one buffer, and how many segments."""
+    series, size = segments.series, min(segments.chunk, stop - first)
+
+    def numbers(count: int) -> int:
+        return ((count - 1) * segments.hop + len(segments.taper)) * series.width
+
+    buffer = np.empty(numbers(size), series.dtype)
+    with series.opened() as fill:
+        for at in range(first, stop, size):
+            count = min(size, stop - at)
+            fill(at * segments.hop, buffer[: numbers(count)])
+            yield buffer[: numbers(count)], count
+
+
+def _clipped(numbers: Array) -> int:
+    """Count the integers that lie at either end of their type's range."""
+    if numbers.dtype.kind != "i":
+        return 0
+    top = np.iinfo(numbers.dtype).max
+    if -top < numbers.min() and numbers.max() < top:
+        return 0
+    return int(np.count_nonzero(numbers >= top) + np.count_nonzero(numbers <= -top))
+
+
+def _dropouts(numbers: Array, segments: Segments, count: int) -> Array:
+    """Return true for each segment that touches a block of equal samples."""
+    width = segments.series.width
+    size = _STUCK * width
+    blocks = numbers[: len(numbers) // size * size].reshape(-1, size)
+    likely = np.flatnonzero(blocks[:, 0] == blocks[:, -width])
+    stuck = _STUCK * likely[(blocks[likely, width:] == blocks[likely, :-width]).all(axis=1)]
+    starts = np.arange(count) * segments.hop
+    return np.searchsorted(stuck, starts + len(segments.taper)) > np.searchsorted(
+        stuck, starts - _STUCK, "right"
+    )
