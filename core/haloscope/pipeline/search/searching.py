@@ -13,7 +13,7 @@ from haloscope.framework.spec import Spec
 from haloscope.framework.windows import full_window
 from haloscope.pipeline.search.bin_noise import measure_bins
 from haloscope.pipeline.search.grand import Grand
-from haloscope.pipeline.search.shapes import alignments, crowding, shapes, skew_factor
+from haloscope.pipeline.search.shapes import alignments, crowding, on_uneven_weights, shapes, skew_factor
 from haloscope.pipeline.search.summing import Sliding
 from haloscope.pipeline.search.whitening import whiten
 from haloscope.pipeline.search.widening import settle_noise
@@ -83,7 +83,8 @@ def _predicted(combined: Combined, sliding: Sliding) -> tuple[Grand, Array]:
         sliding.template(sliding.size / 2, response),
     )
     factor = sliding.coefficients(template, np.ones((1, window.length)))[0]
-    correlation, reach, profile = shapes(template, factor)
+    seen = on_uneven_weights(template, combined.weight) if combined.readout.narrow else template
+    correlation, reach, profile = shapes(seen, factor)
     struck = (combined.recurrent - int(template.line[LEAD:].argmax())) // window.rebin
     grand = Grand(
         start=sliding.start * u.Hz,

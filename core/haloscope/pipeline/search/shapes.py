@@ -35,6 +35,15 @@ def alignments(window: Window, spec: Spec, frequency: float, factor: Array, reac
     return np.asarray(sums / sums[:, reach].mean())
 
 
+def on_uneven_weights(template: Template, weight: Array) -> Template:
+    """Return the template with the mean covariance that its sums see beside a narrow cavity.
+
+    The filter links bins that lie far apart, but if one of them has weight, the other has little.
+    """
+    both = kernels.autocorrelation(np.sqrt(weight), len(template.covariance) // 2)
+    return attrs.evolve(template, covariance=template.covariance * both / both.max())
+
+
 def shapes(template: Template, factor: Array) -> tuple[Array, int, Array]:
     """Return the noise correlation, the neighbours' reach and the response around a line."""
     blocks, rebin = template.line.shape
