@@ -1,8 +1,9 @@
 """Time the path from samples to spectra, beside scipy's welch and a bare FFT.
 
 All three use a Hann window with no overlap, and every core. Ours starts from the file, in the page
-cache. The other two get the samples in memory, and the bare FFT gets them as float32 already, in
-whichever size of batch is quickest. The least of several times counts.
+cache, and welch from the samples in memory. The bare FFT does nothing else, in whichever size of
+batch is quickest. It is timed twice: reading and converting the same file, and from float32 that is
+in memory already. The least of several times counts.
 
     python benchmarks/samples.py [--gigabytes 1] [--large 10]
 """
@@ -56,10 +57,19 @@ def welch(samples, segment):
             signal.welch(piece, return_onesided=piece.dtype.kind != "c", **options)
 
 
-def bare(samples, segment, batch):
-    transform = fft.fft if samples.dtype.kind == "c" else fft.rfft
-    with ThreadPoolExecutor(CORES) as pool:
-        list(pool.map(lambda rows: transform(rows).size, samples.reshape(-1, batch, segment)))
+def bare(source, count, segment):
+    """Return the time to transform `count` samples, which `source(first, size)` gives."""
+
+    def transform(first, size):
+        rows = source(first, size).reshape(-1, segment)
+        (fft.fft if rows.dtype.kind == "c" else fft.rfft)(rows)
+
+    def run(size):
+        with ThreadPoolExecutor(CORES) as pool:
+            list(pool.map(lambda first: transform(first, size), range(0, count, size)))
+
+    sizes = [n * segment for n in (1, 4, 16, 64) if n * segment <= PIECE]
+    return min(least(lambda size=size: run(size), 2) for size in sizes)
 
 
 def compare(folder, form, segment):
@@ -67,12 +77,19 @@ def compare(folder, form, segment):
     ours = least(lambda: hs.read_run(spec, folder / "table.csv"))
     samples = np.fromfile(folder / "v.bin", form)
     theirs = least(lambda: welch(samples, segment), 1)
-    samples = samples.astype(np.result_type(samples, np.float32), copy=False)
-    batches = [size for size in (1, 4, 8, 16, 64) if size * segment <= PIECE]
-    floor = min(least(lambda n=n: bare(samples, segment, n), 2) for n in batches)
+    kind, count = np.result_type(samples, np.float32), len(samples)
+    samples = samples.astype(kind, copy=False)
+
+    def from_file(first, size):
+        offset = first * np.dtype(form).itemsize
+        return np.fromfile(folder / "v.bin", form, size, offset=offset).astype(kind, copy=False)
+
+    read = bare(from_file, count, segment)
+    held = bare(lambda first, size: samples[first : first + size], count, segment)
     print(
-        f"{form:10}2^{segment.bit_length() - 1}  {ours:5.2f} s, {len(samples) / ours / 1e6:4.0f} "
-        f"MS/s; {theirs / ours:4.1f} × welch's speed; {ours / floor:4.2f} × the bare FFT's time",
+        f"{form:10}2^{segment.bit_length() - 1}  {ours:5.2f} s, {count / ours / 1e6:4.0f} MS/s; "
+        f"{theirs / ours:4.1f} × welch's speed; {ours / read:4.2f} × the bare FFT's time from the "
+        f"file, {ours / held:4.2f} × from memory",
         flush=True,
     )
 

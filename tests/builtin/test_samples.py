@@ -58,11 +58,12 @@ def assert_is_welch(run, samples, window="boxcar", overlap=0.0, segment=512, sid
         return_onesided=not np.iscomplexobj(samples),
     )
     ours = run.log["first_frequency"][0].value + run.step.value * np.arange(run.bins)
-    wanted = dict(zip(np.rint(LO + side * frequency), density, strict=True))
+    bins = np.rint(side * (ours - LO) / frequency[1]).astype(int)
+    np.testing.assert_allclose(LO + side * frequency[bins], ours, rtol=0, atol=1e-3)
     power = run.power[0]
     good = np.isfinite(power)
     assert good.sum() >= len(density) - 4
-    np.testing.assert_allclose(power[good], [wanted[f] for f in np.rint(ours[good])], rtol=1e-4)
+    np.testing.assert_allclose(power[good], density[bins][good], rtol=1e-4)
 
 
 @pytest.mark.parametrize("form", TYPES)
@@ -79,6 +80,14 @@ def test_the_spectra_are_welchs(tmp_path, form, window, overlap, segment, sideba
     run = hs.read_run(*files)
     assert_is_welch(run, samples, window, overlap, segment, 1 if sideband == "upper" else -1)
     assert run.log["integration_time"][0].value == pytest.approx(len(samples) / RATE, rel=0.015)
+
+
+@pytest.mark.parametrize("form", ["int16", "complex64"])
+@pytest.mark.parametrize("segment", [2**18, 64 * 2501])
+def test_long_segments_are_welchs_too(tmp_path, form, segment):
+    stored, samples = noise(form, 6 * segment)
+    run = hs.read_run(*write(tmp_path, [stored], form, reader__segment=segment))
+    assert_is_welch(run, samples, segment=segment)
 
 
 @pytest.mark.parametrize("kind", ["npy", "complex", "pairs", "h5", "chunked", "row", "header"])

@@ -5,14 +5,13 @@ from collections.abc import Iterator
 import attrs
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy import fft
 
 from haloscope.basics.arrays import Array
+from haloscope.basics.numerics.transforms import in_order, transform
 from haloscope.data.formats.series import Series
 
-# The numbers in one call of the FFT: few enough to stay in the cache. But it transforms four
-# segments side by side far more quickly than one at a time, while those fit in memory.
-_CHUNK, _ABREAST, _LARGEST_CHUNK = 2**18, 4, 2**23
+# The numbers in one call of the FFT: few enough to stay in the cache.
+_CHUNK = 2**19
 # So many chunks are added in float32, which keeps its rounding under 10⁻⁶.
 _CHUNKS_A_TASK = 32
 _SAMPLES_A_TASK = 2**24
@@ -37,8 +36,7 @@ class Segments:
     @property
     def chunk(self) -> int:
         """The segments that are transformed together."""
-        numbers = len(self.taper) * self.series.width
-        return max(_CHUNK // numbers, min(_ABREAST, _LARGEST_CHUNK // numbers), 1)
+        return max(_CHUNK // (len(self.taper) * self.series.width), 1)
 
     def tasks(self) -> list[tuple[int, int]]:
         """Return the first segment, and the one past the last, of each share of the work."""
@@ -64,24 +62,25 @@ def add_periodograms(segments: Segments, first: int, stop: int) -> Periodograms:
     width, length = segments.series.width, len(segments.taper)
     taper = np.repeat(segments.taper * np.float32(segments.scale), width)
     tapered = np.empty((min(segments.chunk, stop - first), length * width), np.float32)
-    total = np.zeros(2 * (length if width == 2 else length // 2 + 1), np.float32)
+    total = np.zeros(0, np.float32)
     levels, clipped = [], 0
     with np.errstate(all="ignore"):
         for numbers, count in _chunks(segments, first, stop):
             rows = sliding_window_view(numbers, length * width)[:: segments.hop * width]
             block = tapered[:count]
             np.multiply(rows, taper, out=block, casting="same_kind")
-            if width == 2:
-                parts = fft.fft(block.view(np.complex64), overwrite_x=True).view(np.float32)
-            else:
-                parts = fft.rfft(block).view(np.float32)
-            total += np.einsum("ij,ij->j", parts, parts)
+            parts = transform(block.view(np.complex64) if width == 2 else block).view(np.float32)
             inner = parts[:, _NEAR_DC:-_NEAR_DC]
             level = np.vecdot(inner, inner)
+            if count == 1:
+                squares = np.square(parts[0], out=parts[0])
+            else:
+                squares = np.einsum("ij,ij->j", parts, parts)
+            total = np.add(total, squares, out=total) if total.size else squares.copy()
             level[_dropouts(numbers, segments, count)] = np.nan
             levels.append(level)
             clipped += _clipped(numbers[: count * segments.hop * width])
-        power = np.add(total[::2], total[1::2], dtype=float)
+        power = in_order(total[::2] + total[1::2], length, width == 1).astype(float)
     return Periodograms(power=power, levels=np.concatenate(levels), clipped=clipped)
 
 

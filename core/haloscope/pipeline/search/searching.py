@@ -13,7 +13,13 @@ from haloscope.framework.spec import Spec
 from haloscope.framework.windows import full_window
 from haloscope.pipeline.search.bin_noise import measure_bins
 from haloscope.pipeline.search.grand import Grand
-from haloscope.pipeline.search.shapes import alignments, crowding, on_uneven_weights, shapes, skew_factor
+from haloscope.pipeline.search.shapes import (
+    alignments,
+    crowding,
+    on_uneven_weights,
+    shapes,
+    skew_factor,
+)
 from haloscope.pipeline.search.summing import Sliding
 from haloscope.pipeline.search.whitening import whiten
 from haloscope.pipeline.search.widening import settle_noise
