@@ -12,6 +12,7 @@ import bench
 import haloscope as hs
 from haloscope.basics.units import as_quantity
 from haloscope.data.formats.limitfile import read_curve
+from haloscope.data.formats.logtable import read_table
 from haloscope.data.formats.spectrumfile import read_spectrum
 
 HERTZ = np.linspace(5.0987e9, 5.1013e9, 121)
@@ -281,3 +282,22 @@ def test_an_absurd_detector_gets_a_warning(setting, words):
         words
         in hs.analyse(bench.spec(**setting), bench.make_run(spectra=3, bins=2000)).scan.warnings[0]
     )
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "file,cavity_frequency,time\n-,GHz,UTC\na,4.2,2024-03-15 10:00\nb,4.3,2024-03-15 11:00\n",
+        "file,cavity_frequency [GHz],time\na,4.2,15 Mar 2024 10:00\nb,4.3,15-MAR-2024 11:00\n",
+        'file,cavity_frequency [GHz],time\na,4.2,"March 15, 2024 10:00"\nb,4.3,2024-03-15 11:00\n',
+        "file,cavity_frequency [GHz],time\na,４．２,2024-03-15 10:00\nb,4.3,2024-03-15 "
+        "11:00\nTotal,8.5,",
+        "```\nfile,cavity_frequency [GHz],time\na,4.2,2024-03-15 10:00\nb,4.3,2024-03-15 "
+        "11:00\n```",
+    ],
+)
+def test_rows_of_units_and_totals_and_named_months(tmp_path, text):
+    (tmp_path / "t.csv").write_text(text, encoding="utf-8")
+    columns, faults = read_table(tmp_path / "t.csv", ["file"]).columns()
+    assert columns["cavity_frequency"].to_value("GHz") == pytest.approx([4.2, 4.3])
+    assert (columns["time"].value.tolist(), faults) == ([1710496800, 1710500400], [])

@@ -21,6 +21,11 @@ _FIRST, _LAST = 6.3e8, 2.6e9
 _MJD_EPOCH = 40587
 _YEAR_FIRST = re.compile(r"(\d{4})[-/.](\d{1,2})[-/.](\d{1,2})(.*)")
 _YEAR_LAST = re.compile(r"(\d{1,2})([-/.])(\d{1,2})\2(\d{4})(.*)")
+_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+_MONTH = rf"({'|'.join(_MONTHS)})[a-z]*\.?"
+_NAMED_MONTH = re.compile(
+    rf"(?:(\d{{1,2}})[- ]{_MONTH}|{_MONTH} (\d{{1,2}}),?)[- ](\d{{4}})(.*)", re.IGNORECASE
+)
 _CLOCK = re.compile(r"[T_, ]+(\d{1,2})(:\d\d(?::\d\d(?:[.,]\d+)?)?) *([ap]m)? *(.*)", re.IGNORECASE)
 
 
@@ -94,6 +99,9 @@ def _day_or_month_first(texts: Sequence[str]) -> str:
 
 
 def _iso(text: str, order: str) -> str:
+    if match := _NAMED_MONTH.fullmatch(text):
+        name = (match[2] or match[3]).lower()
+        text = f"{match[5]}-{_MONTHS.index(name) + 1}-{match[1] or match[4]}{match[6]}"
     if match := _YEAR_LAST.fullmatch(text):
         if not order:
             raise ValueError("its day and its month could be either way round")

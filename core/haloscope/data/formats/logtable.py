@@ -1,7 +1,9 @@
 """Tables with a header and a row for each spectrum or moment, as text, ECSV or a workbook."""
 
 import contextlib
+import re
 from collections.abc import Sequence
+from itertools import zip_longest
 from pathlib import Path
 
 import attrs
@@ -9,15 +11,18 @@ import numpy as np
 from astropy.units import Quantity
 
 from haloscope.basics.errors import InputError
+from haloscope.basics.units import parse_unit
 from haloscope.data import labels
 from haloscope.data.formats.delimited import is_comment, read_sheets, uncommented
-from haloscope.data.formats.sheets import Sheet, is_blank
+from haloscope.data.formats.sheets import Sheet, bracketed, is_blank
 from haloscope.data.times import parse_times
 
 _KNOWN = {*labels.UNITS, *labels.FILE_COLUMNS, "time"}
 _BODY = slice(1, None)
 # The header is looked for among this many rows.
 _TOP = 200
+# How a row that sums up a spreadsheet begins.
+_TOTAL = re.compile(r"(grand )?(totals?|sum|mean|average):?", re.IGNORECASE)
 
 
 @attrs.frozen(eq=False)
@@ -112,6 +117,10 @@ def _header_row(sheet: Sheet) -> int | None:
 def _table(sheet: Sheet, top: int, header: list[str]) -> LogTable:
     body = [row for row in range(top + 1, len(sheet.rows)) if not is_comment(sheet.rows[row])]
     body = [row for row in body if sheet.rows[row] != header]
+    if body and (united := _with_units(header, sheet.rows[body[0]])):
+        header, body = united, body[1:]
+    while body and _TOTAL.fullmatch(next(filter(None, sheet.rows[body[-1]]))):
+        body.pop()
     for row in body:
         if any(sheet.rows[row][len(header) :]):
             raise InputError(
@@ -121,3 +130,23 @@ def _table(sheet: Sheet, top: int, header: list[str]) -> LogTable:
     lines = [sheet.lines[row] for row in (max(top, 0), *body)]
     table = Sheet(sheet.name, [header, *(sheet.rows[row] for row in body)], lines)
     return LogTable(table, labels.meanings(header, table.place(0)))
+
+
+def _with_units(header: list[str], cells: list[str]) -> list[str]:
+    """Return the header with the units of the row below it, or nothing if that row holds data."""
+    units = ["" if is_blank(cell) else cell.strip("[]() ") for cell in cells]
+    if not any(units) or any(unit[:1].isdigit() for unit in units if not unit.startswith("1/")):
+        return []
+    pairs = list(zip_longest(header, units[: len(header)], fillvalue=""))
+    # Only a column of numbers has a unit, whatever is written under the others.
+    wanted = [unit for label, unit in pairs if unit and labels.meaning(label)[0] in labels.UNITS]
+    try:
+        parsed = {unit: parse_unit(unit) for unit in wanted}
+    except (ValueError, TypeError):
+        return []
+    if not parsed:
+        return []
+    return [
+        f"{label} [{unit}]" if unit in parsed and not bracketed(label)[1] else label
+        for label, unit in pairs
+    ]
