@@ -4,7 +4,7 @@ The baseline calls scipy.signal.savgol_filter(x, 1001, 4) on each spectrum, and 
 analysis take the same array in memory; the whole process starts from the run file. The three take
 turns, and the median time of each counts.
 
-    python benchmarks/speed.py [--repeats 3] [--skip-large]
+    python benchmarks/speed.py [--repeats 3] [--skip-large] [--earlier PYTHON]
 
 The large run needs 5 GB in the temporary folder. It runs on Linux and macOS.
 """
@@ -31,10 +31,16 @@ peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss
 print(time.perf_counter() - start, peak / (1e6 if sys.platform == "darwin" else 1e6 / 1024))
 """
 
+DETECTOR = {
+    "detector": {"magnetic_field": "8 T", "volume": "1 L"},
+    "power": {"name": "cavity", "loaded_q": 12000, "coupling": 2, "form_factor": 0.5},
+    "noise.system_temperature": "1 K",
+}
 
-def command(*arguments):
+
+def command(*arguments, python=sys.executable):
     """Return the seconds and the peak megabytes of one haloscope command."""
-    line = [sys.executable, "-c", LAUNCHER, sys.executable, "-m", "haloscope", *map(str, arguments)]
+    line = [sys.executable, "-c", LAUNCHER, python, "-m", "haloscope", *map(str, arguments)]
     return np.array(subprocess.check_output(line).split(), float)
 
 
@@ -51,10 +57,31 @@ def baseline(power):
     return total
 
 
-def measure(folder, repeats, large):
+def text_spectra(folder, repeats):
+    """Return the time to read and analyse 400 text spectra, over that of one loadtxt pass."""
+    spec = hs.load_spec("generic", DETECTOR)
+    random, rows = np.random.default_rng(0), ["file,cavity_frequency [Hz],integration_time [s]"]
+    for i in range(400):
+        cavity = 4.2e9 + 5e4 * i
+        columns = [cavity + 100 * np.arange(-8192, 8192), 1 + random.standard_normal(16384) / 300]
+        np.savetxt(folder / f"{i}.txt", np.column_stack(columns), ("%.1f", "%.8e"))
+        rows.append(f"{i}.txt,{cavity},900")
+    (folder / "table.csv").write_text("\n".join(rows))
+    times = [
+        (
+            seconds(hs.analyse, spec, folder / "table.csv"),
+            seconds(lambda: [np.loadtxt(path) for path in folder.glob("*.txt")]),
+        )
+        for _ in range(repeats)
+    ]
+    return np.median(times, axis=0)
+
+
+def measure(folder, repeats, large, earlier):
     """Yield each row of the table: what was measured, its figure and its target."""
     spec, file, out = hs.load_spec("haystac"), folder / "run.h5", folder / "out"
-    command("simulate", "haystac", "--out", file)
+    # An earlier release cannot read a later one's files, so it writes this one.
+    command("simulate", "haystac", "--out", file, python=earlier or sys.executable)
     run = hs.read_run(spec, file)
     power = run.power[np.arange(len(run)), slice(0, run.bins)]
     run = attrs.evolve(run, power=power, origin=attrs.evolve(run.origin, files=()))
@@ -68,7 +95,7 @@ def measure(folder, repeats, large):
     loop, analysis, whole = np.median(loop), np.median(analysis), np.array(whole)
     usual = np.median(whole[:, 0])
     yield "baseline", f"{loop:.1f} s", ""
-    yield "analysis", f"{analysis:.2f} s, {loop / analysis:.1f} × the baseline's speed", "25 ×"
+    yield "analysis", f"{analysis:.2f} s, {loop / analysis:.1f} × the baseline's speed", "30 ×"
     yield "whole process", f"{usual:.2f} s, {loop / usual:.1f} × the baseline's speed", "10 ×"
     yield "peak memory", f"{whole[:, 1].max():.0f} MB", "500 MB"
     yield "--help", f"{min(command('--help')[0] for _ in range(5)):.2f} s", "0.3 s"
@@ -77,11 +104,16 @@ def measure(folder, repeats, large):
     for method in ("ml", "optimal"):
         taken = min(seconds(hs.search_again, out, {"search.method": method}) for _ in range(3))
         yield f"search again, {method}", f"{taken:.2f} s", "about 1 s"
-    reported, plain = (
-        min(seconds(lambda r=report: hs.write_result(result, out, report=r)) for _ in range(2))
-        for report in (True, False)
+    pythons, line = (
+        [sys.executable, *filter(None, [earlier])],
+        ("run", "haystac", file, "--out", out),
     )
-    yield "report", f"{reported - plain:.1f} s", "10 s"
+    times = np.median([[command(*line, python=p)[0] for p in pythons] for _ in range(5)], axis=0)
+    yield "with its report", f"{times[0]:.2f} s", ""
+    if earlier:
+        yield "the earlier release", f"{times[1]:.2f} s; now {times[0] / times[1]:.2f} of it", "0.6"
+    ours, parsing = text_spectra(folder, repeats)
+    yield "400 text spectra", f"{ours:.2f} s, {ours / parsing:.2f} × one loadtxt pass", "1.2 ×"
     if large:
         del run, power
         command("simulate", "haystac", "--spectra", 10 * len(result.scan.used), "--out", file)
@@ -94,10 +126,13 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--skip-large", action="store_true")
+    parser.add_argument("--earlier", metavar="PYTHON", help="one that has another release")
     arguments = parser.parse_args()
     print(f"{hs.Executor().workers} cores\n{'':24}{'measured':44}target")
     with tempfile.TemporaryDirectory() as folder:
-        for row in measure(Path(folder), arguments.repeats, not arguments.skip_large):
+        for row in measure(
+            Path(folder), arguments.repeats, not arguments.skip_large, arguments.earlier
+        ):
             print("{:24}{:44}{}".format(*row), flush=True)
 
 

@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Iterable, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,16 +13,22 @@ from astropy.units import Quantity
 
 from haloscope.basics.arrays import Array
 from haloscope.basics.errors import InputError
+from haloscope.basics.executor import Executor
 from haloscope.basics.fields import setting
+from haloscope.basics.forking import forked
+from haloscope.basics.progress import working
 from haloscope.builtin.listings import Listing, read_listings
 from haloscope.data.formats.spectrumfile import SpectrumFile, read_spectrum
 from haloscope.data.formats.states import check_unchanged, file_state
 from haloscope.data.joins import join_runs, settled
 from haloscope.data.run import Origin, PowerSource, Run
-from haloscope.framework.models import Reader
+from haloscope.framework.models import IdealSpectrometer, Reader, Spectrometer
 
 # A run with more bins than this is read again from its files for each pass.
 _BINS_IN_MEMORY = 2**25
+# Each core parses this much text in a round. Less in all than the second figure takes no longer
+# than sharing it out would.
+_BYTES_A_SHARE, _WORTH_SHARING = 2**25, 2**23
 _EXPOSURES = {"integration_time", "averages"}
 
 
@@ -47,8 +54,14 @@ class TableReader(Reader):
     sideband: str | None = setting(None, choices=("upper", "lower"))
 
     def read(self, paths: Sequence[Path]) -> Run:
+        return self.read_with(paths, IdealSpectrometer(), Executor())
+
+    def read_with(
+        self, paths: Sequence[Path], spectrometer: Spectrometer, executor: Executor
+    ) -> Run:
         seen: dict[bytes, str] = {}
-        return join_runs([self._read_table(listing, seen) for listing in read_listings(paths)])
+        tables = read_listings(paths)
+        return join_runs([self._read_table(table, seen, executor.workers) for table in tables])
 
     def spectrum(self, path: Path) -> SpectrumFile:
         """Return one file's spectrum."""
@@ -61,17 +74,28 @@ class TableReader(Reader):
             baseband=bool(self.sideband),
         )
 
-    def _spectra(self, listing: Listing) -> Iterable[SpectrumFile | None]:
-        for file, place in zip(listing.files, listing.places, strict=True):
-            try:
-                yield self.spectrum(file) if file else None
-            except InputError as error:
-                raise InputError(f"{place}: {error}") from None
+    def _listed(self, file: Path | None, place: str) -> SpectrumFile | None:
+        try:
+            return self.spectrum(file) if file else None
+        except InputError as error:
+            raise InputError(f"{place}: {error}") from None
 
-    def _read_table(self, listing: Listing, seen: dict[bytes, str]) -> Run:
+    def _spectra(self, listing: Listing, workers: int) -> Iterable[SpectrumFile | None]:
+        """Yield each row's spectrum. The files are parsed in rounds, on every core."""
+        jobs = [
+            partial(self._listed, *row) for row in zip(listing.files, listing.places, strict=True)
+        ]
+        largest = max(file.stat().st_size for file in listing.files if file)
+        size = workers * (_BYTES_A_SHARE // max(largest, 1) + 1)
+        workers = workers if largest * len(jobs) > _WORTH_SHARING else 1
+        with working("Reading", len(jobs)) as step:
+            for step.done in range(0, len(jobs), size):
+                yield from forked(jobs[step.done : step.done + size], workers)
+
+    def _read_table(self, listing: Listing, seen: dict[bytes, str], workers: int) -> Run:
         axes, kept, held = np.full((len(listing.files), 3), np.nan), {}, 0
         stated: list[dict[str, Quantity]] = []
-        for row, spectrum in enumerate(self._spectra(listing)):
+        for row, spectrum in enumerate(self._spectra(listing, workers)):
             if spectrum is None:
                 stated.append({})
                 continue

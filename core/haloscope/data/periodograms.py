@@ -68,7 +68,11 @@ def add_periodograms(segments: Segments, first: int, stop: int) -> Periodograms:
         for numbers, count in _chunks(segments, first, stop):
             rows = sliding_window_view(numbers, length * width)[:: segments.hop * width]
             block = tapered[:count]
-            np.multiply(rows, taper, out=block, casting="same_kind")
+            if numbers.dtype == block.dtype:
+                np.multiply(rows, taper, out=block)
+            else:
+                np.copyto(block, rows, casting="same_kind")
+                block *= taper
             parts = transform(block.view(np.complex64) if width == 2 else block).view(np.float32)
             inner = parts[:, _NEAR_DC:-_NEAR_DC]
             level = np.vecdot(inner, inner)

@@ -1,5 +1,6 @@
 """Tables in text files, however they were separated and commented, or in workbooks."""
 
+import contextlib
 import csv
 import re
 from pathlib import Path
@@ -15,6 +16,10 @@ from haloscope.data.formats.sheets import ERROR_CELL, Sheet, is_blank, read_work
 from haloscope.data.formats.text import read_text
 
 _COMMENT = ("#", "%", "!", "//")
+# Most large files are clean after a header that ends well within one of these counts of lines.
+_HEADS = (32, 200)
+# Digits and their signs, as an East Asian keyboard may type them.
+_FULL_WIDTH = str.maketrans("０１２３４５６７８９．＋－：", "0123456789.+-:")
 _ECSV = "# %ECSV"
 _NUMBER = re.compile(r"[-+−]?((\d+([.,]\d+|\.)?|[.,]\d+)([eE][-+−]?\d+)?|nan|inf)", re.IGNORECASE)
 _WORD = re.compile(r'"([^"]*)"|(\S+(?:\s+[\[(][^\[\]()]*[\])])?)')
@@ -73,22 +78,23 @@ def read_columns(path: Path) -> Columns:
     lines = text.split("\n")
     if text.startswith(_ECSV):
         return _columns(read_ecsv(path, text))
-    if len(lines) > 400:
-        # Most large files are clean after their header, and numpy reads those much more quickly.
-        try:
-            head = _split(path, lines[:200])
-            first = head.lines[_find_numbers(head)[0]] - 1
-            found, last = _columns(head), len(lines)
-            while not re.search(r"\d", lines[last - 1]):
-                last -= 1
-            values = np.loadtxt(lines[first:last], delimiter=_separator(lines[:200]), ndmin=2)
-            if values.shape[1] == found.values.shape[1] and np.array_equal(
-                values[: len(found.values)], found.values, equal_nan=True
-            ):
-                return attrs.evolve(found, values=values)
-        except (ValueError, InputError):
-            pass
+    for head in _HEADS if len(lines) > 2 * _HEADS[-1] else ():
+        with contextlib.suppress(ValueError, InputError):
+            return _clean_columns(path, lines, head)
     return _columns(_split(path, lines))
+
+
+def _clean_columns(path: Path, lines: list[str], count: int) -> Columns:
+    """Read a file whose first `count` lines show its form, and whose numbers numpy can parse."""
+    head = _split(path, lines[:count])
+    first = head.lines[_find_numbers(head)[0]] - 1
+    found, last = _columns(head), len(lines)
+    while not re.search(r"\d", lines[last - 1]):
+        last -= 1
+    values = np.loadtxt(lines[first:last], delimiter=_separator(lines[:count]), ndmin=2)
+    if not np.array_equal(values[: len(found.values)], found.values, equal_nan=True):
+        raise ValueError("numpy reads the first rows otherwise")
+    return attrs.evolve(found, values=values)
 
 
 def is_workbook(path: Path) -> bool:
@@ -123,7 +129,8 @@ def _separator(lines: list[str]) -> str | None:
 def _split(path: Path, lines: list[str]) -> Sheet:
     separator = _separator(lines)
     rows, numbers = [], []
-    for number, line in enumerate(lines, 1):
+    for number, typed in enumerate(lines, 1):
+        line = typed if typed.isascii() else typed.translate(_FULL_WIDTH)
         comment = line.lstrip().startswith(_COMMENT) and not ERROR_CELL.match(
             line.lstrip()[:9].replace("##", "")
         )
@@ -141,7 +148,7 @@ def _split(path: Path, lines: list[str]) -> Sheet:
             except csv.Error as error:
                 raise InputError(f"{path}, row {number}: {error}") from None
         cells = [cell.strip() for cell in cells]
-        if any(cells) and not line.lower().startswith("sep="):
+        if any(cells) and not line.lower().startswith(("sep=", "```")):
             rows.append(cells)
             numbers.append(number)
     return Sheet(str(path), rows, numbers)
