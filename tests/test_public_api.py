@@ -23,7 +23,7 @@ NAMES = {
     even_step figures find_files fit_cavity fit_linear fit_rational fluctuations hookimpl inject
     join_runs limit_curve load_spec new_plugin physics pipeline plan_rescan read_plan
     read_result read_run read_sheet read_sweep read_workbook rescan_snr rescan_time reveal
-    search_again setting simulate spec_text summarise validate write_plan write_report
+    search_again setting simulate spec_text spectrum summarise validate write_plan write_report
     write_result write_run
     """,
     "pipeline": """

@@ -90,4 +90,5 @@ from .workflows.rescan.targets import rescan_snr as rescan_snr
 from .workflows.rescan.targets import rescan_time as rescan_time
 from .workflows.rescan.vetoes import veto as veto
 from .workflows.searching import search_again as search_again
+from .workflows.stages import spectrum as spectrum
 from .workflows.validation import validate as validate

@@ -28,7 +28,8 @@ def stored_classes(hint, found):
 def test_the_schema_names_every_field_of_a_result():
     for cls in stored_classes(hs.Result, set()):
         assert set(schema.RECORDS[cls.__name__].values()) == set(attrs.fields_dict(cls)) - {
-            "registry"
+            "registry",
+            "marks",
         }
 
 

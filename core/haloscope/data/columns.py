@@ -79,6 +79,12 @@ class Log(Mapping[str, Quantity]):
     def __repr__(self) -> str:
         return f"Log({', '.join(self)})"
 
+    def to_table(self) -> Any:
+        """Return the columns as an astropy QTable."""
+        from astropy.table import QTable
+
+        return QTable(dict(self))
+
     def take(self, rows: Array | slice) -> "Log":
         """Return the log of some spectra. A batch needs few columns, so each is cut when read."""
         taken = Log({})

@@ -1,15 +1,19 @@
 """A plan of rescan measurements."""
 
+from collections.abc import Mapping
+from typing import Any
+
 import astropy.units as u
 import attrs
 import numpy as np
 from astropy.units import Quantity
 
 from haloscope.basics.arrays import Array
+from haloscope.basics.display import Summarised, counted, duration, span, titled
 
 
-@attrs.frozen(kw_only=True, eq=False)
-class Plan:
+@attrs.frozen(kw_only=True, eq=False, repr=False)
+class Plan(Summarised):
     """The measurements that would settle a search's open candidates, by rising frequency.
 
     Attributes
@@ -44,3 +48,18 @@ class Plan:
     def total_time(self) -> Quantity:
         """The integration time of the whole plan."""
         return np.sum(self.spectra * self.time_per_spectrum).to(u.h)
+
+    def to_table(self) -> Any:
+        """Return the plan as an astropy QTable, with a row for each measurement."""
+        from astropy.table import QTable
+
+        names = ("cavity_frequency", "spectra", "time_per_spectrum", "lo_step", "candidates")
+        meta = {"labels": list(self.labels), "target_snr": self.target_snr}
+        return QTable({name: getattr(self, name) for name in names}, meta=meta)
+
+    def _summary(self) -> tuple[str, Mapping[str, str]]:
+        return titled(f"Rescan plan: {counted(len(self), 'measurement')}", self.labels), {
+            "tunings": span(self.cavity_frequency, u.GHz) if len(self) else "",
+            "live time": duration(self.total_time),
+            "target SNR": f"{self.target_snr:.2f}",
+        }

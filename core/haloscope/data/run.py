@@ -12,11 +12,13 @@ import numpy as np
 from astropy.units import Quantity
 
 from haloscope.basics.arrays import Array
+from haloscope.basics.display import Summarised, duration, span, titled
 from haloscope.basics.errors import InputError
 from haloscope.basics.numerics.robust import bin_scatter
 from haloscope.data.arrays import as_run_parts
 from haloscope.data.axes import check_spectrum_size
 from haloscope.data.columns import COLUMNS, Log, as_log
+from haloscope.data.times import period
 
 MAX_SCAN_BINS = 50_000_000
 
@@ -154,8 +156,8 @@ class Spectra:
         return attrs.evolve(self, power=self.power[:, bins], bad=self.bad[:, bins], start=start)
 
 
-@attrs.frozen(kw_only=True, eq=False)
-class Run:
+@attrs.frozen(kw_only=True, eq=False, repr=False)
+class Run(Summarised):
     """The spectra of a scan, in the order taken, and what was logged with them.
 
     Attributes
@@ -341,6 +343,29 @@ class Run:
         size = max(1, 2**20 // (count or self.bins))
         for row in range(0, len(self), size):
             yield self.read(np.arange(row, min(row + size, len(self))), first, count)
+
+    def to_table(self) -> Any:
+        """Return the log as an astropy QTable, with a row for each spectrum."""
+        return self.log.to_table()
+
+    def _summary(self) -> tuple[str, Mapping[str, str]]:
+        origin, lowest = self.origin, self.lowest_frequency[np.isfinite(self.lowest_frequency)]
+        labels = ["SIMULATED DATA"] * origin.simulated
+        labels += ["INJECTED SIGNALS"] * bool(origin.injections or origin.blind)
+        size = (
+            "mixed lengths or bin widths"
+            if self.mixed
+            else f"{self.bins} bins of {self.bin_width:.6g}"
+        )
+        ends = np.append(lowest, lowest + (self.bins - 1) * self.bin_width)
+        time = np.nansum(self.log.get("integration_time", 0 * u.s))
+        return titled(f"Run: {origin.name}", labels), {
+            "spectra": f"{len(self):,}, with {size}",
+            "range": span(ends, u.GHz) if ends.size and not self.mixed else "",
+            "live time": duration(time) if time > 0 else "",
+            "dates": period(self.log["time"]) if "time" in self.log else "",
+            "columns": ", ".join(self.log),
+        }
 
 
 def take_windows(values: Array, first: Array, count: int) -> Array:

@@ -30,26 +30,21 @@ STAGES = {
 def spectrum(result: Result, ax: Axes | None = None, *, stage: str = "processed") -> Axes:
     """Plot one spectrum: ``"raw"``, ``"normalised"``, ``"processed"`` or ``"rescaled"``."""
     stage, ax, sample = choose("stage", stage, STAGES), axes(result, ax), result.scan.sample
-    bins, band = len(sample.excess), slice(sample.buffer, sample.buffer + len(sample.sensitivity))
-    frequency = sample.start + np.arange(bins) * result.scan.combined.grid.bin_width
+    start, columns = result.scan.stage(stage, sample)
+    values = next(iter(columns.values()))
+    frequency = start + np.arange(len(values)) * result.scan.combined.grid.bin_width
     axis = FrequencyAxis(frequency)
-    x, hidden = axis(frequency), np.where(sample.unused, np.nan, 1)
-    if stage == "raw":
-        values = sample.normalised * result.scan.survey.average[sample.first :][:bins]
-    elif stage == "normalised":
-        values = sample.normalised * hidden
-    else:
-        x, values = x[band], (sample.excess * hidden)[band]
-    if stage == "rescaled":
-        sigma = 1 / np.where(sample.sensitivity > 0, sample.sensitivity, np.nan)
-        values = values * sigma
-        ax.plot(*thin(x, sigma), color=ORANGE, linewidth=1.3, label="± σ", zorder=3)
-        ax.plot(*thin(x, -sigma), color=ORANGE, linewidth=1.3, zorder=3)
+    x = axis(frequency)
     ax.plot(*thin(x, values), color=BLUE, linewidth=0.4, label=f"spectrum {sample.row}")
-    if stage == "normalised":
-        ax.plot(*thin(x, sample.baseline), color=ORANGE, linewidth=1.3, label="baseline")
+    if "sigma" in columns:
+        ax.plot(*thin(x, columns["sigma"]), color=ORANGE, linewidth=1.3, label="± σ")
+        ax.plot(*thin(x, -columns["sigma"]), color=ORANGE, linewidth=1.3)
+    if "baseline" in columns:
+        ax.plot(*thin(x, columns["baseline"]), color=ORANGE, linewidth=1.3, label="baseline")
     ax.margins(x=0, y=0.15)
-    ax.set_ylabel(STAGES[stage])
+    ax.set_ylabel(
+        STAGES[stage].replace("KSVZ power", "χ²" if result.limit.dark_photon else "KSVZ power")
+    )
     ax.ticklabel_format(axis="y", useOffset=False)
     axis.apply(ax)
     legend(ax, ncols=2)

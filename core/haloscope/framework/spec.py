@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 import attrs
 from astropy.units import Quantity
 
+from haloscope.basics.display import Summarised
 from haloscope.basics.errors import SpecError
 from haloscope.basics.fields import from_table, to_table
 from haloscope.data.run import Spectra
@@ -73,8 +74,8 @@ class PowerModel(models.Calibrated, ABC):
         """
 
 
-@attrs.frozen(kw_only=True)
-class Spec:
+@attrs.frozen(kw_only=True, repr=False)
+class Spec(Summarised):
     """The models and settings of one analysis. `load_spec` builds it from TOML.
 
     Each attribute is the table of the same name in the spec file.
@@ -143,6 +144,20 @@ class Spec:
         table["uncertainty"] = dict(self.uncertainty)
         return table
 
+    def _summary(self) -> tuple[str, Mapping[str, str]]:
+        detector, search = self.detector, self.search
+        sizes = [
+            str(value) for value in (detector.magnetic_field, detector.volume) if value is not None
+        ]
+        models = {key: model_table(m) for key in MODEL_TABLES if (m := getattr(self, key))}
+        return f"Spec: {self.title or self.experiment}", {
+            "detector": ", ".join([*sizes, f"efficiency {detector.efficiency:g}"]),
+            "looks for": f"{self.theory.particle}, at a density of {self.halo.density}",
+            **{key: _model_words(table) for key, table in models.items() if key != "simulator"},
+            "cuts": ", ".join(self.cuts),
+            "search": f"{search.method}, at {100 * search.confidence:g}% confidence",
+        }
+
 
 def model_table(model: models.Model) -> Table:
     """Return the table that chooses `model` in a spec."""
@@ -151,3 +166,10 @@ def model_table(model: models.Model) -> Table:
 
 def _settings(model: models.Model) -> Table:
     return dict(to_table(model)) if attrs.has(type(model)) else {}
+
+
+def _model_words(table: Table) -> str:
+    plain = [
+        f"{k} = {v}" for k, v in table.items() if k != "name" and not isinstance(v, list | dict)
+    ]
+    return str(table["name"]) + (f" ({', '.join(plain)})" if plain else "")

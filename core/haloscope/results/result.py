@@ -9,12 +9,15 @@ import numpy as np
 from astropy.units import Quantity
 
 from haloscope.basics.arrays import Array
+from haloscope.basics.display import Summarised, duration, span, titled
 from haloscope.data.columns import Log
 from haloscope.data.run import Spectra
 from haloscope.framework.registry import Registry
 from haloscope.framework.spec import Spec
 from haloscope.framework.spec_loading import load_spec
 from haloscope.pipeline import Candidates, Combined, Grand, Limit, Survey
+from haloscope.pipeline.search.candidates import weighed
+from haloscope.pipeline.search.limit import NOT_TRUSTED
 from haloscope.pipeline.search.noise import SIGNIFICANT, Figure
 from haloscope.pipeline.spectra.sample import Sample
 from haloscope.results.verdicts import REJECTED, Verdict
@@ -26,8 +29,8 @@ _STRONG_LINE = 10
 _MEASURE_AGAIN = "Analyse the spectra again, so that their noise is measured and allowed for."
 
 
-@attrs.frozen(kw_only=True, eq=False)
-class Scan:
+@attrs.frozen(kw_only=True, eq=False, repr=False)
+class Scan(Summarised):
     """One run after both passes: all that a search needs, without the spectra.
 
     Attributes
@@ -44,6 +47,9 @@ class Scan:
         What the calibration and cuts found wrong, and what the passes chose to do.
     labels
         What messages call each spectrum; empty if only by its number.
+    waterfall
+        The residuals, in σ, of groups of consecutive spectra in stretches of their band; empty in
+        a result of format version 1.
     """
 
     log: Mapping[str, Quantity]
@@ -56,6 +62,7 @@ class Scan:
     warnings: tuple[str, ...]
     notes: tuple[str, ...]
     labels: tuple[str, ...] = ()
+    waterfall: Array = attrs.field(factory=lambda: np.zeros((0, 0)))
 
     @property
     def used(self) -> Array:
@@ -82,6 +89,12 @@ class Scan:
         half = len(self.sample.sensitivity) / 2 * self.combined.grid.bin_width
         return self.log.get("cavity_frequency", self.log["band_start"] + half).to(u.Hz)
 
+    def to_table(self) -> Any:
+        """Return the calibrated log as an astropy QTable, with why each spectrum was ``cut``."""
+        table = Log(self.log).to_table()
+        table["cut"] = self.reasons
+        return table
+
     def covering(self, frequency: Quantity) -> Array:
         """Return true for each spectrum, used or cut, whose band holds `frequency`."""
         width, start = self.combined.grid.bin_width, self.log["band_start"]
@@ -104,6 +117,28 @@ class Scan:
             log=Log(self.log).take(np.full(count, sample.row)),
         )
 
+    def _summary(self) -> tuple[str, Mapping[str, str]]:
+        return "Scan", {
+            "spectra": f"{self.used.sum():,} of {len(self.used):,} used",
+            "cuts": ", ".join(f"{count} {reason}" for reason, count in self.cuts.items() if count),
+            "columns": ", ".join(self.log),
+        }
+
+    def stage(self, name: str, sample: Sample) -> tuple[Quantity, dict[str, Array]]:
+        """Return the first frequency and the columns of a spectrum at a stage up to rescaling."""
+        hidden = np.where(sample.unused, np.nan, 1)
+        if name == "raw":
+            shared = self.survey.average[sample.first :][: len(hidden)]
+            return sample.start, {"power": sample.normalised * shared}
+        if name == "normalised":
+            return sample.start, {"power": sample.normalised * hidden, "baseline": sample.baseline}
+        excess = (sample.excess * hidden)[sample.buffer :][: len(sample.sensitivity)]
+        start = sample.start + sample.buffer * self.combined.grid.bin_width
+        if name == "processed":
+            return start, {"excess": excess}
+        sigma = 1 / np.where(sample.sensitivity > 0, sample.sensitivity, np.nan)
+        return start, {"excess": excess * sigma, "sigma": sigma}
+
 
 @attrs.frozen(kw_only=True, eq=False)
 class Part:
@@ -123,8 +158,8 @@ class Rescan:
     provenance: Mapping[str, Any]
 
 
-@attrs.frozen(kw_only=True, eq=False)
-class Result:
+@attrs.frozen(kw_only=True, eq=False, repr=False)
+class Result(Summarised):
     """An analysis: every stage's output, and its provenance.
 
     Attributes
@@ -152,6 +187,15 @@ class Result:
     verdicts: tuple[Verdict, ...] = ()
     others: tuple[Part, ...] = ()
     registry: Registry | None = attrs.field(default=None, repr=False)
+
+    def __attrs_post_init__(self) -> None:
+        """Let each part carry the result's labels, so that no number travels without them."""
+        if len(self.candidates.coupling) != len(self.candidates):  # format version 1
+            object.__setattr__(self, "candidates", weighed(self.candidates, self.grand))
+        marks = tuple(self.labels)
+        for name in ("grand", "candidates", "limit"):
+            if getattr(self, name).marks != marks:
+                object.__setattr__(self, name, attrs.evolve(getattr(self, name), marks=marks))
 
     def load_spec(self, settings: Mapping[str, Any] | None = None) -> Spec:
         """Return the resolved spec, with the result's own plugins and any `settings` changed."""
@@ -183,6 +227,18 @@ class Result:
         rejected = [verdict.status == REJECTED for verdict in self.verdicts]
         return ~np.array(rejected or [False] * len(self.candidates), bool)
 
+    def logged(self, name: str) -> Quantity | None:
+        """Return a column of the log for the spectra used in every part; None if one lacks it."""
+        scans = [part.scan for part in self.parts]
+        if not all(name in scan.log for scan in scans):
+            return None
+        return np.concatenate([scan.log[name][scan.used] for scan in scans])
+
+    @property
+    def live_time(self) -> Quantity:
+        """The integration time of the spectra used, without any rescans."""
+        return sum(p.scan.log["integration_time"][p.scan.used].sum() for p in self.parts)
+
     @property
     def grands(self) -> list[Grand]:
         """The grand spectra of the first scan and of each rescan."""
@@ -203,7 +259,25 @@ class Result:
             "blind": "BLIND INJECTIONS",
         }
         found = [label for key, label in labels.items() if any(record[key] for record in records)]
-        return found if self.trusted else [*found, "NOT TRUSTED"]
+        return found if self.trusted else [*found, NOT_TRUSTED]
+
+    def _summary(self) -> tuple[str, Mapping[str, str]]:
+        found, scans = self.candidates, [part.scan for part in self.parts]
+        used, read = sum(s.used.sum() for s in scans), sum(len(s.used) for s in scans)
+        stated = f"{100 * self.limit.confidence:g}%" + " in each stage" * bool(self.rescans)
+        return titled(
+            f"Result: {self.settings['title'] or self.provenance['name']}", self.labels
+        ), {
+            "range": span(self.grand.frequency[self.grand.covered], u.GHz),
+            "spectra": f"{used:,} of {read:,}, with {duration(self.live_time)} of live time",
+            "candidates": (
+                f"{len(found)} past {found.threshold:.3f} σ, where noise alone gives "
+                f"{found.expected:.3g}; {self.unsettled.sum()} open"
+            ),
+            **{f"{name} limit": text for name, text in self.limit.figures().items()},
+            "confidence": stated if self.trusted else "none",
+            "not trusted": " ".join(self.distrust),
+        }
 
 
 def _distrust(scan: Scan, grand: Grand) -> list[str]:

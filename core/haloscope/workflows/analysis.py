@@ -124,6 +124,7 @@ def process(selection: Selection, average: Survey, executor: Executor) -> Scan:
         sample=take_sample(selection, average, used),
         residual_chi2=combination.residual_chi2,
         warnings=selection.warnings,
+        waterfall=combination.waterfall,
         labels=tuple(Path(label).name for label in selection.run.labels),
         notes=(*selection.notes, *idle_masks(selection), *average.notes, *combination.notes),
     )

@@ -4,6 +4,7 @@ One spectrum without noise goes through the spec's own filter, spectrometer and 
 its SNR² against frequency. Spectra add in SNR², so the area under that curve is the scan rate.
 """
 
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,7 @@ import attrs
 import numpy as np
 from astropy.units import Quantity
 
+from haloscope.basics.display import Summarised, duration, span
 from haloscope.basics.errors import InputError, SpecError
 from haloscope.basics.progress import working
 from haloscope.basics.units import as_quantity
@@ -51,8 +53,8 @@ _SIMULATED, _HOLDS_WITHIN = 600, 0.05
 _BEST_COUPLING = 2.0
 
 
-@attrs.frozen(kw_only=True)
-class Forecast:
+@attrs.frozen(kw_only=True, repr=False)
+class Forecast(Summarised):
     """What it takes to exclude a `coupling` from `start` to `stop`.
 
     Attributes
@@ -98,36 +100,23 @@ class Forecast:
             )
         return found
 
-    def __repr__(self) -> str:
-        goal = (
-            f"χ = {self.coupling:.3g}"
-            if self.particle == "dark-photon"
-            else f"{self.coupling:.3g} × KSVZ"
-        )
-        lines = [
-            (
-                f"Forecast: {goal} from {self.start.to(u.GHz):.7g} to {self.stop.to(u.GHz):.7g}, "
-                f"at {100 * self.confidence:g}% confidence"
-            ),
-            f"Live time: {_duration(self.live_time)}, at {self.scan_rate:.3g}",
-        ]
+    def _summary(self) -> tuple[str, Mapping[str, str]]:
+        dark = self.particle == "dark-photon"
+        goal = f"χ = {self.coupling:.3g}" if dark else f"{self.coupling:.3g} × KSVZ"
+        rows = {
+            "range": span(Quantity([self.start, self.stop]), u.GHz),
+            "live time": f"{duration(self.live_time)}, at {self.scan_rate:.3g}",
+            "rescans": f"{self.rescans:.3g} from noise, taking {duration(self.rescan_time)} more",
+        }
         if self.tuning_step is not None:
-            lines.append(
-                f"Steps: {self.tuning_step.to(u.kHz):.3g}, for {_duration(self.time_per_step)} each"
+            rows["steps"] = (
+                f"{self.tuning_step.to(u.kHz):.3g}, for {duration(self.time_per_step)} each"
             )
-            lines.append(
-                f"Best antenna coupling: β = {self.best_coupling:g}, {self.best_gain:.2f} times "
-                "as fast as now"
+            rows["best β"] = (
+                f"{self.best_coupling:g}, which scans {self.best_gain:.2f} times as fast"
             )
-        lines.append(
-            f"Rescans: {self.rescans:.3g} candidates from noise, taking "
-            f"{_duration(self.rescan_time)} more"
-        )
-        return "\n".join([*lines, *self.notes])
-
-
-def _duration(time: Quantity) -> str:
-    return f"{time.to(next((unit for unit in (u.yr, u.day, u.h) if time > 2 * unit), u.s)):.3g}"
+        rows |= {f"note {number}": text for number, text in enumerate(self.notes, 1)}
+        return f"Forecast: {goal}, at {100 * self.confidence:g}% confidence", rows
 
 
 @attrs.frozen(kw_only=True)

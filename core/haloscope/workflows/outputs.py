@@ -102,14 +102,16 @@ def _write_candidates(result: Result, path: Path) -> None:
     found = result.candidates
     unit = "chi" if result.limit.dark_photon else "ksvz"
     reached = result.limit.sensitivity[found.index]
+    frequency, excess, recurrent, ringing, *weight = found.columns()
     columns = [
-        Column("frequency", found.frequency.to_value(u.Hz), "%.3f", "axion rest frequency", "Hz"),
-        Column("excess", found.excess, "%.5f", "corrected excess in the first scan"),
+        frequency,
+        excess,
         Column("snr", result.grand.snr[found.index], "%.7g", f"mean excess {_reference(result)}"),
         Column(f"sensitivity_{unit}", reached, "%.5g", "coupling reached here"),
-        Column("recurrent", found.recurrent, "%s", "the outlier cut struck here repeatedly"),
-        Column("ringing", found.ringing, "%s", "it may be the flank or a lobe of a stronger line"),
+        recurrent,
+        ringing,
         *(_verdict_columns(result.verdicts) if result.rescans else ()),
+        *weight,
     ]
     write_ecsv(path, columns, _meta(result))
 

@@ -7,7 +7,8 @@ change, raise the version and add a step to `migrations`.
 Result files
     1. The first release.
     2. A grand spectrum says whether it was whitened. New entries, with defaults, hold the
-       spectrometer's effects, the measured noise and the other parts of a joint search.
+       spectrometer's effects, the measured noise, the other parts of a joint search, the
+       candidates' couplings and the waterfall.
 Run files
     1. The first release.
     2. Spectra may differ in length and bin width, as the columns ``bin_count`` and ``bin_step``
@@ -28,7 +29,9 @@ def _names(text: str) -> dict[str, str]:
 RECORDS: Mapping[str, Mapping[str, str]] = {
     "Run": _names("power step log raw origin"),
     "Result": _names("scan grand candidates limit provenance rescans verdicts others"),
-    "Scan": _names("log reasons cuts survey combined sample residual_chi2 warnings notes labels"),
+    "Scan": _names(
+        "log reasons cuts survey combined sample residual_chi2 warnings notes labels waterfall"
+    ),
     "Survey": _names("mean average flagged dwell absorbed absorbed_noise notes"),
     "Combined": _names(
         "grid sums response smear recurrent restored wide readout scatter odd skew parts"
@@ -44,7 +47,9 @@ RECORDS: Mapping[str, Mapping[str, str]] = {
         "recurrent knee whitened noise crowding"
     ),
     "Window": _names("bin_width rebin length misalignment smear blur"),
-    "Candidates": _names("threshold expected index frequency excess recurrent ringing"),
+    "Candidates": _names(
+        "threshold expected index frequency excess recurrent ringing coupling global_significance"
+    ),
     "Limit": _names(
         "frequency sensitivity open confidence threshold scatter uncertainty density "
         "qcd_scale lineshape particle exposure alignment"

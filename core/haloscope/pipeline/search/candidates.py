@@ -1,15 +1,20 @@
 """The threshold and the rescan candidates (section VIII B of the paper)."""
 
+from collections.abc import Mapping
 from statistics import NormalDist
+from typing import Any
 
+import astropy.units as u
 import attrs
 import numpy as np
 from astropy.units import Quantity
-from scipy.special import ndtr
+from scipy.special import exprel, log_ndtr, ndtr, ndtri_exp
 
 from haloscope.basics.arrays import Array
+from haloscope.basics.display import Summarised, counted, titled
 from haloscope.basics.errors import SpecError
 from haloscope.basics.numerics.peaks import neighbourhood, peaks
+from haloscope.data.formats.ecsv import Column, to_qtable
 from haloscope.framework.spec import Spec
 from haloscope.framework.spec_tables import Search
 from haloscope.pipeline.search.grand import Grand
@@ -19,10 +24,14 @@ _STRONG = 15.0
 # Noise reaches this excess in one long run of three. Any higher peak is taken to be a real line,
 # which digs troughs.
 CLEAR_LINE = 4.5
+# The excesses at which the independent trials are counted.
+_HEIGHTS = np.array([2.0, 3, 4, 5, 6, 8, 12, 20])
+# A summary lists this many candidates.
+_LISTED = 5
 
 
-@attrs.frozen(kw_only=True, eq=False)
-class Candidates:
+@attrs.frozen(kw_only=True, eq=False, repr=False)
+class Candidates(Summarised):
     """The bins that passed the threshold, by rising frequency.
 
     Attributes
@@ -37,6 +46,14 @@ class Candidates:
         True where the outlier cut struck again and again; that alone makes a candidate.
     ringing
         True on the flank or a side lobe of a stronger line.
+    coupling
+        The coupling, over KSVZ or as χ, that would give each excess. A candidate was picked for
+        being high, so this overstates a faint signal.
+    global_significance
+        The chance that noise gives so high an excess anywhere in the scan, as a number of σ; zero
+        if that is more likely than not.
+    marks
+        What must be said of the result that it belongs to: simulated data, injections, distrust.
     """
 
     threshold: float
@@ -46,16 +63,58 @@ class Candidates:
     excess: Array
     recurrent: Array
     ringing: Array
+    coupling: Array = attrs.field(factory=lambda: np.zeros(0))
+    global_significance: Array = attrs.field(factory=lambda: np.zeros(0))
+    marks: tuple[str, ...] = ()
 
     def __len__(self) -> int:
         return len(self.index)
+
+    def columns(self) -> list[Column]:
+        """Return the columns of their table."""
+        return [
+            Column(
+                "frequency", self.frequency.to_value(u.Hz), "%.3f", "axion rest frequency", "Hz"
+            ),
+            Column("excess", self.excess, "%.5f", "corrected excess in the first scan"),
+            Column("recurrent", self.recurrent, "%s", "the outlier cut struck here repeatedly"),
+            Column(
+                "ringing", self.ringing, "%s", "it may be the flank or a lobe of a stronger line"
+            ),
+            Column(
+                "implied_coupling", self.coupling, "%.5g", "gives that excess: over KSVZ, or chi"
+            ),
+            Column(
+                "scan_global_significance",
+                self.global_significance,
+                "%.3f",
+                "in sigma, of that excess anywhere in the first scan",
+            ),
+        ]
+
+    def to_table(self) -> Any:
+        """Return the candidates as an astropy QTable."""
+        return to_qtable(self.columns(), {"labels": list(self.marks), "threshold": self.threshold})
+
+    def _summary(self) -> tuple[str, Mapping[str, str]]:
+        heading = (
+            f"{counted(len(self), 'candidate')} past {self.threshold:.3f} σ, where noise alone "
+            f"gives {self.expected:.3g}"
+        )
+        rows = {
+            f"{self.frequency[i].to(u.GHz):.7f}": f"{self.excess[i]:.2f} σ"
+            + "".join(f", {z:.1f} σ global" for z in self.global_significance[i : i + 1])
+            for i in np.argsort(-self.excess)[:_LISTED]
+        }
+        rows["…"] = f"and {len(self) - _LISTED} lower" * (len(self) > _LISTED)
+        return titled(heading, self.marks), rows
 
 
 def find_candidates(grand: Grand, spec: Spec) -> Candidates:
     """List the bins at or above the threshold, without their correlated neighbours."""
     threshold = _threshold(grand, spec.search)
     index = peaks(grand.excess, threshold, grand.reach, also=grand.recurrent)
-    return Candidates(
+    found = Candidates(
         threshold=threshold,
         expected=float(expected_candidates(grand, threshold)),
         index=index,
@@ -64,6 +123,19 @@ def find_candidates(grand: Grand, spec: Spec) -> Candidates:
         recurrent=neighbourhood(grand.recurrent, grand.reach, len(grand.excess))[index],
         ringing=_ringing(grand, index),
     )
+    return weighed(found, grand)
+
+
+def weighed(found: Candidates, grand: Grand) -> Candidates:
+    """Return the candidates with their implied couplings and global significances."""
+    snr, excess = grand.snr[found.index], np.maximum(found.excess, 0)
+    squared = np.divide(excess, snr, out=np.full(len(snr), np.nan), where=snr > 0)
+    # The count of independent trials changes slowly with the height, and little past the last.
+    trials = expected_candidates(grand, _HEIGHTS) / ndtr(-_HEIGHTS)
+    log_count = np.log(np.interp(excess, _HEIGHTS, trials)) + log_ndtr(-excess)
+    log_chance = log_count + np.log(exprel(-np.exp(log_count)))
+    significance = np.maximum(-ndtri_exp(np.minimum(log_chance, 0)), 0)
+    return attrs.evolve(found, coupling=np.sqrt(squared), global_significance=significance)
 
 
 def side_lobes(grand: Grand, index: Array, strong: float = _STRONG) -> Array:

@@ -1,19 +1,24 @@
 """The grand spectrum (section VII of the paper)."""
 
+from collections.abc import Mapping
+from typing import Any
+
 import astropy.units as u
 import attrs
 import numpy as np
 from astropy.units import Quantity
 
 from haloscope.basics.arrays import Array
+from haloscope.basics.display import Summarised, span, titled
 from haloscope.basics.errors import InputError
 from haloscope.basics.numerics.robust import clipped_spread
+from haloscope.data.formats.ecsv import Column, to_qtable
 from haloscope.framework.windows import Window
 from haloscope.pipeline.search.noise import Noise
 
 
-@attrs.frozen(kw_only=True, eq=False)
-class Grand:
+@attrs.frozen(kw_only=True, eq=False, repr=False)
+class Grand(Summarised):
     """The corrected grand spectrum. Its arrays hold zero where there is no data.
 
     Attributes
@@ -51,6 +56,8 @@ class Grand:
     crowding
         The independent trials in the scan, over those of an even one. It is under 1 where a
         narrow cavity gives many bins the same data.
+    marks
+        What must be said of the result that it belongs to: simulated data, injections, distrust.
     """
 
     start: Quantity
@@ -69,6 +76,7 @@ class Grand:
     whitened: bool = False
     noise: Noise | None = None
     crowding: float = 1.0
+    marks: tuple[str, ...] = ()
 
     @property
     def widening(self) -> float:
@@ -125,3 +133,22 @@ class Grand:
             low, high = self.frequency[[0, -1]].to(u.GHz)
             raise InputError(f"{frequency} lies outside the scan, {low:.9g} to {high:.9g}")
         return np.asarray(index)
+
+    def to_table(self) -> Any:
+        """Return the bins as an astropy QTable. Those without data have an `snr` of 0."""
+        columns = [
+            Column("frequency", self.frequency.to_value(u.Hz), "%.3f", "rest frequency", "Hz"),
+            Column("excess", self.excess, "%.5f", "corrected excess, unit normal on noise"),
+            Column("snr", self.snr, "%.7g", "mean excess at a coupling of 1 (KSVZ, or chi)"),
+            Column("xi", self.xi, "%.4f", "narrowing of the noise by the baseline filter"),
+            Column("eta", self.eta, "%.4f", "share of the SNR that the baseline filter leaves"),
+        ]
+        return to_qtable(columns, {"labels": list(self.marks)})
+
+    def _summary(self) -> tuple[str, Mapping[str, str]]:
+        return titled("Grand spectrum", self.marks), {
+            "bins": f"{self.covered.sum():,} with data, {self.step:.6g} apart",
+            "range": span(self.frequency[self.covered], u.GHz),
+            "spread": f"{self.spread:.3f} ± {self.spread_error:.3f}; noise alone gives 1",
+            "highest": f"{self.excess.max():.2f} σ",
+        }

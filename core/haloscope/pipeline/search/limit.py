@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from statistics import NormalDist
+from typing import Any
 
 import astropy.units as u
 import attrs
@@ -10,9 +11,11 @@ import numpy as np
 from astropy.units import Quantity
 
 from haloscope.basics.arrays import Array
+from haloscope.basics.display import Summarised, span, titled
 from haloscope.basics.errors import SpecError
 from haloscope.basics.numerics.peaks import neighbourhood
 from haloscope.basics.units import as_quantity
+from haloscope.data.formats.ecsv import Column, to_qtable
 from haloscope.framework.spec import Spec
 from haloscope.physics import BENCHMARKS, axion_mass, ksvz_coupling
 from haloscope.pipeline.search.candidates import CLEAR_LINE, Candidates, side_lobes
@@ -21,10 +24,11 @@ from haloscope.pipeline.search.unknowns import polarisation_factor
 
 # A trough shallower than this, in σ, lowers a confidence of 95% by under 1%.
 _SHALLOW = 0.1
+NOT_TRUSTED = "NOT TRUSTED"
 
 
-@attrs.frozen(kw_only=True, eq=False)
-class Limit:
+@attrs.frozen(kw_only=True, eq=False, repr=False)
+class Limit(Summarised):
     """An upper limit on the axion-photon coupling, or on a dark photon's kinetic mixing χ.
 
     Attributes
@@ -51,6 +55,8 @@ class Limit:
     exposure, alignment
         For a fixed polarisation, the eigenvalues of each bin's exposure, and the power that the
         limit counts on. Both are over what a random polarisation gives. Otherwise they are empty.
+    marks
+        What must be said of the result that it belongs to: simulated data, injections, distrust.
     """
 
     frequency: Quantity
@@ -66,6 +72,7 @@ class Limit:
     particle: str = "axion"
     exposure: Array = attrs.field(factory=lambda: np.zeros((0, 3)))
     alignment: Array = attrs.field(factory=lambda: np.zeros(0))
+    marks: tuple[str, ...] = ()
 
     @property
     def dark_photon(self) -> bool:
@@ -176,6 +183,39 @@ class Limit:
         return attrs.evolve(self, sensitivity=sensitivity, confidence=confidence).polarised(
             self.exposure
         )
+
+    def to_table(self) -> Any:
+        """Return the limit as an astropy QTable. It is infinite where nothing is excluded."""
+        coupling = self.physical(self.bound)
+        columns = [
+            Column("frequency", self.frequency.to_value(u.Hz), "%.3f", "rest frequency", "Hz"),
+            Column("mass", self.mass.to_value(u.eV), "%.13e", "rest energy", "eV"),
+            Column(self.column, coupling.value, "%.6e", "limit", str(coupling.unit)),
+        ]
+        if not self.dark_photon:
+            columns.append(Column("ksvz", self.bound, "%.6g", "the same, over KSVZ"))
+        confidence = None if NOT_TRUSTED in self.marks else self.confidence
+        return to_qtable(columns, {"labels": list(self.marks), "confidence": confidence})
+
+    def figures(self) -> dict[str, str]:
+        """Return the median and the best of the limit in words; nothing if none is excluded."""
+        excluded = np.isfinite(self.bound)
+        coupling, ratio = self.physical(self.bound).value[excluded], self.bound[excluded]
+        return {
+            name: f"χ = {pick(coupling):.3g}"
+            if self.dark_photon
+            else f"g_aγγ = {pick(coupling):.3g} /GeV ({pick(ratio):.3g} × KSVZ)"
+            for name, pick in (("median", np.median), ("best", np.min))
+            if excluded.any()
+        }
+
+    def _summary(self) -> tuple[str, Mapping[str, str]]:
+        stated = f" at {100 * self.confidence:g}% confidence" * (NOT_TRUSTED not in self.marks)
+        return titled(f"Limit{stated}", self.marks), {
+            "range": span(self.frequency[np.isfinite(self.sensitivity)], u.GHz),
+            **(self.figures() or {"excluded": "nothing"}),
+            "assumes": f"the {self.lineshape} line, at a density of {self.density}",
+        }
 
 
 def _target(threshold: float, confidence: float, scatter: float) -> float:

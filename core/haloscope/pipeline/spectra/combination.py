@@ -20,6 +20,7 @@ from haloscope.pipeline.spectra.rescaling import on_resonance, sensitivity
 from haloscope.pipeline.spectra.response import Response
 from haloscope.pipeline.spectra.selection import Selection, all_cut
 from haloscope.pipeline.spectra.sums import Sums, Total, add_overlap, add_residuals, add_up
+from haloscope.pipeline.spectra.waterfall import Waterfall, stretches
 
 DEAD, UNFITTED = "dead-bins", "baseline-failed"
 # Across a line, a cavity this many lines wide changes its response by under 0.3%.
@@ -43,6 +44,8 @@ class Combination:
         It tests the baselines and the exposure, whatever the signal model.
     reasons, cuts
         Those of the selection, with the spectra that could not be processed.
+    waterfall
+        The residuals in groups of spectra and stretches of the band, in σ.
     """
 
     combined: Combined
@@ -51,6 +54,7 @@ class Combination:
     reasons: tuple[str, ...]
     cuts: Mapping[str, int]
     notes: tuple[str, ...]
+    waterfall: Array = attrs.field(factory=lambda: np.zeros((0, 0)))
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -60,6 +64,7 @@ class _Partial:
     wide: Sums | None
     residuals: Array
     scatter: Array
+    stretches: Array
     columns: Mapping[str, Quantity]
     cuts: Mapping[str, Array]
 
@@ -72,6 +77,7 @@ def combine(selection: Selection, survey: Survey, executor: Executor | None = No
     wide = None if selection.wide_filter is None else Total(selection)
     residuals, steps = np.zeros((2, layout.grid.size)), np.zeros((2, len(scatter.LAGS)))
     columns: dict[str, Quantity] = {}
+    waterfall = Waterfall(len(run))
     reasons, cuts = np.array(selection.reasons, object), dict(selection.cuts)
     batches = selection.batches(executor.batch_size)
     for partial in executor.map("Combining", _process_batch, (selection, survey), batches):
@@ -80,6 +86,7 @@ def combine(selection: Selection, survey: Survey, executor: Executor | None = No
             wide.add(partial.wide)
         add_overlap(residuals, partial.residuals, partial.sums.first)
         steps += partial.scatter
+        waterfall.add(partial.rows, partial.stretches)
         for name, values in partial.columns.items():
             if name not in columns:
                 columns[name] = np.full(len(run), np.nan) << values.unit
@@ -110,6 +117,7 @@ def combine(selection: Selection, survey: Survey, executor: Executor | None = No
         reasons=tuple(reasons),
         cuts=cuts,
         notes=notes,
+        waterfall=waterfall.excess(),
     )
 
 
@@ -193,6 +201,7 @@ def _process_batch(shared: tuple[Selection, Survey], rows: Array) -> _Partial:
         rows=rows,
         sums=add_up(processed, gain, spectra, selection, rows),
         wide=wide,
+        stretches=stretches(excess, good),
         scatter=scatter.measure(
             excess[some], good[some], spectra.sigma[some], int(np.ceil(selection.widths.line))
         ),

@@ -10,6 +10,7 @@ import numpy as np
 from astropy.units import Quantity
 
 from haloscope.basics.arrays import Array
+from haloscope.basics.display import Summarised, titled
 from haloscope.basics.errors import SpecError, choose
 from haloscope.basics.numerics.runs import widen
 from haloscope.basics.progress import working
@@ -35,8 +36,8 @@ _OBSERVED = ("cls", "power-constrained")
 _LABELS = {"g_agg": "g_agg [GeV^-1]", "chi": "kinetic mixing"}
 
 
-@attrs.frozen(kw_only=True, eq=False)
-class Curve:
+@attrs.frozen(kw_only=True, eq=False, repr=False)
+class Curve(Summarised):
     """A limit against mass, and the lines that describe it.
 
     Attributes
@@ -105,6 +106,18 @@ class Curve:
             closing = f"Nothing is excluded between neighbouring points at {top:g}."
             header = [*self.header, closing, f"mass [eV]  {self.column}"]
             write_curve(file, self.mass.to_value(u.eV), values, header, top)
+
+    def _summary(self) -> tuple[str, Mapping[str, str]]:
+        known = self.coupling[np.isfinite(self.coupling)]
+        stated = dict(line.split(": ", 1) for line in self.header[1:] if ": " in line)
+        labels = [line for line in self.header[1:] if line.isupper()]
+        return titled(self.header[0], labels), {
+            "median": f"{self.name} = {np.median(known):.3g}"
+            if known.size
+            else "nothing is excluded",
+            "best": f"{self.name} = {known.min():.3g}" if known.size else "",
+            **{key: stated.get(key, "") for key in ("confidence", "density", "lineshape")},
+        }
 
 
 @working("Setting the limit")

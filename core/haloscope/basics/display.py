@@ -1,0 +1,76 @@
+"""Short summaries of objects, as text and for notebooks."""
+
+import html
+import textwrap
+from collections.abc import Mapping
+
+import astropy.units as u
+from astropy.units import Quantity
+
+# With a dozen rows, values this long keep a summary under 1500 characters.
+_LONGEST, _MOST_ROWS = 160, 12
+_LONGEST_TEXT = 1400
+
+
+class Summarised:
+    """Gives a class a short `repr`, and a table in notebooks, from the rows of its `_summary`."""
+
+    __slots__ = ()
+
+    def _summary(self) -> tuple[str, Mapping[str, str]]:
+        """Return a heading, and a value for each label. Empty values are left out."""
+        raise NotImplementedError
+
+    def _rows(self) -> tuple[str, list[tuple[str, str]]]:
+        heading, rows = self._summary()
+        shown = [(label, _short(value)) for label, value in rows.items() if value]
+        return _short(heading), shown[:_MOST_ROWS]
+
+    def __repr__(self) -> str:
+        heading, rows = self._rows()
+        width = max((len(label) for label, _ in rows), default=0)
+        lines = [heading, *(f"  {label:{width}}  {value}" for label, value in rows)]
+        return "\n".join(lines)[:_LONGEST_TEXT]
+
+    def _repr_html_(self) -> str:
+        heading, rows = self._rows()
+        left = 'style="text-align:left"'
+        body = "".join(
+            f"<tr><th {left}>{html.escape(label)}</th><td {left}>{html.escape(value)}</td></tr>"
+            for label, value in rows
+        )
+        # These classes keep a notebook from reading a user's dollar signs as mathematics.
+        return (
+            '<table class="tex2jax_ignore mathjax_ignore">'
+            f'<tr><th colspan="2" {left}>{html.escape(heading)}</th></tr>{body}</table>'
+        )
+
+
+def _short(text: str) -> str:
+    return text if len(text) <= _LONGEST else textwrap.wrap(text, _LONGEST - 2)[0] + " …"
+
+
+def titled(name: str, labels: tuple[str, ...] | list[str]) -> str:
+    """Return a heading with what must be said of the data, first, so that it is never cut off."""
+    return " | ".join([*labels, name])
+
+
+def counted(count: int, one: str, many: str = "") -> str:
+    """Return a count with its noun."""
+    return f"{count:,} {one if count == 1 else many or one + 's'}"
+
+
+def duration(time: Quantity) -> str:
+    """Return a time in the unit that suits it."""
+    unit = next((unit for unit in (u.yr, u.day, u.h) if time > 2 * unit), u.s)
+    return f"{float(f'{time.to_value(unit):.3g}'):g} {'days' if unit == u.day else unit}"
+
+
+def span(values: Quantity, unit: u.UnitBase | str) -> str:
+    """Return the range of some values, with enough digits to tell its ends apart."""
+    low, high = float(values.min().to_value(unit)), float(values.max().to_value(unit))
+    name = u.Unit(unit).to_string("unicode")
+    if low == high:
+        return f"{low:.9g} {name}".strip()
+    digits = next((n for n in range(3, 12) if high - low > abs(high) * 10 ** (2 - n)), 12)
+    return f"{low:.{digits}g} to {high:.{digits}g} {name}".strip()
