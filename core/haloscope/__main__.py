@@ -1,7 +1,5 @@
 """``python -m haloscope``."""
 
-import sys
+from haloscope.cli import start
 
-from haloscope.cli import main
-
-sys.exit(main())
+start()

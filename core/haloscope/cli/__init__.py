@@ -1,5 +1,6 @@
 """The ``haloscope`` command. Heavy imports wait until a command needs them."""
 
+import gc
 import os
 import signal
 import sys
@@ -7,9 +8,20 @@ import threading
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from typing import NoReturn
 
 from haloscope.basics.errors import HaloscopeError, UntrustedWarning
 from haloscope.cli.parser import build_parser
+
+
+def start() -> NoReturn:
+    """Run the command line as a process of its own."""
+    # Imports and figures make many objects that last. Looking among them for garbage, as often as
+    # Python would and again at the end, takes a tenth of a command's time.
+    gc.set_threshold(100_000)
+    status = main()
+    gc.freeze()
+    sys.exit(status)
 
 
 def main(argv: Sequence[str] | None = None) -> int:

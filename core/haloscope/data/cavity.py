@@ -14,6 +14,8 @@ from haloscope.basics.numerics.leastsq import Fit
 from haloscope.basics.numerics.robust import median_spread
 
 KINDS = ("transmission", "reflection", "notch")
+# Fewer points at a time would spend more in Python, where only one thread can work.
+_POINTS_A_CHUNK = 250_000
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -78,7 +80,7 @@ def fit_cavity(frequency: Quantity, response: Array, kind: str, *, workers: int 
     if frequency.shape not in (sweeps.shape, sweeps.shape[1:]):
         raise InputError(f"frequency has shape {frequency.shape}, the sweeps {sweeps.shape}")
     hertz = np.broadcast_to(frequency.to_value(u.Hz), sweeps.shape)
-    chunks = workers * -(-sweeps.size // (workers * 10**5))
+    chunks = workers * -(-sweeps.size // (workers * _POINTS_A_CHUNK))
     size = -(-len(sweeps) // chunks)
 
     def fit(first: int) -> dict[str, Array]:

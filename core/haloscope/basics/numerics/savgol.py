@@ -37,8 +37,9 @@ def kernel(half_width: int, degree: int) -> Array:
 
 @lru_cache(maxsize=8)
 def _transfer(half_width: int, degree: int, size: int, dtype: np.dtype) -> Array:
+    """Return the kernel's transform, which is real, for each real and each imaginary part."""
     padded = np.pad(kernel(half_width, degree), (0, size - 2 * half_width - 1))
-    return np.asarray(fft.rfft(np.roll(padded, -half_width)).real, np.result_type(dtype, 1j))
+    return np.asarray(fft.rfft(np.roll(padded, -half_width)).real.repeat(2), dtype)
 
 
 # OpenBLAS can raise a false "invalid value" flag in float32 products of five terms.
@@ -117,13 +118,13 @@ def _smooth_whole(values: Array, bad: Array, half_width: int, degree: int) -> Ar
     high = data[:, -length:] @ basis @ basis[-half_width:].T
     transfer = _transfer(half_width, degree, size, values.dtype)
     # A few rows at a time stay in the processor's cache from one transform to the other.
-    for rows in np.split(padded, range(_FFT_ROWS, len(padded), _FFT_ROWS)):
-        spectrum = fft.rfft(rows)
-        spectrum *= transfer
-        rows[:] = fft.irfft(spectrum, size, overwrite_x=True)
-    data[:, :half_width] = low
-    data[:, -half_width:] = high
-    data += level
+    for first in range(0, len(padded), _FFT_ROWS):
+        rows = slice(first, first + _FFT_ROWS)
+        spectrum = fft.rfft(padded[rows])
+        spectrum.view(values.dtype)[:] *= transfer
+        np.add(fft.irfft(spectrum, size, overwrite_x=True), level[rows], out=padded[rows])
+    data[:, :half_width] = low + level
+    data[:, -half_width:] = high + level
     return np.asarray(data)
 
 

@@ -188,6 +188,7 @@ def _process_batch(shared: tuple[Selection, Survey], rows: Array) -> _Partial:
     inverse = np.where(dead | unfitted, 0, 1 / spectra.sigma).astype(processed.excess.dtype)
     excess = processed.excess[:, band]
     good = ~processed.unused[:, band]
+    counted = good.astype(excess.dtype)
     count = np.bitwise_count(np.packbits(good, axis=1)).sum(axis=1)
     count = np.where(count > 1, count, np.nan)
     mean = excess @ np.ones(layout.band, excess.dtype) / count
@@ -201,11 +202,11 @@ def _process_batch(shared: tuple[Selection, Survey], rows: Array) -> _Partial:
         rows=rows,
         sums=add_up(processed, gain, spectra, selection, rows),
         wide=wide,
-        stretches=stretches(excess, good),
+        stretches=stretches(excess, counted),
         scatter=scatter.measure(
             excess[some], good[some], spectra.sigma[some], int(np.ceil(selection.widths.line))
         ),
-        residuals=add_residuals(excess, good, inverse, layout.position[rows]),
+        residuals=add_residuals(excess, counted, inverse, layout.position[rows]),
         cuts={DEAD: dead, UNFITTED: unfitted},
         columns={
             "mean_excess": mean << u.one,

@@ -8,13 +8,12 @@ from haloscope.basics.arrays import Array
 _ROWS, _COLUMNS = 240, 240
 
 
-def stretches(excess: Array, good: Array) -> Array:
-    """Return each spectrum's summed excess, and its count of bins, in stretches of the band."""
+def stretches(excess: Array, counted: Array) -> Array:
+    """Return the sums of each spectrum's excess, and of its `counted` bins, along the band."""
     size = -(-excess.shape[1] // _COLUMNS)
-    whole = excess.shape[1] // size * size
-    sums = excess[:, :whole].reshape(len(excess), -1, size) @ np.ones(size, excess.dtype)
-    counts = np.add.reduceat(good[:, :whole].view(np.uint8), range(0, whole, size), 1, np.int32)
-    return np.stack([sums, counts], axis=1)
+    whole, ones = excess.shape[1] // size * size, np.ones(size, excess.dtype)
+    sums = [values[:, :whole].reshape(len(excess), -1, size) @ ones for values in (excess, counted)]
+    return np.stack(sums, axis=1)
 
 
 class Waterfall:
@@ -27,7 +26,8 @@ class Waterfall:
         """Add the stretches of some spectra."""
         if not self.sums.size:
             self.sums = np.zeros((min(self.spectra, _ROWS), *part.shape[1:]))
-        np.add.at(self.sums, rows * len(self.sums) // self.spectra, part)
+        for group, values in zip(rows * len(self.sums) // self.spectra, part, strict=True):
+            self.sums[group] += values
 
     def excess(self) -> Array:
         """Return each cell's excess in σ of independent bins; NaN where it has no data."""
