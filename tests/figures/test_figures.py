@@ -18,12 +18,14 @@ def line(ax, label):
     return next(line for line in ax.lines if line.get_label() == label).get_data()
 
 
-@pytest.mark.parametrize("name", hs.figures.__all__)
+@pytest.mark.parametrize("name", sorted(set(hs.figures.__all__) - {"veto"}))
 def test_each_figure_draws_on_the_axes_given_and_says_simulated(result, name):
     ax = Figure().add_subplot()
     assert getattr(hs.figures, name)(result, ax) is ax
     assert ax.has_data()
     assert ax.get_xlabel()
+    if box := ax.get_legend():
+        assert box.get_window_extent().y1 < ax.get_window_extent().y0
     assert ax.get_title("right") == "simulated data, injected signals"
 
 

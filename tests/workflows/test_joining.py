@@ -185,6 +185,7 @@ def test_a_veto_keeps_an_axion_and_rejects_interference(kind, tmp_path):
     assert kept.verdicts[0].veto.outcome == ("undetermined" if kind == "antenna" else "kept")
     hs.write_result(vetoed, tmp_path, report=False)
     stored = hs.read_result(tmp_path)
+    assert hs.figures.veto(stored).get_xlabel().startswith("vetoed")
     assert stored.verdicts[0].veto.evidence == vetoed.verdicts[0].veto.evidence
     assert (len(hs.plan_rescan(stored)), stored.limit.open[stored.candidates.index[0]]) == (0, True)
 

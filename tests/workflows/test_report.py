@@ -2,12 +2,17 @@
 
 import re
 import shutil
+from pathlib import Path
 
+import astropy.units as u
 import attrs
+import numpy as np
 import pytest
 
 import bench
 import haloscope as hs
+
+pytestmark = pytest.mark.slow
 
 HOSTILE = '<img src=x onerror="console.error(1)"><b>run</b> $x^2$ {{ 7*7 }} ' + "long" * 40
 
@@ -56,16 +61,116 @@ def test_in_a_browser(browser, rescanned, width):
     assert page.locator("h1").text_content() == HOSTILE
     assert page.locator("b").count() == 0
     assert page.evaluate("[...document.images].every(image => image.naturalWidth > 300)")
-    assert page.locator(".answer").bounding_box()["y"] < 800
     assert page.locator("tr.candidate svg path").count() == 2 * len(result.candidates)
+
+
+def picture(page, name):
+    return page.evaluate(f"document.getElementById('zoom-{name}').toDataURL()")
+
+
+def shown(page):
+    low, high = re.findall(r"[\d.]+", page.locator("#zoom-range").text_content())
+    return float(low), float(high)
+
+
+@pytest.mark.parametrize("width", [1280, 360])
+def test_both_plots_zoom(browser, rescanned, width):
+    result, folder = rescanned
+    page = browser.new_page(viewport={"width": width, "height": 800})
+    page.goto((folder / "report.html").as_uri())
+    page.wait_for_selector("#zoom-range:not(:empty)")
+    whole, before = shown(page), [picture(page, name) for name in ("excess", "limit")]
+    assert whole == pytest.approx(result.grand.frequency[[0, -1]].to_value("GHz"), abs=1e-4)
+    page.get_by_text("Zoom in").click()
+    assert np.ptp(shown(page)) == pytest.approx(np.ptp(whole) / 3, rel=0.02)
+    assert not {picture(page, name) for name in ("excess", "limit")} & set(before)
+    page.locator("#zoom-limit").scroll_into_view_if_needed()
+    box = page.locator("#zoom-limit").bounding_box()
+    page.mouse.move(box["x"] + 100, box["y"] + 50)
+    page.mouse.down()
+    page.mouse.move(box["x"] + 150, box["y"] + 50)
+    page.mouse.up()
+    assert np.ptp(shown(page)) == pytest.approx(
+        np.ptp(whole) / 3 * 50 / (box["width"] - 70), rel=0.03
+    )
+    link = page.locator("tr.candidate a").first
+    link.click()
+    assert np.mean(shown(page)) == pytest.approx(float(link.text_content()), abs=3e-6)
+    page.get_by_text("All", exact=True).click()
+    assert shown(page) == whole
+
+
+def small(seed=0, **run):
+    made = bench.make_run(spectra=12, bins=3000, seed=seed, **run)
+    return made.with_columns({"time": 1.7e9 + 86400 * seed + 1000 * np.arange(12)})
+
+
+def dish():
+    settings = {"power": {"name": "boost", "area": "10 m2", "boost": 1.0}}
+    spec = hs.load_spec("generic", settings | {"detector.magnetic_field": "10 T"})
+    power = 1 + np.random.default_rng(0).standard_normal((4, 4000)) / np.sqrt(2e4 * 1e3)
+    columns = {"integration_time": 1e3 * u.s, "system_temperature": 15 * u.K}
+    return hs.analyse(
+        spec, hs.Run.from_arrays((2.4e11 + 2e4 * np.arange(4000)) * u.Hz, power, **columns)
+    )
+
+
+def dark_photon():
+    spec = bench.spec(theory__particle="dark-photon")
+    return hs.analyse(spec, hs.inject(small(), spec, [hs.Axion.parse("5.75 GHz:3e-14", spec)]))
+
+
+# Each kind of result, with what its report must say and must not.
+KINDS = {
+    "dark photon": (dark_photon, ["χ = ", "random polarisation", "χ = 3e-14"], ["KSVZ", "Field B"]),
+    "dish": (dish, ["10 m²", "10 T", "4000 s"], ["Volume", "cavity", "loaded Q"]),
+    "joint": (
+        lambda: hs.join_results([hs.analyse(bench.spec(), small(seed)) for seed in (0, 1)]),
+        ["24 of 24 spectra from 2 scans", "6 h", "2023-11-14 22:13:20 UTC to 2023-11-16 01:16:40"],
+        ["NOT TRUSTED"],
+    ),
+    "untrusted": (
+        lambda: hs.analyse(bench.spec(), small(noise=0.5)),
+        ["No. It is not trusted", "we state no limit"],
+        ["95%", "Yes."],
+    ),
+    "version 1": (
+        lambda: hs.read_result(Path(__file__).parents[1] / "fixtures" / "version-1"),
+        ["1 candidate persists", "SIMULATED DATA", "The total is not known"],
+        ["waterfall"],
+    ),
+}
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_each_kind_of_result_on_a_phone_and_in_print(browser, tmp_path, kind):
+    make, present, absent = KINDS[kind]
+    hs.write_result(make(), tmp_path)
+    page, errors = browser.new_page(viewport={"width": 390, "height": 844}, offline=True), []
+    page.on("console", lambda message: errors.append(message.text))
+    page.on("pageerror", errors.append)
+    page.goto((tmp_path / "report.html").as_uri())
+    text = page.locator("body").inner_text()
+    assert [words for words in present if words not in text] == []
+    assert [words for words in absent if words in text] == []
+    assert not re.search(r"\b(nan|inf|None)\b", text)
+    assert page.evaluate("document.documentElement.scrollWidth") <= 390
+    assert page.locator(".answer dl").bounding_box()["y"] < 844
+    page.get_by_text("Zoom in").click()
+    page.emulate_media(media="print")
+    assert page.locator("#zoom").is_hidden()
+    assert page.locator("figure img").first.is_visible()
+    assert errors == []
 
 
 def test_it_opens_with_the_answer_and_holds_every_figure(rescanned):
     result, folder = rescanned
     text = (folder / "report.html").read_text(encoding="utf-8")
     opening = text[: text.index("<figure")]
-    limit = f"{result.limit.mean:.3g} × KSVZ"
+    limit = f"({np.median(result.limit.ksvz[np.isfinite(result.limit.ksvz)]):.3g} × KSVZ)"
     for words in (limit, "95% confidence", "1 persistent", "SIMULATED DATA", "INJECTED SIGNALS"):
+        assert words in opening
+    for words in ("Median", "Best", "9 T", "1.545 L", f"{result.scan.used.sum() / 96:.3g} days"):
         assert words in opening
     assert HOSTILE not in text
     assert not re.search(r'(src|href)="(?!data:|#)', text)

@@ -69,7 +69,7 @@ def duration(time: Quantity) -> str:
 def span(values: Quantity, unit: u.UnitBase | str) -> str:
     """Return the range of some values, with enough digits to tell its ends apart."""
     low, high = float(values.min().to_value(unit)), float(values.max().to_value(unit))
-    name = u.Unit(unit).to_string("unicode")
+    name = "L" if unit == u.L else u.Unit(unit).to_string("unicode")
     if low == high:
         return f"{low:.9g} {name}".strip()
     digits = next((n for n in range(3, 12) if high - low > abs(high) * 10 ** (2 - n)), 12)

@@ -3,7 +3,7 @@
 Without axes, a figure is made that pyplot does not know of: ``limit(result).figure.savefig(…)``.
 """
 
-from haloscope.figures.detector import cuts, parameter
+from haloscope.figures.detector import cuts, history, parameter
 from haloscope.figures.exclusion import curve, limit
 from haloscope.figures.search import (
     candidate,
@@ -16,6 +16,7 @@ from haloscope.figures.spectra import (
     noise_against_time,
     spectrum,
     transfer_function,
+    waterfall,
 )
 from haloscope.figures.vetoes import veto
 
@@ -27,10 +28,12 @@ __all__ = [
     "cuts",
     "grand_spectrum",
     "histogram",
+    "history",
     "limit",
     "noise_against_time",
     "parameter",
     "spectrum",
     "transfer_function",
     "veto",
+    "waterfall",
 ]

@@ -8,42 +8,83 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
+from haloscope.basics.arrays import Array
 from haloscope.basics.errors import choose
+from haloscope.data.times import time_text
 from haloscope.figures.style import BLUE, RED, FrequencyAxis, axes, legend
-from haloscope.results.result import Result
+from haloscope.results.result import Result, Scan
 
-# The columns that a report shows if the log has them: their labels and units.
+# The labels and units of the columns that every run may have.
 PARAMETERS: Mapping[str, tuple[str, str]] = {
+    "cavity_frequency": ("Cavity frequency", "GHz"),
     "loaded_q": ("Loaded Q", ""),
-    "coupling": ("Coupling β", ""),
-    "signal_power": ("KSVZ power on resonance", "yW"),
-    "noise_temperature": ("System noise on resonance", "K"),
+    "coupling": ("Antenna coupling β", ""),
+    "signal_power": ("KSVZ signal power", "yW"),
+    "noise_temperature": ("System noise", "K"),
+    "scatter": ("Scatter over that predicted", ""),
 }
+# More points than this are drawn small, and as an image.
+_MANY = 500
 
 
 def parameter(result: Result, ax: Axes | None = None, *, name: str = "noise_temperature") -> Axes:
     """Plot a column of ``result.scan.log`` against the cavity's frequency."""
-    scan = result.scan
-    column = scan.log[choose("name", name, [key for key in scan.log if scan.log[key].ndim == 1])]
-    label, unit = PARAMETERS.get(name, (name, str(column.unit)))
-    ax, axis = axes(result, ax), FrequencyAxis(scan.tuning[scan.used])
-    x, values = axis(scan.tuning), column.to_value(unit)
-    many = len(x) > 500
-    ax.plot(x[scan.used], values[scan.used], ".", color=BLUE, ms=2 if many else 7, rasterized=many)
-    if (cut := ~scan.used & np.isfinite(values) & np.isfinite(x)).any():
-        ax.plot(x[cut], values[cut], "x", color=RED, ms=3, mew=0.7, label="cut", rasterized=many)
-        legend(ax)
-    unit = "10⁻²⁴ W" if u.Unit(unit) == u.yW else unit
-    ax.set_ylabel(f"{label} ({unit})" if unit else label, parse_math=False)
-    ax.ticklabel_format(axis="y", useOffset=False)
+    name, scans = _scans_with(result, name)
+    tuning = np.concatenate([scan.tuning for scan in scans])
+    ax, axis = axes(result, ax), FrequencyAxis(tuning[np.concatenate([s.used for s in scans])])
+    _plot_column(ax, axis(tuning), scans, name)
     axis.apply(ax)
     return ax
 
 
+def history(result: Result, ax: Axes | None = None, *, name: str = "noise_temperature") -> Axes:
+    """Plot a column of ``result.scan.log`` against time, or in order if no time was logged."""
+    (name, scans), ax = _scans_with(result, name), axes(result, ax)
+    if all(np.isfinite(scan.log.get("time", np.nan)).any() for scan in scans):
+        time = np.concatenate([scan.log["time"] for scan in scans])
+        start = np.nanmin(time)
+        unit = u.day if np.nanmax(time) - start > 3 * u.day else u.h
+        x = (time - start).to_value(unit)
+        ax.set_xlabel(
+            f"{'Days' if unit == u.day else 'Hours'} from {time_text(start.to_value(u.s))}"
+        )
+    else:
+        x = np.arange(sum(len(scan.used) for scan in scans))
+        ax.set_xlabel("Spectrum, in the order given")
+        ax.locator_params(axis="x", integer=True)
+    _plot_column(ax, x, scans, name)
+    return ax
+
+
+def _scans_with(result: Result, name: str) -> tuple[str, list[Scan]]:
+    """Return a column's name as it is logged, and the parts of a search that have it."""
+    name = choose(
+        "name", name, [key for key, column in result.scan.log.items() if column.ndim == 1]
+    )
+    return name, [part.scan for part in result.parts if name in part.scan.log]
+
+
+def _plot_column(ax: Axes, x: Array, scans: list[Scan], name: str) -> None:
+    column: u.Quantity = np.concatenate([scan.log[name] for scan in scans])
+    used = np.concatenate([scan.used for scan in scans])
+    label, unit = PARAMETERS.get(name, (name.replace("_", " ").capitalize(), str(column.unit)))
+    values, many = column.to_value(unit), len(x) > _MANY
+    if name == "scatter":
+        values[used] = np.concatenate([scan.scatter for scan in scans])
+    ax.plot(x[used], values[used], ".", color=BLUE, ms=2 if many else 7, rasterized=many)
+    if (cut := ~used & np.isfinite(values) & np.isfinite(x)).any():
+        ax.plot(x[cut], values[cut], "x", color=RED, ms=3, mew=0.7, label="cut", rasterized=many)
+        legend(ax)
+    unit = "10⁻²⁴ W" if unit == "yW" else unit
+    ax.set_ylabel(f"{label} ({unit})" if unit else label, parse_math=False)
+    ax.ticklabel_format(axis="y", useOffset=False)
+
+
 def cuts(result: Result, ax: Axes | None = None) -> Axes:
     """Plot how many spectra were used, and how many each reason cut."""
-    ax, counts = axes(result, ax), result.scan.cuts
-    values = [int(result.scan.used.sum()), *counts.values()]
+    ax, scans = axes(result, ax), [part.scan for part in result.parts]
+    counts = {name: sum(s.cuts.get(name, 0) for s in scans) for scan in scans for name in scan.cuts}
+    values = [sum(int(scan.used.sum()) for scan in scans), *counts.values()]
     bars = ax.barh(range(len(values)), values, 0.6, color=[BLUE] + [RED] * len(counts))
     ax.bar_label(bars, padding=3, fmt="%d")
     ax.set_yticks(

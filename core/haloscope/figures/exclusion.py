@@ -12,7 +12,7 @@ from matplotlib.ticker import MaxNLocator
 from haloscope.basics.numerics.runs import runs
 from haloscope.data.formats.limitfile import read_curve
 from haloscope.figures import style
-from haloscope.figures.style import BLACK, BLUE, SKY, FrequencyAxis, axes, legend, thin
+from haloscope.figures.style import BLACK, BLUE, SKY, FrequencyAxis, axes, legend, logarithmic, thin
 from haloscope.physics import BENCHMARKS, axion_mass, ksvz_coupling
 from haloscope.results.limits.curves import Curve, limit_curve
 from haloscope.results.result import Result
@@ -67,11 +67,12 @@ def limit(result: Result, ax: Axes | None = None, *, overlay: Iterable[str | Pat
     for (name, g), dashes in zip(models.items(), ("--", ":"), strict=False):
         ax.plot(axis(span), g, dashes, color=BLACK, linewidth=1.1, label=name)
     margin = 0.03 * np.ptp(axis(ends)) * bool(apart)
-    ax.set(yscale="log", xlim=axis(ends) + np.array([-margin, margin]), ylim=(bottom, top))
+    logarithmic(ax, minor=True)
+    ax.set(xlim=axis(ends) + np.array([-margin, margin]), ylim=(bottom, top))
     ax.set_ylabel(_SYMBOLS[found.column])
     axis.apply(ax)
     _add_mass_axis(ax, axis)
-    legend(ax, ncols=5)
+    legend(ax, ncols=3)
     return ax
 
 
@@ -103,7 +104,8 @@ def curve(result: Result, ax: Axes | None = None, *, limit: Curve | str = "cls")
             label="expected",
             zorder=3,
         )
-    ax.set(yscale="log", ylabel=_SYMBOLS.get(found.name, f"Coupling over {found.name.upper()}"))
+    logarithmic(ax, minor=True)
+    ax.set(ylabel=_SYMBOLS.get(found.name, f"Coupling over {found.name.upper()}"))
     if np.isfinite(observed).any():
         ax.set_ylim(np.nanmin(observed) / 1.2, 4 * np.nanmedian(observed))
     ax.margins(x=0)
@@ -137,7 +139,7 @@ def _draw_excluded(
     label = f"excluded at {100 * found.confidence:g}%" if result.trusted else "not trusted"
     ax.fill_between(x, np.minimum(y, top), top, color=SKY, alpha=0.35, linewidth=0, label=label)
     low, high = y * (1 - found.uncertainty), y * (1 + found.uncertainty)
-    source = "systematic" if result.settings["uncertainty"] else "misalignment"
+    source = "systematic" if result.settings["uncertainty"] else "from alignment alone"
     label = f"± {100 * found.uncertainty:.2g}% {source}"
     ax.fill_between(x, low, high, color=BLUE, alpha=0.5, linewidth=0, label=label)
     ax.plot(x, y, color=BLUE, linewidth=0.6)

@@ -19,6 +19,7 @@ from haloscope.figures.style import (
     FrequencyAxis,
     axes,
     legend,
+    logarithmic,
     thin,
 )
 from haloscope.pipeline import Grand
@@ -55,7 +56,8 @@ def histogram(result: Result, ax: Axes | None = None, *, stage: str = "grand") -
     label = f"mean {found.mean:z.3f}, σ {found.spread:.3f}"
     ax.plot(centres, np.where(found.counts, found.counts, np.nan), ".", color=BLUE, label=label)
     ax.plot(x, gaussian, color=ORANGE, linewidth=1, label="unit Gaussian")
-    ax.set(yscale="log", xlim=(-7, 7), ylim=(0.5, 2 * gaussian.max() ** 1.3 + 10), ylabel="Bins")
+    logarithmic(ax)
+    ax.set(xlim=(-7, 7), ylim=(0.5, 2 * gaussian.max() ** 1.3 + 10), ylabel="Bins")
     ax.set_xlabel(f"{stage.capitalize()} excess (σ)")
     legend(ax)
     return ax
@@ -72,7 +74,8 @@ def candidates_against_threshold(result: Result, ax: Axes | None = None) -> Axes
     ax.plot(thresholds, counts.independent, ":", color=GREY, label="if bins were independent")
     ax.axvline(chosen, color=RED, linestyle="--", linewidth=1, label="threshold")
     top = 5 * max(counts.independent.max(), counts.observed.max(), 1)
-    ax.set(yscale="log", ylim=(top * 1e-4, top) if top < 1e3 else (0.1, top))
+    logarithmic(ax)
+    ax.set(ylim=(top * 1e-4, top) if top < 1e3 else (0.1, top))
     ax.set(xlabel="Threshold (σ)", ylabel="Candidates")
     legend(ax)
     return ax
@@ -107,7 +110,7 @@ def candidate(result: Result, ax: Axes | None = None, *, number: int | None = No
             ax.plot(x, excess, color=colour, linewidth=0.9, marker=marker, ms=2.5, label=label)
             line = power * grand.snr[index] * grand.profile[bins - index + len(grand.profile) // 2]
             ax.plot(x, line, "--", color=colour, linewidth=1, alpha=0.8)
-    ax.plot([], [], "--", color=BLACK, linewidth=1, label="axion")
+    ax.plot([], [], "--", color=BLACK, linewidth=1, label=result.limit.particle.replace("-", " "))
     ax.axhline(found.threshold, color=GREY, linestyle=":", label="threshold")
     ax.margins(x=0, y=0.12)
     ax.set_xlabel(f"Frequency − {found.frequency[row].to_value(u.GHz):.7f} GHz (kHz)")

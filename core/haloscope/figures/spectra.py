@@ -2,10 +2,11 @@
 
 import astropy.units as u
 import numpy as np
+from matplotlib import colormaps
 from matplotlib.axes import Axes
 
 from haloscope import diagnostics
-from haloscope.basics.errors import choose
+from haloscope.basics.errors import InputError, choose
 from haloscope.figures.style import (
     BLACK,
     BLUE,
@@ -15,10 +16,13 @@ from haloscope.figures.style import (
     FrequencyAxis,
     axes,
     legend,
+    logarithmic,
     thin,
 )
 from haloscope.results.result import Result
 
+# The shades of the waterfall, and the residual, in σ, that gets the darkest.
+_SHADES, _DARKEST = 15, 5
 STAGES = {
     "raw": "Power (relative)",
     "normalised": "Normalised power",
@@ -81,7 +85,8 @@ def transfer_function(result: Result, ax: Axes | None = None) -> Axes:
     if np.isfinite(period := diagnostics.cutoff_scale(result)):
         ax.axvline(1 / period, color=GREY, linestyle=":", label=f"half at {period:.0f} bins")
     ax.axhline(0, color=GREY, linewidth=0.5)
-    ax.set(xscale="log", xlim=(k[1], 0.5), xlabel="Cycles a bin", ylabel="Amplitude")
+    logarithmic(ax, "x")
+    ax.set(xlim=(k[1], 0.5), xlabel="Cycles a bin", ylabel="Amplitude")
     legend(ax)
     return ax
 
@@ -99,6 +104,30 @@ def noise_against_time(result: Result, ax: Axes | None = None) -> Axes:
         * (ends / result.scan.log["integration_time"][row].to_value(u.s)) ** -0.5
     )
     ax.plot(ends, expected, color=ORANGE, label="radiometer equation")
-    ax.set(xscale="log", yscale="log", xlabel="Integration time τ (s)", ylabel="σ(τ)")
+    logarithmic(ax, "xy", minor=True)
+    ax.set(xlabel="Integration time τ (s)", ylabel="σ(τ)")
     legend(ax)
+    return ax
+
+
+def waterfall(result: Result, ax: Axes | None = None) -> Axes:
+    """Plot the residuals by spectrum and by frequency within a spectrum's band."""
+    scan = result.scan
+    if not scan.waterfall.size:
+        raise InputError("this result holds no waterfall; analyse its spectra again to get one")
+    ax = axes(result, ax)
+    half = len(scan.sample.sensitivity) / 2 * scan.combined.grid.bin_width.to_value(u.kHz)
+    image = ax.imshow(
+        scan.waterfall,
+        cmap=colormaps["PuOr_r"].resampled(_SHADES).with_extremes(bad=GREY),
+        vmin=-_DARKEST,
+        vmax=_DARKEST,
+        extent=(-half, half, -0.5, len(scan.used) - 0.5),
+        origin="lower",
+        aspect="auto",
+        interpolation="nearest",
+    )
+    ax.figure.colorbar(image, ax=ax, label="Residual (σ)", fraction=0.04, pad=0.02)
+    ax.set(xlabel="Frequency from the middle of each spectrum's band (kHz)", ylabel="Spectrum")
+    ax.locator_params(axis="y", integer=True)
     return ax

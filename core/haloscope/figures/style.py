@@ -5,6 +5,7 @@ import numpy as np
 from astropy.units import Quantity
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogFormatter, NullLocator
 from matplotlib.transforms import offset_copy
 
 from haloscope.basics.arrays import Array
@@ -24,6 +25,7 @@ GREY, BLACK = "#8C8C8C", "#000000"
 SCAN_COLOURS = (BLUE, RED, GREEN, PURPLE)
 # The points that the ticks and the label of the horizontal axis take up.
 _UNDER_AXIS = 30
+_RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
 def axes(result: Result, ax: Axes | None, height: float = 3.4, label_y: float = 1.0) -> Axes:
@@ -35,6 +37,7 @@ def axes(result: Result, ax: Axes | None, height: float = 3.4, label_y: float = 
             ", ".join(result.labels).lower(), loc="right", y=label_y, fontsize=8, color=RED
         )
     ax.tick_params(direction="in", which="both")
+    ax.locator_params(nbins=5)
     return ax
 
 
@@ -54,7 +57,30 @@ def legend(ax: Axes, ncols: int = 2) -> None:
         text.set_parse_math(False)
 
 
-def thin(x: Array, y: Array, columns: int = 1500) -> tuple[Array, Array]:
+class _PlainPowers(LogFormatter):
+    """Powers of ten in plain text, which is many times quicker to set than mathematics."""
+
+    def __call__(self, x: float, pos: int | None = None) -> str:
+        if not super().__call__(x, pos):
+            return ""
+        factor, power = f"{x:.3e}".split("e")
+        if abs(int(power)) < 3:
+            return f"{x:g}"
+        return f"{float(factor):g}×10{str(int(power)).translate(_RAISED)}".removeprefix("1×")
+
+
+def logarithmic(ax: Axes, which: str = "y", *, minor: bool = False) -> None:
+    """Make the axes named in `which` logarithmic. Those that span little need `minor` ticks."""
+    for name in which:
+        ax.set(**{f"{name}scale": "log"})
+        axis = getattr(ax, f"{name}axis")
+        axis.set_major_formatter(_PlainPowers())
+        axis.set_minor_formatter(_PlainPowers(minor_thresholds=(1, 0.4)))
+        if not minor:
+            axis.set_minor_locator(NullLocator())
+
+
+def thin(x: Array, y: Array, columns: int = 700) -> tuple[Array, Array]:
     """Return few enough points to draw, keeping each stretch's extremes and its gaps (NaN)."""
     if len(y) <= 4 * columns:
         return x, y
@@ -93,4 +119,4 @@ class FrequencyAxis:
         """Label the horizontal axis."""
         ax.set_xlabel(self.label)
         ax.ticklabel_format(axis="x", useOffset=False)
-        ax.locator_params(axis="x", nbins="auto" if self.origin else 5)
+        ax.locator_params(axis="x", nbins=5)

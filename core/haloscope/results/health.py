@@ -73,7 +73,8 @@ def _misfit(scan: Scan, grand: Grand, noise: Noise) -> Iterator[Health]:
     """
     if np.isnan(noise.near.value):
         return
-    figures = f"Near the cavity, with lines left out, the grand spectrum's spread is {noise.near}"
+    where = "Near the cavity" if "loaded_q" in scan.log else "Where the signal is strongest"
+    figures = f"{where}, with lines left out, the grand spectrum's spread is {noise.near}"
     if not noise.near.above(1) and not (
         noise.near.value > _DOUBTFUL_SPREAD and noise.near.above(1, _DOUBTFUL)
     ):

@@ -9,6 +9,8 @@ from typing import Any
 import astropy.units as u
 import numpy as np
 
+from haloscope.basics.executor import Executor
+from haloscope.basics.forking import forked
 from haloscope.basics.numerics.runs import widen
 from haloscope.basics.progress import working
 from haloscope.data.formats.atomic import staged_folder
@@ -29,16 +31,22 @@ def write_result(result: Result, folder: str | Path, *, report: bool = True) -> 
     """Write a result's files to a folder, all or nothing, and return its summary."""
     summary = summarise(result)
     with staged_folder(Path(folder), _OUTDATED) as staging:
-        text = json.dumps(summary, indent=2, allow_nan=False)
-        (staging / "summary.json").write_text(text + "\n", encoding="utf-8")
-        _write_grand(result, staging / "grand.ecsv")
-        _write_candidates(result, staging / "candidates.ecsv")
-        limit_curve(result).write(staging / "limit.txt")
-        write_result_file(result, staging / "result.h5")
-        if report:
-            from haloscope.workflows.report.page import write_page
 
-            write_page(result, summary, staging)
+        def tables() -> None:
+            text = json.dumps(summary, indent=2, allow_nan=False)
+            (staging / "summary.json").write_text(text + "\n", encoding="utf-8")
+            _write_grand(result, staging / "grand.ecsv")
+            _write_candidates(result, staging / "candidates.ecsv")
+            limit_curve(result).write(staging / "limit.txt")
+
+        def rest() -> None:
+            write_result_file(result, staging / "result.h5")
+            if report:
+                from haloscope.workflows.report.page import write_page
+
+                write_page(result, summary, staging)
+
+        forked([rest, tables], Executor().workers)
     return summary
 
 
@@ -51,7 +59,7 @@ def write_report(
 
     result = as_result(result)
     with staged_folder(Path(folder), _OUTDATED) as staging:
-        write_page(result, summarise(result), staging, overlay)
+        write_page(result, summarise(result), staging, overlay, vector=True)
 
 
 def _meta(result: Result) -> dict[str, Any]:

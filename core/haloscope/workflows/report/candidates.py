@@ -12,7 +12,7 @@ from haloscope.workflows.report.contents import ranked
 
 # With more rows, or more small plots in them, the file would pass its size limit.
 MOST_ROWS = 1000
-_MOST_SKETCHES = 3000
+_MOST_SKETCHES = 1500
 
 
 def candidate_rows(result: Result) -> list[dict[str, Any]]:
@@ -24,6 +24,9 @@ def candidate_rows(result: Result) -> list[dict[str, Any]]:
             "number": number + 1,
             "frequency": f"{gigahertz[number]:.7f}",
             "excess": found.excess[number],
+            "coupling": f"{found.coupling[number]:.3g}".replace("nan", "unknown"),
+            "significance": found.global_significance[number],
+            "hertz": f"{1e9 * gigahertz[number]:.1f}",
             "recurrent": found.recurrent[number],
             "ringing": found.ringing[number] and not result.verdicts,
             "verdict": result.verdicts[number] if result.verdicts else None,

@@ -1,6 +1,6 @@
 """Which figures a report holds, and what is said of each."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable
 from functools import partial
 from pathlib import Path
 
@@ -10,33 +10,46 @@ from matplotlib.axes import Axes
 
 from haloscope import figures
 from haloscope.basics.arrays import Array
+from haloscope.data.columns import COLUMNS
 from haloscope.figures.detector import PARAMETERS
 from haloscope.results.result import Result
 
-_CLOSE_UPS = 6
-_WIDE = {"left": 0.135, "right": 0.965, "bottom": 0.12}
+_CLOSE_UPS, _MOST_HISTORIES = 6, 12
+# The columns that the pipeline adds for its own use, and those that repeat another.
+_NOT_SHOWN = {
+    *COLUMNS,
+    *("time", "bin_noise", "band_start", "content_mark", "mean_excess", "outliers", "dead_bins"),
+    "signal_power",
+} - {"magnetic_field"}
 _SPECTRUM = {
-    "raw": "One spectrum as recorded, with RF rising.",
-    "normalised": "The same after the IF steps, with the baseline that the filter finds.",
+    "raw": "One spectrum as it was recorded, with frequency rising.",
+    "normalised": (
+        "The same, divided by the shape that all spectra share. The baseline is the smooth curve "
+        "that the filter finds under the noise."
+    ),
     "processed": "Its excess over that baseline. Masked bins are left out.",
-    "rescaled": "That excess in units of a KSVZ axion's power. The noise is least on resonance.",
+    "rescaled": "That excess in units of the signal's power, with the noise in those units.",
 }
 _HISTOGRAM = {
-    "processed": "The bins of a sample of processed spectra.",
-    "combined": "The bins of the combined spectrum.",
-    "grand": "The bins of the grand spectrum, corrected by ξ.",
+    "processed": "The bins of a sample of spectra, after the baseline filter.",
+    "combined": "The bins of the combined spectrum, which is the weighted mean of all spectra.",
+    "grand": "The bins of the grand spectrum. Noise alone follows the curve.",
 }
 
 
 @attrs.frozen
 class Panel:
-    """A figure: its file's name, the function that draws it, and its caption."""
+    """A figure: its file's name, the function that draws it, and its caption.
+
+    `left` and `top` are the margins, in inches, that its labels need.
+    """
 
     name: str
     draw: Callable[..., Axes]
     caption: str
     wide: bool = False
-    margins: Mapping[str, float] = attrs.field(factory=dict)
+    left: float = 0.9
+    top: float = 0.27
 
 
 def ranked(result: Result) -> Array:
@@ -48,67 +61,111 @@ def sections(result: Result, overlay: Iterable[str | Path]) -> dict[str, list[Pa
     """Return the panels of each section."""
     limit = "The limit. Nothing is excluded in the gaps: beside open candidates, and without data."
     return {
-        "limit": [
-            Panel(
-                "limit",
-                partial(figures.limit, overlay=overlay),
-                limit,
-                wide=True,
-                margins={**_WIDE, "top": 0.87},
-            )
-        ],
-        "spectra": [
-            *(
-                Panel(f"spectrum-{stage}", partial(figures.spectrum, stage=stage), caption)
-                for stage, caption in _SPECTRUM.items()
-            ),
-            Panel("average-baseline", figures.average_baseline, "What the spectra share in IF."),
-            Panel(
-                "transfer-function",
-                figures.transfer_function,
-                "The share of a ripple that the filter takes, and the line's own spectrum.",
-            ),
-        ],
-        "detector": [
-            Panel(
-                "cuts",
-                figures.cuts,
-                "Spectra, by the first reason that cut them.",
-                margins={"left": 0.36},
-            ),
-            *(
-                Panel(name.replace("_", "-"), partial(figures.parameter, name=name), f"{label}.")
-                for name, (label, _) in PARAMETERS.items()
-                if name in result.scan.log
-            ),
-        ],
-        "statistics": [
-            *(
-                Panel(f"histogram-{stage}", partial(figures.histogram, stage=stage), caption)
-                for stage, caption in _HISTOGRAM.items()
-            ),
-            Panel(
-                "noise-against-time",
-                figures.noise_against_time,
-                "The sample's spectra averaged in IF. Fixed structure would stop the fall.",
-            ),
-        ],
-        "search": [
-            Panel(
-                "grand",
-                figures.grand_spectrum,
-                "The first scan's grand spectrum.",
-                wide=True,
-                margins=_WIDE,
-            ),
-            Panel(
-                "candidates-against-threshold",
-                figures.candidates_against_threshold,
-                "Candidates at each threshold, and the number that noise alone gives.",
-            ),
+        "limit": [Panel("limit", partial(figures.limit, overlay=overlay), limit, True, 1.05, 0.55)],
+        "candidates": [
             *(_close_up(result, number) for number in ranked(result)[:_CLOSE_UPS].tolist()),
+            *[_veto(n, v.veto.evidence) for n, v in enumerate(result.verdicts, 1) if v.veto][
+                :_CLOSE_UPS
+            ],
         ],
+        "history": _histories(result),
+        "spectra": _spectra(),
+        "detector": _detector(result),
+        "statistics": _statistics(),
     }
+
+
+def _histories(result: Result) -> list[Panel]:
+    """Return the noise and the logged quantities that vary, and the waterfall."""
+    log, used = result.scan.log, result.scan.used
+    # An experiment's own calibration logs dozens of columns; a user's are all of interest.
+    own = result.settings["power"]["name"] in ("cavity", "boost")
+    others = [name for name in log if own and name not in _NOT_SHOWN and name.isascii()]
+    varying = [
+        name
+        for name in dict.fromkeys(["cavity_frequency", "loaded_q", "coupling", *others])
+        if name in log and len(np.unique(log[name].value[used])) > 1
+    ]
+    captions = {
+        "noise_temperature": "The system noise of each spectrum, as a temperature.",
+        "scatter": "Each spectrum's scatter from bin to bin, over that predicted. It should be 1.",
+    }
+    panels = [
+        Panel(
+            f"history-{name.replace('_', '-')}",
+            partial(figures.history, name=name),
+            captions.get(name, f"The logged column {name}."),
+        )
+        for name in list(dict.fromkeys([*captions, *varying]))[:_MOST_HISTORIES]
+    ]
+    waterfall = (
+        "What the baseline filter leaves, averaged over stretches of each spectrum, and over "
+        "neighbouring spectra in a long run. Noise is an even speckle. A vertical stripe is fixed "
+        "in "
+        "the receiver, and a horizontal one is a bad spectrum. Grey is cut or masked."
+    )
+    if result.scan.waterfall.size:
+        panels.insert(0, Panel("waterfall", figures.waterfall, waterfall, wide=True))
+    return panels
+
+
+def _spectra() -> list[Panel]:
+    return [
+        *(
+            Panel(f"spectrum-{stage}", partial(figures.spectrum, stage=stage), caption)
+            for stage, caption in _SPECTRUM.items()
+        ),
+        Panel(
+            "average-baseline",
+            figures.average_baseline,
+            "The shape that all spectra share, and the bins cut as the receiver's own "
+            "interference.",
+        ),
+        Panel(
+            "transfer-function",
+            figures.transfer_function,
+            "The share of a ripple that the filter takes as baseline, by how fast the ripple is. "
+            "Where the line's own curve overlaps it, signal is lost.",
+        ),
+    ]
+
+
+def _detector(result: Result) -> list[Panel]:
+    # A dark photon has no benchmark whose power could be shown.
+    names = ["loaded_q", "coupling", *["signal_power"] * (not result.limit.dark_photon)]
+    return [
+        Panel("cuts", figures.cuts, "Spectra, by the first reason that cut them.", left=1.65),
+        *(
+            Panel(
+                name.replace("_", "-"),
+                partial(figures.parameter, name=name),
+                f"{PARAMETERS[name][0]} at each spectrum's tuning.",
+            )
+            for name in (*names, "noise_temperature")
+            if name in result.scan.log
+        ),
+    ]
+
+
+def _statistics() -> list[Panel]:
+    return [
+        Panel("grand", figures.grand_spectrum, "The first scan's grand spectrum.", wide=True),
+        *(
+            Panel(f"histogram-{stage}", partial(figures.histogram, stage=stage), caption)
+            for stage, caption in _HISTOGRAM.items()
+        ),
+        Panel(
+            "noise-against-time",
+            figures.noise_against_time,
+            "The noise as more spectra are averaged. The radiometer equation has it fall as one "
+            "over the square root of the time; structure fixed in the receiver would stop that.",
+        ),
+        Panel(
+            "candidates-against-threshold",
+            figures.candidates_against_threshold,
+            "Candidates at each threshold, and the number that noise alone gives.",
+        ),
+    ]
 
 
 def _close_up(result: Result, number: int) -> Panel:
@@ -116,5 +173,10 @@ def _close_up(result: Result, number: int) -> Panel:
     return Panel(
         f"candidate-{number + 1}",
         partial(figures.candidate, number=number + 1),
-        f"Candidate {number + 1}, with what an axion of its strength would give.{status}",
+        f"Candidate {number + 1}, with what a signal of its strength would give.{status}",
     )
+
+
+def _veto(number: int, evidence: str) -> Panel:
+    caption = f"The veto of candidate {number}: {evidence}"
+    return Panel(f"veto-{number}", partial(figures.veto, number=number), caption)

@@ -1,0 +1,118 @@
+"""What a report says in words: what was searched, and a paragraph for a paper."""
+
+from typing import Any
+
+import astropy.units as u
+import numpy as np
+from astropy.units import Quantity
+
+from haloscope.basics.display import counted, duration, span
+from haloscope.data.times import period
+from haloscope.physics import BENCHMARKS, axion_mass
+from haloscope.results.result import Result
+
+_METHODS = {
+    "ml": "summed with maximum-likelihood weights",
+    "unweighted": "summed without weights",
+    "wiener": "summed with Wiener weights",
+    "gls": "summed with generalised least-squares weights",
+    "optimal": "whitened against the residual baseline and matched",
+}
+
+
+def searched(result: Result) -> dict[str, str]:
+    """Return the range, dates, live time and detector. What does not apply is empty."""
+    frequency = result.grand.frequency[result.grand.covered][[0, -1]]
+    times = [p.scan.log["time"][p.scan.used] for p in result.parts if "time" in p.scan.log]
+    partly = " (some scans logged none)" * (0 < len(times) < len(result.parts))
+    dates = period(np.concatenate(times)) if times else ""
+    mass = axion_mass(frequency)
+    return {
+        "frequency": span(frequency, "THz" if frequency[0] > 1 * u.THz else u.GHz),
+        "mass": span(mass, u.meV if mass[0] > 1 * u.meV else u.ueV),
+        "dates": dates and dates + partly,
+        "live_time": duration(result.live_time),
+        "field": ""
+        if result.limit.dark_photon
+        else _setting(result, "detector", "magnetic_field", "T"),
+        "volume": _setting(result, "detector", "volume", "L"),
+        "area": _setting(result, "power", "area", "m2"),
+    }
+
+
+def _setting(result: Result, table: str, key: str, unit: str) -> str:
+    """Return the range of a quantity over the parts of a search. A column outranks the spec."""
+    values = []
+    for part in result.parts:
+        if key == "magnetic_field" and key in part.scan.log:
+            values += part.scan.log[key][part.scan.used].to_value(unit).tolist()
+        elif (text := part.provenance["spec"][table].get(key)) is not None:
+            values.append(Quantity(text).to_value(unit))
+    if not values:
+        return ""
+    return span(
+        np.array([float(f"{v:.4g}") for v in (min(values), max(values))]) * u.Unit(unit), unit
+    )
+
+
+def limits(summary: dict[str, Any], column: str) -> dict[str, dict[str, Any]]:
+    """Return the median and the best limit: its digits, power of ten, and ratio to a model."""
+    found = {}
+    for which in ("median", "best") if summary[f"median_limit_{column}"] is not None else ():
+        digits, power = f"{summary[f'{which}_limit_{column}']:.2e}".split("e")
+        ratio = summary[f"{which}_limit_ksvz"]
+        found[which] = {
+            "digits": digits,
+            "power": str(int(power)).replace("-", "−"),
+            "ratio": ratio and ratio * BENCHMARKS["KSVZ"] / BENCHMARKS[summary["benchmark"]],
+        }
+    return found
+
+
+def methods(result: Result, summary: dict[str, Any]) -> str:
+    """Return the procedure with this run's numbers, up to the sentence that gives the limit."""
+    facts, settings = searched(result), result.settings
+    scans = f" in {len(result.parts)} scans" * bool(result.others)
+    filters = dict.fromkeys(_filter(part.provenance["spec"]["baseline"]) for part in result.parts)
+    method = _METHODS.get(summary["method"], f"summed by the method {summary['method']}")
+    sentences = [
+        f"We analysed {summary['spectra_used']:,} of {summary['spectra_read']:,} "
+        f"{'simulated ' * summary['simulated']}power spectra{scans}, with {facts['live_time']} of "
+        f"live time between {facts['frequency'].replace(' to ', ' and ')}, using haloscope "
+        f"{result.provenance['versions']['haloscope']} and the procedure of Brubaker et al. "
+        "(arXiv:1706.08388).",
+        "Signals were injected into these data." * summary["injected"],
+        f"Each spectrum's baseline was removed with {' or '.join(filters)}.",
+        "The residuals were rescaled by the expected signal power over the noise, and combined at "
+        f"each frequency. Neighbouring bins were then {method} to the {summary['lineshape']} "
+        "lineshape.".replace("weights to", "weights for"),
+        f"Baseline removal and the spectrometer scale the noise by {summary['xi']:.3f} and the "
+        f"signal-to-noise ratio by {summary['eta']:.3f} (medians), and we correct for both.",
+        f"The measured noise was {summary['noise_widening']:.3f} times that predicted, and we use "
+        "it." * (summary["noise_widening"] != 1),
+        f"A threshold of {summary['threshold']:.3f}σ gave "
+        f"{counted(summary['candidates'], 'candidate')}, "
+        f"where noise alone gives {summary['expected_candidates']:.3g}.",
+        _rescans(summary),
+        f"We assume a local dark-matter density of {settings['halo']['density']}"
+        + f" and a {settings['theory'].get('polarisation')} polarisation" * result.limit.dark_photon
+        + ".",
+    ]
+    return " ".join(filter(None, sentences))
+
+
+def _filter(table: dict[str, Any]) -> str:
+    if table["name"] != "savitzky-golay":
+        return f"the filter {table['name']!r}"
+    return (
+        f"a Savitzky-Golay filter of degree {table['degree']} over {2 * table['half_width'] + 1} "
+        "bins"
+    )
+
+
+def _rescans(summary: dict[str, Any]) -> str:
+    left = "We exclude nothing beside those that remain." * bool(summary["open_candidates"])
+    if not summary["statuses"]:
+        return left and "We exclude nothing beside a candidate, since none has been rescanned."
+    counts = ", ".join(f"{n} {status}" for status, n in summary["statuses"].items() if n)
+    return f"After rescans they stand as follows: {counts or 'none'}. {left}".strip()
