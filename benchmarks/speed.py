@@ -17,7 +17,9 @@ import time
 from pathlib import Path
 
 import attrs
+import h5py
 import numpy as np
+import tomli_w
 from scipy.signal import savgol_filter
 
 import haloscope as hs
@@ -34,7 +36,7 @@ print(time.perf_counter() - start, peak / (1e6 if sys.platform == "darwin" else 
 DETECTOR = {
     "detector": {"magnetic_field": "8 T", "volume": "1 L"},
     "power": {"name": "cavity", "loaded_q": 12000, "coupling": 2, "form_factor": 0.5},
-    "noise.system_temperature": "1 K",
+    "noise": {"name": "logged", "system_temperature": "1 K"},
 }
 
 
@@ -75,6 +77,35 @@ def text_spectra(folder, repeats):
         for _ in range(repeats)
     ]
     return np.median(times, axis=0)
+
+
+def large_arrays(folder):
+    """Yield the time and memory of a lab's own HDF5 file, at two sizes."""
+    reader = {"name": "arrays", "power": "psd", "frequency": "if [Hz]", "sideband": "upper"}
+    reader["columns"] = {"local_oscillator": "lo [Hz]", "cavity_frequency": "cavity [Hz]"}
+    table = {
+        "experiment": "generic",
+        "reader": reader,
+        "log": {"constants": {"integration_time": "900 s"}},
+    }
+    (folder / "spec.toml").write_text(tomli_w.dumps(table | DETECTOR))
+    random = np.random.default_rng(0)
+    for count in (5000, 20000):
+        with h5py.File(folder / "lab.h5", "w") as file:
+            file["if"], file["lo"] = 100.0 * np.arange(16384), 4.2e9 + 5e3 * np.arange(count)
+            file["cavity"] = file["lo"][:] + 8.192e5
+            power = file.create_dataset("psd", (count, 16384), "f4")
+            for first in range(0, count, 1000):
+                power[first : first + 1000] = 1 + random.standard_normal((1000, 16384), "f4") / 300
+        line = (
+            "run",
+            folder / "spec.toml",
+            folder / "lab.h5",
+            "--out",
+            folder / "lab",
+            "--no-report",
+        )
+        yield f"{count} arrays of 16384", "{:.1f} s, {:.0f} MB".format(*command(*line)), "700 MB"
 
 
 def measure(folder, repeats, large, earlier):
@@ -120,6 +151,7 @@ def measure(folder, repeats, large, earlier):
         taken, memory = np.min([command("run", "haystac", file, *options) for _ in range(2)], 0)
         yield "ten times the spectra", f"{taken:.1f} s, {taken / usual:.1f} × the time", "12 ×"
         yield "its peak memory", f"{memory:.0f} MB", "1000 MB"
+        yield from large_arrays(folder)
 
 
 def main():

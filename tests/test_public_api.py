@@ -1,10 +1,12 @@
 """The public names, written out, so that any change to them is deliberate."""
 
 import inspect
+import re
 import typing
 
 import attrs
 import pytest
+from numpydoc.docscrape import NumpyDocString
 
 import haloscope as hs
 from haloscope.framework import hookspecs
@@ -77,3 +79,28 @@ def test_every_public_annotation_can_be_resolved():
             assert typing.get_type_hints(item)
         for method in getattr(item, "__abstractmethods__", ()):
             assert typing.get_type_hints(getattr(item, method))
+
+
+def public_objects():
+    for name in hs.__all__:
+        found = getattr(hs, name)
+        if not inspect.ismodule(found):
+            yield found
+            continue
+        own = [k for k, v in vars(found).items() if getattr(v, "__module__", "") == found.__name__]
+        yield from (getattr(found, k) for k in getattr(found, "__all__", own) if k[0] != "_")
+
+
+def test_every_parameter_and_field_is_described():
+    missing = []
+    for found in public_objects():
+        if inspect.isfunction(found):
+            names, section = inspect.signature(found).parameters, "Parameters"
+        elif inspect.isclass(found) and attrs.has(found):
+            names, section = attrs.fields_dict(found), "Attributes"
+        else:
+            continue
+        entries = NumpyDocString(inspect.getdoc(found))[section]
+        described = {n for entry in entries if entry.desc for n in re.findall(r"\w+", entry.name)}
+        missing += [f"{found.__name__}.{name}" for name in names if name not in described]
+    assert missing == []

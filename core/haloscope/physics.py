@@ -56,18 +56,53 @@ class _Spec(Protocol):
 
 
 def axion_mass(frequency: Quantity) -> Quantity:
-    """Return the rest energy hν of an axion."""
+    """Return the rest energy hν of an axion.
+
+    Parameters
+    ----------
+    frequency
+        The rest frequency, in a unit such as GHz.
+
+    Returns
+    -------
+    Quantity
+        In eV.
+    """
     return (const.h * frequency).to(u.eV)
 
 
 def ksvz_coupling(frequency: Quantity, qcd_scale: Quantity) -> Quantity:
-    """Return g_aγγ = g_γ α m / (π Λ²) for a KSVZ axion."""
+    """Return g_aγγ = g_γ α m / (π Λ²) for a KSVZ axion.
+
+    Parameters
+    ----------
+    frequency
+        The rest frequency, in a unit such as GHz.
+    qcd_scale
+        Λ, in a unit such as MeV.
+
+    Returns
+    -------
+    Quantity
+        In 1/GeV.
+    """
     coupling = BENCHMARKS["KSVZ"] * const.alpha * axion_mass(frequency) / (np.pi * qcd_scale**2)
     return coupling.to(u.GeV**-1)
 
 
 def conversion_energy(spec: _Spec) -> Quantity:
-    """Return U₀ = g_γ² (α/π)² (ħc)³ ρ/Λ⁴ · 2π/μ₀ · η_L B₀² V, for a KSVZ axion (eq. 6)."""
+    """Return U₀ = g_γ² (α/π)² (ħc)³ ρ/Λ⁴ · 2π/μ₀ · η_L B₀² V, for a KSVZ axion (eq. 6).
+
+    Parameters
+    ----------
+    spec
+        The models and settings.
+
+    Returns
+    -------
+    Quantity
+        In J.
+    """
     detector = spec.detector
     halo = spec.halo.density.to_value(_DENSITY) / spec.theory.qcd_scale.to_value(u.J) ** 4
     magnet = detector.magnetic_field.to_value(u.T) ** 2 * detector.volume.to_value(_VOLUME)
@@ -78,6 +113,13 @@ def lorentzian(spectra: _Spectra, peak: Array | float = 1.0) -> Array:
     """Return the cavity's response 1/(1 + (2 Q_L δν/ν_c)²) in each bin, times each `peak`.
 
     Where the cavity is only a few bins wide, it is the mean over the bin.
+
+    Parameters
+    ----------
+    spectra
+        A batch of spectra.
+    peak
+        The value on resonance: one for all spectra, or one each.
     """
     cavity, bins = spectra.log["cavity_frequency"].to_value(u.Hz), spectra.power.shape[1]
     per_hertz = 2 * spectra.log["loaded_q"].to_value(u.one) / cavity
@@ -100,6 +142,18 @@ def cavity_power(spectra: _Spectra, spec: _Spec) -> Quantity:
 
     It reads the columns ``cavity_frequency``, ``loaded_q``, ``coupling`` and ``form_factor``. A
     column ``magnetic_field`` takes the place of the spec's.
+
+    Parameters
+    ----------
+    spectra
+        A batch of spectra.
+    spec
+        The models and settings.
+
+    Returns
+    -------
+    Quantity
+        In W, of shape (spectra, bins).
     """
     log = spectra.log
     q, beta, form = (log[name].to_value(u.one) for name in ("loaded_q", "coupling", "form_factor"))
@@ -114,6 +168,18 @@ def mixing_per_coupling(frequency: Quantity, field: Quantity) -> Quantity:
     """Return χ/g_aγγ = B/m for an axion and an aligned dark photon that give the same power.
 
     See Caputo et al., arXiv:2105.04565.
+
+    Parameters
+    ----------
+    frequency
+        The rest frequency, in a unit such as GHz.
+    field
+        The magnetic field, in a unit such as T.
+
+    Returns
+    -------
+    Quantity
+        In GeV.
     """
     natural = field * np.sqrt((const.hbar * const.c) ** 3 / const.mu0)
     return (natural / axion_mass(frequency)).to(u.GeV)
@@ -123,6 +189,20 @@ def boost_power(spectra: _Spectra, spec: _Spec, area: Quantity) -> Quantity:
     """Return ε A ρ c (g B/m)², a KSVZ axion's power from a mirror of this area.
 
     A column ``magnetic_field`` takes the place of the spec's. g/m is the same at every frequency.
+
+    Parameters
+    ----------
+    spectra
+        A batch of spectra.
+    spec
+        The models and settings.
+    area
+        In a unit such as m².
+
+    Returns
+    -------
+    Quantity
+        In W, of shape (spectra, 1).
     """
     field = spectra.log.get(
         "magnetic_field", spec.detector.magnetic_field * np.ones(len(spectra.power))
@@ -134,11 +214,30 @@ def boost_power(spectra: _Spectra, spec: _Spec, area: Quantity) -> Quantity:
 
 
 def thermal_quanta(frequency: Quantity, temperature: Quantity) -> Array:
-    """Return N = ½ coth(hν/2kT), the noise of a matched load with its vacuum part."""
+    """Return N = ½ coth(hν/2kT), the noise of a matched load with its vacuum part.
+
+    Parameters
+    ----------
+    frequency
+        In a unit such as GHz.
+    temperature
+        The load's, in K.
+    """
     ratio = (const.h * frequency / (2 * const.k_B * temperature)).to_value(u.one)
     return np.asarray(0.5 / np.tanh(ratio))
 
 
 def quantum_temperature(frequency: Quantity) -> Quantity:
-    """Return hν/k, the noise temperature of one quantum."""
+    """Return hν/k, the noise temperature of one quantum.
+
+    Parameters
+    ----------
+    frequency
+        In a unit such as GHz.
+
+    Returns
+    -------
+    Quantity
+        In K.
+    """
     return frequency.to_value(u.Hz) * (const.h.value / const.k_B.value) << u.K

@@ -21,7 +21,20 @@ def check_spectrum_size(bins: int, name: object) -> None:
 
 
 def even_step(frequency: Quantity, name: object) -> Quantity:
-    """Return the spacing of a spectrum's frequencies, or refuse them if they are uneven."""
+    """Return the spacing of a spectrum's frequencies, or refuse them if they are uneven.
+
+    Parameters
+    ----------
+    frequency
+        Each bin's centre, in a unit such as Hz.
+    name
+        What an error calls the spectrum.
+
+    Returns
+    -------
+    Quantity
+        The step in Hz; negative if the frequencies fall.
+    """
     hertz = frequency.to_value(u.Hz)
     check_spectrum_size(len(hertz), name)
     if len(hertz) < 8:

@@ -26,6 +26,8 @@ class CavityFit:
     ----------
     frequency, loaded_q, coupling
         ν_c, Q_L and β, each with its standard error. A transmission sweep does not give β.
+    frequency_error, loaded_q_error, coupling_error
+        Those errors. Frequencies are in Hz.
     delay
         The cable's delay.
     residual

@@ -45,6 +45,11 @@ def join_runs(runs: Sequence[Run]) -> Run:
 
     Raw arrays are joined along their first axis; those whose names end in ``spectrum`` hold
     spectrum numbers, and are shifted to match.
+
+    Parameters
+    ----------
+    runs
+        Runs with the same columns, which share no data.
     """
     first = runs[0]
     if len(runs) == 1:

@@ -23,7 +23,15 @@ from haloscope.results.result import Result
 
 @attrs.frozen(kw_only=True, eq=False)
 class Statistics:
-    """The bins of one stage, each over its nominal σ: their mean, spread and histogram."""
+    """The bins of one stage, each over its nominal σ: their mean, spread and histogram.
+
+    Attributes
+    ----------
+    mean, spread
+        In σ.
+    counts, edges
+        The histogram, and its bins' edges in σ.
+    """
 
     mean: float
     spread: float
@@ -45,6 +53,11 @@ def stage_statistics(result: Result) -> Mapping[str, Statistics]:
 
     The processed mean and spread (eqs. 1 and 2) cover every spectrum; their histogram covers
     those of the sample.
+
+    Parameters
+    ----------
+    result
+        The analysis.
     """
     scan, grand, edges = result.scan, result.grand, HISTOGRAM_EDGES
     stages = {
@@ -73,6 +86,11 @@ def transfer_function(result: Result) -> tuple[Array, Array]:
     """Return k, in cycles a bin, and the share of a ripple at k that goes into the baseline.
 
     For a fit, this is the average over the band.
+
+    Parameters
+    ----------
+    result
+        The analysis.
     """
     kernel = kernels.complement(result.scan.combined.response.passed)
     size = kernels.fine_size(kernel)
@@ -80,7 +98,13 @@ def transfer_function(result: Result) -> tuple[Array, Array]:
 
 
 def cutoff_scale(result: Result) -> float:
-    """Return the filter's 3 dB point: the period, in bins, of a ripple that it halves."""
+    """Return the filter's 3 dB point: the period, in bins, of a ripple that it halves.
+
+    Parameters
+    ----------
+    result
+        The analysis.
+    """
     return kernels.cutoff(result.scan.combined.response.passed)
 
 
@@ -88,6 +112,13 @@ def bin_covariances(result: Result, lags: int = 5) -> tuple[Array, Array]:
     """Return the predicted and measured covariance of δ^r/σ^r, 0 to `lags` rebinned bins apart.
 
     These are the Σ^r of eq. 27. The square root of the first is ξ^r (eq. 30).
+
+    Parameters
+    ----------
+    result
+        The analysis.
+    lags
+        The greatest distance, in rebinned bins.
     """
     rebin, excess = result.grand.window.rebin, _rebinned_excess(result)
     triangle = np.bartlett(2 * rebin + 1)
@@ -121,7 +152,13 @@ class Merit:
 
 
 def figures_of_merit(result: Result) -> Merit:
-    """Return the figures of merit of the result's window, in the middle of its scan."""
+    """Return the figures of merit of the result's window, in the middle of its scan.
+
+    Parameters
+    ----------
+    result
+        The analysis.
+    """
     window, weights = result.grand.window, result.grand.weights
     lineshape = result.load_spec().lineshape
     aligned = window.aligned_weights(lineshape, _middle(result), np.zeros(1))[0]
@@ -137,7 +174,19 @@ def figures_of_merit(result: Result) -> Merit:
 
 @attrs.frozen(kw_only=True, eq=False)
 class CandidateCounts:
-    """Candidates at each `threshold`: S `observed`, S̄ `expected`, and Ŝ `independent` (eq. 34)."""
+    """Candidates at each `threshold` (eq. 34).
+
+    Attributes
+    ----------
+    threshold
+        In σ.
+    observed
+        S, the count in the data.
+    expected
+        S̄, the mean count from noise.
+    independent
+        Ŝ, the same if bins were independent.
+    """
 
     threshold: Array
     observed: Array
@@ -146,7 +195,15 @@ class CandidateCounts:
 
 
 def candidates_against_threshold(result: Result, threshold: Array | None = None) -> CandidateCounts:
-    """Count the candidates at each threshold; by default, from 2.3 to 4.5."""
+    """Count the candidates at each threshold; by default, from 2.3 to 4.5.
+
+    Parameters
+    ----------
+    result
+        The analysis.
+    threshold
+        The thresholds, in σ.
+    """
     grand = result.grand
     threshold = np.linspace(2.3, 4.5, 45) if threshold is None else np.atleast_1d(threshold)
     heights = grand.excess[peaks(grand.excess, float(threshold.min()), grand.reach)]
@@ -162,8 +219,14 @@ def candidates_against_threshold(result: Result, threshold: Array | None = None)
 class Mismatch:
     """What a search keeps of a line that it was not made for (appendix E).
 
-    `unfiltered` is ζ₀, `eta` is the filter's η for that line, and `zeta` is its SNR over the SNR
-    that the result states. The limit on such a line is weaker by 1/√ζ.
+    Attributes
+    ----------
+    unfiltered
+        ζ₀, the share of the SNR kept without a baseline filter.
+    eta
+        The filter's η for that line.
+    zeta
+        The share kept after the filter.
     """
 
     unfiltered: float
@@ -172,7 +235,15 @@ class Mismatch:
 
 
 def lineshape_mismatch(result: Result, actual: Lineshape) -> Mismatch:
-    """Return what the paper's weights for the result's lineshape keep of the `actual` one."""
+    """Return what the paper's weights for the result's lineshape keep of the `actual` one.
+
+    Parameters
+    ----------
+    result
+        The analysis.
+    actual
+        The line that the axion really has.
+    """
     window, frequency = result.grand.window, _middle(result)
     assumed, response = result.load_spec().lineshape, result.scan.combined.response
     tail = max(line_width(s, frequency * u.Hz, 0.999).value for s in (assumed, actual))
@@ -195,13 +266,25 @@ def lineshape_mismatch(result: Result, actual: Lineshape) -> Mismatch:
 
 
 def uncertainty_budget(result: Result) -> Mapping[str, float]:
-    """Return each source's fractional uncertainty in the limit, and their ``total`` (eq. 49)."""
+    """Return each source's fractional uncertainty in the limit, and their ``total`` (eq. 49).
+
+    Parameters
+    ----------
+    result
+        The analysis.
+    """
     budget = uncertainties(result.grand, result.settings["uncertainty"])
     return budget | {"total": result.limit.uncertainty}
 
 
 def noise_against_time(result: Result) -> tuple[Quantity, Array]:
-    """Return τ and σ(τ), from averaging more and more of the sample's spectra (appendix G)."""
+    """Return τ and σ(τ), from averaging more and more of the sample's spectra (appendix G).
+
+    Parameters
+    ----------
+    result
+        The analysis.
+    """
     return result.scan.sample.integration_time, result.scan.sample.noise
 
 

@@ -17,7 +17,12 @@ from haloscope.results.result import Result
 class MonteCarlo:
     """The uncorrected excess in an axion's bin in each trial, with and without baseline removal.
 
-    `xi` and `eta` follow from them, each with its standard error.
+    Attributes
+    ----------
+    standard, ideal
+        Each trial's excess, in σ, with and without baseline removal.
+    xi, xi_error, eta, eta_error
+        ξ and η as they follow from those, each with its standard error.
     """
 
     standard: Array
@@ -35,6 +40,17 @@ def standard_against_ideal(
 
     Each trial adds noise and an axion to the baseline of the result's sample spectrum, where it
     is most sensitive. The ideal analysis knows that baseline; the standard one must estimate it.
+
+    Parameters
+    ----------
+    result
+        The analysis.
+    trials
+        How many spectra to simulate.
+    snr
+        The axion's SNR without baseline removal.
+    seed
+        The same seed gives the same numbers.
     """
     spec, sample, window = result.load_spec(), result.scan.sample, result.grand.window
     bins, length = len(sample.baseline), window.rebin * window.length

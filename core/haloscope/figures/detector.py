@@ -28,7 +28,17 @@ _MANY = 500
 
 
 def parameter(result: Result, ax: Axes | None = None, *, name: str = "noise_temperature") -> Axes:
-    """Plot a column of ``result.scan.log`` against the cavity's frequency."""
+    """Plot a column of ``result.scan.log`` against the cavity's frequency.
+
+    Parameters
+    ----------
+    result
+        The analysis.
+    ax
+        The matplotlib axes to draw on; by default, those of a new figure.
+    name
+        The column.
+    """
     name, scans = _scans_with(result, name)
     tuning = np.concatenate([scan.tuning for scan in scans])
     ax, axis = axes(result, ax), FrequencyAxis(tuning[np.concatenate([s.used for s in scans])])
@@ -38,7 +48,17 @@ def parameter(result: Result, ax: Axes | None = None, *, name: str = "noise_temp
 
 
 def history(result: Result, ax: Axes | None = None, *, name: str = "noise_temperature") -> Axes:
-    """Plot a column of ``result.scan.log`` against time, or in order if no time was logged."""
+    """Plot a column of ``result.scan.log`` against time, or in order if no time was logged.
+
+    Parameters
+    ----------
+    result
+        The analysis.
+    ax
+        The matplotlib axes to draw on; by default, those of a new figure.
+    name
+        The column.
+    """
     (name, scans), ax = _scans_with(result, name), axes(result, ax)
     if all(np.isfinite(scan.log.get("time", np.nan)).any() for scan in scans):
         time = np.concatenate([scan.log["time"] for scan in scans])
@@ -81,7 +101,15 @@ def _plot_column(ax: Axes, x: Array, scans: list[Scan], name: str) -> None:
 
 
 def cuts(result: Result, ax: Axes | None = None) -> Axes:
-    """Plot how many spectra were used, and how many each reason cut."""
+    """Plot how many spectra were used, and how many each reason cut.
+
+    Parameters
+    ----------
+    result
+        The analysis.
+    ax
+        The matplotlib axes to draw on; by default, those of a new figure.
+    """
     ax, scans = axes(result, ax), [part.scan for part in result.parts]
     counts = {name: sum(s.cuts.get(name, 0) for s in scans) for scan in scans for name in scan.cuts}
     values = [sum(int(scan.used.sum()) for scan in scans), *counts.values()]

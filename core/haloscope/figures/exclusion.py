@@ -30,8 +30,15 @@ _SYMBOLS = {"g_agg": r"$|g_{a\gamma\gamma}|$ (GeV$^{-1}$)", "chi": r"Kinetic mix
 def limit(result: Result, ax: Axes | None = None, *, overlay: Iterable[str | Path] = ()) -> Axes:
     """Plot the excluded couplings and their uncertainty, with KSVZ and DFSZ.
 
-    `overlay` names files in the format of AxionLimits. The axes grow to hold any that lie
-    wholly outside the result's range.
+    Parameters
+    ----------
+    result
+        The analysis.
+    ax
+        The matplotlib axes to draw on; by default, those of a new figure.
+    overlay
+        Files in the format of AxionLimits. The axes grow to hold any that lie wholly outside
+        the result's range.
     """
     paths = [Path(p) for p in ([overlay] if isinstance(overlay, str | Path) else overlay)]
     others = [read_curve(path, dark_photon=result.limit.dark_photon) for path in paths]
@@ -79,7 +86,14 @@ def limit(result: Result, ax: Axes | None = None, *, overlay: Iterable[str | Pat
 def curve(result: Result, ax: Axes | None = None, *, limit: Curve | str = "cls") -> Axes:
     """Plot a limit of any kind, with what noise alone would give.
 
-    `limit` is a kind, such as ``"cls"``, or a curve from `haloscope.limit_curve`.
+    Parameters
+    ----------
+    result
+        The analysis.
+    ax
+        The matplotlib axes to draw on; by default, those of a new figure.
+    limit
+        A kind, such as ``"cls"``, or a curve from `haloscope.limit_curve`.
     """
     found = limit if isinstance(limit, Curve) else limit_curve(result, limit)
     ax, axis = axes(result, ax, height=4.4, label_y=1.085), FrequencyAxis(found.frequency)

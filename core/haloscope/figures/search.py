@@ -27,7 +27,15 @@ from haloscope.results.result import Result
 
 
 def grand_spectrum(result: Result, ax: Axes | None = None) -> Axes:
-    """Plot the corrected grand spectrum, with its threshold and candidates."""
+    """Plot the corrected grand spectrum, with its threshold and candidates.
+
+    Parameters
+    ----------
+    result
+        The analysis.
+    ax
+        The matplotlib axes to draw on; by default, those of a new figure.
+    """
     ax, grand, found = axes(result, ax), result.grand, result.candidates
     axis = FrequencyAxis(grand.frequency)
     excess = np.where(grand.covered, grand.excess, np.nan)
@@ -46,7 +54,17 @@ def grand_spectrum(result: Result, ax: Axes | None = None) -> Axes:
 
 
 def histogram(result: Result, ax: Axes | None = None, *, stage: str = "grand") -> Axes:
-    """Plot the ``"processed"``, ``"combined"``, ``"rebinned"`` or ``"grand"`` bins' histogram."""
+    """Plot the ``"processed"``, ``"combined"``, ``"rebinned"`` or ``"grand"`` bins' histogram.
+
+    Parameters
+    ----------
+    result
+        The analysis.
+    ax
+        The matplotlib axes to draw on; by default, those of a new figure.
+    stage
+        Which bins to count.
+    """
     stages = diagnostics.stage_statistics(result)
     stage = choose("stage", stage, stages)
     ax, found = axes(result, ax), stages[stage]
@@ -64,7 +82,15 @@ def histogram(result: Result, ax: Axes | None = None, *, stage: str = "grand") -
 
 
 def candidates_against_threshold(result: Result, ax: Axes | None = None) -> Axes:
-    """Plot the number of candidates at each threshold, observed and expected from noise."""
+    """Plot the number of candidates at each threshold, observed and expected from noise.
+
+    Parameters
+    ----------
+    result
+        The analysis.
+    ax
+        The matplotlib axes to draw on; by default, those of a new figure.
+    """
     ax, chosen = axes(result, ax), result.candidates.threshold
     thresholds = np.linspace(min(2.3, chosen - 0.2), max(4.5, chosen + 0.3), 45)
     counts = diagnostics.candidates_against_threshold(result, thresholds)
@@ -90,7 +116,14 @@ def around(grand: Grand, index: int) -> Array:
 def candidate(result: Result, ax: Axes | None = None, *, number: int | None = None) -> Axes:
     """Plot every scan around a candidate, with what an axion of its strength would give.
 
-    `number` counts from 1 by rising frequency, as in the report; by default, the highest is shown.
+    Parameters
+    ----------
+    result
+        The analysis.
+    ax
+        The matplotlib axes to draw on; by default, those of a new figure.
+    number
+        Counted from 1 by rising frequency, as in the report; by default, the highest.
     """
     found, first = result.candidates, result.grand
     if not len(found):

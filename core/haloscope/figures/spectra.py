@@ -32,7 +32,17 @@ STAGES = {
 
 
 def spectrum(result: Result, ax: Axes | None = None, *, stage: str = "processed") -> Axes:
-    """Plot one spectrum: ``"raw"``, ``"normalised"``, ``"processed"`` or ``"rescaled"``."""
+    """Plot one spectrum: ``"raw"``, ``"normalised"``, ``"processed"`` or ``"rescaled"``.
+
+    Parameters
+    ----------
+    result
+        The analysis.
+    ax
+        The matplotlib axes to draw on; by default, those of a new figure.
+    stage
+        How far the spectrum has been processed.
+    """
     stage, ax, sample = choose("stage", stage, STAGES), axes(result, ax), result.scan.sample
     start, columns = result.scan.stage(stage, sample)
     values = next(iter(columns.values()))
@@ -56,7 +66,15 @@ def spectrum(result: Result, ax: Axes | None = None, *, stage: str = "processed"
 
 
 def average_baseline(result: Result, ax: Axes | None = None) -> Axes:
-    """Plot the mean spectrum in IF, its smooth form, and the bins flagged as interference."""
+    """Plot the mean spectrum in IF, its smooth form, and the bins flagged as interference.
+
+    Parameters
+    ----------
+    result
+        The analysis.
+    ax
+        The matplotlib axes to draw on; by default, those of a new figure.
+    """
     ax, survey = axes(result, ax), result.scan.survey
     x = np.arange(len(survey.mean)) * result.scan.combined.grid.bin_width.to_value(u.kHz)
     ax.plot(*thin(x, survey.mean), color=BLUE, linewidth=0.6, label="mean spectrum")
@@ -75,7 +93,15 @@ def average_baseline(result: Result, ax: Axes | None = None) -> Axes:
 
 
 def transfer_function(result: Result, ax: Axes | None = None) -> Axes:
-    """Plot the share of a ripple that baseline removal takes, beside the line's own spectrum."""
+    """Plot the share of a ripple that baseline removal takes, beside the line's own spectrum.
+
+    Parameters
+    ----------
+    result
+        The analysis.
+    ax
+        The matplotlib axes to draw on; by default, those of a new figure.
+    """
     ax, window = axes(result, ax), result.grand.window
     k, share = diagnostics.transfer_function(result)
     line = np.abs(np.fft.rfft(result.grand.weights.repeat(window.rebin), 2 * len(k) - 2))
@@ -92,7 +118,15 @@ def transfer_function(result: Result, ax: Axes | None = None) -> Axes:
 
 
 def noise_against_time(result: Result, ax: Axes | None = None) -> Axes:
-    """Plot σ(τ) of processed spectra averaged in IF, against the radiometer equation."""
+    """Plot σ(τ) of processed spectra averaged in IF, against the radiometer equation.
+
+    Parameters
+    ----------
+    result
+        The analysis.
+    ax
+        The matplotlib axes to draw on; by default, those of a new figure.
+    """
     ax = axes(result, ax)
     time, noise = diagnostics.noise_against_time(result)
     seconds = time.to_value(u.s)
@@ -111,7 +145,15 @@ def noise_against_time(result: Result, ax: Axes | None = None) -> Axes:
 
 
 def waterfall(result: Result, ax: Axes | None = None) -> Axes:
-    """Plot the residuals by spectrum and by frequency within a spectrum's band."""
+    """Plot the residuals by spectrum and by frequency within a spectrum's band.
+
+    Parameters
+    ----------
+    result
+        The analysis.
+    ax
+        The matplotlib axes to draw on; by default, those of a new figure.
+    """
     scan = result.scan
     if not scan.waterfall.size:
         raise InputError("this result holds no waterfall; analyse its spectra again to get one")

@@ -13,7 +13,14 @@ from haloscope.results.result import Result
 def veto(result: Result, ax: Axes | None = None, *, number: int | None = None) -> Axes:
     """Plot a candidate's power in each veto measurement, with what each hypothesis predicts.
 
-    `number` counts from 1 by rising frequency; by default, the first that was tested is shown.
+    Parameters
+    ----------
+    result
+        The analysis.
+    ax
+        The matplotlib axes to draw on; by default, those of a new figure.
+    number
+        Counted from 1 by rising frequency; by default, the first that was tested.
     """
     tested = {i: verdict.veto for i, verdict in enumerate(result.verdicts, 1) if verdict.veto}
     if (found := tested.get(next(iter(tested), 0) if number is None else number)) is None:

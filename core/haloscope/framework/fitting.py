@@ -12,6 +12,13 @@ def fit_linear(spectra: Spectra, basis: Array) -> Baseline:
     """Fit each spectrum with a sum of functions, of shape (bins, terms) or (spectra, bins, terms).
 
     The noise is proportional to the power, so the fit is repeated with weights from the first.
+
+    Parameters
+    ----------
+    spectra
+        A batch of spectra.
+    basis
+        Each function in each bin, as pure numbers.
     """
     power, good = spectra.power.astype(float), ~spectra.bad
     basis = np.broadcast_to(basis, (*power.shape, basis.shape[-1]))
@@ -36,6 +43,8 @@ def fit_rational(
 
     Parameters
     ----------
+    spectra
+        A batch of spectra.
     x
         A coordinate that rises evenly with the bins, of shape (bins,) or (spectra, bins).
     centre, width

@@ -43,8 +43,16 @@ _MOST_MIXING = 1e-3
 class Axion:
     """An axion's rest frequency, its coupling over KSVZ, and its lineshape if not the spec's.
 
-    In a dark-photon search, `coupling` is χ. Its polarisation is random unless `direction` gives
-    one, as a vector whose third axis is the Earth's.
+    Attributes
+    ----------
+    frequency
+        Its rest frequency, in a unit such as GHz.
+    coupling
+        Over KSVZ; for a dark photon, χ.
+    lineshape
+        Its line, if not the spec's.
+    direction
+        A dark photon's polarisation, if it is not random: a vector whose third axis is the Earth's.
     """
 
     frequency: Quantity = setting(unit="Hz", above=0)
@@ -211,7 +219,22 @@ def _add_to_part(run: Run, spec: Spec, axions: tuple[Axion, ...]) -> Run:
 
 
 def inject(run: Run, spec: Spec, axions: Iterable[Axion]) -> Run:
-    """Return `run` with software axions in its spectra. Its files are not changed."""
+    """Return `run` with software axions in its spectra. Its files are not changed.
+
+    Parameters
+    ----------
+    run
+        The spectra and their log.
+    spec
+        The models and settings.
+    axions
+        The signals to add.
+
+    Returns
+    -------
+    Run
+        The same run, with the axions added as it is read.
+    """
     axions = tuple(axions)
     if not axions:
         return run

@@ -32,7 +32,15 @@ class Model:
 
 @attrs.frozen(kw_only=True)
 class Mask:
-    """An RF range to leave out, in all spectra or in those from `first` to `last`."""
+    """An RF range to leave out, in all spectra or in those from `first` to `last`.
+
+    Attributes
+    ----------
+    start, stop
+        Its ends, in a unit such as GHz.
+    first, last
+        The first and the last spectrum, counted from 0; by default, all.
+    """
 
     start: Quantity = setting(unit="Hz", above=0)
     stop: Quantity = setting(unit="Hz", above=0)
@@ -116,7 +124,10 @@ class Lineshape(Model, ABC):
 class Convolution:
     """The response of a filter whose baseline is the spectrum convolved with `kernel`.
 
-    The kernel has odd length, is centred, and is the same for every spectrum.
+    Attributes
+    ----------
+    kernel
+        Of odd length, centred, and the same for every spectrum.
     """
 
     kernel: Array
@@ -128,6 +139,11 @@ class Projection:
 
     `jacobian`, of shape (spectra, bins, parameters), is the derivative of the fitted baseline
     by each parameter.
+
+    Attributes
+    ----------
+    jacobian
+        Of shape (spectra, bins, parameters).
     """
 
     jacobian: Array

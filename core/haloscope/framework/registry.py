@@ -41,7 +41,13 @@ class Plugin:
 
 @attrs.frozen
 class Registry:
-    """The plugins in use. `Registry.installed` finds them."""
+    """The plugins in use. `Registry.installed` finds them.
+
+    Attributes
+    ----------
+    plugins
+        Each plugin, with what it offers or why it failed to load.
+    """
 
     plugins: tuple[Plugin, ...]
 

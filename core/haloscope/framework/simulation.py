@@ -165,6 +165,19 @@ def fluctuations(
     A step of 2π k₀ σ gives the noise the spectrum 1 + (k₀/k)², with k in cycles a bin. The noise is
     white unless `correlation`, a centred kernel, says otherwise. Past a spread of 0.01 it has the
     gamma distribution of a mean of few powers.
+
+    Parameters
+    ----------
+    random
+        The source of random numbers.
+    bins
+        How many values to return.
+    sigma
+        The noise, as a share of the power.
+    step
+        The random walk's step, as a share of the power.
+    correlation
+        That of bins 0, 1, … apart; by default they are independent.
     """
     if correlation is None or len(correlation) == 1:
         noise = random.standard_normal(bins, np.float32)
@@ -196,6 +209,10 @@ class ScanSimulator(Simulator):
         The size of the baseline's tilt and bow, as a share of the power.
     drift_knee
         k₀, in cycles a bin, of a random walk added to each baseline.
+    bins, bin_width, integration_time
+        Each spectrum's length, its bins' width in Hz, and its time in s.
+    loaded_q, coupling, form_factor, system_temperature
+        The cavity's Q_L, β and C, and the noise in K.
     """
 
     name = "scan"

@@ -79,6 +79,29 @@ class Spec(Summarised):
     """The models and settings of one analysis. `load_spec` builds it from TOML.
 
     Each attribute is the table of the same name in the spec file.
+
+    Attributes
+    ----------
+    experiment, title
+        Whose defaults it starts from, and what reports call it.
+    detector, halo, theory, site
+        The magnet and cavity, the dark matter, the particle, and the place on Earth.
+    reader, log
+        How the files are read, and what is added to their log.
+    power, noise, spectrometer
+        The models of the signal power, the system noise and the instrument.
+    cuts, masks, band, interference
+        Which spectra and bins are used.
+    baseline, lineshape, search
+        The baseline filter, the signal's line, and how it is looked for.
+    rescan, blind
+        The settings of rescans and of blind injections.
+    uncertainty
+        Fractional uncertainties in the SNR, by source.
+    simulator
+        The model that makes simulated runs, if there is one.
+    registry
+        The plugins that its models come from.
     """
 
     experiment: str

@@ -25,7 +25,15 @@ _BARE_DECIMAL_COMMA = re.compile(r"(?m)^(\s*[\w.-]+\s*=\s*)([-+]?\d+,\d+)(?=\s*(
 
 
 def spec_text(name: str, registry: Registry | None = None) -> str:
-    """Return an experiment's default spec, with its comments."""
+    """Return an experiment's default spec, with its comments.
+
+    Parameters
+    ----------
+    name
+        The experiment.
+    registry
+        The plugins to use; by default, those installed.
+    """
     return str((registry or Registry.installed()).find("experiment", name.lower()))
 
 

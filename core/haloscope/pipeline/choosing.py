@@ -46,7 +46,19 @@ class _Trial:
 
 
 def select(run: Run, spec: Spec, *, workers: int = 1, grid: Grid | None = None) -> Selection:
-    """Calibrate a run, cut its bad spectra, lay out the rest and settle their filter."""
+    """Calibrate a run, cut its bad spectra, lay out the rest and settle their filter.
+
+    Parameters
+    ----------
+    run
+        The spectra and their log.
+    spec
+        The models and settings.
+    workers
+        The threads for the calibration.
+    grid
+        The RF bins of an earlier scan, for a rescan to share.
+    """
     selection = select_spectra(run, spec, workers, grid)
     others = spec.baseline.alternatives(selection.widths.scale)
     if not others:

@@ -19,7 +19,17 @@ _WORST_BINS = 20
 
 @attrs.frozen
 class Health:
-    """One check: its name, whether it passed, and a sentence with the figures."""
+    """One check.
+
+    Attributes
+    ----------
+    name
+        What was checked.
+    passed
+        Whether it is as it should be.
+    detail
+        A sentence with the figures.
+    """
 
     name: str
     passed: bool
@@ -27,7 +37,18 @@ class Health:
 
 
 def check_health(result: Result) -> list[Health]:
-    """Return every check of a result."""
+    """Return every check of a result.
+
+    Parameters
+    ----------
+    result
+        The analysis.
+
+    Returns
+    -------
+    list of Health
+        Each check, whether it passed, and its figures.
+    """
     checks = [*_check_scan(result.scan, result.grand), _candidates(result)]
     for part in result.others:
         name, own = part.provenance["name"], (_radiometer, _combined, _dead_bins, _cuts)

@@ -27,7 +27,12 @@ def write_result_file(result: Result, path: Path) -> None:
 def read_result(path: str | Path, *, registry: Registry | None = None) -> Result:
     """Read a result.h5, or the one in an output folder.
 
-    `registry` holds the plugins for further work on it, if they are not all installed.
+    Parameters
+    ----------
+    path
+        The file, or its folder.
+    registry
+        The plugins for further work on it, if they are not all installed.
     """
     path = Path(path)
     with hdf5.open_stamped(path / "result.h5" if path.is_dir() else path, "result") as file:

@@ -16,7 +16,13 @@ from haloscope.results.verdicts import STATUSES, VETOED
 
 
 def summarise(result: Result) -> dict[str, Any]:
-    """Return the contents of summary.json. A number that does not exist is None."""
+    """Return the contents of summary.json. A number that does not exist is None.
+
+    Parameters
+    ----------
+    result
+        The analysis.
+    """
     grand, limit, covered = result.grand, result.limit, result.grand.covered
     frequency = grand.frequency.to_value(u.Hz)[covered]
     xi = float(np.median(grand.xi[covered]))

@@ -195,7 +195,13 @@ def _schedule(plan: Plan, spec: Spec, spectra: int | None) -> Schedule:
 
 @working("Simulating")
 def demo(*, executor: Executor | None = None) -> Result:
-    """Simulate and analyse the run that a bundled plugin offers for demonstration."""
+    """Simulate and analyse the run that a bundled plugin offers for demonstration.
+
+    Parameters
+    ----------
+    executor
+        How to share the work; by default, among this machine's cores.
+    """
     registry = Registry.installed()
     plugins = sorted(registry.plugins, key=lambda plugin: plugin.distribution != "haloscope")
     names = [name for plugin in plugins for name in plugin.offers.get("demo", {})]

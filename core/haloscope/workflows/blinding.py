@@ -25,6 +25,20 @@ def blind(run: Run, spec: Spec, secret: str) -> Run:
 
     Its origin holds only the ranges drawn from, and a hash by which to recognise the secret. The
     same secret and data give the same axions, however the analysis is tuned.
+
+    Parameters
+    ----------
+    run
+        The spectra and their log.
+    spec
+        The models and settings.
+    secret
+        The text that the axions are drawn from.
+
+    Returns
+    -------
+    Run
+        The same run, with the axions added as it is read.
     """
     settings = spec.blind
     if settings.weakest is None or settings.strongest is None:
@@ -63,7 +77,17 @@ def blind_again(run: Run, spec: Spec, provenance: Mapping[str, Any], secret: str
 def reveal(
     result: Result | str | Path, secret: str, *, registry: Registry | None = None
 ) -> list[Axion]:
-    """Return the axions that were hidden in a blind result, by rising frequency."""
+    """Return the axions that were hidden in a blind result, by rising frequency.
+
+    Parameters
+    ----------
+    result
+        A result, or its folder.
+    secret
+        The text that the axions are drawn from.
+    registry
+        The plugins to use; by default, those installed.
+    """
     result = as_result(result, registry)
     return _draw(_record(result.provenance), secret, result.load_spec())
 

@@ -72,6 +72,10 @@ class Forecast(Summarised):
         The candidates that noise alone will give, and the time to settle them.
     notes
         What was assumed.
+    start, stop
+        The range, in Hz.
+    particle, confidence
+        As in the spec.
     """
 
     start: Quantity

@@ -26,7 +26,22 @@ def read_run(
     *,
     executor: Executor | None = None,
 ) -> Run:
-    """Read native run files, or files and folders in the format of the spec's reader."""
+    """Read native run files, or files and folders in the format of the spec's reader.
+
+    Parameters
+    ----------
+    spec
+        A `Spec`, an experiment's name or a TOML file.
+    data
+        A file or a folder, or several.
+    executor
+        How to share the work; by default, among this machine's cores.
+
+    Returns
+    -------
+    Run
+        With the side logs and constants of the spec in its log.
+    """
     spec = load_spec(spec)
     paths = [Path(data)] if isinstance(data, str | Path) else [Path(path) for path in data]
     if not paths:

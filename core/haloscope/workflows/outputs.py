@@ -28,7 +28,22 @@ _OUTDATED = ("report.html", "figures/haloscope-*.png", "figures/haloscope-*.pdf"
 
 @working("Writing")
 def write_result(result: Result, folder: str | Path, *, report: bool = True) -> dict[str, Any]:
-    """Write a result's files to a folder, all or nothing, and return its summary."""
+    """Write a result's files to a folder, all or nothing, and return its summary.
+
+    Parameters
+    ----------
+    result
+        The analysis.
+    folder
+        Where to write. Earlier outputs there are replaced, and other files are kept.
+    report
+        Whether to write report.html and its figures.
+
+    Returns
+    -------
+    dict
+        The contents of summary.json.
+    """
     summary = summarise(result)
     with staged_folder(Path(folder), _OUTDATED) as staging:
 
@@ -54,7 +69,17 @@ def write_result(result: Result, folder: str | Path, *, report: bool = True) -> 
 def write_report(
     result: Result | str | Path, folder: str | Path, *, overlay: Iterable[str | Path] = ()
 ) -> None:
-    """Write only report.html and its figures. `overlay` names other limits to draw."""
+    """Write only report.html and its figures.
+
+    Parameters
+    ----------
+    result
+        A result, or its folder.
+    folder
+        Where to write. Every figure is saved as PNG and as vector PDF.
+    overlay
+        Files of other limits to draw, in the format of AxionLimits.
+    """
     from haloscope.workflows.report.page import write_page
 
     result = as_result(result)

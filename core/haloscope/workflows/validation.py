@@ -9,7 +9,13 @@ from haloscope.framework.registry import Registry
 
 
 def validate(registry: Registry | None = None) -> Iterator[Comparison]:
-    """Yield every plugin's comparisons. A validation that raises an error becomes a miss."""
+    """Yield every plugin's comparisons. A validation that raises an error becomes a miss.
+
+    Parameters
+    ----------
+    registry
+        The plugins to use; by default, those installed.
+    """
     plugins = (registry or Registry.installed()).plugins
     validations = [item for p in plugins for item in p.offers.get("validation", {}).items()]
     if not validations:

@@ -45,7 +45,13 @@ class Columns:
 
 
 def read_sheet(path: Path) -> Sheet:
-    """Read a text table, or a workbook's first visible sheet, with any comments as rows."""
+    """Read a text table, or a workbook's first visible sheet, with any comments as rows.
+
+    Parameters
+    ----------
+    path
+        The file.
+    """
     return next(iter(read_sheets(path)), Sheet(str(path), [], []))
 
 

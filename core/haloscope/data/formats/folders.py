@@ -10,6 +10,15 @@ def find_files(paths: Sequence[Path], suffixes: Sequence[str], what: str) -> lis
     """Return the files among `paths`, and those in its folders that end in one of `suffixes`.
 
     Hidden files and office lock files are skipped. `what` names the files in an error.
+
+    Parameters
+    ----------
+    paths
+        Files and folders.
+    suffixes
+        The endings wanted, as in ``".h5"``.
+    what
+        What the files are.
     """
     files: dict[Path, Path] = {}
     for path in paths:

@@ -15,7 +15,15 @@ VERSION = 1
 
 
 def write_plan(plan: Plan, path: str | Path) -> None:
-    """Write a plan, with a row for each measurement."""
+    """Write a plan, with a row for each measurement.
+
+    Parameters
+    ----------
+    plan
+        From `plan_rescan`.
+    path
+        The ECSV file to write.
+    """
     cavity, seconds = plan.cavity_frequency.to_value(u.Hz), plan.time_per_spectrum.to_value(u.s)
     columns = [
         Column("measurement", np.arange(len(plan)) + 1, "%d", "in order of frequency"),
@@ -42,7 +50,13 @@ def write_plan(plan: Plan, path: str | Path) -> None:
 
 
 def read_plan(path: str | Path) -> Plan:
-    """Read a plan. Its rows may have been edited or removed."""
+    """Read a plan. Its rows may have been edited or removed.
+
+    Parameters
+    ----------
+    path
+        An ECSV file from `write_plan`.
+    """
     text = read_text(Path(path))
     if not text.strip():
         raise InputError(f"{path}: not a rescan plan: the file is empty")

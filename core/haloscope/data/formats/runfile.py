@@ -22,7 +22,17 @@ from haloscope.data.run import Origin, Run
 
 @working("Writing")
 def write_run(run: Run, path: str | Path, *, executor: Executor | None = None) -> None:
-    """Write a run to a native run file, a batch at a time, and all or nothing."""
+    """Write a run to a native run file, a batch at a time, and all or nothing.
+
+    Parameters
+    ----------
+    run
+        The spectra and their log.
+    path
+        The HDF5 file to write.
+    executor
+        How to share the work; by default, among this machine's cores.
+    """
     path, executor = Path(path), executor or Executor()
     if path.exists() and any(path.samefile(file) for file in run.origin.files):
         raise InputError(f"{path}: this is an input file, and is not to be overwritten")

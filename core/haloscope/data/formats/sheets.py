@@ -46,7 +46,19 @@ class NotANumberError(InputError):
 
 @attrs.frozen(eq=False)
 class Sheet:
-    """The rows of a table that are not empty, as trimmed text, and their numbers in the file."""
+    """The rows of a table that are not empty, as trimmed text, and their numbers in the file.
+
+    Attributes
+    ----------
+    name
+        What messages call it.
+    rows
+        Each row's cells.
+    lines
+        Each row's number in the file.
+    hidden
+        Whether a workbook hides it.
+    """
 
     name: str
     rows: list[list[str]]
@@ -158,7 +170,13 @@ def _number(cell: str, marks: set[str], place: str) -> float:
 
 
 def read_workbook(path: Path) -> list[Sheet]:
-    """Read every sheet of an xlsx workbook. Formulas give their stored values."""
+    """Read every sheet of an xlsx workbook. Formulas give their stored values.
+
+    Parameters
+    ----------
+    path
+        The file.
+    """
     import zipfile
 
     import openpyxl

@@ -111,7 +111,15 @@ class Candidates(Summarised):
 
 
 def find_candidates(grand: Grand, spec: Spec) -> Candidates:
-    """List the bins at or above the threshold, without their correlated neighbours."""
+    """List the bins at or above the threshold, without their correlated neighbours.
+
+    Parameters
+    ----------
+    grand
+        The grand spectrum.
+    spec
+        The models and settings.
+    """
     threshold = _threshold(grand, spec.search)
     index = peaks(grand.excess, threshold, grand.reach, also=grand.recurrent)
     found = Candidates(
@@ -180,6 +188,13 @@ def expected_candidates(grand: Grand, threshold: float | Array) -> Array:
     It is the number of bins times the chance that one passes Θ and exceeds its neighbours. Given
     that bin's value x, neighbour j is ρ_j x + r_j with r independent of x, so the bin wins when
     x > r_j/(1 − ρ_j) for every j. The average over r uses a fixed random sample.
+
+    Parameters
+    ----------
+    grand
+        The grand spectrum.
+    threshold
+        In σ.
     """
     threshold, reach = np.asarray(threshold, float), grand.reach
     lags = np.delete(np.arange(-reach, reach + 1), reach)

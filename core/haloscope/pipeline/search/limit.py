@@ -259,7 +259,17 @@ def open_bins(grand: Grand, index: Array, clear: float = CLEAR_LINE) -> Array:
 
 
 def set_limit(grand: Grand, candidates: Candidates, spec: Spec) -> Limit:
-    """Return the coupling that gives the target SNR in each bin, with candidates left open."""
+    """Return the coupling that gives the target SNR in each bin, with candidates left open.
+
+    Parameters
+    ----------
+    grand
+        The grand spectrum.
+    candidates
+        Those of `find_candidates`.
+    spec
+        The models and settings.
+    """
     scatter = _scatter(grand, candidates.threshold, spec.search.confidence)
     target = _target(candidates.threshold, spec.search.confidence, scatter)
     squared = np.divide(target, grand.snr, out=np.full(len(grand.snr), np.inf), where=grand.covered)

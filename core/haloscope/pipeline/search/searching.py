@@ -33,7 +33,15 @@ _NEAREST = 3
 
 
 def grand_spectrum(combined: Combined, spec: Spec) -> Grand:
-    """Search a combined spectrum for the spec's lineshape, and measure its noise."""
+    """Search a combined spectrum for the spec's lineshape, and measure its noise.
+
+    Parameters
+    ----------
+    combined
+        The combined spectrum, from `combine`.
+    spec
+        The models and settings.
+    """
     grid, readout = combined.grid, combined.readout
     if spec.method.full_resolution:
         window = full_window(

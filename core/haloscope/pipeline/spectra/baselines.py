@@ -72,7 +72,17 @@ def normalise(selection: Selection, survey: Survey, rows: Array) -> tuple[Spectr
 
 
 def remove_baselines(selection: Selection, survey: Survey, rows: Array) -> Processed:
-    """Return the processed spectra of the run's `rows`."""
+    """Return the processed spectra of the run's `rows`.
+
+    Parameters
+    ----------
+    selection
+        The calibrated run, from `select`.
+    survey
+        What its spectra share, from `survey`.
+    rows
+        The spectra's numbers, from 0.
+    """
     spectra, dead, marks = normalise(selection, survey, rows)
     spec = selection.spec
     unused = guarded_bins(spectra.bad, spec.baseline.buffer)

@@ -46,6 +46,10 @@ class Combination:
         Those of the selection, with the spectra that could not be processed.
     waterfall
         The residuals in groups of spectra and stretches of the band, in σ.
+    combined
+        The combined spectrum.
+    notes
+        What had to be measured, and was not stated.
     """
 
     combined: Combined
@@ -70,7 +74,17 @@ class _Partial:
 
 
 def combine(selection: Selection, survey: Survey, executor: Executor | None = None) -> Combination:
-    """Remove the baselines, rescale, and add every spectrum into the combined spectrum."""
+    """Remove the baselines, rescale, and add every spectrum into the combined spectrum.
+
+    Parameters
+    ----------
+    selection
+        The calibrated run, from `select`.
+    survey
+        What its spectra share, from `survey`.
+    executor
+        How to share the work; by default, among this machine's cores.
+    """
     executor = executor or Executor()
     run, layout = selection.run, selection.layout
     total = Total(selection)

@@ -86,7 +86,15 @@ class _Task:
 
 
 def survey(selection: Selection, executor: Executor | None = None) -> Survey:
-    """Average the spectra in IF, flag interference and find the average baseline."""
+    """Average the spectra in IF, flag interference and find the average baseline.
+
+    Parameters
+    ----------
+    selection
+        The calibrated run, from `select`.
+    executor
+        How to share the work; by default, among this machine's cores.
+    """
     run, rows, settings = selection.run, selection.rows, selection.spec.interference
     half_width = settings.half_width or selection.layout.buffer
     tuning = (run.lowest_frequency / run.bin_width).to_value(u.one)[rows]

@@ -25,8 +25,16 @@ _SMOOTH = 20
 def sensitivity(spectra: Spectra, spec: Spec, blur: Array | None = None) -> Array:
     """Return R^s = P/(kT Δν σ^p): each bin's SNR for a KSVZ axion confined to it (eq. 4).
 
-    A processed bin δ^p/σ^p, divided by this, is the rescaled bin δ^s of eq. 3. `blur` saves
-    working out the spectrometer's response again.
+    A processed bin δ^p/σ^p, divided by this, is the rescaled bin δ^s of eq. 3.
+
+    Parameters
+    ----------
+    spectra
+        A batch of spectra.
+    spec
+        The models and settings.
+    blur
+        The spectrometer's response to a tone, if it is at hand.
     """
     blur = blur_of(spec.spectrometer, spectra.bin_width) if blur is None else blur
     power, temperature = signal_and_noise(spectra, spec)

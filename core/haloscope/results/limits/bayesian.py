@@ -23,6 +23,13 @@ class BayesianUpdate:
     A bin with excess x and expected SNR μ multiplies them by exp(μx − μ²/2), and scans multiply.
     `weighted` and `weight` are Σμx and Σμ² over the scans, at the KSVZ coupling. Every coupling
     here is in units of KSVZ.
+
+    Attributes
+    ----------
+    frequency
+        Each bin's rest frequency, in Hz.
+    weighted, weight
+        Σμx and Σμ² over the scans, at a coupling of 1.
     """
 
     frequency: Quantity
@@ -61,7 +68,18 @@ class BayesianUpdate:
 
 
 def bayesian_update(result: Result) -> BayesianUpdate:
-    """Return the prior update from a result's first scan and all of its rescans."""
+    """Return the prior update from a result's first scan and all of its rescans.
+
+    Parameters
+    ----------
+    result
+        The analysis.
+
+    Returns
+    -------
+    BayesianUpdate
+        The update in each bin that has data.
+    """
     covered = result.grand.covered
     return BayesianUpdate(
         frequency=result.grand.frequency[covered],

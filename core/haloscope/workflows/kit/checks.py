@@ -37,7 +37,20 @@ Outcome = tuple[bool, str]
 
 @working("Checking")
 def check_plugin(name: str, registry: Registry | None = None) -> list[Health]:
-    """Check every experiment and model that a plugin offers. `name` may be an experiment's."""
+    """Check every experiment and model that a plugin offers. `name` may be an experiment's.
+
+    Parameters
+    ----------
+    name
+        As `haloscope plugins` lists it.
+    registry
+        The plugins to use; by default, those installed.
+
+    Returns
+    -------
+    list of Health
+        Each check, whether it passed, and its figures.
+    """
     registry = registry or Registry.installed()
     named = [plugin for plugin in registry.plugins if plugin.name.lower() == name.lower()]
     plugin = named[0] if named else registry.provider("experiment", name.lower())
@@ -63,7 +76,18 @@ def check_plugin(name: str, registry: Registry | None = None) -> list[Health]:
 
 
 def check_lineshape(lineshape: Lineshape) -> list[Health]:
-    """Check that a lineshape's CDF rises from 0 to 1, whatever the units of its arguments."""
+    """Check that a lineshape's CDF rises from 0 to 1, whatever the units of its arguments.
+
+    Parameters
+    ----------
+    lineshape
+        The model.
+
+    Returns
+    -------
+    list of Health
+        Each check, whether it passed, and its figures.
+    """
 
     def normalised() -> Outcome:
         widths = [line_width(lineshape, f * u.GHz) for f in (0.5, 5, 50)]
@@ -77,7 +101,20 @@ def check_lineshape(lineshape: Lineshape) -> list[Health]:
 
 
 def check_baseline(baseline: BaselineFilter, spec: Spec | None = None) -> list[Health]:
-    """Check a filter on the spec's simulated run, or on a plain scan: its masking and response."""
+    """Check a filter on the spec's simulated run, or on a plain scan: its masking and response.
+
+    Parameters
+    ----------
+    baseline
+        The filter.
+    spec
+        A spec with a simulator, if not a plain scan.
+
+    Returns
+    -------
+    list of Health
+        Each check, whether it passed, and its figures.
+    """
     spec = attrs.evolve(spec or load_spec("generic", _BENCH), baseline=baseline)
     name, done = baseline.name, []
 
@@ -100,7 +137,18 @@ def check_baseline(baseline: BaselineFilter, spec: Spec | None = None) -> list[H
 
 
 def check_method(spec: Spec) -> list[Health]:
-    """Check a spec's search method on its simulated run: unit-normal noise, and the SNR."""
+    """Check a spec's search method on its simulated run: unit-normal noise, and the SNR.
+
+    Parameters
+    ----------
+    spec
+        A spec with a simulator, whose ``search.method`` is checked.
+
+    Returns
+    -------
+    list of Health
+        Each check, whether it passed, and its figures.
+    """
     return _check_search(spec.search.method, spec)
 
 
@@ -124,7 +172,18 @@ def _check_search(name: str, spec: Spec) -> list[Health]:
 
 
 def check_experiment(spec: Spec | str | Path) -> list[Health]:
-    """Check an experiment on its simulated run: units, shapes, noise and a recovered injection."""
+    """Check an experiment on its simulated run: units, shapes, noise and a recovered injection.
+
+    Parameters
+    ----------
+    spec
+        A `Spec`, an experiment's name or a TOML file.
+
+    Returns
+    -------
+    list of Health
+        Each check, whether it passed, and its figures.
+    """
     spec = load_spec(spec)
     name, checks = spec.experiment, check_lineshape(spec.lineshape)
     done: list[tuple[Result, int | None]] = []

@@ -20,7 +20,15 @@ _FILES = {
 
 
 def new_plugin(name: str, parent: str | Path = ".") -> Path:
-    """Write an installable plugin for the experiment `name`, to a new folder of that name."""
+    """Write an installable plugin for the experiment `name`, to a new folder of that name.
+
+    Parameters
+    ----------
+    name
+        The experiment's name.
+    parent
+        The folder to write it in.
+    """
     folder, name = Path(parent) / name, name.lower()
     if not re.fullmatch(r"[a-z]([a-z0-9_-]{0,60}[a-z0-9])?", name):
         raise InputError(f"{name!r}: use letters, digits, - and _, starting with a letter")

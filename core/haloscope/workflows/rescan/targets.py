@@ -109,7 +109,24 @@ def time_needed(spec: Spec, target: float, coupling: Array, rate: Array) -> Quan
 
 
 def rescan_time(result: Result, frequency: Quantity, coupling: float, candidates: int) -> Quantity:
-    """Return τ* for one of so many `candidates`, on resonance, at `coupling` times KSVZ."""
+    """Return τ* for one of so many `candidates`, on resonance, at `coupling` times KSVZ.
+
+    Parameters
+    ----------
+    result
+        The analysis.
+    frequency
+        The candidate's, in a unit such as GHz.
+    coupling
+        Over KSVZ; for a dark photon, χ.
+    candidates
+        How many candidates the search has.
+
+    Returns
+    -------
+    Quantity
+        The integration time.
+    """
     spec = rescan_spec(result)
     rate = snr_rate(result, spec, frequency, 0 * u.Hz)
     target = target_snr(spec, candidates, result.grand)
@@ -117,5 +134,13 @@ def rescan_time(result: Result, frequency: Quantity, coupling: float, candidates
 
 
 def rescan_snr(result: Result, candidates: int) -> float:
-    """Return R*_T, the SNR that rescans must reach if the search has so many `candidates`."""
+    """Return R*_T, the SNR that rescans must reach if the search has so many `candidates`.
+
+    Parameters
+    ----------
+    result
+        The analysis.
+    candidates
+        How many candidates the search has.
+    """
     return target_snr(rescan_spec(result), candidates, result.grand)
