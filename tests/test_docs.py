@@ -2,24 +2,35 @@
 
 A page's blocks run in order, in one empty folder. `sh` and `python` blocks are executed, a `text`
 block is the output of the one before it, and a `toml` block that opens with its file's name is
-saved. `console` blocks need a fresh machine, a cluster or the reader's own files.
+saved.
 """
 
 import os
 import re
+import shlex
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 
 import attrs
+import matplotlib
+import nbclient
+import nbformat
 import pytest
 
 import haloscope as hs
-from haloscope.cli.parser import build_parser
 from haloscope.framework import hookspecs
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+RUN = {"sh", "python", "toml"}
+WAITING = """
+import time
+from haloscope.basics.progress import working
+with working("Waiting"):
+    time.sleep(1.5)
+"""
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 # pip installs into the example's own folder, with no network.
 SHELL = """
 haloscope() { "$PYTHON" -m haloscope "$@"; }
@@ -32,36 +43,88 @@ def text_of(name):
 
 
 def blocks(page):
-    return re.findall(r"(?ms)^```(\w*)\n(.*?)^```$", page.read_text(encoding="utf-8"))
+    return re.findall(r"(?ms)^```(\S+)\n(.*?)^```$", page.read_text(encoding="utf-8"))
 
 
+def run_shell(code, cli):
+    """Run haloscope's commands in this process, which is quick, unless the block needs a shell."""
+    lines = [shlex.split(line) for line in code.splitlines()]
+    if all(words[0] == "haloscope" for words in lines):
+        return "".join(cli(*words[1:]) for words in lines)
+    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    environment = os.environ | {"PYTHON": sys.executable, "PYTHONPATH": "site", "PATH": path}
+    done = subprocess.run(
+        ["bash", "-ec", SHELL + code], env=environment, capture_output=True, text=True, check=False
+    )
+    assert done.returncode == 0, code + done.stdout + done.stderr
+    return done.stdout
+
+
+def check_toml(code):
+    """Save a block that names its file. Any other is part of a spec, or of a package's settings."""
+    if name := re.match(r"# (\S+\.toml)\n", code):
+        Path(name[1]).write_text(code, encoding="utf-8")
+    elif "project" not in (table := tomllib.loads(code)):
+        Path("fridge.csv").touch()
+        assert hs.load_spec({"detector": {"magnetic_field": "8 T", "volume": "1 L"}} | table)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "page",
-    [page for page in PAGES if {"sh", "python"} & {kind for kind, _ in blocks(page)}],
-    ids=lambda page: page.name,
+    [page for page in PAGES if RUN & {kind for kind, _ in blocks(page)}],
+    ids=lambda p: p.name,
 )
-def test_the_examples_run(page, tmp_path, measured):
-    environment = os.environ | {"PYTHON": sys.executable, "PYTHONPATH": "site", "MPLBACKEND": "agg"}
+def test_the_examples_run(page, tmp_path, measured, monkeypatch, cli, capsys):
+    monkeypatch.chdir(tmp_path)
+    matplotlib.use("agg")
+    Path("data").mkdir()
     printed = ""
     for kind, code in blocks(page):
+        for folder in re.findall(r"[ \"]data/(\w+)", code):
+            if not Path("data", folder).exists():
+                Path("data", folder).symlink_to(measured(folder))
         if kind == "text":
             assert printed == code
-        elif kind == "toml" and (name := re.match(r"# (\S+\.toml)\n", code)):
-            (tmp_path / name[1]).write_text(code, encoding="utf-8")
-        elif kind in ("sh", "python"):
-            for folder in set(re.findall(r" data/(\w+)", code)):
-                (tmp_path / "data").mkdir(exist_ok=True)
-                (tmp_path / "data" / folder).symlink_to(measured(folder))
-            line = ["bash", "-ec", SHELL + code] if kind == "sh" else [sys.executable, "-c", code]
-            done = subprocess.run(
-                line, cwd=tmp_path, env=environment, capture_output=True, text=True, check=False
-            )
-            assert done.returncode == 0, code + done.stdout + done.stderr
-            printed = done.stdout
+        elif kind == "toml":
+            check_toml(code)
+        elif kind == "sh":
+            printed = run_shell(code, cli)
+        elif kind == "python":
+            capsys.readouterr()
+            exec(code, {"__name__": "__main__"})
+            printed = capsys.readouterr().out
+
+
+def test_no_block_goes_unrun():
+    """The README's two console blocks are run by CI itself, and Sphinx runs its directives."""
+    others = [
+        (p.name, kind)
+        for p in PAGES
+        for kind, _ in blocks(p)
+        if kind not in {*RUN, "text"} and kind[0] != "{"
+    ]
+    assert others == [("README.md", "console")] * 2
+
+
+@pytest.mark.slow
+def test_the_notebook_finds_its_bad_spectrum_and_its_axion(tmp_path):
+    notebook = nbformat.read(ROOT / "docs" / "tutorial.ipynb", 4)
+    notebook.cells.append(nbformat.v4.new_code_cell(WAITING))
+    nbclient.execute(notebook, cwd=tmp_path, timeout=300)
+    printed = "".join(
+        out.get("text", "") for cell in notebook.cells for out in cell.get("outputs", [])
+    )
+    assert "Bad spectra: [37]" in printed
+    assert re.findall(r"(\S+)\d GHz is persistent", printed) in (["4.20170"], ["4.20169"])
+    assert (tmp_path / "limit.pdf").is_file()
+    assert [out.data["text/plain"] for out in notebook.cells[-1].outputs] == [
+        ""
+    ]  # shown and cleared
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_links_lead_somewhere_and_commands_parse(page):
+def test_links_lead_somewhere(page):
     text = page.read_text(encoding="utf-8")
     for name, anchor in re.findall(r"\]\((?!http)([^#)]*)#?([^)]*)\)", text):
         target = page.parent / name if name else page
@@ -69,23 +132,31 @@ def test_links_lead_somewhere_and_commands_parse(page):
         if anchor:
             headings = re.findall(r"(?m)^#+ (.*)", target.read_text(encoding="utf-8"))
             assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
-    for kind, code in blocks(page):
-        for command in re.findall(r"(?m)^haloscope (.*)", code) if kind == "console" else []:
-            build_parser().parse_args(command.split())
 
 
 def test_the_public_api_is_listed_and_documented():
     listed = re.findall(r"`(\w+)`", text_of("architecture.md").partition("| For | Names |")[2])
     assert sorted(listed) == sorted(hs.__all__)
     assert [name for name in hs.__all__ if not getattr(hs, name).__doc__] == []
-    assert [name for name in hs.figures.__all__ if f"`{name}`" not in text_of("searches.md")] == []
+    assert [name for name in hs.figures.__all__ if f"`{name}`" not in text_of("report.md")] == []
 
 
 def test_every_hook_spec_key_and_summary_key_is_described():
     hooks = [name for name in vars(hookspecs) if name.startswith("haloscope_")]
     assert [name for name in hooks if f"`{name}`" not in text_of("plugins.md")] == []
     spec = hs.load_spec("haystac")
-    tables = ("detector", "halo", "theory", "band", "interference", "search", "rescan", "blind")
+    tables = (
+        "detector",
+        "halo",
+        "theory",
+        "band",
+        "interference",
+        "search",
+        "rescan",
+        "blind",
+        "site",
+        "log",
+    )
     keys = [f"{table}.{key}" for table in tables for key in attrs.asdict(getattr(spec, table))]
     assert [key for key in keys if f"`{key}`" not in text_of("spec.md")] == []
     summary = hs.summarise(hs.read_result(ROOT / "tests" / "fixtures" / "version-1"))

@@ -41,7 +41,7 @@ NAMES = {
     """,
     "figures": """
     average_baseline candidate candidates_against_threshold curve veto cuts
-    grand_spectrum histogram limit
+    grand_spectrum histogram history waterfall limit
     noise_against_time parameter spectrum transfer_function
     """,
     "physics": """

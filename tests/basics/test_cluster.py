@@ -10,9 +10,11 @@ import time
 import numpy as np
 import pytest
 
+import bench
 import haloscope as hs
 
 distributed = pytest.importorskip("distributed")
+pytestmark = pytest.mark.slow
 
 
 @pytest.fixture(scope="module")
@@ -54,6 +56,19 @@ def cluster(tmp_path_factory):
 def test_a_cluster_gives_the_same_result(cli, cluster, file, local, tmp_path):
     cli("run", "haystac", file, "--out", tmp_path, "--scheduler", cluster[0], "--no-report")
     np.testing.assert_allclose(hs.read_result(tmp_path).grand.excess, local.grand.excess, atol=2e-3)
+
+
+def test_a_cluster_makes_the_same_spectra_from_samples(cluster, tmp_path):
+    for seed in range(3):
+        volts = np.random.default_rng(seed).normal(0, 300, 10**5)
+        volts[5000:5100] *= 10
+        volts.astype("<i2").tofile(tmp_path / f"{seed}.bin")
+    (tmp_path / "t.csv").write_text("file,local_oscillator [GHz]\n0.bin,5\n1.bin,5\n2.bin,5\n")
+    reader = {"name": "samples", "format": "int16", "sample_rate": "1 MHz", "segment": 256}
+    spec = bench.spec(reader=reader)
+    far = hs.read_run(spec, tmp_path / "t.csv", executor=hs.Executor(scheduler=cluster[0]))
+    np.testing.assert_array_equal(far.power, hs.read_run(spec, tmp_path / "t.csv").power)
+    assert far.log["burst_segments"].value.tolist() == [1, 1, 1]
 
 
 def test_a_worker_killed_mid_run_changes_nothing(cluster, file, local):

@@ -57,7 +57,7 @@ class CavityFit:
 def fit_cavity(frequency: Quantity, response: Array, kind: str, *, workers: int = 1) -> CavityFit:
     """Fit S = exp(−2πiτν) [B(ν) + D/(1 + 2iQ_L(ν − ν_c)/ν_c)] to each sweep.
 
-    B is a sloping background and τ the cable's delay. With d = |D/B(ν_c)|, a reflection sweep
+    B is a sloping background and τ the cable's delay. With d = ``|D/B(ν_c)|``, a reflection sweep
     gives β = d/(2 − d), so that over- and undercoupling differ, and a notch gives β = d/(1 − d).
     A mismatched line turns a notch's circle, so there d is the real part of −D/B (Khalil et al.,
     arXiv:1108.3117).

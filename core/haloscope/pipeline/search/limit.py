@@ -124,7 +124,7 @@ class Limit(Summarised):
 
     @property
     def ksvz(self) -> Array:
-        """The limit on |g_γ| over its KSVZ value (eq. 37); infinite where nothing is excluded."""
+        """The limit on g_γ over its KSVZ value (eq. 37); infinite where nothing is excluded."""
         if self.dark_photon:
             raise SpecError("this is a dark-photon search: its limit is chi, and has no KSVZ value")
         return self.bound
@@ -142,12 +142,12 @@ class Limit(Summarised):
 
     @property
     def g_agg(self) -> Quantity:
-        """The limit on |g_aγγ|; infinite where nothing is excluded."""
+        """The limit on g_aγγ; infinite where nothing is excluded."""
         return self.ksvz * ksvz_coupling(self.frequency, self.qcd_scale)
 
     @property
     def band(self) -> tuple[Quantity, Quantity]:
-        """The limit on |g_aγγ| or χ, less and plus its uncertainty."""
+        """The limit on g_aγγ or χ, less and plus its uncertainty."""
         coupling = self.physical(self.bound)
         return coupling * (1 - self.uncertainty), coupling * (1 + self.uncertainty)
 
@@ -163,7 +163,7 @@ class Limit(Summarised):
         return float(excluded.mean()) if excluded.size else float("inf")
 
     def relative_to(self, model: str) -> Array:
-        """Return the limit on |g_γ| in units of ``"KSVZ"`` or ``"DFSZ"``."""
+        """Return the limit on g_γ in units of ``"KSVZ"`` or ``"DFSZ"``."""
         return self.ksvz * BENCHMARKS["KSVZ"] / BENCHMARKS[model]
 
     def at_density(self, density: Quantity) -> "Limit":

@@ -43,7 +43,7 @@ class Curve(Summarised):
     Attributes
     ----------
     mass, coupling
-        The limit: |g_aγγ| with its unit, or a pure number. It is infinite where nothing is
+        The limit: g_aγγ with its unit, or a pure number. It is infinite where nothing is
         excluded.
     column, name
         What the coupling is called in the format of AxionLimits, and in a table.
