@@ -3,7 +3,7 @@
 import numpy as np
 
 from haloscope.basics.arrays import Array
-from haloscope.basics.numerics import savgol
+from haloscope.basics.numerics import kernels, savgol
 from haloscope.basics.numerics.noise import SKEWED, score_of
 from haloscope.basics.numerics.robust import median_spread
 from haloscope.basics.numerics.runs import runs, widen
@@ -63,9 +63,12 @@ def _flag(mean: Array, sigma: float, settings: Interference, half_width: int, de
 
 
 def at_several_settings(
-    found: Array, sums: Array, weights: Array, half_width: int, degree: int
+    found: Array, sums: Array, weights: Array, correlation: Array, half_width: int, degree: int
 ) -> Array:
-    """Return the features that stay significant without their strongest set of LO settings."""
+    """Return the features that stay significant without their strongest set of LO settings.
+
+    `correlation` is that of the bins' noise, by lag.
+    """
     sums, weights = sums[weights > 0], weights[weights > 0]
     kept = np.zeros_like(found)
     if len(weights) < 2 or not found.any():
@@ -77,7 +80,8 @@ def at_several_settings(
         feature = excess[:, start:stop]
         total = weights @ feature
         shape = np.where(np.abs(total) >= np.abs(total).max() / 2, np.sign(total), 0)
-        height = feature @ shape / np.sqrt(np.count_nonzero(shape) or 1)
+        variance = kernels.autocorrelation(shape, len(correlation) // 2) @ correlation
+        height = feature @ shape / np.sqrt(variance or 1)
         rest = np.arange(len(weights)) != (height * np.sqrt(weights)).argmax()
         least = max(_SUPPORT / np.sqrt(weights[rest].sum()), _LEAST_SHARE * height.max())
         kept[start:stop] = np.average(height[rest], weights=weights[rest]) > least

@@ -161,7 +161,9 @@ def _interference(task: _Task, sums: Array, weights: Array) -> tuple[Array, Arra
         found = find_features(sums.sum(axis=1), weights.sum(axis=1), settings, *smoothing)
     if not settings.flag_bins:
         return found, none, ()
-    flagged = at_several_settings(found, sums.sum(axis=0), weights.sum(axis=0), *smoothing)
+    flagged = at_several_settings(
+        found, sums.sum(axis=0), weights.sum(axis=0), task.selection.readout.correlation, *smoothing
+    )
     found_away = found & ~_on_cavity(task)
     flagged &= found_away
     if np.count_nonzero(weights.sum(axis=0)) == 1:
