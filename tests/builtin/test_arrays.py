@@ -230,3 +230,35 @@ def test_the_real_admx_spectra_go_through_generic(measured):
     result = hs.analyse(hs.load_spec("generic", settings), folder / "spectra")
     assert (result.scan.used.sum(), result.trusted) == (25, True)
     assert result.grand.snr.max() == pytest.approx(plugin.grand.snr.max(), rel=0.15)
+
+
+def test_a_group_for_each_step_and_a_log_with_its_own_labels(tmp_path):
+    made = bench.make_run(spectra=12, bins=2000)
+    with h5py.File(tmp_path / "run.h5", "w") as file:
+        file["if_kHz"] = 0.1 * np.arange(2000)
+        for i in range(12):
+            step = file.create_group(f"scans/step_{i}")
+            step["psd_dBm"] = 10 * np.log10(made.power[i])
+            step.attrs["lo_Hz"] = made.log["first_frequency"][i].value
+            step.attrs["f0_Hz"] = made.log["cavity_frequency"][i].value
+            step.attrs["start"] = f"2025-03-04T10:{5 * i:02}:00Z"
+    (tmp_path / "log.csv").write_text(
+        "Timestamp,Noise (mK),Magnet (T)\n04/03/2025 11:00,800,7.9\n04/03/2025 12:00,860,7.9\n"
+    )
+    text = hs.inspect_files([tmp_path / "run.h5", tmp_path / "log.csv"])
+    table = tomllib.loads(text[text.index("experiment =") :])
+    assert (table["reader"]["sideband"], table["log"]["dates"]) == ("upper", "?")
+    table["detector"] = {"magnetic_field": "9 T", "volume": "1 L"}
+    table["log"] |= {
+        "dates": "day-first",
+        "time_zone": "Europe/Rome",
+        "columns": {"system_temperature": "Noise", "magnetic_field": "Magnet (T)"},
+    }
+    run = hs.read_run(hs.load_spec(table), tmp_path / "run.h5")
+    np.testing.assert_allclose(run.power[np.arange(12), slice(0, 2000)], made.power)
+    assert u.allclose(run.log["first_frequency"], made.log["first_frequency"], rtol=1e-12)
+    assert run.log["system_temperature"].to_value("mK") == pytest.approx(800 + 5 * np.arange(12))
+    assert run.log["magnetic_field"][0] == 7.9 * u.T
+    one = hs.load_spec(table).reader
+    one = attrs.evolve(one, power=one.power.replace("*", "0"), columns={})
+    assert "of 12 such arrays" in one.read([tmp_path / "run.h5"]).origin.notes[0]

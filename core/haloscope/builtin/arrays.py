@@ -1,5 +1,6 @@
 """The reader of named arrays, in HDF5, npz, MATLAB and ROOT files."""
 
+import re
 from collections.abc import Mapping, Sequence
 from fnmatch import fnmatchcase
 from pathlib import Path
@@ -17,7 +18,7 @@ from haloscope.data import labels
 from haloscope.data.arrays import Linear, per_spectrum
 from haloscope.data.axes import row_axes
 from haloscope.data.formats import headers
-from haloscope.data.formats.containers import SUFFIXES, Entry, open_container
+from haloscope.data.formats.containers import SUFFIXES, Entry, numbered_alike, open_container
 from haloscope.data.formats.folders import find_files
 from haloscope.data.formats.sheets import bracketed
 from haloscope.data.joins import join_runs, settled
@@ -31,8 +32,9 @@ Entries = Mapping[str, Entry]
 class ArrayReader(Reader):
     """Files that each hold one spectrum or many.
 
-    A name may end in its unit, as in ``"spectra/freq [MHz]"``, and may hold a ``*`` that matches
-    one array in each file.
+    A name may end in its unit, as in ``"spectra/freq [MHz]"``, and may hold a ``*``. If that of
+    `power` matches several arrays in a file, each is read, and a ``*`` in any other name then
+    stands for the same text.
 
     Attributes
     ----------
@@ -59,8 +61,32 @@ class ArrayReader(Reader):
         runs = []
         for path in find_files(paths, SUFFIXES, "files of arrays"):
             with open_container(path) as entries:
-                runs.append(self._read_file(path, entries))
+                runs += self._read_steps(path, entries)
         return join_runs(runs)
+
+    def _read_steps(self, path: Path, entries: Entries) -> list[Run]:
+        """Return a run for each array of power that the spec's name matches."""
+        name = bracketed(self.power)[0].strip("/")
+        pattern = re.compile(re.escape(name).replace(r"\*", "([^/]*)"))
+        steps = [m[1] for key in entries if name.count("*") == 1 and (m := pattern.fullmatch(key))]
+        if len(steps) < 2:
+            run = self._read_file(path, entries)
+            return [
+                attrs.evolve(run, origin=attrs.evolve(run.origin, notes=_unread(name, entries)))
+            ]
+        runs: list[Run] = []
+        for step in sorted(steps, key=lambda text: re.sub(r"\d+", lambda m: m[0].zfill(20), text)):
+            run = attrs.evolve(
+                self,
+                power=self.power.replace("*", step),
+                frequency=self.frequency and self.frequency.replace("*", step),
+                columns={key: text.replace("*", step) for key, text in self.columns.items()},
+            )._read_file(path, entries)
+            label = f"{path.name}, {name.replace('*', step)}"
+            origin = attrs.evolve(run.origin, name=label, files=() if runs else run.origin.files)
+            runs.append(attrs.evolve(run, origin=origin))
+        whole = join_runs(runs)
+        return [attrs.evolve(whole, origin=attrs.evolve(whole.origin, name=path.name))]
 
     def _read_file(self, path: Path, entries: Entries) -> Run:
         entry, unit = _find(entries, self.power, "reader.power")
@@ -154,6 +180,16 @@ class ArrayReader(Reader):
                 'say which with reader.spectra_in = "rows" or "columns"'
             )
         return options[0]
+
+
+def _unread(name: str, entries: Entries) -> tuple[str, ...]:
+    """Return a warning if the power is one of many numbered arrays, and the rest are not read."""
+    pattern, alike = numbered_alike(name, entries)
+    if len(alike) < 2:
+        return ()
+    return (
+        f'Only {name!r} is read, of {len(alike)} such arrays; "{pattern}" would read them all.',
+    )
 
 
 def _is_axis(rows: Any) -> bool:

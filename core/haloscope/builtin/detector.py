@@ -21,7 +21,8 @@ def _constants(run: Run, section: str, values: dict[str, Quantity | float | None
         if value is None and name not in run.log:
             raise InputError(
                 f"{run.origin.name}: there is no column {name!r}; add one, or give every "
-                f"spectrum the same value with the spec key {section}.{name}"
+                f"spectrum the same value with the spec key {section}.{name}. If a side log has "
+                "it under another label, name that in log.columns"
             )
         if value is not None and name in run.log:
             raise InputError(
@@ -36,7 +37,10 @@ def _ignored(run: Run) -> Iterator[str]:
     """Warn of columns that look as if they set the signal power, and do not."""
     for name, column in run.log.items():
         if column.unit.is_equivalent(u.T) and "magnetic_field" not in run.log:
-            yield f"The column {name!r} is not used; did you mean 'magnetic_field'?"
+            yield (
+                f"The column {name!r} is not used, and the limit takes the spec's field; did you "
+                "mean 'magnetic_field'? For a side log, log.columns can say so."
+            )
         elif column.unit.is_equivalent(u.L) or name in ("volume", "efficiency"):
             yield f"The column {name!r} is not used; the limit takes the spec's [detector] value."
 

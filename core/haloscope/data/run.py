@@ -272,6 +272,9 @@ class Run(Summarised):
                 for row in rows[~((values[rows] >= low) & (values[rows] <= high))].tolist():
                     limits = f"it must lie between {low:g} and {high:g} {unit}".strip()
                     why = f"{name} is {self.log[name][row]:g}, which cannot be; {limits}"
+                    why += ". If the frequencies are IF, set reader.sideband" * (
+                        name == "first_frequency"
+                    )
                     found.setdefault(
                         row, f"there is no value for {name}" if np.isnan(values[row]) else why
                     )

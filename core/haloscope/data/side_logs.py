@@ -11,7 +11,7 @@ from astropy.units import Quantity
 
 from haloscope.basics.arrays import Array
 from haloscope.basics.errors import InputError
-from haloscope.data.formats.logtable import LogTable, read_table
+from haloscope.data.formats.logtable import LogTable, Style, read_table
 from haloscope.data.run import Run
 from haloscope.data.times import time_text
 
@@ -20,10 +20,16 @@ _LONG_GAP = 5
 
 
 def with_side_logs(
-    run: Run, files: Sequence[Path], header: Sequence[str], longest_gap: Quantity | None
+    run: Run, files: Sequence[Path], style: Style, longest_gap: Quantity | None
 ) -> Run:
     """Return the run with the columns of tables that name its files, or that cover its times."""
-    tables = [(path, read_table(path, ("file", "time"), header)) for path in files]
+    tables = [(path, read_table(path, ("file", "time"), style)) for path in files]
+    for name, label in style.columns.items():
+        if not any(name in table.names for _, table in tables):
+            raise InputError(
+                f"log.columns.{name}: there is no column {label!r} in {files[0].name}, only "
+                f"{', '.join(tables[0][1].sheet.rows[0])}"
+            )
     found: dict[str, Quantity] = {}
     notes: list[str] = []
     # A table that is joined by name may supply the times that another is joined by.

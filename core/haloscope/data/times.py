@@ -4,6 +4,7 @@ import datetime as dt
 import re
 from collections.abc import Sequence
 from typing import Any
+from zoneinfo import ZoneInfo
 
 import astropy.units as u
 import numpy as np
@@ -51,9 +52,16 @@ def as_time(values: Any, place: str = "time") -> Quantity:
     return parse_times(texts, [place] * len(texts)).reshape(array.shape)
 
 
-def parse_times(texts: Sequence[str], places: Sequence[str]) -> Quantity:
-    """Return the times that some cells hold, with NaN for those that are empty."""
-    seconds, order = np.full(len(texts), np.nan), _day_or_month_first(texts)
+def parse_times(
+    texts: Sequence[str], places: Sequence[str], order: str | None = None, zone: str | None = None
+) -> Quantity:
+    """Return the times that some cells hold, with NaN for those that are empty.
+
+    `order` is ``"day-first"`` or ``"month-first"``, and `zone` is that of times that state none.
+    A local time that comes twice, when the clocks go back, is NaN too.
+    """
+    seconds, order = np.full(len(texts), np.nan), order or _day_or_month_first(texts)
+    local = ZoneInfo(zone) if zone else dt.UTC
     for i, (text, place) in enumerate(zip(texts, places, strict=True)):
         if text.strip().lower() not in ("", "nan", "nat", "none"):
             try:
@@ -62,7 +70,11 @@ def parse_times(texts: Sequence[str], places: Sequence[str]) -> Quantity:
                 raise InputError(
                     f"{place}: {text!r} is not a time such as 2024-03-01T14:30:00Z: {error}"
                 ) from None
-            seconds[i] = moment.replace(tzinfo=moment.tzinfo or dt.UTC).timestamp()
+            first, second = (
+                moment.replace(tzinfo=moment.tzinfo or local, fold=fold).timestamp()
+                for fold in (0, 1)
+            )
+            seconds[i] = first if first == second else np.nan
     return seconds << u.s
 
 
@@ -105,9 +117,9 @@ def _day_or_month_first(texts: Sequence[str]) -> str:
     """Return which comes first in dates that end with their year, if any of them shows it."""
     for match in filter(None, (_YEAR_LAST.fullmatch(text.strip()) for text in texts)):
         if match[2] == "." or int(match[1]) > 12:
-            return "day"
+            return "day-first"
         if int(match[3]) > 12:
-            return "month"
+            return "month-first"
     return ""
 
 
@@ -117,8 +129,11 @@ def _iso(text: str, order: str) -> str:
         text = f"{match[5]}-{_MONTHS.index(name) + 1}-{match[1] or match[4]}{match[6]}"
     if match := _YEAR_LAST.fullmatch(text):
         if not order:
-            raise ValueError("its day and its month could be either way round")
-        day, month = (match[1], match[3]) if order == "day" else (match[3], match[1])
+            raise ValueError(
+                "its day and its month could be either way round; for a side log, log.dates can "
+                "say which"
+            )
+        day, month = (match[1], match[3]) if order == "day-first" else (match[3], match[1])
         text = f"{match[4]}-{month}-{day}{match[5]}"
     if not (match := _YEAR_FIRST.fullmatch(text)):
         return text

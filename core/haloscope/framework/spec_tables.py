@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from statistics import NormalDist
 from typing import Any
+from zoneinfo import ZoneInfo
 
 import astropy.units as u
 import attrs
@@ -13,6 +14,7 @@ from haloscope.basics.errors import SpecError
 from haloscope.basics.fields import setting
 from haloscope.basics.units import as_quantity, number_and_unit, parse_unit
 from haloscope.data import labels
+from haloscope.data.formats.logtable import Style
 from haloscope.framework.models import BaselineFilter, Cut
 
 MAX_WINDOW = 2000
@@ -78,6 +80,11 @@ class SideLogs:
         Tables that are joined on their column ``file``, or else interpolated in ``time``.
     header
         The labels of the columns, for a table that has none of its own.
+    columns
+        For any column of the run's log, the label that it has in those tables.
+    dates, time_zone
+        Whether their dates are ``"day-first"`` or ``"month-first"``, if no row shows it; and the
+        zone of times that state none, as in ``"Europe/Rome"``, if it is not UTC.
     max_gap
         The longest gap in time that is bridged; by default, five of the table's usual steps.
     constants
@@ -86,13 +93,29 @@ class SideLogs:
 
     files: tuple[Path, ...] = ()
     header: tuple[str, ...] = ()
+    columns: Mapping[str, str] = attrs.field(factory=dict, hash=False)
+    dates: str | None = setting(None, choices=("day-first", "month-first"))
+    time_zone: str | None = None
     max_gap: Quantity | None = setting(None, unit="s", above=0)
     constants: Mapping[str, Any] = attrs.field(factory=dict, hash=False)
 
     def __attrs_post_init__(self) -> None:
-        self.columns()
+        self.constant_columns()
+        try:
+            ZoneInfo(self.time_zone) if self.time_zone else None
+        except (KeyError, ValueError, OSError):
+            raise SpecError(
+                f'time_zone: {self.time_zone!r} is not a known zone such as "Europe/Rome"'
+            ) from None
 
-    def columns(self) -> dict[str, Quantity]:
+    @property
+    def style(self) -> Style:
+        """How the tables are to be read."""
+        return Style(
+            header=self.header, columns=self.columns, dates=self.dates, time_zone=self.time_zone
+        )
+
+    def constant_columns(self) -> dict[str, Quantity]:
         """Return the constants as quantities, by their columns' names."""
         found = {}
         for key, value in self.constants.items():
@@ -161,6 +184,8 @@ class Interference:
         The cut in each processed spectrum, in σ.
     max_dwell
         The average baseline is left out if more than this share of the exposure has one LO.
+    max_noise
+        A spectrum is cut if its noise is over this many times that of the others.
     """
 
     flag_bins: bool = True
@@ -172,6 +197,7 @@ class Interference:
     degree: int = setting(10, at_least=0, at_most=30)
     outlier_threshold: float = setting(6.0, at_least=3)
     max_dwell: float = setting(0.125, at_least=0, at_most=0.25)
+    max_noise: float = setting(1.5, at_least=1.2)
 
 
 def _as_name(text: str) -> str:

@@ -247,7 +247,7 @@ def _probes(spec: Spec, frequencies: Quantity) -> list[_Probe]:
 
 def _from_constants(spec: Spec, frequency: Quantity) -> _Probe:
     line = line_width(spec.lineshape, frequency)
-    constants = spec.log.columns()
+    constants = spec.log.constant_columns()
     loaded_q = getattr(spec.power, "loaded_q", None) or float(constants.get("loaded_q", np.inf))
     width, reach = line / _BINS_A_LINE, _REACH * max(frequency / loaded_q, line)
     width = max(

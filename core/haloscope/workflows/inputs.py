@@ -73,8 +73,8 @@ def completed(run: Run, spec: Spec) -> Run:
     if files := [
         path for path in spec.log.files if path.name not in joined and not run.origin.simulated
     ]:
-        run = with_side_logs(run, files, spec.log.header, spec.log.max_gap)
-    if constants := spec.log.columns():
+        run = with_side_logs(run, files, spec.log.style, spec.log.max_gap)
+    if constants := spec.log.constant_columns():
         run = with_constants(run, constants)
     run = settled(run)
     if np.isnan(run.log["first_frequency"]).all():

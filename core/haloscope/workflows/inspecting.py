@@ -15,10 +15,10 @@ from haloscope.basics.progress import working
 from haloscope.basics.units import frequency_unit_in
 from haloscope.data import labels
 from haloscope.data.formats import hdf5
-from haloscope.data.formats.containers import SUFFIXES, Entry, open_container
+from haloscope.data.formats.containers import SUFFIXES, Entry, numbered_alike, open_container
 from haloscope.data.formats.delimited import read_columns, read_sheet
 from haloscope.data.formats.limitfile import read_curve
-from haloscope.data.formats.logtable import read_table
+from haloscope.data.formats.logtable import Style, read_table
 from haloscope.data.formats.planfile import read_plan
 from haloscope.data.formats.runfile import open_run
 from haloscope.data.formats.spectrumfile import read_spectrum
@@ -27,6 +27,8 @@ from haloscope.results.resultfile import read_result
 from haloscope.results.summary import headline, summarise
 
 _MOST_ENTRIES, _FEWEST_BINS = 60, 8
+# Fewer numbered arrays than this may be channels, and not the steps of a scan.
+_FEWEST_STEPS = 5
 # What the generic experiment needs of each spectrum, with an example of each.
 _NEEDED = {
     "cavity_frequency": '"4.2 GHz"',
@@ -37,7 +39,11 @@ _NEEDED = {
     "integration_time": '"600 s"',
 }
 # Words in an array's name that suggest a column, where the name is none of the usual symbols.
-_HINTS = {"loaded_q": r"(^|[/_])q$", "system_temperature": r"sys.*temp|noise.*temp"}
+_HINTS = {
+    "loaded_q": r"(^|[/_])q$",
+    "system_temperature": r"sys.*temp|noise.*temp",
+    "time": r"(^|/)start$",
+}
 
 
 @attrs.define
@@ -63,13 +69,20 @@ def inspect_files(paths: Iterable[str | Path]) -> str:
         results or plans.
     """
     seen = _Seen()
+    errors: list[InputError] = []
     for path in map(Path, [paths] if isinstance(paths, str | Path) else paths):
         if not path.is_file():
             raise InputError(
                 f"{path}: " + ("name the files in this folder" if path.is_dir() else "no such file")
             )
         seen.lines.append(f"{path}:")
-        _describe(path, seen)
+        try:
+            _describe(path, seen)
+        except InputError as error:
+            errors.append(error)
+            seen.say(f"Cannot be read: {error}")
+    if errors and len(errors) == sum(not line.startswith(" ") for line in seen.lines):
+        raise errors[0]
     if "averages" in seen.columns:
         seen.columns.add("integration_time")
     missing = [
@@ -101,9 +114,8 @@ def _describe(path: Path, seen: _Seen) -> None:
         except HaloscopeError as error:
             errors[reader] = str(error).removeprefix(f"{path}: ")
     if "no header row" not in errors[_table] or path.suffix.lower() == ".npy":
-        raise InputError(
-            f"{path}: {errors[_spectrum if path.suffix.lower() == '.npy' else _table]}"
-        )
+        cause = errors[_spectrum if path.suffix.lower() == ".npy" else _table]
+        raise InputError(cause if cause.startswith(str(path)) else f"{path}: {cause}")
     seen.say(
         f"{len(read_columns(path).values)} rows of numbers, the last of them: "
         f"{' | '.join(read_sheet(path).rows[-1])}"
@@ -138,7 +150,14 @@ def _plan(path: Path, seen: _Seen) -> None:
 
 def _table(path: Path, seen: _Seen) -> None:
     table = read_table(path, ("file", "time"))
-    columns, faults = table.columns()
+    try:
+        columns, faults = table.columns()
+    except InputError as error:
+        if "log.dates" not in str(error):
+            raise
+        columns, faults = attrs.evolve(table, style=Style(dates="day-first")).columns()
+        seen.spec.setdefault("log", {})["dates"] = "?"
+        seen.say('Ambiguous: in place of the ? in log.dates, write "day-first" or "month-first"')
     if (
         "file" in table.names
         and (path.parent / table.texts("file")[0]).is_file()
@@ -156,7 +175,9 @@ def _table(path: Path, seen: _Seen) -> None:
         values = columns.get(name, np.zeros(0) * u.one)
         values = values[np.isfinite(values)]
         extent = f"{values.min().value:.10g} to {values.max():.10g}" if values.size else "text"
-        seen.say(f"{table.sheet.rows[0][place]!r} is {name}: {extent}")
+        known = name in (*labels.UNITS, *labels.FILE_COLUMNS, "time")
+        use = f"is {name}" if known else f"is kept as {name}, which the limit does not use"
+        seen.say(f"{table.sheet.rows[0][place]!r} {use}: {extent}")
     for fault in faults:
         seen.say(f"Bad cell: {fault}")
     seen.columns |= set(columns)
@@ -206,6 +227,7 @@ def _sweep(path: Path, seen: _Seen) -> None:
 
 def _arrays(path: Path, seen: _Seen) -> None:
     with open_container(path) as entries:
+        entries = _one_of_each(entries, seen)
         for name, entry in list(entries.items())[:_MOST_ENTRIES]:
             one = np.prod(entry.shape) == 1 and entry.dtype.kind in "fiuSU"
             value = f" = {entry.load().item()!r}" if one else f", shape {entry.shape}"
@@ -213,6 +235,22 @@ def _arrays(path: Path, seen: _Seen) -> None:
         if len(entries) > _MOST_ENTRIES:
             seen.say(f"and {len(entries) - _MOST_ENTRIES} more")
         seen.spec["reader"] = {"name": "arrays", **_guess_reader(entries, seen)}
+
+
+def _one_of_each(entries: dict[str, Entry], seen: _Seen) -> dict[str, Entry]:
+    """Return the entries with a star in the place of many numbered steps, and one step's arrays."""
+    found, left, most = {}, dict(entries), 1
+    while left:
+        name = next(iter(left))
+        pattern, alike = numbered_alike(name, left)
+        steps = alike if len(alike) >= _FEWEST_STEPS else [name]
+        found[pattern if steps[1:] else name] = left[name]
+        most = max(most, len(steps))
+        for step in steps:
+            del left[step]
+    if most > 1:
+        seen.say(f"A star stands for {most} numbered steps, of which one is shown")
+    return found
 
 
 def _column(name: str) -> str:
@@ -235,7 +273,8 @@ def _guess_reader(entries: dict[str, Entry], seen: _Seen) -> dict[str, Any]:
     }
     axes = [name for name in shapes if _is_even(entries[name])]
     power, *others = [name for name in shapes if name not in axes] or ["?"]
-    shape, reader = shapes.get(power, ()), {"power": power}
+    in_decibels = re.search(r"(?<![a-z])dbm?(?![a-z])", power, re.IGNORECASE)
+    shape, reader = shapes.get(power, ()), {"power": f"{power} [dBm]" if in_decibels else power}
     if rivals := [name for name in others if shapes[name] == shape]:
         seen.say(
             f"Ambiguous: the power may be {power} or {' or '.join(rivals)}; reader.power chooses"
@@ -256,7 +295,15 @@ def _guess_reader(entries: dict[str, Entry], seen: _Seen) -> dict[str, Any]:
         if (known := _column(name))
     }
     seen.columns |= set(columns)
+    if axes and "local_oscillator" in columns and _is_baseband(axes[0], entries[axes[0]]):
+        reader["sideband"] = "upper"
+        seen.say('Ambiguous: the frequencies look like IF; if RF falls as they rise, write "lower"')
     return {**reader, "columns": columns}
+
+
+def _is_baseband(name: str, entry: Entry) -> bool:
+    first = entry.rows()[np.zeros(1, int), slice(0, 1)]
+    return bool(re.search(r"(^|[/_])if([/_]|$)|offset", name.lower()) or first.min() <= 0)
 
 
 def _is_even(entry: Entry) -> bool:

@@ -1,9 +1,10 @@
 """Files of named arrays: HDF5, numpy's npz, MATLAB's mat and ROOT."""
 
 import contextlib
+import re
 import zipfile
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -65,6 +66,17 @@ def open_container(path: Path) -> Iterator[dict[str, Entry]]:
         raise InputError(str(error) if str(path) in str(error) else f"{path}: {error}") from None
     except (OSError, ValueError, EOFError, KeyError, zipfile.BadZipFile) as error:
         raise InputError(f"{path}: the file is truncated or damaged: {error}") from None
+
+
+def numbered_alike(name: str, entries: Collection[str]) -> tuple[str, list[str]]:
+    """Return a name with a star for the number that most sets it apart, and the names that fit."""
+    best: tuple[str, list[str]] = name, [name]
+    for number in re.finditer(r"\d+", name):
+        before, after = name[: number.start()], name[number.end() :]
+        pattern = re.compile(rf"{re.escape(before)}\d+{re.escape(after)}")
+        if len(alike := list(filter(pattern.fullmatch, entries))) > len(best[1]):
+            best = f"{before}*{after}", alike
+    return best
 
 
 def _held(value: Any) -> Entry:

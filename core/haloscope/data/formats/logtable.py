@@ -2,7 +2,7 @@
 
 import contextlib
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import zip_longest
 from pathlib import Path
 
@@ -25,12 +25,31 @@ _TOP = 200
 _TOTAL = re.compile(r"(grand )?(totals?|sum|mean|average):?", re.IGNORECASE)
 
 
+@attrs.frozen(kw_only=True)
+class Style:
+    """What a table does not say itself. The attributes are the keys of a spec's ``[log]``."""
+
+    header: Sequence[str] = ()
+    columns: Mapping[str, str] = attrs.field(factory=dict)
+    dates: str | None = None
+    time_zone: str | None = None
+
+    def renamed(self, label: str) -> str:
+        """Return a label under the name that `columns` gives it, with its unit."""
+        for name, own in self.columns.items():
+            if labels.plain_name(own) == labels.plain_name(label):
+                unit = bracketed(own)[1] or bracketed(label)[1]
+                return f"{name} [{unit}]" if unit else name
+        return label
+
+
 @attrs.frozen(eq=False)
 class LogTable:
     """A header and the rows below it, without comments, and each column's place by name."""
 
     sheet: Sheet
     names: dict[str, int]
+    style: Style = Style()
 
     @property
     def places(self) -> list[str]:
@@ -63,24 +82,22 @@ class LogTable:
             cell.count(":") or cell[1:].count("-") > 1 or cell.count("/") or cell.count(".") > 1
             for cell in self.texts(name)
         ):
-            return parse_times(self.texts(name), self.places), []
+            return parse_times(
+                self.texts(name), self.places, self.style.dates, self.style.time_zone
+            ), []
         unit = labels.label_unit(self.sheet.rows[0][column], place)
         values, faults = self.sheet.quantities(column, _BODY, unit)
         return labels.checked(name, values, place), faults
 
 
-def read_table(path: Path, needed: Sequence[str], header: Sequence[str] = ()) -> LogTable:
-    """Read the table in a file that has one of the `needed` columns.
-
-    `header` labels the columns of a file that has no header of its own.
-    """
-    sheets, tables = read_sheets(path), []
+def read_table(path: Path, needed: Sequence[str], style: Style | None = None) -> LogTable:
+    """Read the table in a file that has one of the `needed` columns."""
+    sheets, tables, style = read_sheets(path), [], style or Style()
     for sheet in sheets:
-        top = _header_row(sheet)
-        if top is None and header:
-            tables.append(_table(sheet, -1, list(header)))
-        elif top is not None:
-            tables.append(_table(sheet, top, uncommented(sheet.rows[top])))
+        top = _header_row(sheet, style)
+        if top is not None or style.header:
+            header = list(style.header) if top is None else uncommented(sheet.rows[top])
+            tables.append(_table(sheet, -1 if top is None else top, header, style))
     if not tables:
         cause = "has no header row" if any(sheet.rows for sheet in sheets) else "is empty"
         raise InputError(f"{path}: the table {cause}; it needs a column {' or '.join(needed)}")
@@ -101,9 +118,9 @@ def read_table(path: Path, needed: Sequence[str], header: Sequence[str] = ()) ->
     return usable[0]
 
 
-def _header_row(sheet: Sheet) -> int | None:
+def _header_row(sheet: Sheet, style: Style) -> int | None:
     """Return the row that names the most known columns; a comment only if none does better."""
-    rows = [uncommented(cells) for cells in sheet.rows[:_TOP]]
+    rows = [list(map(style.renamed, uncommented(cells))) for cells in sheet.rows[:_TOP]]
     scores = [len(_KNOWN & {labels.meaning(cell)[0] for cell in cells}) for cells in rows]
     width = len(sheet.rows[-1]) if rows else 0
     likely = [
@@ -114,9 +131,10 @@ def _header_row(sheet: Sheet) -> int | None:
     return max(likely, key=lambda row: (scores[row], not is_comment(sheet.rows[row])), default=None)
 
 
-def _table(sheet: Sheet, top: int, header: list[str]) -> LogTable:
+def _table(sheet: Sheet, top: int, header: list[str], style: Style) -> LogTable:
     body = [row for row in range(top + 1, len(sheet.rows)) if not is_comment(sheet.rows[row])]
     body = [row for row in body if sheet.rows[row] != header]
+    header = list(map(style.renamed, header))
     if body and (united := _with_units(header, sheet.rows[body[0]])):
         header, body = united, body[1:]
     while body and _TOTAL.fullmatch(next(filter(None, sheet.rows[body[-1]]))):
@@ -129,7 +147,7 @@ def _table(sheet: Sheet, top: int, header: list[str]) -> LogTable:
             )
     lines = [sheet.lines[row] for row in (max(top, 0), *body)]
     table = Sheet(sheet.name, [header, *(sheet.rows[row] for row in body)], lines)
-    return LogTable(table, labels.meanings(header, table.place(0)))
+    return LogTable(table, labels.meanings(header, table.place(0)), style)
 
 
 def _with_units(header: list[str], cells: list[str]) -> list[str]:
