@@ -115,7 +115,9 @@ def limit(arguments: Namespace) -> None:
         with staged_file(arguments.figure) as file:
             _save_figure(hs.figures.curve(result, limit=curve), file)
     curve.write(arguments.out)
-    print(*curve.header, f"Wrote {arguments.out}", sep="\n")
+    figures = [f"{name}: {text}" for name, text in curve.figures().items()]
+    written = " and ".join(map(str, filter(None, [arguments.out, arguments.figure])))
+    print(*curve.header, *figures, f"Wrote {written}", sep="\n")
 
 
 def _save_figure(axes: Any, file: Path) -> None:

@@ -7,11 +7,16 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from haloscope.data.cavity import CavityFit
 from haloscope.framework.comparison import Comparison
 from haloscope.framework.injection import Axion
 from haloscope.results.result import Result
 from haloscope.results.summary import headline
+
+# The highest candidates are printed; candidates.ecsv has them all.
+_LISTED = 3
 
 
 def print_summary(result: Result, summary: dict[str, Any], written: Path) -> None:
@@ -31,6 +36,9 @@ def print_summary(result: Result, summary: dict[str, Any], written: Path) -> Non
         f"Candidates past {summary['threshold']:.3f}: {summary['candidates']} "
         f"({summary['expected_candidates']:.3g} expected from noise)."
     )
+    for row in () if result.rescans else np.argsort(-result.candidates.excess)[:_LISTED]:
+        found = result.candidates
+        print(f"  {found.frequency[row].to('GHz'):.7f}: {found.excess[row]:.1f}σ")
     if result.rescans:
         print("After rescans:", ", ".join(f"{n} {s}" for s, n in summary["statuses"].items()) + ".")
     for frequency, verdict in zip(result.candidates.frequency, result.verdicts, strict=False):
@@ -41,7 +49,7 @@ def print_summary(result: Result, summary: dict[str, Any], written: Path) -> Non
             )
     print(headline(summary))
     if mean := summary[f"mean_limit_{summary['benchmark'].lower()}"]:
-        print(f"Mean limit {mean:.3g} × {summary['benchmark']}.")
+        print(f"Mean limit {mean:.3g} × {summary['benchmark']}, with the scan's weak ends in it.")
     for note in summary["notes"]:
         print(f"Note: {note}")
     for reason in summary["distrust"]:

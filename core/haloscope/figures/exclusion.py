@@ -12,7 +12,17 @@ from matplotlib.ticker import MaxNLocator
 from haloscope.basics.numerics.runs import runs
 from haloscope.data.formats.limitfile import read_curve
 from haloscope.figures import style
-from haloscope.figures.style import BLACK, BLUE, SKY, FrequencyAxis, axes, legend, logarithmic, thin
+from haloscope.figures.style import (
+    BLACK,
+    BLUE,
+    SKY,
+    FrequencyAxis,
+    axes,
+    legend,
+    logarithmic,
+    long_ticks,
+    thin,
+)
 from haloscope.physics import BENCHMARKS, axion_mass, ksvz_coupling
 from haloscope.results.limits.curves import Curve, limit_curve
 from haloscope.results.result import Result
@@ -102,12 +112,18 @@ def curve(result: Result, ax: Axes | None = None, *, limit: Curve | str = "cls")
         name: np.where(np.isfinite(v), v.value, np.nan) for name, v in found.expected.items()
     }
     observed = np.where(np.isfinite(found.coupling), found.coupling.value, np.nan)
-    ax.plot(*thin(x, observed), color=BLUE, linewidth=0.4, alpha=0.7, label="observed", zorder=1)
+    stated = dict(line.split(": ", 1) for line in found.header if ": " in line)
+    label = (
+        f"{stated['kind'].replace('cls', 'CLs')} at {stated['confidence']}"
+        if result.trusted
+        else "not trusted"
+    )
+    ax.plot(*thin(x, observed), color=BLUE, linewidth=0.4, label=label, zorder=1)
     for n, colour in ((2, style.ORANGE), (1, style.GREEN)) if len(expected) > 1 else ():
         low, high = (expected[f"{side}_{n}sigma"][some] for side in ("minus", "plus"))
-        ax.fill_between(
-            x[some], low, high, color=colour, alpha=0.45, linewidth=0, label=f"± {n}σ", zorder=2
-        )
+        ax.fill_between(x[some], low, high, color=colour, alpha=0.3, linewidth=0, zorder=0)
+        ax.plot(x[some], low, x[some], high, color=colour, linewidth=1, zorder=2)
+        ax.lines[-1].set_label(f"± {n}σ")
     if expected:
         ax.plot(
             x[some],
@@ -122,10 +138,14 @@ def curve(result: Result, ax: Axes | None = None, *, limit: Curve | str = "cls")
     ax.set(ylabel=_SYMBOLS.get(found.name, f"Coupling over {found.name.upper()}"))
     if np.isfinite(observed).any():
         ax.set_ylim(np.nanmin(observed) / 1.2, 4 * np.nanmedian(observed))
+    if result.unsettled.any():
+        places = axis(result.candidates.frequency[result.unsettled])
+        marks = {"color": style.RED, "ms": 3, "transform": ax.get_xaxis_transform()}
+        ax.plot(places, np.full(len(places), 0.97), "v", label="open candidates", **marks)  # type: ignore[arg-type]
     ax.margins(x=0)
     axis.apply(ax)
     _add_mass_axis(ax, axis)
-    legend(ax, ncols=4)
+    legend(ax, ncols=3)
     return ax
 
 
@@ -141,7 +161,7 @@ def _add_mass_axis(ax: Axes, axis: FrequencyAxis) -> None:
     mass.set_xlabel("Mass (µeV)")
     mass.ticklabel_format(axis="x", useOffset=False)
     mass.tick_params(direction="in")
-    mass.xaxis.set_major_locator(MaxNLocator(5))
+    mass.xaxis.set_major_locator(MaxNLocator(long_ticks(ax)))
 
 
 def _draw_excluded(
@@ -153,9 +173,10 @@ def _draw_excluded(
     label = f"excluded at {100 * found.confidence:g}%" if result.trusted else "not trusted"
     ax.fill_between(x, np.minimum(y, top), top, color=SKY, alpha=0.35, linewidth=0, label=label)
     low, high = y * (1 - found.uncertainty), y * (1 + found.uncertainty)
-    source = "systematic" if result.settings["uncertainty"] else "from alignment alone"
-    label = f"± {100 * found.uncertainty:.2g}% {source}"
-    ax.fill_between(x, low, high, color=BLUE, alpha=0.5, linewidth=0, label=label)
+    # Without the spec's own, the uncertainty is only the line's alignment, and far from the total.
+    if result.settings["uncertainty"]:
+        label = f"± {100 * found.uncertainty:.2g}% systematic"
+        ax.fill_between(x, low, high, color=BLUE, alpha=0.5, linewidth=0, label=label)
     ax.plot(x, y, color=BLUE, linewidth=0.6)
     if result.unsettled.any():
         # An open candidate is usually far narrower than a pixel, so its gap is drawn wider.

@@ -143,7 +143,7 @@ def candidate(result: Result, ax: Axes | None = None, *, number: int | None = No
             ax.plot(x, excess, color=colour, linewidth=0.9, marker=marker, ms=2.5, label=label)
             line = power * grand.snr[index] * grand.profile[bins - index + len(grand.profile) // 2]
             ax.plot(x, line, "--", color=colour, linewidth=1, alpha=0.8)
-    ax.plot([], [], "--", color=BLACK, linewidth=1, label=result.limit.particle.replace("-", " "))
+    ax.plot([], [], "--", color=BLUE, linewidth=1, label=result.limit.particle.replace("-", " "))
     ax.axhline(found.threshold, color=GREY, linestyle=":", label="threshold")
     ax.margins(x=0, y=0.12)
     ax.set_xlabel(f"Frequency − {found.frequency[row].to_value(u.GHz):.7f} GHz (kHz)")

@@ -25,6 +25,8 @@ GREY, BLACK = "#8C8C8C", "#000000"
 SCAN_COLOURS = (BLUE, RED, GREEN, PURPLE)
 # The points that the ticks and the label of the horizontal axis take up.
 _UNDER_AXIS = 30
+# The inches that a column of a legend needs, and a label of seven digits.
+_LEGEND_COLUMN, _LONG_LABEL = 1.65, 1.1
 _RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
@@ -41,6 +43,23 @@ def axes(result: Result, ax: Axes | None, height: float = 3.4, label_y: float = 
     return ax
 
 
+def _inches(ax: Axes) -> float:
+    """Return the width that some axes have in their figure, with their labels."""
+    cell = ax.get_subplotspec()
+    share = len(cell.colspan) / cell.get_gridspec().ncols if cell else ax.get_position().width
+    return float(share * ax.figure.bbox.width / ax.figure.dpi)
+
+
+def legend_columns(ax: Axes, most: int) -> int:
+    """Return as many columns of a legend as fit."""
+    return int(np.clip(_inches(ax) // _LEGEND_COLUMN, 1, most))
+
+
+def long_ticks(ax: Axes) -> int:
+    """Return how many steps between labels of seven digits fit along some axes."""
+    return int(np.clip(_inches(ax) // _LONG_LABEL, 2, 5))
+
+
 def legend(ax: Axes, ncols: int = 2) -> None:
     """Add a legend under the axes, where it covers no data. Its labels are shown as typed."""
     below = offset_copy(ax.transAxes, ax.figure, y=-_UNDER_AXIS, units="points")  # type: ignore[arg-type]
@@ -48,7 +67,7 @@ def legend(ax: Axes, ncols: int = 2) -> None:
         loc="upper center",
         bbox_to_anchor=(0.5, 0),
         bbox_transform=below,
-        ncols=ncols,
+        ncols=legend_columns(ax, ncols),
         fontsize=8,
         frameon=False,
         columnspacing=1.2,
@@ -119,4 +138,4 @@ class FrequencyAxis:
         """Label the horizontal axis."""
         ax.set_xlabel(self.label)
         ax.ticklabel_format(axis="x", useOffset=False)
-        ax.locator_params(axis="x", nbins=5)
+        ax.locator_params(axis="x", nbins=long_ticks(ax))

@@ -20,6 +20,7 @@ from haloscope.data.formats.sheets import bracketed
 CLOSING = 1e-3
 _MIXING = r"kinetic.mixing|\bchi\b|χ|epsilon|ε|(dark|hidden).photon|\bm_?(x|a')(?!\w)"
 _COUPLING = r"g_?\{?a|photon coupling|1\s*/\s*gev|gev\W*-1"
+_IN_ASCII = str.maketrans({"±": "+-", "×": "x", "ξ": "xi", "η": "eta", "χ": "chi", "σ": " sigma"})
 
 
 def write_curve(
@@ -30,7 +31,7 @@ def write_curve(
     index = np.concatenate([[], *(np.r_[a, a:b, b - 1] for a, b in stretches)]).astype(int)
     values = np.concatenate([[], *(np.r_[top, coupling[a:b], top] for a, b in stretches)])
     with path.open("w", encoding="ascii", errors="backslashreplace", newline="\n") as file:
-        file.writelines(f"# {' '.join(line.split())}\n" for line in header)
+        file.writelines(f"# {' '.join(line.translate(_IN_ASCII).split())}\n" for line in header)
         write_rows(file, "%.13e %.5e", [mass[index], values])
 
 

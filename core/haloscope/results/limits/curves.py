@@ -107,15 +107,17 @@ class Curve(Summarised):
             header = [*self.header, closing, f"mass [eV]  {self.column}"]
             write_curve(file, self.mass.to_value(u.eV), values, header, top)
 
-    def _summary(self) -> tuple[str, Mapping[str, str]]:
+    def figures(self) -> dict[str, str]:
+        """Return the median and the best of the limit in words; nothing if none is excluded."""
         known = self.coupling[np.isfinite(self.coupling)]
+        picks = {"median": np.median(known), "best": known.min()} if known.size else {}
+        return {name: f"{self.name} = {value:.3g}" for name, value in picks.items()}
+
+    def _summary(self) -> tuple[str, Mapping[str, str]]:
         stated = dict(line.split(": ", 1) for line in self.header[1:] if ": " in line)
         labels = [line for line in self.header[1:] if line.isupper()]
         return titled(self.header[0], labels), {
-            "median": f"{self.name} = {np.median(known):.3g}"
-            if known.size
-            else "nothing is excluded",
-            "best": f"{self.name} = {known.min():.3g}" if known.size else "",
+            **(self.figures() or {"excluded": "nothing"}),
             **{key: stated.get(key, "") for key in ("confidence", "density", "lineshape")},
         }
 

@@ -44,13 +44,13 @@ def draw_all(
 
 
 def _draw(panel: Panel, result: Result, folder: Path, vector: bool) -> str:
-    figure = Figure(dpi=_DOTS_PER_INCH * (1.4 if panel.wide else 1))
+    width, height = _WIDE if panel.wide else _NARROW
+    figure = Figure((width, height), dpi=_DOTS_PER_INCH * (1.4 if panel.wide else 1))
     ax = panel.draw(result, figure.add_subplot())
     # The margins are worked out here, because a layout engine would draw the figure twice more.
     box = ax.get_legend()
     entries = len(box.get_texts()) if box else 0
     bottom = _AXIS + _ROW * -(-entries // (3 if panel.name == "limit" else 2)) + 0.06 * bool(box)
-    width, height = _WIDE if panel.wide else _NARROW
     height += bottom + panel.top
     figure.set_size_inches(width, height)
     figure.subplots_adjust(

@@ -12,11 +12,16 @@ from haloscope.physics import BENCHMARKS, axion_mass
 from haloscope.results.result import Result
 
 _METHODS = {
-    "ml": "summed with maximum-likelihood weights",
-    "unweighted": "summed without weights",
-    "wiener": "summed with Wiener weights",
-    "gls": "summed with generalised least-squares weights",
-    "optimal": "whitened against the residual baseline and matched",
+    "ml": "summed with maximum-likelihood weights for",
+    "unweighted": "summed without weights under",
+    "wiener": "summed with Wiener weights for",
+    "gls": "summed with generalised least-squares weights for",
+    "optimal": "whitened against the residual baseline and matched to",
+}
+_LINES = {
+    "maxwell-rest": "a Maxwellian line in the halo's rest frame",
+    "maxwell-lab": "a Maxwellian line in the laboratory's frame",
+    "n-body": "the N-body line of Lentz et al. (arXiv:1703.06937)",
 }
 
 
@@ -74,7 +79,9 @@ def methods(result: Result, summary: dict[str, Any]) -> str:
     facts, settings = searched(result), result.settings
     scans = f" in {len(result.parts)} scans" * bool(result.others)
     filters = dict.fromkeys(_filter(part.provenance["spec"]["baseline"]) for part in result.parts)
-    method = _METHODS.get(summary["method"], f"summed by the method {summary['method']}")
+    method = _METHODS.get(summary["method"], f"summed by the method {summary['method']} for")
+    cuts = ", ".join(f"{count} as {reason}" for reason, count in summary["cuts"].items() if count)
+    shape = _LINES.get(summary["lineshape"], f"the lineshape {summary['lineshape']!r}")
     sentences = [
         f"We analysed {summary['spectra_used']:,} of {summary['spectra_read']:,} "
         f"{'simulated ' * summary['simulated']}power spectra{scans}, with {facts['live_time']} of "
@@ -82,10 +89,10 @@ def methods(result: Result, summary: dict[str, Any]) -> str:
         f"{result.provenance['versions']['haloscope']} and the procedure of Brubaker et al. "
         "(arXiv:1706.08388).",
         "Signals were injected into these data." * summary["injected"],
+        f"The others were cut: {cuts}." * bool(cuts),
         f"Each spectrum's baseline was removed with {' or '.join(filters)}.",
         "The residuals were rescaled by the expected signal power over the noise, and combined at "
-        f"each frequency. Neighbouring bins were then {method} to the {summary['lineshape']} "
-        "lineshape.".replace("weights to", "weights for"),
+        f"each frequency. Neighbouring bins were then {method} {shape}.",
         f"Baseline removal and the spectrometer scale the noise by {summary['xi']:.3f} and the "
         f"signal-to-noise ratio by {summary['eta']:.3f} (medians), and we correct for both.",
         f"The measured noise was {summary['noise_widening']:.3f} times that predicted, and we use "
@@ -94,7 +101,8 @@ def methods(result: Result, summary: dict[str, Any]) -> str:
         f"{counted(summary['candidates'], 'candidate')}, "
         f"where noise alone gives {summary['expected_candidates']:.3g}.",
         _rescans(summary),
-        f"We assume a local dark-matter density of {settings['halo']['density']}"
+        "We assume a local dark-matter density of "
+        f"{settings['halo']['density'].replace(' / cm3', '/cm³')}"
         + f" and a {settings['theory'].get('polarisation')} polarisation" * result.limit.dark_photon
         + ".",
     ]
