@@ -1,6 +1,6 @@
 """Measure the limit's confidence on instruments that the tests simulate from voltages.
 
-python benchmarks/instruments.py [--axions 1000] [--undeclared] [--method ml] [CASE…]
+python benchmarks/instruments.py [--axions 1000] [--apart 1] [--undeclared] [--method ml] [CASE…]
 """
 
 import argparse
@@ -23,6 +23,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("cases", nargs="*", help="words in the names of the cases to run")
     parser.add_argument("--axions", type=int, default=1000)
+    parser.add_argument("--apart", type=float, default=1, help="spread the axions out")
     parser.add_argument("--undeclared", action="store_true")
     parser.add_argument("--method", default="ml")
     arguments = parser.parse_args()
@@ -33,6 +34,7 @@ def main():
         found, quiet = instruments.try_case(
             name,
             arguments.axions,
+            apart=arguments.apart,
             declared=not arguments.undeclared,
             search__method=arguments.method,
         )

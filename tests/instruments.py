@@ -176,11 +176,15 @@ CASES = {
 }
 
 
-def try_case(name, count, *, declared=True, seed=0, **settings):
-    """Return `found_at_the_limit` for one of the cases."""
+def try_case(name, count, *, declared=True, seed=0, apart=1, **settings):
+    """Return `found_at_the_limit` for one of the cases.
+
+    Axions that lie close together can mimic IF interference in a run of few spectra. `apart`
+    spreads them out, at the cost of more runs.
+    """
     instrument, table, run = CASES[name]
     run = dict(run)
-    spacing = run.pop("spacing", 1.5e5)
+    spacing = apart * run.pop("spacing", 1.5e5)
     spec = bench.spec(spectrometer=table if declared else {}, **settings)
     return found_at_the_limit(
         spec, lambda **more: record_run(instrument, **run, **more), spacing, count, seed

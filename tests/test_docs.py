@@ -54,7 +54,12 @@ def run_shell(code, cli):
     path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
     environment = os.environ | {"PYTHON": sys.executable, "PYTHONPATH": "site", "PATH": path}
     done = subprocess.run(
-        ["bash", "-ec", SHELL + code], env=environment, capture_output=True, text=True, check=False
+        ["bash", "-ec", SHELL + code],
+        env=environment,
+        capture_output=True,
+        text=True,
+        check=False,
+        timeout=200,
     )
     assert done.returncode == 0, code + done.stdout + done.stderr
     return done.stdout
@@ -130,7 +135,9 @@ def test_links_lead_somewhere(page):
         target = page.parent / name if name else page
         assert target.is_file(), name
         if anchor:
-            headings = re.findall(r"(?m)^#+ (.*)", target.read_text(encoding="utf-8"))
+            headings = re.findall(
+                r"(?m)^#+ (.*)", target.read_text(encoding="utf-8").replace(". ", " ")
+            )
             assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
 
 

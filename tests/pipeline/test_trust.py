@@ -167,3 +167,39 @@ def test_rescans_state_the_confidence_of_each_stage_and_of_all():
     final = hs.analyse_rescan(first, bench.make_run(seed=1))
     assert hs.summarise(final)["overall_confidence"] == pytest.approx(0.95**2)
     assert "at least 90.2%" in " ".join(hs.limit_curve(final).header)
+
+
+def with_one_noisy(factor, **run):
+    made = bench.make_run(spectra=30, bins=3000, **run)
+    made.power[11] *= (
+        1 + np.sqrt(factor**2 - 1) * np.random.default_rng(9).standard_normal(3000) / 300
+    )
+    return made
+
+
+def test_one_noisy_spectrum_is_cut_as_if_by_hand():
+    result = hs.analyse(bench.spec(), with_one_noisy(4))
+    by_hand = hs.analyse(bench.spec(cuts__spectra={"exclude": [11]}), with_one_noisy(1))
+    assert np.flatnonzero(~result.scan.used).tolist() == [11]
+    assert "spectrum 11 has" in result.scan.warnings[0]
+    np.testing.assert_allclose(result.grand.excess, by_hand.grand.excess, atol=1e-6)
+    again = hs.analyse_rescan(
+        hs.search_again(by_hand, {"search.threshold": 1.5}),
+        bench.make_run(spectra=12, bins=3000, seed=1),
+    )
+    assert again.rescans[0].scan.used.all()
+
+
+def test_a_slightly_noisy_spectrum_is_named_and_a_huge_axion_cuts_none():
+    assert (
+        "the worst is spectrum 11"
+        in hs.check_health(hs.analyse(bench.spec(), with_one_noisy(1.3)))[0].detail
+    )
+    loud = bench.make_run(spectra=30, bins=3000, step=1e5, axions=[(5.7500123e9, 200)])
+    assert hs.analyse(bench.spec(), loud).scan.used.all()
+
+
+def test_a_spectrum_that_is_masked_whole_adds_no_live_time():
+    mask = {"start": "5 GHz", "stop": "6 GHz", "first": 3, "last": 3}
+    result = hs.analyse(bench.spec(masks=[mask]), bench.make_run(spectra=10, bins=3000))
+    assert (result.scan.cuts, result.live_time.value) == ({"masked": 1}, 9 * 900)

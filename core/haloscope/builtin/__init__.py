@@ -108,4 +108,4 @@ def _instrument_rows() -> Iterable[Comparison]:
 
 @hookimpl
 def haloscope_cuts() -> list[type[Cut]]:
-    return [cuts.TimeCut, cuts.RangeCut]
+    return [cuts.TimeCut, cuts.RangeCut, cuts.NumberCut]

@@ -79,3 +79,23 @@ class RangeCut(Cut):
                     bound = as_quantity(bound, str(column.unit), f"cuts.range.{side}.{name}")
                 cuts[f"{word} {name}"] = ~np.asarray(within(column, bound))
         return Findings(cuts=cuts)
+
+
+@attrs.frozen(kw_only=True)
+class NumberCut(Cut):
+    """Cut the spectra whose numbers, counted from 0, are listed in `exclude`."""
+
+    name = "spectra"
+    applies_to_rescans = False
+
+    exclude: tuple[int, ...] = ()
+
+    def apply(self, run: Run) -> Findings:
+        # One kind of spectrum from a mixed run logs its numbers in the whole.
+        numbers = run.log.get("number_in_run", np.arange(len(run)) * u.one).value
+        if "number_in_run" not in run.log and (absent := set(self.exclude) - set(numbers.tolist())):
+            raise SpecError(
+                f"cuts.spectra.exclude: the spectra are 0 to {len(run) - 1}, so none is number "
+                f"{min(absent)}"
+            )
+        return Findings(cuts={"listed in the spec": np.isin(numbers, self.exclude)})

@@ -102,6 +102,9 @@ class Cut(Model, ABC):
 
     kind = "cut"
 
+    # False for a cut that names particular spectra of the first scan.
+    applies_to_rescans: ClassVar[bool] = True
+
     @abstractmethod
     def apply(self, run: Run) -> Findings:
         """Return the spectra and RF ranges of a calibrated run that must be left out."""

@@ -158,20 +158,24 @@ def _verdict(name: str, passed: bool, figures: str, otherwise: str) -> Health:
 
 
 def _radiometer(scan: Scan) -> Health:
-    scatter = scan.scatter
-    scatter = scatter[np.isfinite(scatter)]
+    known = np.isfinite(scan.scatter)
+    scatter, rows = scan.scatter[known], np.flatnonzero(scan.used)[known]
     covariance, sigma = scan.combined.covariance, np.median(scan.sigma[scan.used])
     # Correlated bins, and the long tail of few averages, make a scatter less well measured.
     bins = len(scan.sample.sensitivity) * covariance.max() ** 2 / (covariance @ covariance)
     tolerance = 0.05 + 3 * np.sqrt((1 + 3 * sigma**2) / (2 * bins))
     odd = int((np.abs(scatter - 1) > 2 * tolerance).sum())
-    median = float(np.median(scatter))
+    median, worst = float(np.median(scatter)), int(np.abs(scatter - 1).argmax())
+    few = 0 < 2 * odd < len(scatter)
     return _verdict(
         "Radiometer equation",
         abs(median - 1) <= 0.05 + (tolerance - 0.05) / np.sqrt(len(scatter)) and not odd,
         f"The spectra scatter {median:.3f} times as much as the radiometer equation predicts"
         + (f", and {odd} of {len(scatter)} are off by over {2 * tolerance:.0%}" if odd else ""),
-        "check the integration time, the unit of the power and the baseline filter",
+        f"the worst is spectrum {rows[worst]}, at {scatter[worst]:.2f}, which cuts.spectra.exclude "
+        "can cut"
+        if few
+        else "check the integration time, the unit of the power and the baseline filter",
     )
 
 

@@ -1,7 +1,8 @@
 """The whole analysis: a spec and a run in, a result out."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import attrs
@@ -29,6 +30,7 @@ from haloscope.pipeline import (
     select,
     survey,
 )
+from haloscope.pipeline.spectra import noisy
 from haloscope.pipeline.spectra.sample import take_sample
 from haloscope.pipeline.spectra.selection import idle_masks
 from haloscope.results.provenance import provenance
@@ -61,28 +63,36 @@ def analyse(spec: Spec | str | Path, data: Data, *, executor: Executor | None = 
         inputs = aside.submit(input_hashes, run.origin)
         parts: list[tuple[Part, Spec]] = []
         for rows, part in parted(run):
-            if run.mixed:
-                name = f"{run.origin.name} ({part.bins} bins of {part.bin_width:.6g})"
-                part = attrs.evolve(
-                    part,
-                    origin=attrs.evolve(
-                        run.origin, name=name, notes=() if parts else run.origin.notes
-                    ),
-                )
-            selection = select(
-                part, _for_rows(spec, rows) if run.mixed else spec, workers=executor.workers
-            )
-            scan = process(selection, survey(selection, executor), executor)
+            own = _for_rows(spec, rows) if run.mixed else spec
+            part = _named(part, rows, first=not parts) if run.mixed else part
+            selection, scan = without_noisy(part, partial(_passes, own, executor))
             record = provenance(part, spec, selection.spec, inputs.result())
-            parts.append(
-                (
-                    Part(scan=scan, provenance=record | {"filter_reason": selection.filter_reason}),
-                    selection.spec,
-                )
-            )
+            record["filter_reason"] = selection.filter_reason
+            parts.append((Part(scan=scan, provenance=record), selection.spec))
         for path, state in states.items():
             check_unchanged(path, state)
         return search_parts(parts, run.origin.name)
+
+
+def _passes(spec: Spec, executor: Executor, run: Run) -> tuple[Selection, Scan]:
+    selection = select(run, spec, workers=executor.workers)
+    return selection, process(selection, survey(selection, executor), executor)
+
+
+def without_noisy(
+    run: Run, passes: Callable[[Run], tuple[Selection, Scan]]
+) -> tuple[Selection, Scan]:
+    """Make the passes over a run, and once more without any spectra that prove far too noisy."""
+    selection, scan = passes(run)
+    ratio = noisy.excess_noise(scan.log, selection.spec.interference.max_noise)
+    return passes(run.with_columns({noisy.COLUMN: ratio})) if ratio.any() else (selection, scan)
+
+
+def _named(part: Run, rows: Array, *, first: bool) -> Run:
+    """Return one kind of spectra from a mixed run, with its own name. The first keeps the notes."""
+    name = f"{part.origin.name} ({part.bins} bins of {part.bin_width:.6g})"
+    origin = attrs.evolve(part.origin, name=name, notes=part.origin.notes if first else ())
+    return attrs.evolve(part.with_columns({"number_in_run": rows}), origin=origin)
 
 
 def _for_rows(spec: Spec, rows: Array) -> Spec:

@@ -42,6 +42,8 @@ class Processed:
         The row and bin of each positive outlier, and its δ^p/σ^p.
     dead
         How many bins of each spectrum were not finite and positive.
+    roughness
+        Each spectrum's noise from neighbouring bins, over that predicted. Lines hardly move it.
     marks
         A number that identifies each spectrum's raw power.
     """
@@ -54,6 +56,7 @@ class Processed:
     outlier_excess: Array
     dead: Array
     marks: Array
+    roughness: Array
 
 
 def normalise(selection: Selection, survey: Survey, rows: Array) -> tuple[Spectra, Array, Array]:
@@ -86,7 +89,8 @@ def remove_baselines(selection: Selection, survey: Survey, rows: Array) -> Proce
     spectra, dead, marks = normalise(selection, survey, rows)
     spec = selection.spec
     unused = guarded_bins(spectra.bad, spec.baseline.buffer)
-    scale = np.maximum(spectra.scatter / spectra.sigma / _ALLOWED_SCATTER, 1)
+    roughness = spectra.scatter / spectra.sigma
+    scale = np.maximum(roughness / _ALLOWED_SCATTER, 1)
     threshold = (outlier_threshold(spectra, spec) * scale).astype(spectra.power.dtype)
 
     bad, baseline, excess = _fit_without_outliers(spectra, threshold, spec)
@@ -106,6 +110,7 @@ def remove_baselines(selection: Selection, survey: Survey, rows: Array) -> Proce
         outlier_excess=value[high],
         dead=dead,
         marks=marks,
+        roughness=roughness,
     )
 
 

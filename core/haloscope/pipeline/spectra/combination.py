@@ -22,7 +22,7 @@ from haloscope.pipeline.spectra.selection import Selection, all_cut
 from haloscope.pipeline.spectra.sums import Sums, Total, add_overlap, add_residuals, add_up
 from haloscope.pipeline.spectra.waterfall import Waterfall, stretches
 
-DEAD, UNFITTED = "dead-bins", "baseline-failed"
+DEAD, UNFITTED, MASKED = "dead-bins", "baseline-failed", "masked"
 # Across a line, a cavity this many lines wide changes its response by under 0.3%.
 _WIDE_CAVITY = 20
 # The spectra whose sensitivity stands for that of all.
@@ -37,8 +37,9 @@ class Combination:
     ----------
     columns
         For each spectrum of the run, NaN if it was not processed: ``mean_excess`` and ``scatter``
-        of δ^p/σ^p (eqs. 1 and 2), counts of ``outliers`` and ``dead_bins``, its ``band_start``,
-        and the ``signal_power`` and ``noise_temperature`` on resonance.
+        of δ^p/σ^p (eqs. 1 and 2), the ``neighbour_scatter``, which lines do not raise, counts of
+        ``outliers`` and ``dead_bins``, its ``band_start``, and the ``signal_power`` and
+        ``noise_temperature`` on resonance.
     residual_chi2
         Σ(δ/σ)² over the RF bins, of the processed spectra combined with radiometer weights alone.
         It tests the baselines and the exposure, whatever the signal model.
@@ -221,10 +222,11 @@ def _process_batch(shared: tuple[Selection, Survey], rows: Array) -> _Partial:
             excess[some], good[some], spectra.sigma[some], int(np.ceil(selection.widths.line))
         ),
         residuals=add_residuals(excess, counted, inverse, layout.position[rows]),
-        cuts={DEAD: dead, UNFITTED: unfitted},
+        cuts={DEAD: dead, UNFITTED: unfitted, MASKED: ~(dead | unfitted | good.any(axis=1))},
         columns={
             "mean_excess": mean << u.one,
             "scatter": np.sqrt(np.maximum(variance, 0)) << u.one,
+            "neighbour_scatter": processed.roughness << u.one,
             "outliers": np.bincount(processed.outliers[0], minlength=len(rows)) << u.one,
             "dead_bins": processed.dead << u.one,
             "content_mark": processed.marks << u.one,

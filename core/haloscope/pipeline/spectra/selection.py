@@ -17,6 +17,7 @@ from haloscope.framework.readout import blur_of, blur_reach, blur_width, cavity_
 from haloscope.framework.spec import Spec
 from haloscope.framework.spec_tables import Band
 from haloscope.framework.windows import FINE_BINS, USUAL_BINS, Window, choose_window, line_width
+from haloscope.pipeline.spectra import noisy
 from haloscope.pipeline.spectra.dip import Dip, measure_dip
 from haloscope.pipeline.spectra.layout import Grid, Layout, lay_out
 from haloscope.pipeline.spectra.plausibility import implausible
@@ -212,7 +213,7 @@ def with_filter(
 def _cut(run: Run, spec: Spec, workers: int) -> tuple[Run, list[tuple[Model, Findings]]]:
     """Return the calibrated run, and what each calibration and cut found."""
     run, found = calibrate(run, spec, workers)
-    for cut in spec.cuts.values():
+    for cut in (*spec.cuts.values(), *[noisy.NoisyCut()] * (noisy.COLUMN in run.log)):
         findings = cut.apply(run)
         run = run.with_columns(findings.columns)
         found.append((cut, findings))

@@ -18,7 +18,7 @@ from haloscope.data.run import Run
 from haloscope.framework.injection import Axion, add_silently
 from haloscope.framework.registry import Registry
 from haloscope.framework.spec import Spec
-from haloscope.pipeline import Executor, grand_spectrum, select
+from haloscope.pipeline import Executor, Selection, grand_spectrum, select
 from haloscope.pipeline.search.joint import on_grid
 from haloscope.pipeline.search.limit import open_bins
 from haloscope.pipeline.search.unknowns import polarisation_factor
@@ -27,7 +27,7 @@ from haloscope.results.provenance import provenance
 from haloscope.results.result import Part, Rescan, Result, Scan
 from haloscope.results.resultfile import as_result
 from haloscope.results.verdicts import NOT_RESCANNED, PERSISTENT, REJECTED, VETOED, Verdict
-from haloscope.workflows.analysis import Data, as_run, process
+from haloscope.workflows.analysis import Data, as_run, process, without_noisy
 from haloscope.workflows.blinding import blind_again
 from haloscope.workflows.joining import shared_files, shared_spectra
 from haloscope.workflows.rescan.signals import fit_signal
@@ -82,15 +82,15 @@ def analyse_rescan(
     run = blind_again(_with_software_axions(result, run, spec), spec, result.provenance, secret)
     _check_new(result, run, inputs)
 
-    selection = select(
-        run,
-        spec,
-        workers=executor.workers,
-        grid=first.combined.grid if first is result.scan else None,
-    )
-    # The rescan's own filter suits its long exposures, and its plan assumed it.
-    selection = attrs.evolve(selection, wide_filter=None)
-    scan = process(selection, first.survey.for_other_data(), executor)
+    def passes(run: Run) -> tuple[Selection, Scan]:
+        grid = first.combined.grid if first is result.scan else None
+        # The rescan's own filter suits its long exposures, and its plan assumed it.
+        chosen = attrs.evolve(
+            select(run, spec, workers=executor.workers, grid=grid), wide_filter=None
+        )
+        return chosen, process(chosen, first.survey.for_other_data(), executor)
+
+    selection, scan = without_noisy(run, passes)
     used = [part.scan for part in result.parts] + [rescan.scan for rescan in result.rescans]
     if any(shared_spectra(scan, earlier) for earlier in used):
         raise InputError(

@@ -25,7 +25,8 @@ def rescan_spec(result: Result, settings: dict[str, object] | None = None) -> Sp
     return attrs.evolve(
         spec,
         baseline=baseline.resolve(spec.interference.half_width or 1),
-        cuts={**spec.cuts, **spec.rescan.cuts},
+        cuts={name: cut for name, cut in spec.cuts.items() if cut.applies_to_rescans}
+        | dict(spec.rescan.cuts),
     )
 
 
