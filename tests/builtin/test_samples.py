@@ -287,3 +287,26 @@ def test_real_admx_samples_have_the_radiometers_scatter(measured, tmp_path, cli)
     result = hs.read_result(tmp_path / "o")
     assert result.scan.scatter == pytest.approx([1, 1], abs=3 / np.sqrt(2 * 400))
     assert result.trusted
+
+
+@pytest.mark.parametrize(
+    ("change", "words"),
+    [
+        (lambda v: np.clip(v, -0.5, 0.5).astype("<f4"), "are clipped"),
+        (lambda v: np.clip(np.rint(1200 * v), -2048, 2047).astype("<i2") * 16, r"[89]\.\d% of the"),
+        (lambda v: np.rint(0.6 * v).astype("i1"), "converter's steps"),
+    ],
+)
+def test_clipping_at_any_level_and_coarse_steps_give_no_limit(tmp_path, change, words):
+    stored = change(np.random.default_rng(0).standard_normal(10**5))
+    with pytest.raises(hs.InputError, match=words):
+        hs.read_run(*write(tmp_path, [stored], stored.dtype.name))
+
+
+def test_the_same_samples_cannot_be_combined_with_themselves(tmp_path):
+    series = [noise("int16")[0]]
+    results = [
+        hs.analyse(*write(tmp_path, series, "int16", reader__segment=n)) for n in (512, 1024)
+    ]
+    with pytest.raises(hs.InputError, match="share data"):
+        hs.join_results(results)

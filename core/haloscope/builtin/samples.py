@@ -17,15 +17,18 @@ from haloscope.builtin.listings import Listing, read_listings
 from haloscope.builtin.spectrometers import Fft, Ideal
 from haloscope.data.averaging import Averaged, average
 from haloscope.data.axes import MAX_SPECTRUM_BINS
-from haloscope.data.formats.series import FORMATS, open_series
+from haloscope.data.formats.series import FORMATS, mark, open_series
 from haloscope.data.joins import join_runs, settled
 from haloscope.data.periodograms import Segments
 from haloscope.data.run import Origin, Run
-from haloscope.data.sample_types import check_type, probe
+from haloscope.data.sample_types import check_type, probe, rails, steps_in_noise
 from haloscope.framework.models import Reader, Spectrometer
 
 # Clipping this share of Gaussian noise costs 1.2% of the SNR, so more cuts the spectrum.
 _MOST_CLIPPED = 0.05
+# Rounding adds a twelfth of a step squared to the noise. Where σ is under the first of these many
+# steps, that costs 2% of the SNR. Under the second it costs over 8%, and the spectrum is cut.
+_FEW_STEPS, _TOO_FEW_STEPS = 2, 1
 # With over this share of its segments cut, a file's median no longer shows what noise is.
 _MOST_CUT = 0.4
 # A time that the table states may differ from the samples' span by this share, and a segment.
@@ -64,6 +67,10 @@ class SampleReader(Reader):
     sideband: str = setting("upper", choices=("upper", "lower"))
     dataset: str | None = None
 
+    @property
+    def bin_width(self) -> Quantity:
+        return (self.sample_rate / self.segment).to(u.Hz)
+
     def read(self, paths: Sequence[Path]) -> Run:
         return self.read_with(paths, Fft(), Executor())
 
@@ -85,7 +92,7 @@ class SampleReader(Reader):
         real = files[0].series.width == 1
         found = average(files, self.segment // 2 + 1 if real else self.segment, executor)
         power, first = self._spectra(found, files, real)
-        step = (-1 if self.sideband == "lower" else 1) * (self.sample_rate / self.segment).to(u.Hz)
+        step = (-1 if self.sideband == "lower" else 1) * self.bin_width
         faults = dict(_faults(found, files, [listing.places[row] for row in rows]))
         if len(faults) == len(rows):
             raise InputError(faults[0])
@@ -97,6 +104,7 @@ class SampleReader(Reader):
             "bin_step": np.ones(len(rows)) * step,
             "bin_count": np.full(len(rows), power.shape[1]),
             "integration_time": exposure,
+            "series_mark": np.array([mark(file.series) for file in files], float),
             "clipped_samples": found.clipped,
             "burst_segments": found.bursts,
             "dropout_segments": found.dropouts,
@@ -142,7 +150,14 @@ class SampleReader(Reader):
         # float32 could not hold the square of a very small or very large unit.
         sizes = np.abs(pieces[np.isfinite(pieces) & (pieces != 0)].astype(float))
         scale = 2.0 ** -np.round(np.log2(np.median(sizes))) if sizes.size else 1.0
-        return Segments(series=series, taper=taper, hop=hop, scale=float(scale))
+        return Segments(
+            series=series,
+            taper=taper,
+            hop=hop,
+            scale=float(scale),
+            rails=rails(pieces),
+            steps=steps_in_noise(pieces, series.width),
+        )
 
     def _spectra(self, found: Averaged, files: list[Segments], real: bool) -> tuple[Array, int]:
         """Turn the sums into power densities by rising IF; return them and their first bin.
@@ -204,6 +219,15 @@ def _faults(found: Averaged, files: list[Segments], places: list[str]) -> Iterat
                     f"{found.dropouts[row]} hold dropouts and {found.bursts[row]} bursts"
                 ),
             )
+        elif file.steps < _TOO_FEW_STEPS:
+            yield (
+                row,
+                (
+                    f"{place}: the noise in {file.series.path.name} spans only {file.steps:.2f} of "
+                    "the "
+                    "converter's steps, so rounding hides much of any signal"
+                ),
+            )
         elif clipped > _MOST_CLIPPED:
             yield (
                 row,
@@ -222,6 +246,11 @@ def _counts(found: Averaged, files: list[Segments]) -> Iterator[str]:
         yield (
             f"Of {sum(map(len, files)):,} segments, {found.bursts.sum():,} were cut for bursts and "
             f"{found.dropouts.sum():,} for dropouts. The exposure counts only the rest."
+        )
+    if (steps := float(np.median([file.steps for file in files]))) < _FEW_STEPS:
+        yield (
+            f"The noise spans only {steps:.2f} of the converter's steps, so rounding adds "
+            f"{1 / (12 * steps**2):.0%} to it. The system temperature must include that."
         )
     counts = np.array([file.series.count for file in files])
     usual = int(np.median(counts))

@@ -23,12 +23,17 @@ _NEAR_DC = 8
 
 @attrs.frozen(kw_only=True, eq=False)
 class Segments:
-    """A series cut into segments `hop` samples apart, to be multiplied by `taper` times `scale`."""
+    """A series cut into segments `hop` samples apart, to be multiplied by `taper` times `scale`.
+
+    It is clipped at its `rails`, and its noise spans so many of its converter's `steps`.
+    """
 
     series: Series
     taper: Array
     hop: int
     scale: float
+    rails: tuple[float, float]
+    steps: float
 
     def __len__(self) -> int:
         return (self.series.count - len(self.taper)) // self.hop + 1
@@ -83,7 +88,7 @@ def add_periodograms(segments: Segments, first: int, stop: int) -> Periodograms:
             total = np.add(total, squares, out=total) if total.size else squares.copy()
             level[_dropouts(numbers, segments, count)] = np.nan
             levels.append(level)
-            clipped += _clipped(numbers[: count * segments.hop * width])
+            clipped += _clipped(numbers[: count * segments.hop * width], *segments.rails)
         power = in_order(total[::2] + total[1::2], length, width == 1).astype(float)
     return Periodograms(power=power, levels=np.concatenate(levels), clipped=clipped)
 
@@ -103,14 +108,13 @@ def _chunks(segments: Segments, first: int, stop: int) -> Iterator[tuple[Array, 
             yield buffer[: numbers(count)], count
 
 
-def _clipped(numbers: Array) -> int:
-    """Count the integers that lie at either end of their type's range."""
-    if numbers.dtype.kind != "i":
+def _clipped(numbers: Array, low: float, high: float) -> int:
+    """Count the numbers that reach either rail."""
+    if -low == high == np.inf:
         return 0
-    top = np.iinfo(numbers.dtype).max
-    if -top < numbers.min() and numbers.max() < top:
+    if low < numbers.min() and numbers.max() < high:
         return 0
-    return int(np.count_nonzero(numbers >= top) + np.count_nonzero(numbers <= -top))
+    return int(np.count_nonzero(numbers >= high) + np.count_nonzero(numbers <= low))
 
 
 def _dropouts(numbers: Array, segments: Segments, count: int) -> Array:

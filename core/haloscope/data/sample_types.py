@@ -1,4 +1,4 @@
-"""Noticing samples that are read as the wrong type.
+"""What a few samples show of a series: a wrong type, clipping, or too coarse steps.
 
 Bytes read wrongly still give a smooth spectrum with the radiometer's scatter, so no later check
 would see the slip. It has to be seen in the samples themselves.
@@ -32,6 +32,9 @@ _GAUSSIAN_WIDTH = 4.133
 _MARGIN = 0.3
 # A mixer's imbalance and chance leave far less of a correlation that should vanish.
 _CORRELATED = 0.3
+# Noise grows rarer towards its extremes. An extreme value that comes this many times as often as
+# the next one, and this often in all, is where the samples are clipped.
+_PILED, _FEWEST_PILED = 2, 20
 
 
 def probe(series: Series) -> Array:
@@ -105,3 +108,25 @@ def _wrong_width(values: Array, width: int) -> bool:
     own, other = (as_real, as_pairs) if width == 1 else (as_pairs, as_real)
     chance = 5 / np.sqrt(first.shape[1])
     return bool(own > max(_CORRELATED, chance) and other < own / 3)
+
+
+def rails(pieces: Array) -> tuple[float, float]:
+    """Return the values at which samples are clipped: where they pile up, or their type's ends."""
+    top = np.iinfo(pieces.dtype).max if pieces.dtype.kind == "i" else np.inf
+    values, counts = np.unique(pieces[np.isfinite(pieces)], return_counts=True)
+    if len(values) < 2:
+        return -top, top
+    low, high = (
+        values[end] if counts[end] > max(_PILED * counts[beside], _FEWEST_PILED) else limit
+        for end, beside, limit in ((0, 1, -top), (-1, -2, top))
+    )
+    return float(max(low, -top)), float(min(high, top))
+
+
+def steps_in_noise(pieces: Array, width: int) -> float:
+    """Return the samples' standard deviation, in units of the least step between their values."""
+    whole = pieces[np.isfinite(pieces).all(axis=1)].astype(float)
+    if not whole.size:
+        return np.inf
+    spread = np.median(whole.reshape(len(whole), -1, width).std(axis=1))
+    return float(spread / np.diff(np.unique(whole)).min())

@@ -266,6 +266,11 @@ class Reader(Model, ABC):
 
     kind = "reader"
 
+    @property
+    def bin_width(self) -> Quantity | None:
+        """The width of its spectra's bins, if its settings alone decide that."""
+        return None
+
     @abstractmethod
     def read(self, paths: Sequence[Path]) -> Run:
         """Return the run held by the files or folders given, which exist.

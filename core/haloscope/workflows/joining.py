@@ -122,10 +122,13 @@ def _check_joinable(name: str, first: Result, other: str, second: Result) -> Non
 
 
 def shared_spectra(first: Scan, second: Scan) -> int:
-    """Return how many spectra two scans have in common, as far as their marks show."""
-    if "content_mark" not in first.log or "content_mark" not in second.log:
-        return 0
-    return len(np.intersect1d(first.log["content_mark"].value, second.log["content_mark"].value))
+    """Return how many spectra, or series of samples, two scans share as far as their marks show."""
+    return max(
+        len(np.intersect1d(first.log[name].value, second.log[name].value))
+        if name in first.log and name in second.log
+        else 0
+        for name in ("content_mark", "series_mark")
+    )
 
 
 def shared_files(earlier: Mapping[str, str], inputs: Mapping[str, str]) -> bool:

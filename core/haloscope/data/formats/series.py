@@ -1,5 +1,6 @@
 """Time series on disk: raw binary, ``.npy`` or a dataset of an HDF5 file."""
 
+import hashlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -26,6 +27,8 @@ FORMATS = {
 }
 # An array with no more numbers than this is a file's settings, and not its samples.
 _SETTINGS = 64
+# Two series of noise never begin with this many equal samples.
+_MARKED = 4096
 
 
 @attrs.frozen(kw_only=True)
@@ -166,3 +169,12 @@ def _typed(
             )
         width = said_width
     return dtype, width, numbers // width
+
+
+def mark(series: Series) -> float:
+    """Return a number that identifies a series in any spectra made of it; NaN if it is flat."""
+    head = np.empty(min(series.count, _MARKED) * series.width, series.dtype)
+    with series.opened() as fill:
+        fill(0, head)
+    digest = hashlib.blake2b(head.astype("<f4").tobytes(), digest_size=6).digest()
+    return float(int.from_bytes(digest)) if (head != head[0]).any() else np.nan

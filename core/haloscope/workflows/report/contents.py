@@ -19,7 +19,7 @@ _CLOSE_UPS, _MOST_HISTORIES = 6, 12
 _NOT_SHOWN = {
     *COLUMNS,
     *("time", "bin_noise", "band_start", "content_mark", "mean_excess", "outliers", "dead_bins"),
-    *("signal_power", "neighbour_scatter", "excess_noise", "number_in_run"),
+    *("signal_power", "neighbour_scatter", "excess_noise", "number_in_run", "series_mark"),
 } - {"magnetic_field"}
 _SPECTRUM = {
     "raw": "One spectrum as it was recorded, with frequency rising.",
