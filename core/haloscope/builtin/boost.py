@@ -11,6 +11,7 @@ from haloscope.basics.errors import SpecError
 from haloscope.basics.fields import setting
 from haloscope.basics.units import frequency_unit_in
 from haloscope.data.formats.delimited import read_columns
+from haloscope.data.formats.headers import DECIBELS, power_scale
 from haloscope.data.run import Spectra
 from haloscope.framework.spec import PowerModel, Spec
 from haloscope.physics import boost_power
@@ -89,4 +90,6 @@ def _read(path: Path) -> tuple[tuple[float, ...], tuple[float, ...]]:
         raise SpecError(
             f"file: {path}: name the frequency's unit in the header, as in frequency [GHz]"
         )
+    if power_scale(table.labels[others[0]]) == DECIBELS:
+        boost = 10 ** (boost / 10)
     return tuple((frequency * (unit or u.Hz)).to_value(u.Hz).tolist()), tuple(boost.tolist())

@@ -33,12 +33,13 @@ from haloscope.pipeline import (
 from haloscope.pipeline.search.unknowns import polarisation_factor
 from haloscope.pipeline.spectra.response import single_response
 from haloscope.pipeline.spectra.selection import select_spectra
+from haloscope.results.limits.polarisation import instant_exposure
 from haloscope.workflows.analysis import analyse, simulate
 from haloscope.workflows.inputs import completed
 from haloscope.workflows.rescan.targets import target_snr
 
-# The rate is worked out at this many frequencies across the range.
-_NODES = 7
+# The rate is worked out at this many frequencies across the range, and more across a wide one.
+_NODES, _NODES_AN_OCTAVE = 7, 8
 # Steps of this share of a linewidth make the SNR even to a part in a thousand.
 _STEP = 0.25
 # Unless the spec's simulator says otherwise, a line spans this many bins, and a spectrum this many
@@ -62,7 +63,8 @@ class Forecast(Summarised):
     coupling
         Over KSVZ; for a dark photon, χ.
     live_time, scan_rate
-        The integration time of the first scan, and the range over it.
+        The integration time of the first scan, and how fast a long scan moves. The coupling is
+        reached in at least half of the range; within a linewidth of its ends, less is.
     tuning_step, time_per_step
         A quarter of the cavity's linewidth, and the time at each; None without a cavity.
     best_coupling, best_gain
@@ -171,15 +173,17 @@ def forecast(
         raise SpecError(f"stop: {stop} must lie above the start, {start}, and both above zero")
     if (coupling is None) == (seconds is None) or not 0 < (coupling or seconds or 0) < np.inf:
         raise SpecError("coupling, time: give one of them, and make it positive")
-    span = float((stop - start).value)
-    probes = _probes(spec, np.linspace(start, stop, _NODES))
+    width, nodes = float((stop - start).value), _nodes(spec, start, stop)
+    probes = _probes(spec, nodes)
     middle = probes[len(probes) // 2]
-    target, rescans, notes = _search(middle, span)
+    target, rescans, notes = _search(middle, width)
     # A cavity is tuned across the range, and any other detector takes all of it at once.
-    slowest = min(probe.peak for probe in probes)
-    unit_time = target**2 * (
-        span * np.mean([1 / p.area for p in probes]) if spec.power.resonant else 1 / slowest
-    )
+    if spec.power.resonant:
+        slowness = np.broadcast_to([1 / probe.area for probe in probes], nodes.shape)
+        filled = _filled(width / middle.linewidth)
+        unit_time = target**2 * np.trapezoid(slowness, nodes.value) / filled
+    else:
+        filled, unit_time = 1.0, target**2 / min(probe.peak for probe in probes)
     coupling = coupling or float(unit_time / (seconds or 1)) ** 0.25
     live = float(unit_time / coupling**4)
     depth = (
@@ -196,15 +200,31 @@ def forecast(
         particle=spec.theory.particle,
         confidence=spec.search.confidence,
         live_time=live * u.s,
-        scan_rate=span / live * u.Hz / u.s,
+        scan_rate=width / (live * filled) * u.Hz / u.s,
         tuning_step=step * u.Hz if tuned else None,
-        time_per_step=live * step / span * u.s if tuned else None,
+        time_per_step=live * min(step / width, 1) * u.s if tuned else None,
         best_coupling=_BEST_COUPLING if tuned else None,
         best_gain=_antenna(_BEST_COUPLING) / _antenna(middle.beta) if tuned else None,
         rescans=rescans,
         rescan_time=float(each * (rescans if tuned else -np.expm1(-rescans))) * u.s,
         notes=(middle.note, *notes),
     )
+
+
+def _nodes(spec: Spec, start: Quantity, stop: Quantity) -> Quantity:
+    """Return where to work out the rate: across the range, and at the lowest point of any boost."""
+    nodes = np.geomspace(start, stop, _NODES + int(_NODES_AN_OCTAVE * np.log2(float(stop / start))))
+    curve = zip(
+        getattr(spec.power, "boosts", ()), getattr(spec.power, "frequencies", ()), strict=True
+    )
+    inside = [point for point in curve if start.value < point[1] < stop.value]
+    return np.sort(np.append(nodes, min(inside)[1] * u.Hz)) if inside else nodes
+
+
+def _filled(linewidths: float) -> float:
+    """Return the median SNR² in a scan so many linewidths wide, over that in an endless one."""
+    ends = np.array([0.5, 1.5]) * linewidths
+    return float(np.sum(np.arctan(ends) + ends / (1 + ends**2)) / np.pi)
 
 
 def _antenna(beta: float) -> float:
@@ -224,7 +244,7 @@ def _search(probe: _Probe, span: float) -> tuple[float, float, list[str]]:
     target = set_limit(grand, candidates, spec).target
     if not (spec.theory.dark_photon and spec.theory.polarisation == "fixed"):
         return target, candidates.expected, []
-    instant = np.array([[0, 1.5, 1.5] if spec.power.senses_plane else [0, 0, 3.0]])
+    instant = instant_exposure(spec.power.senses_plane)[None]
     factor = polarisation_factor(instant, candidates.threshold, spec.search.confidence)[0]
     return (
         target / factor,
@@ -259,6 +279,8 @@ def _from_constants(spec: Spec, frequency: Quantity) -> _Probe:
         for key in ("bin_width", "bins")
         if isinstance(own, ScanSimulator) and getattr(own, key) != getattr(usual, key)
     }
+    if spec.reader and spec.reader.bin_width is not None:
+        stated["bin_width"] = spec.reader.bin_width
     width = stated.get("bin_width", width).to(u.Hz)
     bins = stated.get("bins", int(np.clip(float(2 * reach / width), _FEWEST_BINS, _MOST_BINS)))
     log = {
