@@ -207,3 +207,34 @@ def test_a_dish_has_the_closed_form_and_finds_its_signal(tmp_path, settings, cou
     )
     assert peak == pytest.approx(3 * watts, rel=0.01)
     assert len(hs.plan_rescan(attrs.evolve(hs.search_again(loud, {"search.threshold": 2})))) > 0
+
+
+def through_a_day(seed=0, spectra=24, hours=24.0, **run):
+    made = bench.make_run(spectra=spectra, bins=3000, step=0.0, seed=seed, **run)
+    return made.with_columns({"time": 1.7e9 + hours / 24 * DAY * np.arange(spectra) / spectra})
+
+
+FIXED = DARK | {"theory__polarisation": "fixed", "site": {"latitude": "50 deg"}}
+
+
+def test_a_frequency_that_is_masked_for_most_of_a_day_has_a_short_exposure():
+    mask = {"start": "5.75002 GHz", "stop": "5.75004 GHz", "first": 1, "last": 23}
+    spec = bench.spec(**FIXED, masks=[mask], baseline__half_width=400)
+    result = hs.analyse(spec, through_a_day())
+    factor = result.limit.alignment[result.grand.index([5.74996, 5.750025] * u.GHz)] / 3
+    assert factor == pytest.approx([0.246, 0.004], rel=0.1)
+
+
+def test_a_short_deep_rescan_gives_cls_a_short_exposure_and_the_plan_suffices():
+    spec = bench.spec(**FIXED, search__threshold=1.5, rescan__spectra=24)
+    first = hs.analyse(spec, through_a_day(time=1.0))
+    deep = hs.analyse_rescan(first, through_a_day(1, hours=0.01, time=100.0))
+    middle = deep.grand.index(5.75 * u.GHz)
+    fixed, random = (
+        hs.limit_curve(deep, "cls", polarisation=way).expected["expected"][middle].value
+        for way in ("fixed", "random")
+    )
+    assert fixed > 2 * random
+    seconds = hs.plan_rescan(first).time_per_spectrum.max().value
+    again = through_a_day(2, hours=24 * seconds / 3600, time=seconds)
+    assert "not rescanned" not in [v.status for v in hs.analyse_rescan(first, again).verdicts]

@@ -148,7 +148,7 @@ def test_a_veto_keeps_an_axion_and_rejects_interference(kind, tmp_path):
     assert kept.verdicts[0].veto.outcome == ("undetermined" if kind == "antenna" else "kept")
     hs.write_result(vetoed, tmp_path, report=False)
     stored = hs.read_result(tmp_path)
-    assert hs.figures.veto(stored).get_xlabel().startswith("vetoed")
+    assert hs.figures.veto(stored).get_title("left").startswith("vetoed")
     assert stored.verdicts[0].veto.evidence == vetoed.verdicts[0].veto.evidence
     assert (len(hs.plan_rescan(stored)), stored.limit.open[stored.candidates.index[0]]) == (0, True)
 
@@ -159,3 +159,41 @@ def test_shallow_data_never_reject_and_no_field_cannot_veto_a_dark_photon():
         persistent(theory__particle="dark-photon"), **veto_data("interference", "off", 5)
     )
     assert [r.verdicts[0].veto.outcome for r in (shallow, dark)] == ["undetermined"] * 2
+
+
+def test_a_changed_power_does_not_veto_a_fixed_polarisation():
+    result = persistent(theory__particle="dark-photon", theory__polarisation="fixed")
+    tested = hs.veto(result, **veto_data("interference", "detuned", 5))
+    assert "as the Earth turns" in tested.verdicts[0].veto.evidence
+    assert tested.verdicts[0].status == "persistent"
+
+
+def test_a_quiet_antenna_does_not_undo_a_passed_test():
+    kept = hs.veto(persistent(), **veto_data("axion", "off", 5))
+    assert hs.veto(kept, **veto_data("axion", "antenna", 6)).verdicts[0].veto.outcome == "kept"
+
+
+def test_a_wide_forecast_is_the_sum_of_its_parts_and_a_narrow_one_is_reached():
+    spec, ends = bench.spec(**DETECTOR), np.geomspace(2, 8, 5) * u.GHz
+    parts = [hs.forecast(spec, *ends[i : i + 2], coupling=5).live_time.value for i in range(4)]
+    assert hs.forecast(spec, ends[0], ends[-1], coupling=5).live_time.value == pytest.approx(
+        sum(parts), rel=0.02
+    )
+    plan = hs.forecast(spec, "5.749975 GHz", "5.750025 GHz", coupling=5)
+    limit = hs.analyse(bench.spec(), bench.make_run(spectra=1, time=plan.live_time.value)).limit
+    near = abs(limit.frequency - 5.75 * u.GHz) < 25 * u.kHz
+    assert np.median(limit.sensitivity[near]) == pytest.approx(5, rel=0.02)
+
+
+def test_a_forecast_finds_the_dip_in_a_boost_given_in_decibels(tmp_path):
+    (tmp_path / "b.csv").write_text(
+        "frequency [GHz],boost [dB]\n19,30\n20.02,30\n20.04,20\n20.06,20\n20.08,30\n22,30\n"
+    )
+    curve, flat = (
+        bench.spec(power={"name": "boost", "area": "1 m2"} | boost, noise__system_temperature="5 K")
+        for boost in ({"file": tmp_path / "b.csv"}, {"boost": 100})
+    )
+    found, wanted = (
+        hs.forecast(s, "20 GHz", "21 GHz", time="10 d").coupling for s in (curve, flat)
+    )
+    assert found == pytest.approx(wanted, rel=0.05)

@@ -42,12 +42,12 @@ def veto(result: Result, ax: Axes | None = None, *, number: int | None = None) -
             label=f"{name}, χ² {found.chi2[name]:.1f}",
         )
     heard = [f"antenna: {value:.1f}σ" for value in found.measured[len(x) :]]
-    ax.set_xticks(x, [textwrap.fill(label, 22) for label in found.labels[: len(x)]], fontsize=8)
+    ax.set_xticks(x, [textwrap.fill(label, 28) for label in found.labels[: len(x)]], fontsize=8)
     ax.set(
         xlim=(-0.5, len(x) - 0.5),
         ylabel="Power over the rescans'",
-        xlabel="; ".join([found.outcome, *heard]),
     )
+    ax.set_title("; ".join([found.outcome, *heard]), loc="left", fontsize=8)
     ax.axhline(0, color=BLACK, linewidth=0.4)
     legend(ax, ncols=2)
     return ax

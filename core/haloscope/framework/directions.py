@@ -13,7 +13,7 @@ from astropy.units import Quantity
 from haloscope.basics.arrays import Array
 from haloscope.framework.spec_tables import Site
 
-_SIDEREAL_DAY = 86164.1
+SIDEREAL_DAY = 86164.1
 
 
 def has_clock(site: Site, log: Mapping[str, Quantity]) -> bool:
@@ -37,9 +37,9 @@ def exposures(site: Site, log: Mapping[str, Quantity], *, plane: bool) -> Array:
         "north": np.diag([-sine, -sine, cosine]),
         "west": np.array([[0.0, 1, 0], [-1, 0, 0], [0, 0, 0]]),
     }[site.axis]
-    days = seconds / _SIDEREAL_DAY
+    days = seconds / SIDEREAL_DAY
     hour = 2 * np.pi * (
-        log["time"].to_value(u.s) / _SIDEREAL_DAY + days / 2
+        log["time"].to_value(u.s) / SIDEREAL_DAY + days / 2
     ) + site.longitude.to_value(u.rad)
     once, twice = (np.exp(1j * k * hour) * np.sinc(k * days) for k in (1, 2))
     moments = np.array(

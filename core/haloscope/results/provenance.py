@@ -23,6 +23,7 @@ def provenance(run: Run, given: Spec, spec: Spec, inputs: dict[str, str]) -> dic
         "blind": dict(origin.blind) if origin.blind else None,
         "search": run.fingerprint,
         "inputs": inputs,
+        "senses_plane": spec.power.senses_plane,
         "filter_chosen_for": None
         if given.baseline == spec.baseline
         else model_table(spec.lineshape),

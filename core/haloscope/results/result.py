@@ -19,6 +19,7 @@ from haloscope.pipeline import Candidates, Combined, Grand, Limit, Survey
 from haloscope.pipeline.search.candidates import weighed
 from haloscope.pipeline.search.limit import NOT_TRUSTED
 from haloscope.pipeline.search.noise import SIGNIFICANT, Figure
+from haloscope.pipeline.spectra.bearings import Bearings
 from haloscope.pipeline.spectra.sample import Sample
 from haloscope.results.verdicts import REJECTED, Verdict
 
@@ -50,6 +51,8 @@ class Scan(Summarised):
     waterfall
         The residuals, in σ, of groups of consecutive spectra in stretches of their band; empty in
         a result of format version 1.
+    bearings
+        Which way the detector pointed, if that is known.
     """
 
     log: Mapping[str, Quantity]
@@ -63,6 +66,7 @@ class Scan(Summarised):
     notes: tuple[str, ...]
     labels: tuple[str, ...] = ()
     waterfall: Array = attrs.field(factory=lambda: np.zeros((0, 0)))
+    bearings: Bearings | None = None
 
     @property
     def used(self) -> Array:
@@ -156,6 +160,11 @@ class Rescan:
     grand: Grand
     target_snr: float
     provenance: Mapping[str, Any]
+
+    @property
+    def part(self) -> Part:
+        """Its scan, with its provenance."""
+        return Part(scan=self.scan, provenance=self.provenance)
 
 
 @attrs.frozen(kw_only=True, eq=False, repr=False)

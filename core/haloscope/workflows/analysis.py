@@ -135,6 +135,7 @@ def process(selection: Selection, average: Survey, executor: Executor) -> Scan:
         residual_chi2=combination.residual_chi2,
         warnings=selection.warnings,
         waterfall=combination.waterfall,
+        bearings=combination.bearings,
         labels=tuple(Path(label).name for label in selection.run.labels),
         notes=(*selection.notes, *idle_masks(selection), *average.notes, *combination.notes),
     )

@@ -111,8 +111,7 @@ def search_parts(parts: Sequence[tuple[Part, Spec]], name: str) -> Result:
     candidates = find_candidates(grand, spec)
     limit = set_limit(grand, candidates, spec)
     if spec.theory.dark_photon and spec.theory.polarisation == "fixed":
-        planes = [own.power.senses_plane for _, own in parts]
-        limit = limit.polarised(exposure_of([part for part, _ in parts], grand, planes))
+        limit = limit.polarised(exposure_of([part for part, _ in parts], grand))
     result = Result(
         scan=scan,
         grand=grand,

@@ -8,7 +8,7 @@ Result files
     1. The first release.
     2. A grand spectrum says whether it was whitened. New entries, with defaults, hold the
        spectrometer's effects, the measured noise, the other parts of a joint search, the
-       candidates' couplings and the waterfall.
+       candidates' couplings, the waterfall and the detector's bearings.
 Run files
     1. The first release.
     2. Spectra may differ in length and bin width, as the columns ``bin_count`` and ``bin_step``
@@ -30,12 +30,14 @@ RECORDS: Mapping[str, Mapping[str, str]] = {
     "Run": _names("power step log raw origin"),
     "Result": _names("scan grand candidates limit provenance rescans verdicts others"),
     "Scan": _names(
-        "log reasons cuts survey combined sample residual_chi2 warnings notes labels waterfall"
+        "log reasons cuts survey combined sample residual_chi2 warnings notes labels waterfall "
+        "bearings"
     ),
     "Survey": _names("mean average flagged dwell absorbed absorbed_noise notes"),
     "Combined": _names(
         "grid sums response smear recurrent restored wide readout scatter odd skew parts"
     ),
+    "Bearings": _names("start axis"),
     "Grid": _names("start bin_width size"),
     "Response": _names("signal noise local cell local_mean local_noise"),
     "Sample": _names(

@@ -116,13 +116,6 @@ class Limit(Summarised):
         return attrs.evolve(self, sensitivity=sensitivity, exposure=exposure, alignment=alignment)
 
     @property
-    def seen(self) -> Array:
-        """The coupling that, well aligned in its bin and polarised at random, is as hard to see."""
-        return np.asarray(
-            self.sensitivity * np.sqrt((self.alignment if self.alignment.size else 1) / self.margin)
-        )
-
-    @property
     def ksvz(self) -> Array:
         """The limit on g_γ over its KSVZ value (eq. 37); infinite where nothing is excluded."""
         if self.dark_photon:

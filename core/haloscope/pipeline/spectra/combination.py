@@ -9,9 +9,10 @@ from astropy.units import Quantity
 
 from haloscope.basics.arrays import Array
 from haloscope.basics.executor import Executor
+from haloscope.pipeline.spectra import bearings, scatter
 from haloscope.pipeline.spectra import response as responses
-from haloscope.pipeline.spectra import scatter
 from haloscope.pipeline.spectra.baselines import filter_again, remove_baselines
+from haloscope.pipeline.spectra.bearings import Bearings
 from haloscope.pipeline.spectra.combined import Combined
 from haloscope.pipeline.spectra.interference import Survey
 from haloscope.pipeline.spectra.readout import Readout, overlap
@@ -47,6 +48,8 @@ class Combination:
         Those of the selection, with the spectra that could not be processed.
     waterfall
         The residuals in groups of spectra and stretches of the band, in σ.
+    bearings
+        Which way the detector pointed, if the spec has a site and the log has times.
     combined
         The combined spectrum.
     notes
@@ -60,6 +63,7 @@ class Combination:
     cuts: Mapping[str, int]
     notes: tuple[str, ...]
     waterfall: Array = attrs.field(factory=lambda: np.zeros((0, 0)))
+    bearings: Bearings | None = None
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -70,6 +74,7 @@ class _Partial:
     residuals: Array
     scatter: Array
     stretches: Array
+    bearings: Array
     columns: Mapping[str, Quantity]
     cuts: Mapping[str, Array]
 
@@ -92,7 +97,10 @@ def combine(selection: Selection, survey: Survey, executor: Executor | None = No
     wide = None if selection.wide_filter is None else Total(selection)
     residuals, steps = np.zeros((2, layout.grid.size)), np.zeros((2, len(scatter.LAGS)))
     columns: dict[str, Quantity] = {}
-    waterfall = Waterfall(len(run))
+    waterfall, axes = (
+        Waterfall(len(run)),
+        np.zeros((6 * bearings.wanted(selection), layout.grid.size)),
+    )
     reasons, cuts = np.array(selection.reasons, object), dict(selection.cuts)
     batches = selection.batches(executor.batch_size)
     for partial in executor.map("Combining", _process_batch, (selection, survey), batches):
@@ -102,6 +110,7 @@ def combine(selection: Selection, survey: Survey, executor: Executor | None = No
         add_overlap(residuals, partial.residuals, partial.sums.first)
         steps += partial.scatter
         waterfall.add(partial.rows, partial.stretches)
+        add_overlap(axes, partial.bearings, partial.sums.first)
         for name, values in partial.columns.items():
             if name not in columns:
                 columns[name] = np.full(len(run), np.nan) << values.unit
@@ -133,6 +142,7 @@ def combine(selection: Selection, survey: Survey, executor: Executor | None = No
         cuts=cuts,
         notes=notes,
         waterfall=waterfall.excess(),
+        bearings=Bearings.of(axes, layout.grid.start) if axes.size else None,
     )
 
 
@@ -213,9 +223,14 @@ def _process_batch(shared: tuple[Selection, Survey], rows: Array) -> _Partial:
     if selection.wide_filter is not None:
         again = filter_again(processed, selection.wide_filter)
         wide = add_up(again, gain.copy(), spectra, selection, rows)
+    sums = add_up(processed, gain, spectra, selection, rows)  # which clears the unused bins' gain
+    pointed = bearings.wanted(selection)
     return _Partial(
         rows=rows,
-        sums=add_up(processed, gain, spectra, selection, rows),
+        sums=sums,
+        bearings=bearings.add_bearings(gain, spectra, selection, rows)
+        if pointed
+        else np.zeros((0, 0)),
         wide=wide,
         stretches=stretches(excess, counted),
         scatter=scatter.measure(

@@ -18,13 +18,12 @@ from haloscope.basics.units import as_quantity
 from haloscope.data.formats.atomic import staged_file
 from haloscope.data.formats.ecsv import Column, to_qtable, write_ecsv
 from haloscope.data.formats.limitfile import CLOSING, write_curve
-from haloscope.framework.spec_loading import load_spec
 from haloscope.physics import BENCHMARKS, mixing_per_coupling
 from haloscope.pipeline import Limit
 from haloscope.results.health import all_warnings
 from haloscope.results.limits.bayesian import bayesian_update
 from haloscope.results.limits.observed import observed_limit
-from haloscope.results.limits.polarisation import exposure_note, exposure_of
+from haloscope.results.limits.polarisation import exposure_note, exposure_of, senses_plane
 from haloscope.results.limits.stages import overall_confidence
 from haloscope.results.result import Part, Result
 from haloscope.results.resultfile import as_result
@@ -158,6 +157,8 @@ def limit_curve(
         limit = limit.at_density(as_quantity(density, "GeV/cm3", "density"))
     if limit.dark_photon or kind == "dark-photon":
         limit, remarks = _dark_photon(result, limit, polarisation)
+    elif polarisation == "fixed":
+        remarks = ['An axion has no polarisation; that option is for the kind "dark-photon".']
     limit, expected, more = _of_kind(result, limit, kind, confidence)
     name, unit = limit.column, limit.physical(np.ones(len(limit.sensitivity)))
     if relative_to is not None:
@@ -244,31 +245,27 @@ def _bayesian(result: Result, limit: Limit, confidence: float) -> tuple[Limit, l
 
 
 def _dark_photon(result: Result, limit: Limit, polarisation: str | None) -> tuple[Limit, list[str]]:
-    """Return the limit on χ, which from an axion's is g_aγγ B/(m √(1/3)) for random
-    polarisation.
+    """Return the limit on χ.
+
+    From an axion's, it is g_aγγ B/(m √c), where c is 1/3 of a random polarisation, or 2/3 for a
+    dish.
     """
     stated = result.settings["theory"].get("polarisation", "random")
     polarisation = choose("polarisation", polarisation or stated, ("random", "fixed"))
     remarks = [f"polarisation: {polarisation}"]
-    planes = [False] * len(result.parts)
     if not limit.dark_photon:
         field = max(_field(part) for part in result.parts)
         mixing = (
             limit.physical(limit.sensitivity)
             * mixing_per_coupling(limit.frequency, field)
-            * np.sqrt(3)
+            * np.sqrt(1.5 if all(map(senses_plane, result.parts)) else 3)
         )
         limit = attrs.evolve(limit, sensitivity=mixing.to_value(u.one), particle="dark-photon")
         remarks.append("It does not hold where a candidate was rejected by turning the field off.")
-    elif polarisation != stated:
-        planes = [
-            load_spec(part.provenance["spec"], registry=result.registry).power.senses_plane
-            for part in result.parts
-        ]
     if polarisation == "random":
         return limit.polarised(np.zeros((0, 3))), remarks
     if not limit.exposure.size:
-        limit = limit.polarised(exposure_of(result.parts, result.grand, planes))
+        limit = limit.polarised(exposure_of(result.parts, result.grand))
     return limit, [*remarks, exposure_note(result)]
 
 

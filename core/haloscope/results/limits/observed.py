@@ -14,6 +14,7 @@ from haloscope.basics.errors import SpecError
 from haloscope.pipeline import Limit
 from haloscope.pipeline.search.unknowns import alike_exposures, direction_shares, needed_signal
 from haloscope.results.limits.bayesian import bayesian_update
+from haloscope.results.limits.polarisation import exposure_of
 from haloscope.results.result import Result
 
 # The excesses of the expected limit and its bands, by the ends of their columns' names.
@@ -51,9 +52,10 @@ def observed_limit(
         needed_signal(counted, chance, places, np.full(len(places), 1 / len(places))),
     )
     some = np.quantile(places, (np.arange(_PLACES) + 0.5) / _PLACES)
-    for own, bins in (
-        alike_exposures(limit.exposure[covered], _EXPOSURES) if limit.exposure.size else ()
-    ):
+    exposure = limit.exposure
+    if exposure.size and result.rescans:
+        exposure = exposure_of([*result.parts, *(r.part for r in result.rescans)], result.grand)
+    for own, bins in alike_exposures(exposure[covered], _EXPOSURES) if exposure.size else ():
         share, weight = direction_shares(own)
         table = needed_signal(
             counted, chance, np.outer(share, some).ravel(), weight.repeat(_PLACES) / _PLACES

@@ -5,24 +5,25 @@ from collections.abc import Sequence
 import astropy.units as u
 import numpy as np
 
-from haloscope.basics.arrays import TINY, Array
-from haloscope.basics.fields import from_table
-from haloscope.framework.directions import exposures, has_clock
-from haloscope.framework.spec_tables import Site
+from haloscope.basics.arrays import Array
 from haloscope.pipeline import Grand
+from haloscope.pipeline.spectra.bearings import as_matrices
 from haloscope.results.result import Part, Result
-
-# The weights are worked out this many times in a cavity's linewidth, or in a band without one.
-_STEPS = 16
 
 
 def follows_the_earth(parts: Sequence[Part]) -> bool:
-    """Say whether every scan has the site and the times that its direction needs."""
-    return all(
-        has_clock(_site(part), part.scan.log)
-        and np.isfinite(part.scan.log["time"][part.scan.used]).all()
-        for part in parts
-    )
+    """Say whether every scan had the site and the times that its direction needs."""
+    return all(part.scan.bearings is not None for part in parts)
+
+
+def senses_plane(part: Part) -> bool:
+    """Say whether a scan's detector takes the field across its axis, and not along it."""
+    return bool(part.provenance.get("senses_plane"))
+
+
+def instant_exposure(plane: bool) -> Array:
+    """Return the eigenvalues of an exposure in one direction, over a random one's share."""
+    return np.array([0, 1.5, 1.5] if plane else [0, 0, 3.0])
 
 
 def exposure_note(result: Result) -> str:
@@ -38,60 +39,39 @@ def exposure_note(result: Result) -> str:
     )
 
 
-def exposure_of(parts: Sequence[Part], grand: Grand, planes: Sequence[bool]) -> Array:
+def exposure_of(parts: Sequence[Part], grand: Grand) -> Array:
     """Return the eigenvalues of each grand bin's exposure, over a random polarisation's share.
 
     Each spectrum counts by its SNR² there. If any direction is unknown, all are taken to be the
-    same, which is safe. `planes` says which of the parts' detectors sense a plane.
+    same, which is safe.
     """
-    instant = [0, 1.5, 1.5] if all(planes) else [0, 0, 3.0]
-    eigenvalues = np.tile(instant, (len(grand.snr), 1))
+    safe = np.tile(instant_exposure(all(map(senses_plane, parts))), (len(grand.snr), 1))
     if not follows_the_earth(parts):
-        return eigenvalues
-    stride = max(1, int(min(_width(part) for part in parts) / _STEPS / grand.window.step))
-    nodes = grand.frequency.to_value(u.Hz)[stride // 2 :: stride]
-    total = np.sum(
-        [_summed(part, plane, nodes) for part, plane in zip(parts, planes, strict=True)], axis=0
-    )
+        return safe
+    total = np.sum([_summed(part, grand) for part in parts], axis=0)
     weight = np.trace(total, axis1=1, axis2=2) / 3
-    found = np.linalg.eigvalsh(total / np.maximum(weight, TINY * weight.max())[:, None, None])
-    node = np.minimum(np.arange(len(grand.snr)) // stride, len(nodes) - 1)
-    return np.where(weight[node, None] > 0, np.maximum(found[node], 0), eigenvalues)
+    known = weight > 0
+    safe[known] = np.maximum(np.linalg.eigvalsh(total[known] / weight[known, None, None]), 0)
+    return safe
 
 
-def _site(part: Part) -> Site:
-    return from_table(Site, part.provenance["spec"].get("site", {}), "site")
-
-
-def _band(part: Part) -> float:
-    return len(part.scan.sample.sensitivity) * float(
-        part.scan.combined.grid.bin_width.to_value(u.Hz)
-    )
-
-
-def _width(part: Part) -> float:
-    scan = part.scan
-    if "loaded_q" not in scan.log:
-        return _band(part) / _STEPS
-    return min(_band(part), float(np.median((scan.tuning / scan.log["loaded_q"]).value[scan.used])))
-
-
-def _summed(part: Part, plane: bool, nodes: Array) -> Array:
-    """Return Σ SNR² T over a scan's spectra, at each of the `nodes`."""
-    scan, total = part.scan, np.zeros((len(nodes), 3, 3))
-    matrices = exposures(_site(part), scan.log, plane=plane) * (1.5 if plane else 3)
-    log, width = (
-        {name: column.value for name, column in scan.log.items()},
-        scan.combined.grid.bin_width.value,
-    )
-    depth = (log["signal_power"] / log["noise_temperature"] / scan.sigma) ** 2 / width
-    ends = np.searchsorted(nodes, [log["band_start"], log["band_start"] + _band(part)])
-    for row in np.flatnonzero(scan.used):
-        band = slice(*ends[:, row])
-        detuning = (
-            2 * log["loaded_q"][row] * (nodes[band] / log["cavity_frequency"][row] - 1)
-            if "loaded_q" in log
-            else 0 * nodes[band]
-        )
-        total[band] += (depth[row] / (1 + detuning**2) ** 2)[:, None, None] * matrices[row]
-    return total
+def _summed(part: Part, grand: Grand) -> Array:
+    """Return Σ SNR² T of a scan, under the line that each grand bin tests."""
+    bearings, combined, window = part.scan.bearings, part.scan.combined, grand.window
+    assert bearings is not None
+    width, count = combined.grid.bin_width, bearings.axis.shape[1]
+    first = round(float((bearings.start - combined.grid.start) / width))
+    terms = bearings.axis * combined.weight[first : first + count] * width.to_value(u.Hz) ** 2
+    centres = bearings.start + np.arange(count) * width
+    place = ((centres - grand.start) / grand.step).to_value(u.one) + window.misalignment - 0.5
+    size = len(grand.snr) + window.length - 1
+    # A scan whose bins are wider than the grand spectrum's shares each among those that it spans.
+    parts = int(np.ceil(float(width / grand.step) - 1e-6))
+    blocks = np.zeros((len(terms), size))
+    for shift in ((np.arange(parts) + 0.5) / parts - 0.5) * float(width / grand.step):
+        block = np.floor(place + shift).astype(int)
+        inside = (block >= 0) & (block < size)
+        blocks += [np.bincount(block[inside], row[inside], size) / parts for row in terms]
+    along = as_matrices(np.array([np.correlate(row, grand.weights**2) for row in blocks]))
+    across = np.trace(along, axis1=1, axis2=2)[:, None, None] * np.eye(3) - along
+    return np.asarray(1.5 * across if senses_plane(part) else 3 * along)

@@ -24,7 +24,7 @@ from haloscope.pipeline.search.limit import open_bins
 from haloscope.pipeline.search.unknowns import polarisation_factor
 from haloscope.results.limits.polarisation import exposure_of
 from haloscope.results.provenance import provenance
-from haloscope.results.result import Part, Rescan, Result, Scan
+from haloscope.results.result import Rescan, Result, Scan
 from haloscope.results.resultfile import as_result
 from haloscope.results.verdicts import NOT_RESCANNED, PERSISTENT, REJECTED, VETOED, Verdict
 from haloscope.workflows.analysis import Data, as_run, process, without_noisy
@@ -191,11 +191,7 @@ def _thresholds(result: Result, spec: Spec, bins: Array) -> tuple[Array, Array, 
     limit = result.limit
     reached = limit.sensitivity[bins] ** 2 / limit.margin * rescan.grand.snr[bins]
     if limit.exposure.size and bins.size:
-        own = exposure_of(
-            [Part(scan=rescan.scan, provenance=rescan.provenance)],
-            rescan.grand,
-            [spec.power.senses_plane],
-        )
+        own = exposure_of([rescan.part], rescan.grand)
         reached *= polarisation_factor(own[bins], limit.threshold, limit.confidence)
     deep = reached >= spec.rescan.min_depth * rescan.target_snr
     threshold = np.where(deep, reached, rescan.target_snr)
@@ -242,6 +238,11 @@ def _advice(result: Result, index: int, reached: float) -> str:
         return f"repeat it: spectra were cut ({counts})"
     if not reached:
         return "measure it: the rescan has no data in some or all of its bins"
+    if result.limit.exposure.size:
+        return (
+            f"repeat it as planned, with a time column: it reached SNR {reached:.2f} of "
+            f"{rescan.target_snr:.2f} for a fixed polarisation"
+        )
     longer = (rescan.target_snr / reached) ** 2
     return (
         f"repeat it for {longer:.2g} times as long: it reached SNR {reached:.2f} of "

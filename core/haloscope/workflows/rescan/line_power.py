@@ -106,9 +106,7 @@ def read_line(
                 for v in (signal, pickup, strength, tuned)
             )
             label = (
-                "the antenna"
-                if antenna
-                else f"B²C at {share:.2f} and the cavity's response at {response:.2f}"
+                "the antenna" if antenna else f"B²C at {share:.2f} and response at {response:.2f}"
             )
             yield Reading(
                 label=label,

@@ -11,9 +11,13 @@ from haloscope.basics.arrays import Array
 from haloscope.basics.errors import SpecError
 from haloscope.basics.progress import working
 from haloscope.data.plan import Plan
+from haloscope.framework.directions import SIDEREAL_DAY, exposures
 from haloscope.framework.registry import Registry
 from haloscope.framework.spec import Spec
+from haloscope.framework.spec_tables import Site
+from haloscope.pipeline.search.unknowns import polarisation_factor
 from haloscope.pipeline.spectra.baselines import guarded_bins
+from haloscope.results.limits.polarisation import follows_the_earth
 from haloscope.results.result import Result
 from haloscope.results.resultfile import as_result
 from haloscope.results.verdicts import VETOED
@@ -24,6 +28,9 @@ from haloscope.workflows.rescan.targets import (
     target_snr,
     time_needed,
 )
+
+# The lengths of a measurement, up to a day, at which its exposure to a fixed polarisation is tried.
+_SPANS = 40
 
 
 @working("Planning")
@@ -48,7 +55,7 @@ def plan_rescan(
     spec, reach = rescan_spec(result, dict(settings or {})), result.grand.reach
     wanted = result.unsettled & ~np.array([v.status == VETOED for v in result.verdicts] or False)
     index, frequency = result.candidates.index[wanted], result.candidates.frequency[wanted].to(u.Hz)
-    sensitivity = result.limit.seen
+    sensitivity = result.limit.sensitivity / np.sqrt(result.limit.margin)
     coupling = np.array([sensitivity[max(i - reach, 0) : i + reach + 1].min() for i in index])
     target = target_snr(spec, len(index), result.grand)
 
@@ -68,7 +75,9 @@ def plan_rescan(
     return Plan(
         cavity_frequency=np.array([cavity for cavity, _ in chosen]) * u.Hz,
         spectra=every * spec.rescan.spectra,
-        time_per_spectrum=np.array([seconds for _, seconds in chosen]) / spec.rescan.spectra * u.s,
+        time_per_spectrum=_for_any_polarisation(result, spec, [seconds for _, seconds in chosen])
+        / spec.rescan.spectra
+        * u.s,
         lo_step=every * spec.rescan.lo_step.to(u.Hz),
         candidates=tuple(" ".join(f"{f:.9f}" for f in frequency[g].value / 1e9) for g in groups),
         target_snr=target,
@@ -76,6 +85,26 @@ def plan_rescan(
         experiment=spec.experiment,
         labels=tuple(result.labels),
     )
+
+
+def _for_any_polarisation(result: Result, spec: Spec, seconds: list[float]) -> Array:
+    """Return the times that a fixed polarisation needs, where a random one needs `seconds`.
+
+    A longer measurement counts on more of the power, because the Earth turns during it.
+    """
+    limit = result.limit
+    if not limit.exposure.size:
+        return np.array(seconds)
+    plane = spec.power.senses_plane
+    spans = np.geomspace(60, SIDEREAL_DAY, _SPANS)
+    log = {"time": 0 * spans * u.s, "integration_time": spans * u.s}
+    site = spec.site if follows_the_earth(result.parts) else Site()
+    shares = np.linalg.eigvalsh(exposures(site, log, plane=plane)) / spec.random_share
+    factor = polarisation_factor(np.maximum(shares, 0), limit.threshold, limit.confidence)
+    # A part of a day beyond whole ones spoils their evenness, so past one day it is whole days.
+    times = np.maximum(np.array(seconds)[:, None] / factor**2, np.append(0, spans[1:])).min(axis=1)
+    days = np.ceil(times / SIDEREAL_DAY - 1e-9) * SIDEREAL_DAY
+    return np.asarray(np.where((times > SIDEREAL_DAY) & (site.latitude is not None), days, times))
 
 
 def _linewidth(result: Result) -> Quantity:

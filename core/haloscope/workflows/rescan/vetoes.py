@@ -16,6 +16,8 @@ from haloscope.basics.errors import InputError
 from haloscope.basics.progress import working
 from haloscope.data.joins import parted
 from haloscope.framework.registry import Registry
+from haloscope.framework.spec import Spec
+from haloscope.framework.spec_tables import Theory
 from haloscope.results.result import Result
 from haloscope.results.resultfile import as_result
 from haloscope.results.verdicts import PERSISTENT, VETOED, Signal, Veto
@@ -32,6 +34,7 @@ _DEEP_ENOUGH = 16
 _CALIBRATION = 0.1
 # An antenna sees no axion, so a line of this many σ in it is interference.
 _SEEN_OUTSIDE = 4
+_UNDETERMINED = "undetermined"
 
 
 @working("Testing the candidates")
@@ -65,7 +68,7 @@ def veto(
         raise InputError(
             f"{result.provenance['name']} is blind; reveal its hidden axions before any veto"
         )
-    spec = rescan_spec(result)
+    spec = _at_logged_field(rescan_spec(result), result)
     runs = [
         (part, outside)
         for given, outside in ((data, False), (antenna, True))
@@ -93,10 +96,12 @@ def veto(
                     verdict.signal,
                     rescan_power(result, frequency),
                     readings,
-                    spec.theory.dark_photon,
+                    spec.theory,
                 ),
                 True,
             )
+            if found.outcome == _UNDETERMINED and verdict.veto:
+                continue  # the earlier test said as much or more
             status = VETOED if found.outcome == VETOED else PERSISTENT
             verdicts[i] = attrs.evolve(verdict, status=status, veto=found, advice=found.evidence)
     if not tested:
@@ -104,7 +109,16 @@ def veto(
     return attrs.evolve(result, verdicts=tuple(verdicts))
 
 
-def _weigh(signal: Signal, power: float, readings: list[Reading], dark_photon: bool) -> Veto:
+def _at_logged_field(spec: Spec, result: Result) -> Spec:
+    """Return the spec with the field that the last rescan logged, in place of its own."""
+    scan = result.rescans[-1].scan
+    if "magnetic_field" not in scan.log:
+        return spec
+    field = np.median(scan.log["magnetic_field"][scan.used])
+    return attrs.evolve(spec, detector=attrs.evolve(spec.detector, magnetic_field=field))
+
+
+def _weigh(signal: Signal, power: float, readings: list[Reading], theory: Theory) -> Veto:
     """Fit each hypothesis. `power` is that of a unit coupling in the rescans."""
     inside, outside = [r for r in readings if not r.antenna], [r for r in readings if r.antenna]
     scale = signal.coupling**2 * power
@@ -127,24 +141,16 @@ def _weigh(signal: Signal, power: float, readings: list[Reading], dark_photon: b
         if _fit(templates[name], error, templates[SIGNAL])[1] > _DEEP_ENOUGH
     }
     heard = max((r.power / r.error for r in outside), default=0)
-    if heard > _SEEN_OUTSIDE:
-        outcome, words = VETOED, "it is interference, because the antenna sees it"
-    elif SIGNAL in refused and apart:
-        outcome, words = VETOED, "it is not dark matter, whose power would have changed otherwise"
-    elif ruled_out := sorted(refused & apart):
-        outcome, words = "kept", f"it behaves as dark matter, and unlike {' or '.join(ruled_out)}"
-    else:
-        outcome, words = (
-            "undetermined",
-            "these data are too shallow, or too like the rescans, to tell",
-        )
+    outcome, words = _conclude(refused, apart, heard, theory)
     figures = list(_figures(inside, outside, measured, error, templates[SIGNAL]))
     figures += (
         [", ".join(f"χ² = {chi2:.1f} for {name}" for name, (_, chi2) in fits.items())]
         if inside
         else []
     )
-    figures += ["a dark photon needs no field, so turning it off tests nothing"] * dark_photon
+    figures += [
+        "a dark photon needs no field, so turning it off tests nothing"
+    ] * theory.dark_photon
     return Veto(
         outcome=outcome,
         evidence=f"{words} ({'; '.join(figures)})",
@@ -153,6 +159,27 @@ def _weigh(signal: Signal, power: float, readings: list[Reading], dark_photon: b
         error=np.append(error, np.ones(len(outside))),
         predicted={name: values for name, (values, _) in fits.items()},
         chi2={name: chi2 for name, (_, chi2) in fits.items()},
+    )
+
+
+def _conclude(refused: set[str], apart: set[str], heard: float, theory: Theory) -> tuple[str, str]:
+    """Return the outcome and its words. `apart` has what could be told from a signal."""
+    if heard > _SEEN_OUTSIDE:
+        return VETOED, "it is interference, because the antenna sees it"
+    if SIGNAL not in refused:
+        if ruled_out := sorted(refused & apart):
+            return "kept", f"it behaves as dark matter, and unlike {' or '.join(ruled_out)}"
+        return _UNDETERMINED, "these data are too shallow, or too like the rescans, to tell"
+    if theory.dark_photon and theory.polarisation == "fixed":
+        return (
+            _UNDETERMINED,
+            "its power has changed, but that of a fixed polarisation does as the Earth turns",
+        )
+    if apart:
+        return VETOED, "it is not dark matter, whose power would have changed otherwise"
+    return _UNDETERMINED, (
+        "its power has changed although the log shows no cause; is a column such as magnetic_field "
+        "missing?"
     )
 
 
