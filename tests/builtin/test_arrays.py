@@ -166,6 +166,7 @@ def test_data_given_twice_are_refused_by_content(tmp_path):
         hs.analyse(spec, [first, shutil.copy(first, tmp_path / "c.h5")])
 
 
+@pytest.mark.slow
 def test_spectra_of_different_lengths_and_widths_go_into_one_search(tmp_path):
     spec, frequency = bench.spec(), 5.7500123e9
     kinds = [
@@ -201,6 +202,7 @@ def test_inspect_prints_a_spec_that_reads_the_file(cli, tmp_path):
     }
 
 
+@pytest.mark.slow
 def test_the_real_admx_spectra_go_through_generic(measured):
     folder = measured("admx")
     header = [

@@ -26,6 +26,7 @@ SHAPES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("baseline", ["savitzky-golay", "pade", "polynomial", "none"])
 @pytest.mark.parametrize("lineshape", SHAPES)
 def test_unit_normal_noise_and_the_predicted_snr(lineshape, baseline):

@@ -42,6 +42,7 @@ def rewrite(path, old, new):
     path.write_text(re.sub(old, new, text, count=1))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "run",
     [
@@ -71,6 +72,7 @@ def test_a_separately_written_table(cli, tmp_path, run):
     assert added / (axions[0][1] ** 2 * loud["snr"][rows].sum()) == pytest.approx(1, abs=0.06)
 
 
+@pytest.mark.slow
 @quick
 @given(
     encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252"]),
@@ -137,6 +139,7 @@ def test_files_as_people_save_them(
     assert_same(folder, clean[1])
 
 
+@pytest.mark.slow
 @quick
 @given(
     gain=st.integers(-200, 200),
@@ -157,6 +160,7 @@ def test_the_result_depends_on_neither_units_nor_gain(clean, gain, field, volume
     np.testing.assert_allclose(grand.snr, clean[1].grand.snr, rtol=1e-5)
 
 
+@pytest.mark.slow
 @settings(quick, max_examples=150)
 @given(
     name=st.sampled_from(["table.csv", "spec.toml", "s001.txt"]),

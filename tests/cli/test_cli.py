@@ -26,6 +26,7 @@ def contents(folder):
     return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
 
 
+@pytest.mark.slow
 def test_the_files_agree_with_each_other(done):
     out = done / "out"
     summary = json.loads((out / "summary.json").read_text())

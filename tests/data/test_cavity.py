@@ -37,6 +37,7 @@ def test_a_batch_is_unbiased_and_its_pulls_are_unit_normal(kind, beta):
     assert fit.misfit.mean() == pytest.approx(1, abs=0.03)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["transmission", "reflection", "notch"])
 @pytest.mark.parametrize("delay", [0, 8e-9, 120e-9])
 @pytest.mark.parametrize("count", [1, 12])

@@ -15,6 +15,7 @@ def result():
     return hs.analyse(bench.paper_spec(uncertainty={"noise": 0.06}), bench.make_run(**WIDE))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["unweighted", "wiener", "gls"])
 def test_each_method_has_its_own_correct_xi_and_eta(result, method):
     spec = bench.paper_spec(search__method=method, search__target_snr=4.145)
@@ -60,6 +61,7 @@ def test_zeta_is_what_a_lab_frame_signal_really_gives(result):
     assert zeta == pytest.approx(0.648, abs=0.003)
 
 
+@pytest.mark.slow
 def test_the_monte_carlo_agrees_with_the_closed_form(result):
     simulated, summary = look.standard_against_ideal(result, trials=4000), hs.summarise(result)
     assert simulated.xi == pytest.approx(summary["xi"], abs=3 * simulated.xi_error)

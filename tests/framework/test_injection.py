@@ -35,6 +35,7 @@ def test_an_injection_outside_the_run_is_refused():
         )
 
 
+@pytest.mark.slow
 def test_injections_into_real_quax_spectra_come_back(measured):
     spec = hs.load_spec("quax")
     run = hs.read_run(spec, measured("quax"))
@@ -51,6 +52,7 @@ def test_injections_into_real_quax_spectra_come_back(measured):
     assert added == pytest.approx(1, abs=0.03)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("confidence", [0.9, 0.95])
 def test_coverage(confidence):
     run = {"spectra": 400, "step": 300e3, "knee": 1 / 2000, "seed": int(100 * confidence)}
@@ -79,6 +81,7 @@ def rescan(cli, tmp_path, *options, status=0):
     return cli("rescan", "run", *arguments, *options, status=status)
 
 
+@pytest.mark.slow
 def test_an_injection_spares_the_input_is_declared_and_persists(cli, tmp_path, run_file):
     before = run_file.read_bytes()
     options = ["--out", tmp_path / "a", "--no-report", "--inject", "5.751 GHz:4"]
@@ -88,6 +91,7 @@ def test_an_injection_spares_the_input_is_declared_and_persists(cli, tmp_path, r
     assert "5.751000 GHz persistent" in rescan(cli, tmp_path)
 
 
+@pytest.mark.slow
 def test_a_blind_search(cli, tmp_path, run_file):
     secret, wrong = tmp_path / "secret", tmp_path / "wrong"
     secret.write_text("tangerine owl\n")
@@ -112,6 +116,7 @@ def test_a_blind_search(cli, tmp_path, run_file):
     assert cli("reveal", tmp_path / "b", "--blind", secret).count("persistent") == len(axions)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["ml", "optimal"])
 @pytest.mark.parametrize("jitter", [0.0, 1.0])
 def test_coverage_in_bins_wider_than_the_line(method, jitter):

@@ -34,6 +34,7 @@ haloscope_search_methods = hs.hookimpl(lambda: [Peak, Broken])
 """
 
 
+@pytest.mark.slow
 def test_a_method_from_an_installed_package_runs_and_is_checked(cli, install, tmp_path):
     install("methods", PLUGIN)
     assert "peak, broken" in cli("plugins")

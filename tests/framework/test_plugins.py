@@ -91,6 +91,7 @@ haloscope_specs = hs.hookimpl(lambda: {"toy": SPEC})
 '''
 
 
+@pytest.mark.slow
 def test_a_throwaway_plugin_supplies_every_hook(cli, install, tmp_path):
     install("toybox", TOY)
     (tmp_path / "count.txt").write_text("400")

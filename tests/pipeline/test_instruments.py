@@ -81,6 +81,7 @@ def test_axions_at_the_limit_are_found(case):
     assert sum(c.observed[0] for c in counts) == pytest.approx(expected, abs=4 * expected**0.5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["ml", "gls", "optimal"])
 @pytest.mark.parametrize("case", ["flat-top", "emulated sweep, RBW of 3 points"])
 def test_every_method_knows_the_spectrometer(case, method):
@@ -97,6 +98,7 @@ def test_every_method_knows_the_spectrometer(case, method):
     assert 0.95 < (loud.excess - quiet.excess)[index].mean() / 2 < 1.3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("loaded_q", "width", "step"),
     [(3e6, 100, 1013), (1e8, 100, 413), (1e9, 1, 413), (1e8, 5e3, 213)],

@@ -12,6 +12,7 @@ from haloscope.pipeline.spectra.flagging import merge_lists
 WIDE = {"spectra": 300, "step": 200e3}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("half_width", "degree"), [(500, 4), (300, 6)])
 def test_monte_carlo_agrees_with_the_closed_form(half_width, degree):
     spec = bench.paper_spec(baseline__half_width=half_width, baseline__degree=degree)
@@ -35,6 +36,7 @@ def test_axions_come_back_at_their_frequency_and_snr():
     assert np.mean(np.abs(miss) < 1500) > 0.95
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "run",
     [
@@ -56,6 +58,7 @@ def test_the_predicted_snr_holds(run):
     assert np.mean(ratios) == pytest.approx(1, abs=0.03)
 
 
+@pytest.mark.slow
 def test_weights_follow_the_linewidth_across_a_wide_scan():
     run = {"spectra": 9, "step": 250e6, "centre": 5e9, "width": 1e3, "bins": 2048}
     axions = [
@@ -142,6 +145,7 @@ def test_a_narrow_line_that_the_outlier_cut_strikes_repeatedly_is_a_candidate():
     assert result.limit.open[result.grand.index(5.75 * u.GHz)]
 
 
+@pytest.mark.slow
 def test_a_mask_hides_its_range_and_does_not_touch_the_rest():
     def junk(row, frequency):
         return 500.0 * (np.abs(frequency - 5.75e9) < 20e3)
@@ -205,6 +209,7 @@ def test_the_side_lobes_of_a_strong_line_are_marked():
     assert not found.ringing[(distance < 3) | (distance > 60)].any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["ml", "optimal"])
 @pytest.mark.parametrize("below", [0, 1, 2])
 def test_the_predicted_snr_holds_where_the_line_runs_into_the_buffer(method, below):

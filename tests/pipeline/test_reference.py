@@ -53,6 +53,7 @@ def plain_grand(run, result):
     return total[covered] / np.sqrt(variance[covered]) / result.grand.xi[covered]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("time", [900.0, 2e5, 4e6], ids=["15 min", "float32's limit", "float64"])
 def test_the_fast_path_agrees_with_a_plain_loop(time):
     def interference(row, frequency):
@@ -68,6 +69,7 @@ def test_the_fast_path_agrees_with_a_plain_loop(time):
     assert np.abs(result.grand.excess[result.grand.covered] - plain_grand(run, result)).max() < 0.01
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["ml", "optimal"])
 def test_batch_size_and_workers_change_the_result_only_by_rounding(method):
     spec = hs.load_spec("haystac", {"search.method": method})

@@ -20,6 +20,7 @@ QUAX = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("coupling", [0, 6, 60])
 @pytest.mark.parametrize(
     "run", [{"step": 60e3}, {"fixed_lo": True, "step": 5e3, "width": 1e3, "bins": 600}]
@@ -113,6 +114,7 @@ def quax(measured):
     return attrs.evolve(hs.read_run("quax", measured("quax")), origin=hs.Origin())
 
 
+@pytest.mark.slow
 def test_the_real_quax_spectra_go_through_generic(quax):
     spec = hs.load_spec("generic", QUAX)
     result = hs.analyse(spec, quax)
@@ -147,12 +149,14 @@ def test_a_huge_axion_is_not_cut_as_interference(quax):
     assert result.grand.excess[result.grand.index(axion.frequency)] > 1000
 
 
+@pytest.mark.slow
 def test_the_quax_plugin_names_its_misfit(measured):
     (warning,) = hs.summarise(hs.analyse("quax", measured("quax")))["warnings"]
     assert "misfit" in warning
     assert "Run_401" in warning
 
 
+@pytest.mark.slow
 def test_coverage_counts_the_axions_found(cli, tmp_path):
     files = bench.write_table(
         bench.make_run(spectra=100, step=400e3, width=1e3, bins=1024), tmp_path

@@ -27,6 +27,7 @@ def test_the_real_spectra(cli, measured, tmp_path):
     assert log["coupling"].value == pytest.approx(1.57, abs=0.005)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("lineshape", ["maxwell-lab", "n-body"])
 def test_a_software_injection_comes_back(run, lineshape):
     spec = hs.load_spec("admx", lineshape=lineshape)

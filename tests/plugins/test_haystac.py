@@ -27,6 +27,7 @@ def edited(run, **changes):
     return attrs.evolve(run, raw=raw)
 
 
+@pytest.mark.slow
 def test_run_1(spec):
     run = hs.simulate(spec, seed=11)
     assert not {"cavity_frequency", "loaded_q", "coupling", "added_noise"} & {*run.log, *run.raw}
@@ -77,6 +78,7 @@ def test_baselines_span_about_4_db_and_change_by_about_half_a_db(spec):
     assert 0.35 < np.median(np.ptp(smooth - smooth.mean(axis=0), axis=1)) < 0.7
 
 
+@pytest.mark.slow
 def test_an_injected_axion_comes_back_through_the_calibration(spec):
     axions = [hs.Axion(frequency=(5749.2 + 0.2513 * i) * u.MHz, coupling=4) for i in range(8)]
     quiet, loud = (

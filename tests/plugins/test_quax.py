@@ -15,6 +15,7 @@ def run(measured):
     return hs.read_run("quax", measured("quax"))
 
 
+@pytest.mark.slow
 def test_quax_gets_its_own_numbers(cli, measured, tmp_path):
     cli("run", "quax", measured("quax"), "--out", tmp_path, "--no-report")
     summary = json.loads((tmp_path / "summary.json").read_text())
@@ -28,11 +29,13 @@ def test_quax_gets_its_own_numbers(cli, measured, tmp_path):
         assert row["g_agg"] * 1e13 == pytest.approx(g_agg, rel=0.08)
 
 
+@pytest.mark.slow
 def test_the_fit_leaves_half_of_a_signal(run):
     grand = hs.analyse("quax", run).grand
     assert grand.eta[grand.index(10.353390 * u.GHz)] == pytest.approx(0.51, abs=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("coupling", [30, 100, 300, 1000])
 @pytest.mark.parametrize("kilohertz", [340, 390, 455, 520])
 def test_the_fit_cannot_swallow_a_strong_axion(run, coupling, kilohertz):
@@ -64,6 +67,7 @@ def write_workbook(path, cavity, slices, blocks, seed):
     book.save(path)
 
 
+@pytest.mark.slow
 def test_other_runs_in_the_same_format(tmp_path):
     write_workbook(tmp_path / "a.xlsx", 9.0004e9, 3, 100, 0)
     write_workbook(tmp_path / "B.XLSX", 9.00046e9, 5, 900, 1)

@@ -23,6 +23,7 @@ def quiet():
     return hs.analyse(bench.spec(), bench.make_run(**WIDE))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "signals"),
     [
@@ -53,6 +54,7 @@ def test_the_bands_have_their_closed_form(cli, tmp_path, kind, signals):
     assert (tmp_path / "l.png").stat().st_size > 1e4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("kind", "most"), [("cls", 0.99), ("power-constrained", 0.975)])
 def test_observed_limits_cover(quiet, kind, most):
     places = np.array(bench.comb(5.719e9, 5.781e9, 103e3, 1))[:, 0] * u.Hz
@@ -92,6 +94,7 @@ def as_axion(chi, frequency):
     return chi * si.h * frequency / field / ksvz
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("hours", [None, 24])
 def test_a_fixed_polarisation_is_found_over_random_directions(hours):
     """Each frequency is covered by twelve spectra, at one instant or through a day."""
@@ -136,6 +139,7 @@ def test_a_fixed_polarisation_is_found_over_random_directions(hours):
     assert np.mean(found) == pytest.approx(0.95, abs=0.047)
 
 
+@pytest.mark.slow
 def test_a_dark_photon_search_needs_no_field_and_is_in_chi(cli, tmp_path):
     chi, frequency = 3e-14, 5.7500123e9
     for name, axions in (
@@ -225,6 +229,7 @@ def test_a_frequency_that_is_masked_for_most_of_a_day_has_a_short_exposure():
     assert factor == pytest.approx([0.246, 0.004], rel=0.1)
 
 
+@pytest.mark.slow
 def test_a_short_deep_rescan_gives_cls_a_short_exposure_and_the_plan_suffices():
     spec = bench.spec(**FIXED, search__threshold=1.5, rescan__spectra=24)
     first = hs.analyse(spec, through_a_day(time=1.0))

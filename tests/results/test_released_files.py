@@ -21,6 +21,7 @@ def datasets(path):
     return found
 
 
+@pytest.mark.slow
 def test_a_result_opens_whole(tmp_path):
     result = hs.read_result(FOLDER / "result.h5")
     assert result.candidates.frequency[1].to_value("GHz") == pytest.approx(4.2, abs=1e-6)

@@ -18,6 +18,7 @@ def part(run, rows):
     )
 
 
+@pytest.mark.slow
 def test_three_parts_give_the_whole(cli, tmp_path):
     run = bench.make_run(spectra=120, step=23.4e3)
     whole = hs.analyse(bench.spec(), run).grand
@@ -38,6 +39,7 @@ def test_three_parts_give_the_whole(cli, tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_two_experiments_add_in_quadrature_and_can_be_rescanned():
     kinds = [{"bins": 6000}, {"bins": 1000, "width": 650.0, "seed": 1, "jitter": 1.0}]
     specs = [bench.spec(), bench.spec(baseline={"name": "polynomial"})]
@@ -87,6 +89,7 @@ DETECTOR = {f"power__{name}": v for name, v in bench.CAVITY.items()} | {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("lineshape", ["maxwell-rest", "maxwell-lab"])
 def test_a_scan_that_follows_the_forecast_reaches_its_coupling(lineshape):
     spec = bench.spec(**DETECTOR, lineshape__name=lineshape)
@@ -102,6 +105,7 @@ def test_a_scan_that_follows_the_forecast_reaches_its_coupling(lineshape):
     )
 
 
+@pytest.mark.slow
 def test_the_scan_rate_has_its_closed_form():
     """The closed form is for an ideal matched filter, which no filter and fine bins approach."""
     settings = {
@@ -138,6 +142,7 @@ def test_the_forecast_for_run_1_agrees_with_the_simulated_run(cli):
     assert (found["live_time_s"], found["rescans"]) == pytest.approx((6936 * 900, 22), rel=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_veto_keeps_an_axion_and_rejects_interference(kind, tmp_path):
     result = persistent()
@@ -153,6 +158,7 @@ def test_a_veto_keeps_an_axion_and_rejects_interference(kind, tmp_path):
     assert (len(hs.plan_rescan(stored)), stored.limit.open[stored.candidates.index[0]]) == (0, True)
 
 
+@pytest.mark.slow
 def test_shallow_data_never_reject_and_no_field_cannot_veto_a_dark_photon():
     shallow = hs.veto(persistent(), **veto_data("interference", "off", 5, time=20.0))
     dark = hs.veto(
@@ -173,6 +179,7 @@ def test_a_quiet_antenna_does_not_undo_a_passed_test():
     assert hs.veto(kept, **veto_data("axion", "antenna", 6)).verdicts[0].veto.outcome == "kept"
 
 
+@pytest.mark.slow
 def test_a_wide_forecast_is_the_sum_of_its_parts_and_a_narrow_one_is_reached():
     spec, ends = bench.spec(**DETECTOR), np.geomspace(2, 8, 5) * u.GHz
     parts = [hs.forecast(spec, *ends[i : i + 2], coupling=5).live_time.value for i in range(4)]

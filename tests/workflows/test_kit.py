@@ -72,12 +72,14 @@ haloscope_specs = hs.hookimpl(lambda: {"deaf": 'simulator.name = "deaf"'})
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["core", "haystac", "quax", "admx"])
 def test_bundled_plugins_pass(cli, name):
     printed = cli("check-plugin", name)
     assert all(f": {check}:" in printed for check in ("response", "noise", "injection"))
 
 
+@pytest.mark.slow
 def test_broken_plugins_fail_with_the_reason(cli, install):
     install("faulty", BROKEN)
     failed = [
@@ -97,6 +99,7 @@ def test_broken_plugins_fail_with_the_reason(cli, install):
     assert len(failed) == len(expected)
 
 
+@pytest.mark.slow
 def test_a_generated_plugin_installs_unedited_and_works(cli, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     cli("new-plugin", "my-cavity")

@@ -34,6 +34,7 @@ def result():
     return hs.analyse(spec, hs.blind(hs.simulate(spec), spec, "secret"))
 
 
+@pytest.mark.slow
 def test_the_result_carries_it(result):
     assert hs.search_again(result, {"search.method": "gls"}).limit.lineshape == "box"
     assert hs.diagnostics.figures_of_merit(result).contained > 0.9

@@ -21,6 +21,7 @@ def stored(run, tmp_path_factory):
     return folder
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "settings",
     [
@@ -41,6 +42,7 @@ def test_it_gives_what_a_fresh_run_gives(run, stored, settings):
     np.testing.assert_allclose(again.limit.ksvz, fresh.limit.ksvz)
 
 
+@pytest.mark.slow
 def test_an_optimal_result_can_be_searched_the_papers_way_and_back(run, stored, tmp_path):
     optimal = hs.analyse(bench.spec(search__method="optimal", **FIXED), run)
     hs.write_result(optimal, tmp_path, report=False)
@@ -50,6 +52,7 @@ def test_an_optimal_result_can_be_searched_the_papers_way_and_back(run, stored, 
     np.testing.assert_allclose(back.grand.excess, optimal.grand.excess)
 
 
+@pytest.mark.slow
 def test_the_optimal_search_of_an_ml_result_has_the_right_snr():
     axions = bench.comb(5.741e9, 5.759e9, 437e3, 5)
     runs = (bench.make_run(spectra=100, step=200e3, knee=5e-4, axions=a) for a in ((), axions))

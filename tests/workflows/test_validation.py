@@ -17,16 +17,19 @@ def misses():
     return {row.quantity for row in paper.method_rows() if not row.passed}
 
 
+@pytest.mark.slow
 def test_the_method_agrees_with_the_paper():
     assert misses() == set()
 
 
+@pytest.mark.slow
 def test_a_wrong_linewidth_is_caught(monkeypatch):
     cdf = MaxwellRest.cdf
     monkeypatch.setattr(MaxwellRest, "cdf", lambda self, offset, at: cdf(self, offset / 1.5, at))
     assert {"ζ for a lab-frame line", "η"} <= misses()
 
 
+@pytest.mark.slow
 def test_a_filter_that_misstates_its_window_is_caught(monkeypatch):
     kernel = savgol.kernel
     monkeypatch.setattr(savgol, "kernel", lambda w, d: np.pad(kernel(w // 2, d), w - w // 2))
