@@ -10,6 +10,8 @@ from astropy.table import Table
 import haloscope as hs
 from haloscope.cli import main
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def done(tmp_path_factory):
@@ -26,7 +28,6 @@ def contents(folder):
     return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
 
 
-@pytest.mark.slow
 def test_the_files_agree_with_each_other(done):
     out = done / "out"
     summary = json.loads((out / "summary.json").read_text())

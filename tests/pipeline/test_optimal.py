@@ -7,6 +7,8 @@ import pytest
 import bench
 import haloscope as hs
 
+pytestmark = pytest.mark.slow
+
 WIDE = {"spectra": 300, "step": 200e3}
 OPTIMAL = {"search__method": "optimal"}
 KNEE = 1 / 2000
@@ -24,7 +26,6 @@ def quiet():
     return hs.analyse(bench.paper_spec(**OPTIMAL), bench.make_run(knee=KNEE, **WIDE))
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("knee", [0, KNEE, 1 / 1000, 1 / 300])
 def test_noise_is_unit_normal_and_eta_is_near_the_closed_form(knee):
     grand = hs.analyse(bench.paper_spec(**OPTIMAL), bench.make_run(knee=knee, seed=2, **WIDE)).grand
@@ -35,7 +36,6 @@ def test_noise_is_unit_normal_and_eta_is_near_the_closed_form(knee):
     assert -0.03 < np.median(grand.eta[grand.covered]) - ideal_eta(knee) < 0.01
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     "settings",
     [{}, {"baseline__name": "polynomial"}, {"lineshape__name": "maxwell-lab"}],
@@ -48,7 +48,6 @@ def test_the_predicted_snr_holds(settings):
     assert ratio.mean() == pytest.approx(1, abs=0.03)
 
 
-@pytest.mark.slow
 def test_it_needs_less_power_than_ml_at_equal_false_candidates(quiet):
     axions = bench.comb(5.722e9, 5.778e9, 237e3, 5)
     loud = hs.analyse(bench.paper_spec(**OPTIMAL), bench.make_run(knee=KNEE, axions=axions, **WIDE))
@@ -61,7 +60,6 @@ def test_it_needs_less_power_than_ml_at_equal_false_candidates(quiet):
     assert needed["optimal"] / needed["ml"] < 0.93
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(("spacing", "coupling"), [(237e3, 3), (237e3, 9), (9e6, 30), (30e6, 100)])
 def test_signals_do_not_bias_the_measured_drift(quiet, spacing, coupling):
     axions = bench.comb(5.722e9, 5.778e9, spacing, coupling)
@@ -70,7 +68,6 @@ def test_signals_do_not_bias_the_measured_drift(quiet, spacing, coupling):
     assert coupling < 9 or loud.limit.open[loud.grand.index(np.array(axions)[:, 0] * u.Hz)].all()
 
 
-@pytest.mark.slow
 def test_a_ripple_that_the_wider_filter_passes_gives_no_false_candidates():
     def ripple(row, frequency):
         return 0.3 * np.sin(frequency / 19e3 + row**2)
@@ -98,7 +95,6 @@ def test_noise_is_unit_normal_on_the_real_admx_spectra(measured):
     assert grand.spread == pytest.approx(1, abs=2 * grand.spread_error)
 
 
-@pytest.mark.slow
 def test_it_works_with_rescans():
     spec = hs.load_spec("haystac", {"search.method": "optimal", "search.target_snr": 4.9})
     axions = [hs.Axion.parse("5.7503 GHz:3.6", spec)]

@@ -9,6 +9,8 @@ from astropy.table import Table
 import bench
 import haloscope as hs
 
+pytestmark = pytest.mark.slow
+
 AXION = 5.7503e9
 
 
@@ -28,7 +30,6 @@ def plan(first):
     return hs.plan_rescan(first)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(("megahertz", "seed"), [(5750, 0), (5747.7313, 7)])
 def test_a_whole_search_from_the_command_line(cli, tmp_path, megahertz, seed):
     run, out, plan, again, final = (tmp_path / n for n in ("a.h5", "a", "plan.ecsv", "b.h5", "b"))
@@ -74,7 +75,6 @@ def apart():
     return result
 
 
-@pytest.mark.slow
 def test_simulated_rescans_reach_the_planned_snr(apart):
     plan = hs.plan_rescan(apart)
     result = hs.analyse_rescan(apart, hs.simulate("haystac", plan=plan))
@@ -87,7 +87,6 @@ def test_simulated_rescans_reach_the_planned_snr(apart):
     assert len(hs.plan_rescan(result)) == 0
 
 
-@pytest.mark.slow
 def test_the_plan_keeps_clear_of_flagged_bins_and_their_guards(first):
     """Flag 60 bins just beside the place that the plan would otherwise choose."""
     scan, plain = first.scan, hs.plan_rescan(first, {"rescan.share_within": "0 Hz"})
@@ -102,7 +101,6 @@ def test_the_plan_keeps_clear_of_flagged_bins_and_their_guards(first):
     assert min(verdict.snr for verdict in verdicts) > 0.85 * plan.target_snr
 
 
-@pytest.mark.slow
 def test_the_noise_of_rescans_is_unit_normal(first, plan):
     runs = [hs.simulate("haystac", plan=plan, seed=seed) for seed in range(12)]
     spreads = [hs.analyse_rescan(first, run).rescans[0].grand.spread for run in runs]
@@ -182,7 +180,6 @@ def test_interference_does_not_follow_the_cavity(follows):
     assert (verdict.status, verdict.signal.follows_cavity) == ("persistent", follows)
 
 
-@pytest.mark.slow
 def test_the_fits_errors_are_right():
     axions = bench.comb(5.742e9, 5.758e9, 237e3, 7)
     wide = {"spectra": 100, "step": 200e3, "axions": axions}
@@ -201,7 +198,6 @@ def test_the_fits_errors_are_right():
     assert np.std(pulls, axis=0) == pytest.approx(1, abs=0.3)
 
 
-@pytest.mark.slow
 def test_a_fitted_baseline_can_be_rescanned():
     axions = [hs.Axion(frequency="10.35343 GHz", coupling=14)]
     first = hs.analyse("quax", hs.simulate("quax", axions=axions))
@@ -212,7 +208,6 @@ def test_a_fitted_baseline_can_be_rescanned():
     assert verdict.snr > 0.8 * plan.target_snr
 
 
-@pytest.mark.slow
 def test_an_axion_in_the_trough_of_a_strong_line_is_never_excluded():
     spec = hs.load_spec("haystac")
     strong, weak = (hs.Axion.parse(text, spec) for text in ("5.75 GHz:7", "5.750008 GHz:2.7"))

@@ -85,12 +85,6 @@ def time_text(seconds: float) -> str:
     return dt.datetime.fromtimestamp(seconds, dt.UTC).strftime("%Y-%m-%d %H:%M:%S UTC")
 
 
-def are_dates(times: Quantity) -> bool:
-    """Say whether times are counted from 1970, and not from an unknown start."""
-    known = times.to_value(u.s)[np.isfinite(times)]
-    return bool(known.size and known.min() > _FIRST and known.max() < _LAST)
-
-
 def period(times: Quantity) -> str:
     """Return the first and the last of some times; empty if none is known."""
     known = times.to_value(u.s)[np.isfinite(times)]

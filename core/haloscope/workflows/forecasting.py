@@ -14,44 +14,24 @@ import numpy as np
 from astropy.units import Quantity
 
 from haloscope.basics.display import Summarised, duration, span
-from haloscope.basics.errors import InputError, SpecError
+from haloscope.basics.errors import SpecError
 from haloscope.basics.progress import working
 from haloscope.basics.units import as_quantity
-from haloscope.data.run import Origin, Run
-from haloscope.framework.simulation import ScanSimulator
 from haloscope.framework.spec import Spec
 from haloscope.framework.spec_loading import load_spec
-from haloscope.framework.windows import line_width
 from haloscope.pipeline import (
-    Combined,
-    Grand,
     find_candidates,
-    grand_spectrum,
-    sensitivity,
     set_limit,
 )
 from haloscope.pipeline.search.unknowns import polarisation_factor
-from haloscope.pipeline.spectra.response import single_response
-from haloscope.pipeline.spectra.selection import select_spectra
 from haloscope.results.limits.polarisation import instant_exposure
-from haloscope.workflows.analysis import analyse, simulate
-from haloscope.workflows.inputs import completed
+from haloscope.workflows.probing import BEST_COUPLING, Probe, probes_at
 from haloscope.workflows.rescan.targets import target_snr
 
 # The rate is worked out at this many frequencies across the range, and more across a wide one.
 _NODES, _NODES_AN_OCTAVE = 7, 8
 # Steps of this share of a linewidth make the SNR even to a part in a thousand.
 _STEP = 0.25
-# Unless the spec's simulator says otherwise, a line spans this many bins, and a spectrum this many
-# linewidths, or lines, on each side, within these numbers of bins.
-_BINS_A_LINE, _REACH, _FEWEST_BINS, _MOST_BINS = 50, 12, 8192, 2**19
-# A sweep visits its points in turn, so it spans only this many linewidths on each side.
-_SWEPT_REACH = 1.5
-# The exposure of that spectrum: long enough for Gaussian noise.
-_EXPOSURE = 1e4 * u.s
-# The spectra that are simulated where the models need raw data, and how far their rate holds.
-_SIMULATED, _HOLDS_WITHIN = 600, 0.05
-_BEST_COUPLING = 2.0
 
 
 @attrs.frozen(kw_only=True, repr=False)
@@ -125,22 +105,6 @@ class Forecast(Summarised):
         return f"Forecast: {goal}, at {100 * self.confidence:g}% confidence", rows
 
 
-@attrs.frozen(kw_only=True)
-class _Probe:
-    """A scan at one frequency, for a unit coupling.
-
-    `area` is ∫SNR² dν and `peak` the greatest SNR², each for a second of live time.
-    """
-
-    grand: Grand
-    spec: Spec
-    area: float
-    peak: float
-    linewidth: float
-    beta: float
-    note: str
-
-
 @working("Forecasting")
 def forecast(
     spec: Spec | str | Path,
@@ -174,7 +138,7 @@ def forecast(
     if (coupling is None) == (seconds is None) or not 0 < (coupling or seconds or 0) < np.inf:
         raise SpecError("coupling, time: give one of them, and make it positive")
     width, nodes = float((stop - start).value), _nodes(spec, start, stop)
-    probes = _probes(spec, nodes)
+    probes = probes_at(spec, nodes)
     middle = probes[len(probes) // 2]
     target, rescans, notes = _search(middle, width)
     # A cavity is tuned across the range, and any other detector takes all of it at once.
@@ -203,8 +167,8 @@ def forecast(
         scan_rate=width / (live * filled) * u.Hz / u.s,
         tuning_step=step * u.Hz if tuned else None,
         time_per_step=live * min(step / width, 1) * u.s if tuned else None,
-        best_coupling=_BEST_COUPLING if tuned else None,
-        best_gain=_antenna(_BEST_COUPLING) / _antenna(middle.beta) if tuned else None,
+        best_coupling=BEST_COUPLING if tuned else None,
+        best_gain=_antenna(BEST_COUPLING) / _antenna(middle.beta) if tuned else None,
         rescans=rescans,
         rescan_time=float(each * (rescans if tuned else -np.expm1(-rescans))) * u.s,
         notes=(middle.note, *notes),
@@ -232,7 +196,7 @@ def _antenna(beta: float) -> float:
     return beta**2 / (1 + beta) ** 3
 
 
-def _search(probe: _Probe, span: float) -> tuple[float, float, list[str]]:
+def _search(probe: Probe, span: float) -> tuple[float, float, list[str]]:
     """Return the SNR that the limit needs, the candidates in `span` Hz, and any notes."""
     grand, spec = (
         attrs.evolve(
@@ -250,125 +214,4 @@ def _search(probe: _Probe, span: float) -> tuple[float, float, list[str]]:
         target / factor,
         candidates.expected,
         ["The polarisation is fixed, with the safe factor of a short exposure."],
-    )
-
-
-def _probes(spec: Spec, frequencies: Quantity) -> list[_Probe]:
-    try:
-        return [_from_constants(spec, frequency) for frequency in frequencies]
-    except InputError as error:
-        # The plain simulator's values are examples, and say nothing of this detector.
-        if spec.simulator is None or type(spec.simulator) is ScanSimulator:
-            raise SpecError(
-                f"a forecast needs the detector's values in the spec: {error}"
-            ) from None
-    return [_from_simulator(spec, frequencies)]
-
-
-def _from_constants(spec: Spec, frequency: Quantity) -> _Probe:
-    line = line_width(spec.lineshape, frequency)
-    constants = spec.log.constant_columns()
-    loaded_q = getattr(spec.power, "loaded_q", None) or float(constants.get("loaded_q", np.inf))
-    width, reach = line / _BINS_A_LINE, _REACH * max(frequency / loaded_q, line)
-    width = max(
-        min(width, frequency / loaded_q if loaded_q < np.inf else width), 2 * reach / _MOST_BINS
-    )
-    own, usual = spec.simulator, ScanSimulator()
-    stated = {
-        key: getattr(own, key)
-        for key in ("bin_width", "bins")
-        if isinstance(own, ScanSimulator) and getattr(own, key) != getattr(usual, key)
-    }
-    if spec.reader and spec.reader.bin_width is not None:
-        stated["bin_width"] = spec.reader.bin_width
-    width = stated.get("bin_width", width).to(u.Hz)
-    bins = stated.get("bins", int(np.clip(float(2 * reach / width), _FEWEST_BINS, _MOST_BINS)))
-    log = {
-        "first_frequency": frequency - bins / 2 * width,
-        "cavity_frequency": frequency,
-        "integration_time": _EXPOSURE,
-    }
-    run = Run(
-        power=np.ones((1, bins)),
-        step=width,
-        log={name: v[None] for name, v in log.items()},
-        origin=Origin(name="the spec", simulated=True),
-    )
-    if (
-        spec.spectrometer.sequential
-        and spec.band.around_cavity is None
-        and spec.band.if_start is None
-        and loaded_q < np.inf
-    ):
-        spec = attrs.evolve(
-            spec,
-            band=attrs.evolve(
-                spec.band,
-                around_cavity=int(
-                    np.clip(float(_SWEPT_REACH * frequency / loaded_q / width), 50, bins)
-                ),
-            ),
-        )
-    selection = select_spectra(completed(run, spec), attrs.evolve(spec, cuts={}, masks=()), 1, None)
-    layout, spec = selection.layout, selection.spec
-    smooth = selection.run.read(np.zeros(1, int), layout.first[0], layout.width)
-    band = smooth.crop(layout.buffer, layout.band)
-    gain = sensitivity(band, spec)[0].astype(float) / spec.theory.model_coupling**2
-    if not gain.any():
-        raise SpecError(f"the detector has no sensitivity at {frequency.to(u.GHz):.7g}")
-    response = single_response(spec.baseline, smooth, gain, layout.buffer)
-    grand = grand_spectrum(
-        Combined.noiseless(band.start[0], width, gain, response, selection.readout), spec
-    )
-    seconds = _EXPOSURE.value * (layout.width if spec.spectrometer.sequential else 1)
-    return _Probe(
-        grand=grand,
-        spec=spec,
-        area=float(grand.snr @ grand.snr) * grand.window.step / seconds,
-        peak=float(grand.snr.max() if spec.power.resonant else np.median(grand.snr[grand.covered]))
-        ** 2
-        / seconds,
-        linewidth=float(frequency.value / loaded_q),
-        beta=float(selection.run.log["coupling"][0])
-        if "coupling" in selection.run.log
-        else _BEST_COUPLING,
-        note=(
-            f"It assumes {layout.width} bins of {width:.3g}, and no dead time, cuts or "
-            "interference."
-        ),
-    )
-
-
-def _from_simulator(spec: Spec, frequencies: Quantity) -> _Probe:
-    result = analyse(
-        spec,
-        simulate(
-            spec, spectra=_SIMULATED if not isinstance(spec.simulator, ScanSimulator) else None
-        ),
-    )
-    scan, grand, used = result.scan, result.grand, result.scan.used
-    middle = np.median(scan.tuning[used])
-    if not u.allclose(frequencies, middle, rtol=_HOLDS_WITHIN):
-        raise SpecError(
-            f"start, stop: this spec's models are known only near {middle.to(u.GHz):.4g}, where "
-            "its simulator runs"
-        )
-    area = (
-        float(grand.snr @ grand.snr)
-        * grand.window.step
-        / scan.log["integration_time"].to_value(u.s).sum()
-    )
-    linewidth = float(np.median((scan.tuning / scan.log["loaded_q"]).value[used]))
-    return _Probe(
-        grand=grand,
-        spec=result.load_spec(),
-        area=area,
-        # The square of a Lorentzian has π/4 of its linewidth under it.
-        peak=area / (np.pi / 4 * linewidth),
-        linewidth=linewidth,
-        beta=float(np.median(scan.log["coupling"].value[used])),
-        note=(
-            f"The detector's values, cuts and interference are those of {len(used)} simulated "
-            "spectra."
-        ),
     )

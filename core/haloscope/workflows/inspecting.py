@@ -1,9 +1,7 @@
 """Saying what a file holds, and how a spec would read it."""
 
-import re
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
 
 import astropy.units as u
 import attrs
@@ -12,10 +10,9 @@ import tomli_w
 
 from haloscope.basics.errors import HaloscopeError, InputError
 from haloscope.basics.progress import working
-from haloscope.basics.units import frequency_unit_in
 from haloscope.data import labels
 from haloscope.data.formats import hdf5
-from haloscope.data.formats.containers import SUFFIXES, Entry, numbered_alike, open_container
+from haloscope.data.formats.containers import SUFFIXES
 from haloscope.data.formats.delimited import read_columns, read_sheet
 from haloscope.data.formats.limitfile import read_curve
 from haloscope.data.formats.logtable import Style, read_table
@@ -25,10 +22,8 @@ from haloscope.data.formats.spectrumfile import read_spectrum
 from haloscope.data.formats.sweeps import read_traces
 from haloscope.results.resultfile import read_result
 from haloscope.results.summary import headline, summarise
+from haloscope.workflows.guessing import Seen, describe_arrays
 
-_MOST_ENTRIES, _FEWEST_BINS = 60, 8
-# Fewer numbered arrays than this may be channels, and not the steps of a scan.
-_FEWEST_STEPS = 5
 # What the generic experiment needs of each spectrum, with an example of each.
 _NEEDED = {
     "cavity_frequency": '"4.2 GHz"',
@@ -38,24 +33,6 @@ _NEEDED = {
     "system_temperature": '"0.9 K"',
     "integration_time": '"600 s"',
 }
-# Words in an array's name that suggest a column, where the name is none of the usual symbols.
-_HINTS = {
-    "loaded_q": r"(^|[/_])q$",
-    "system_temperature": r"sys.*temp|noise.*temp",
-    "time": r"(^|/)start$",
-}
-
-
-@attrs.define
-class _Seen:
-    """What the files so far have shown: sentences, the columns that they give, and spec tables."""
-
-    lines: list[str] = attrs.field(factory=list)
-    columns: set[str] = attrs.field(factory=set)
-    spec: dict[str, Any] = attrs.field(factory=lambda: {"experiment": "generic"})
-
-    def say(self, text: str) -> None:
-        self.lines.append(f"  {text}")
 
 
 @working("Reading")
@@ -68,7 +45,7 @@ def inspect_files(paths: Iterable[str | Path]) -> str:
         Any files that haloscope reads: arrays, tables, logs, spectra, sweeps, limits, runs,
         results or plans.
     """
-    seen = _Seen()
+    seen = Seen()
     errors: list[InputError] = []
     for path in map(Path, [paths] if isinstance(paths, str | Path) else paths):
         if not path.is_file():
@@ -102,11 +79,11 @@ def inspect_files(paths: Iterable[str | Path]) -> str:
     )
 
 
-def _describe(path: Path, seen: _Seen) -> None:
+def _describe(path: Path, seen: Seen) -> None:
     if kind := hdf5.format_of(path):
         return (_run if kind == "run" else _result)(path, seen)
     if path.suffix.lower() in SUFFIXES:
-        return _arrays(path, seen)
+        return describe_arrays(path, seen)
     errors = {}
     for reader in (_plan, _table, _limit, _spectrum, _sweep):
         try:
@@ -125,7 +102,7 @@ def _describe(path: Path, seen: _Seen) -> None:
     return seen.say("As a log, it needs a header, or log.header to label its columns")
 
 
-def _run(path: Path, seen: _Seen) -> None:
+def _run(path: Path, seen: Seen) -> None:
     run = open_run(path)
     seen.say(
         f"a {'simulated ' * run.origin.simulated}run of {len(run)} spectra, with {run.bins} bins "
@@ -138,17 +115,17 @@ def _run(path: Path, seen: _Seen) -> None:
     seen.spec["experiment"] = run.origin.experiment or "generic"
 
 
-def _result(path: Path, seen: _Seen) -> None:
+def _result(path: Path, seen: Seen) -> None:
     result = read_result(path)
     seen.say(" | ".join([f"a result. {headline(summarise(result))}", *result.labels]))
 
 
-def _plan(path: Path, seen: _Seen) -> None:
+def _plan(path: Path, seen: Seen) -> None:
     plan = read_plan(path)
     seen.say(f"a rescan plan of {len(plan)} measurements, {plan.total_time:.1f} in all")
 
 
-def _table(path: Path, seen: _Seen) -> None:
+def _table(path: Path, seen: Seen) -> None:
     table = read_table(path, ("file", "time"))
     try:
         columns, faults = table.columns()
@@ -189,7 +166,7 @@ def _table(path: Path, seen: _Seen) -> None:
         }
 
 
-def _limit(path: Path, seen: _Seen) -> None:
+def _limit(path: Path, seen: Seen) -> None:
     try:
         (mass, coupling), what = read_curve(path), "g_aγγ in 1/GeV"
     except InputError:
@@ -202,7 +179,7 @@ def _limit(path: Path, seen: _Seen) -> None:
     )
 
 
-def _spectrum(path: Path, seen: _Seen) -> None:
+def _spectrum(path: Path, seen: Seen) -> None:
     spectrum = read_spectrum(path)
     seen.say(
         f"a spectrum of {len(spectrum.power)} bins of {spectrum.step:g}, from "
@@ -214,7 +191,7 @@ def _spectrum(path: Path, seen: _Seen) -> None:
     seen.columns |= set(spectrum.settings)
 
 
-def _sweep(path: Path, seen: _Seen) -> None:
+def _sweep(path: Path, seen: Seen) -> None:
     frequency, traces = read_traces(path)
     low, high = (f.to(u.GHz) for f in (frequency.min(), frequency.max()))
     seen.say(
@@ -223,112 +200,3 @@ def _sweep(path: Path, seen: _Seen) -> None:
     )
     if len(traces) > 1:
         seen.say("Ambiguous: reflection takes S11 and the other kinds S21, unless --trace chooses")
-
-
-def _arrays(path: Path, seen: _Seen) -> None:
-    with open_container(path) as entries:
-        entries = _one_of_each(entries, seen)
-        for name, entry in list(entries.items())[:_MOST_ENTRIES]:
-            one = np.prod(entry.shape) == 1 and entry.dtype.kind in "fiuSU"
-            value = f" = {entry.load().item()!r}" if one else f", shape {entry.shape}"
-            seen.say(f"{name}: {entry.dtype}{value}" + f", in {entry.unit}" * bool(entry.unit))
-        if len(entries) > _MOST_ENTRIES:
-            seen.say(f"and {len(entries) - _MOST_ENTRIES} more")
-        seen.spec["reader"] = {"name": "arrays", **_guess_reader(entries, seen)}
-
-
-def _one_of_each(entries: dict[str, Entry], seen: _Seen) -> dict[str, Entry]:
-    """Return the entries with a star in the place of many numbered steps, and one step's arrays."""
-    found, left, most = {}, dict(entries), 1
-    while left:
-        name = next(iter(left))
-        pattern, alike = numbered_alike(name, left)
-        steps = alike if len(alike) >= _FEWEST_STEPS else [name]
-        found[pattern if steps[1:] else name] = left[name]
-        most = max(most, len(steps))
-        for step in steps:
-            del left[step]
-    if most > 1:
-        seen.say(f"A star stands for {most} numbered steps, of which one is shown")
-    return found
-
-
-def _column(name: str) -> str:
-    """Return the column of the log that an array's name suggests, or an empty string."""
-    known = labels.meaning(name.rpartition("/")[2])[0]
-    known = next(
-        (column for column, hint in _HINTS.items() if re.search(hint, name.lower())), known
-    )
-    return known if known in (*labels.UNITS, "time") else ""
-
-
-def _guess_reader(entries: dict[str, Entry], seen: _Seen) -> dict[str, Any]:
-    """Take the largest array that is not an axis for the power, and match the rest by name."""
-    shapes = {
-        name: entry.shape
-        for name, entry in sorted(entries.items(), key=lambda item: -np.prod(item[1].shape))
-        if entry.dtype.kind in "fiu"
-        and max(entry.shape, default=0) >= _FEWEST_BINS
-        and not _column(name)
-    }
-    axes = [name for name in shapes if _is_even(entries[name])]
-    power, *others = [name for name in shapes if name not in axes] or ["?"]
-    in_decibels = re.search(r"(?<![a-z])dbm?(?![a-z])", power, re.IGNORECASE)
-    shape, reader = shapes.get(power, ()), {"power": f"{power} [dBm]" if in_decibels else power}
-    if rivals := [name for name in others if shapes[name] == shape]:
-        seen.say(
-            f"Ambiguous: the power may be {power} or {' or '.join(rivals)}; reader.power chooses"
-        )
-    if len(shape) == 2 and shape[0] == shape[1]:
-        seen.say("Ambiguous: a spectrum may be a row or a column; reader.spectra_in says which")
-    if axes := sorted(
-        (n for n in axes if max(shapes[n]) in shape), key=lambda n: "freq" not in n.lower()
-    ):
-        reader["frequency"] = _with_unit(axes[0], entries[axes[0]], "Hz", seen)
-    else:
-        seen.say(
-            "No array looks like frequencies; a log can give start_frequency and stop_frequency"
-        )
-    columns = {
-        known: _with_unit(name, entry, labels.UNITS.get(known, ""), seen)
-        for name, entry in entries.items()
-        if (known := _column(name))
-    }
-    seen.columns |= set(columns)
-    if axes and "local_oscillator" in columns and _is_baseband(axes[0], entries[axes[0]]):
-        reader["sideband"] = "upper"
-        seen.say('Ambiguous: the frequencies look like IF; if RF falls as they rise, write "lower"')
-    return {**reader, "columns": columns}
-
-
-def _is_baseband(name: str, entry: Entry) -> bool:
-    first = entry.rows()[np.zeros(1, int), slice(0, 1)]
-    return bool(re.search(r"(^|[/_])if([/_]|$)|offset", name.lower()) or first.min() <= 0)
-
-
-def _is_even(entry: Entry) -> bool:
-    if sum(size > 1 for size in entry.shape) > 2:
-        return False
-    rows = entry.rows()
-    for source in (rows, rows.turned()) if rows.shape[0] > 1 else (rows,):
-        steps = np.diff(
-            source[np.zeros(1, int), slice(0, min(source.shape[1], 256))][0].astype(float)
-        )
-        if len(steps) > 2 and np.ptp(steps) < 0.2 * abs(steps.mean()):
-            return True
-    return False
-
-
-def _with_unit(name: str, entry: Entry, usual: str, seen: _Seen) -> str:
-    """Return an array's name for a spec. A unit that nothing states is left for the user."""
-    stated = (
-        entry.unit
-        or labels.meaning(name.rpartition("/")[2])[1]
-        or (usual == "Hz" and frequency_unit_in(name))
-    )
-    if usual and not stated:
-        seen.say(
-            f"Ambiguous: {name} has no unit; write one such as {usual} in place of the ? in the "
-            "spec"
-        )
-    return f"{name} [{stated or '?'}]" if usual or stated else name

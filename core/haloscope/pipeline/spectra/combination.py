@@ -111,10 +111,7 @@ def combine(selection: Selection, survey: Survey, executor: Executor | None = No
         steps += partial.scatter
         waterfall.add(partial.rows, partial.stretches)
         add_overlap(axes, partial.bearings, partial.sums.first)
-        for name, values in partial.columns.items():
-            if name not in columns:
-                columns[name] = np.full(len(run), np.nan) << values.unit
-            columns[name][partial.rows] = values
+        _fill_in(columns, partial.columns, partial.rows, len(run))
         for reason, cut in partial.cuts.items():
             if cut.any():
                 reasons[partial.rows[cut]] = reason
@@ -124,10 +121,8 @@ def combine(selection: Selection, survey: Survey, executor: Executor | None = No
         raise all_cut(run, cuts)
 
     check_distinct(run, columns["content_mark"].value)
-    resonant = on_resonance(run, used, selection.spec)
-    for name, values in zip(("signal_power", "noise_temperature"), resonant, strict=True):
-        columns[name] = np.full(len(run), np.nan) << values.unit
-        columns[name][used] = values
+    power, noise = on_resonance(run, used, selection.spec)
+    _fill_in(columns, {"signal_power": power, "noise_temperature": noise}, used, len(run))
     combined, notes = _finish(total, wide, selection, survey, used)
     # The batches were summed for a coupling that float32 can bear, and the result is for 1.
     unit = selection.spec.theory.model_coupling
@@ -144,6 +139,16 @@ def combine(selection: Selection, survey: Survey, executor: Executor | None = No
         waterfall=waterfall.excess(),
         bearings=Bearings.of(axes, layout.grid.start) if axes.size else None,
     )
+
+
+def _fill_in(
+    columns: dict[str, Quantity], some: Mapping[str, Quantity], rows: Array, count: int
+) -> None:
+    """Put the values of some rows into columns of `count` rows, which start as NaN."""
+    for name, values in some.items():
+        if name not in columns:
+            columns[name] = np.full(count, np.nan) << values.unit
+        columns[name][rows] = values
 
 
 def _finish(

@@ -1,0 +1,143 @@
+"""Guessing how a spec would read a file of arrays."""
+
+import re
+from pathlib import Path
+from typing import Any
+
+import attrs
+import numpy as np
+
+from haloscope.basics.units import frequency_unit_in
+from haloscope.data import labels
+from haloscope.data.formats.containers import Entry, numbered_alike, open_container
+
+_MOST_ENTRIES, _FEWEST_BINS = 60, 8
+# Fewer numbered arrays than this may be channels, and not the steps of a scan.
+_FEWEST_STEPS = 5
+# Words in an array's name that suggest a column, where the name is none of the usual symbols.
+_HINTS = {
+    "loaded_q": r"(^|[/_])q$",
+    "system_temperature": r"sys.*temp|noise.*temp",
+    "time": r"(^|/)start$",
+}
+
+
+@attrs.define
+class Seen:
+    """What the files so far have shown: sentences, the columns that they give, and spec tables."""
+
+    lines: list[str] = attrs.field(factory=list)
+    columns: set[str] = attrs.field(factory=set)
+    spec: dict[str, Any] = attrs.field(factory=lambda: {"experiment": "generic"})
+
+    def say(self, text: str) -> None:
+        self.lines.append(f"  {text}")
+
+
+def describe_arrays(path: Path, seen: Seen) -> None:
+    with open_container(path) as entries:
+        entries = _one_of_each(entries, seen)
+        for name, entry in list(entries.items())[:_MOST_ENTRIES]:
+            one = np.prod(entry.shape) == 1 and entry.dtype.kind in "fiuSU"
+            value = f" = {entry.load().item()!r}" if one else f", shape {entry.shape}"
+            seen.say(f"{name}: {entry.dtype}{value}" + f", in {entry.unit}" * bool(entry.unit))
+        if len(entries) > _MOST_ENTRIES:
+            seen.say(f"and {len(entries) - _MOST_ENTRIES} more")
+        seen.spec["reader"] = {"name": "arrays", **_guess_reader(entries, seen)}
+
+
+def _one_of_each(entries: dict[str, Entry], seen: Seen) -> dict[str, Entry]:
+    """Return the entries with a star in the place of many numbered steps, and one step's arrays."""
+    found, left, most = {}, dict(entries), 1
+    while left:
+        name = next(iter(left))
+        pattern, alike = numbered_alike(name, left)
+        steps = alike if len(alike) >= _FEWEST_STEPS else [name]
+        found[pattern if steps[1:] else name] = left[name]
+        most = max(most, len(steps))
+        for step in steps:
+            del left[step]
+    if most > 1:
+        seen.say(f"A star stands for {most} numbered steps, of which one is shown")
+    return found
+
+
+def _column(name: str) -> str:
+    """Return the column of the log that an array's name suggests, or an empty string."""
+    known = labels.meaning(name.rpartition("/")[2])[0]
+    known = next(
+        (column for column, hint in _HINTS.items() if re.search(hint, name.lower())), known
+    )
+    return known if known in (*labels.UNITS, "time") else ""
+
+
+def _guess_reader(entries: dict[str, Entry], seen: Seen) -> dict[str, Any]:
+    """Take the largest array that is not an axis for the power, and match the rest by name."""
+    shapes = {
+        name: entry.shape
+        for name, entry in sorted(entries.items(), key=lambda item: -np.prod(item[1].shape))
+        if entry.dtype.kind in "fiu"
+        and max(entry.shape, default=0) >= _FEWEST_BINS
+        and not _column(name)
+    }
+    axes = [name for name in shapes if _is_even(entries[name])]
+    power, *others = [name for name in shapes if name not in axes] or ["?"]
+    in_decibels = re.search(r"(?<![a-z])dbm?(?![a-z])", power, re.IGNORECASE)
+    shape, reader = shapes.get(power, ()), {"power": f"{power} [dBm]" if in_decibels else power}
+    if rivals := [name for name in others if shapes[name] == shape]:
+        seen.say(
+            f"Ambiguous: the power may be {power} or {' or '.join(rivals)}; reader.power chooses"
+        )
+    if len(shape) == 2 and shape[0] == shape[1]:
+        seen.say("Ambiguous: a spectrum may be a row or a column; reader.spectra_in says which")
+    if axes := sorted(
+        (n for n in axes if max(shapes[n]) in shape), key=lambda n: "freq" not in n.lower()
+    ):
+        reader["frequency"] = _with_unit(axes[0], entries[axes[0]], "Hz", seen)
+    else:
+        seen.say(
+            "No array looks like frequencies; a log can give start_frequency and stop_frequency"
+        )
+    columns = {
+        known: _with_unit(name, entry, labels.UNITS.get(known, ""), seen)
+        for name, entry in entries.items()
+        if (known := _column(name))
+    }
+    seen.columns |= set(columns)
+    if axes and "local_oscillator" in columns and _is_baseband(axes[0], entries[axes[0]]):
+        reader["sideband"] = "upper"
+        seen.say('Ambiguous: the frequencies look like IF; if RF falls as they rise, write "lower"')
+    return {**reader, "columns": columns}
+
+
+def _is_baseband(name: str, entry: Entry) -> bool:
+    first = entry.rows()[np.zeros(1, int), slice(0, 1)]
+    return bool(re.search(r"(^|[/_])if([/_]|$)|offset", name.lower()) or first.min() <= 0)
+
+
+def _is_even(entry: Entry) -> bool:
+    if sum(size > 1 for size in entry.shape) > 2:
+        return False
+    rows = entry.rows()
+    for source in (rows, rows.turned()) if rows.shape[0] > 1 else (rows,):
+        steps = np.diff(
+            source[np.zeros(1, int), slice(0, min(source.shape[1], 256))][0].astype(float)
+        )
+        if len(steps) > 2 and np.ptp(steps) < 0.2 * abs(steps.mean()):
+            return True
+    return False
+
+
+def _with_unit(name: str, entry: Entry, usual: str, seen: Seen) -> str:
+    """Return an array's name for a spec. A unit that nothing states is left for the user."""
+    stated = (
+        entry.unit
+        or labels.meaning(name.rpartition("/")[2])[1]
+        or (usual == "Hz" and frequency_unit_in(name))
+    )
+    if usual and not stated:
+        seen.say(
+            f"Ambiguous: {name} has no unit; write one such as {usual} in place of the ? in the "
+            "spec"
+        )
+    return f"{name} [{stated or '?'}]" if usual or stated else name

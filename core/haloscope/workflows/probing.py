@@ -1,0 +1,177 @@
+"""How fast a detector gathers SNR at one frequency, from its spec alone."""
+
+import astropy.units as u
+import attrs
+import numpy as np
+from astropy.units import Quantity
+
+from haloscope.basics.errors import InputError, SpecError
+from haloscope.data.run import Origin, Run
+from haloscope.framework.simulation import ScanSimulator
+from haloscope.framework.spec import Spec
+from haloscope.framework.windows import line_width
+from haloscope.pipeline import (
+    Combined,
+    Grand,
+    grand_spectrum,
+    sensitivity,
+)
+from haloscope.pipeline.spectra.response import single_response
+from haloscope.pipeline.spectra.selection import select_spectra
+from haloscope.workflows.analysis import analyse, simulate
+from haloscope.workflows.inputs import completed
+
+# Unless the spec's simulator says otherwise, a line spans this many bins, and a spectrum this many
+# linewidths, or lines, on each side, within these numbers of bins.
+_BINS_A_LINE, _REACH, _FEWEST_BINS, _MOST_BINS = 50, 12, 8192, 2**19
+# A sweep visits its points in turn, so it spans only this many linewidths on each side.
+_SWEPT_REACH = 1.5
+# The exposure of that spectrum: long enough for Gaussian noise.
+_EXPOSURE = 1e4 * u.s
+# The spectra that are simulated where the models need raw data, and how far their rate holds.
+_SIMULATED, _HOLDS_WITHIN = 600, 0.05
+BEST_COUPLING = 2.0
+
+
+@attrs.frozen(kw_only=True)
+class Probe:
+    """A scan at one frequency, for a unit coupling.
+
+    `area` is ∫SNR² dν and `peak` the greatest SNR², each for a second of live time.
+    """
+
+    grand: Grand
+    spec: Spec
+    area: float
+    peak: float
+    linewidth: float
+    beta: float
+    note: str
+
+
+def probes_at(spec: Spec, frequencies: Quantity) -> list[Probe]:
+    try:
+        return [_from_constants(spec, frequency) for frequency in frequencies]
+    except InputError as error:
+        # The plain simulator's values are examples, and say nothing of this detector.
+        if spec.simulator is None or type(spec.simulator) is ScanSimulator:
+            raise SpecError(
+                f"a forecast needs the detector's values in the spec: {error}"
+            ) from None
+    return [_from_simulator(spec, frequencies)]
+
+
+def _flat_spectrum(spec: Spec, frequency: Quantity) -> tuple[Run, Spec, float]:
+    """Return one noiseless spectrum tuned to `frequency`, the spec to search it with, and Q_L."""
+    line = line_width(spec.lineshape, frequency)
+    constants = spec.log.constant_columns()
+    loaded_q = getattr(spec.power, "loaded_q", None) or float(constants.get("loaded_q", np.inf))
+    width, reach = line / _BINS_A_LINE, _REACH * max(frequency / loaded_q, line)
+    width = max(
+        min(width, frequency / loaded_q if loaded_q < np.inf else width), 2 * reach / _MOST_BINS
+    )
+    own, usual = spec.simulator, ScanSimulator()
+    stated = {
+        key: getattr(own, key)
+        for key in ("bin_width", "bins")
+        if isinstance(own, ScanSimulator) and getattr(own, key) != getattr(usual, key)
+    }
+    if spec.reader and spec.reader.bin_width is not None:
+        stated["bin_width"] = spec.reader.bin_width
+    width = stated.get("bin_width", width).to(u.Hz)
+    bins = stated.get("bins", int(np.clip(float(2 * reach / width), _FEWEST_BINS, _MOST_BINS)))
+    log = {
+        "first_frequency": frequency - bins / 2 * width,
+        "cavity_frequency": frequency,
+        "integration_time": _EXPOSURE,
+    }
+    run = Run(
+        power=np.ones((1, bins)),
+        step=width,
+        log={name: v[None] for name, v in log.items()},
+        origin=Origin(name="the spec", simulated=True),
+    )
+    if (
+        spec.spectrometer.sequential
+        and spec.band.around_cavity is None
+        and spec.band.if_start is None
+        and loaded_q < np.inf
+    ):
+        spec = attrs.evolve(
+            spec,
+            band=attrs.evolve(
+                spec.band,
+                around_cavity=int(
+                    np.clip(float(_SWEPT_REACH * frequency / loaded_q / width), 50, bins)
+                ),
+            ),
+        )
+    return run, spec, loaded_q
+
+
+def _from_constants(spec: Spec, frequency: Quantity) -> Probe:
+    run, spec, loaded_q = _flat_spectrum(spec, frequency)
+    width = run.bin_width
+    selection = select_spectra(completed(run, spec), attrs.evolve(spec, cuts={}, masks=()), 1, None)
+    layout, spec = selection.layout, selection.spec
+    smooth = selection.run.read(np.zeros(1, int), layout.first[0], layout.width)
+    band = smooth.crop(layout.buffer, layout.band)
+    gain = sensitivity(band, spec)[0].astype(float) / spec.theory.model_coupling**2
+    if not gain.any():
+        raise SpecError(f"the detector has no sensitivity at {frequency.to(u.GHz):.7g}")
+    response = single_response(spec.baseline, smooth, gain, layout.buffer)
+    grand = grand_spectrum(
+        Combined.noiseless(band.start[0], width, gain, response, selection.readout), spec
+    )
+    seconds = _EXPOSURE.value * (layout.width if spec.spectrometer.sequential else 1)
+    return Probe(
+        grand=grand,
+        spec=spec,
+        area=float(grand.snr @ grand.snr) * grand.window.step / seconds,
+        peak=float(grand.snr.max() if spec.power.resonant else np.median(grand.snr[grand.covered]))
+        ** 2
+        / seconds,
+        linewidth=float(frequency.value / loaded_q),
+        beta=float(selection.run.log["coupling"][0])
+        if "coupling" in selection.run.log
+        else BEST_COUPLING,
+        note=(
+            f"It assumes {layout.width} bins of {width:.3g}, and no dead time, cuts or "
+            "interference."
+        ),
+    )
+
+
+def _from_simulator(spec: Spec, frequencies: Quantity) -> Probe:
+    result = analyse(
+        spec,
+        simulate(
+            spec, spectra=_SIMULATED if not isinstance(spec.simulator, ScanSimulator) else None
+        ),
+    )
+    scan, grand, used = result.scan, result.grand, result.scan.used
+    middle = np.median(scan.tuning[used])
+    if not u.allclose(frequencies, middle, rtol=_HOLDS_WITHIN):
+        raise SpecError(
+            f"start, stop: this spec's models are known only near {middle.to(u.GHz):.4g}, where "
+            "its simulator runs"
+        )
+    area = (
+        float(grand.snr @ grand.snr)
+        * grand.window.step
+        / scan.log["integration_time"].to_value(u.s).sum()
+    )
+    linewidth = float(np.median((scan.tuning / scan.log["loaded_q"]).value[used]))
+    return Probe(
+        grand=grand,
+        spec=result.load_spec(),
+        area=area,
+        # The square of a Lorentzian has π/4 of its linewidth under it.
+        peak=area / (np.pi / 4 * linewidth),
+        linewidth=linewidth,
+        beta=float(np.median(scan.log["coupling"].value[used])),
+        note=(
+            f"The detector's values, cuts and interference are those of {len(used)} simulated "
+            "spectra."
+        ),
+    )
