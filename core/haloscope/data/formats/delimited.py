@@ -18,8 +18,8 @@ from haloscope.data.formats.text import read_text
 _COMMENT = ("#", "%", "!", "//")
 # Most large files are clean after a header that ends well within one of these counts of lines.
 _HEADS = (32, 200)
-# Digits and their signs, as an East Asian keyboard may type them.
-_FULL_WIDTH = str.maketrans("０１２３４５６７８９．＋－：", "0123456789.+-:")
+# Digits, their signs and brackets, as an East Asian keyboard may type them.
+_FULL_WIDTH = str.maketrans("０１２３４５６７８９．＋－：（）［］", "0123456789.+-:()[]")
 _ECSV = "# %ECSV"
 _NUMBER = re.compile(r"[-+−]?((\d+([.,]\d+|\.)?|[.,]\d+)([eE][-+−]?\d+)?|nan|inf)", re.IGNORECASE)
 _WORD = re.compile(r'"([^"]*)"|(\S+(?:\s+[\[(][^\[\]()]*[\])])?)')
