@@ -15,7 +15,9 @@ from haloscope.framework.spec_loading import load_spec
 from haloscope.workflows.analysis import simulate
 from haloscope.workflows.covering import coverage
 
-_AXIONS = 1000
+# The axions of one run share its noise, and its luck. The error below is that of independent
+# trials, so they are spread over several runs.
+_AXIONS, _RUNS = 1000, 4
 # At least 95%, less three errors of so many axions, and at most 99%.
 _LEAST, _MOST = 95 - 300 * np.sqrt(0.95 * 0.05 / _AXIONS), 99
 # A threshold at which noise gives enough candidates to count.
@@ -59,21 +61,24 @@ def comparisons() -> Iterator[Comparison]:
         spec = load_spec(
             "generic", _DETECTOR | {"spectrometer": spectrometer, "simulator": _SCAN | scan}
         )
-        found = coverage(spec, simulate(spec), axions=_AXIONS)
+        runs = [
+            coverage(spec, simulate(spec, seed=seed), axions=_AXIONS // _RUNS, seed=seed)
+            for seed in range(_RUNS)
+        ]
         note = f"simulated; {_LEAST:.1f} to {_MOST} passes"
         yield Comparison(
             f"{name}: found, %",
             (_LEAST + _MOST) / 2,
-            100 * found.hit.mean(),
+            100 * np.concatenate([run.hit for run in runs]).mean(),
             (_MOST - _LEAST) / 2,
             note,
         )
-        counts = candidates_against_threshold(found.result, np.array([_LOW_THRESHOLD]))
-        expected = float(counts.expected[0])
+        counts = [candidates_against_threshold(r.result, np.array([_LOW_THRESHOLD])) for r in runs]
+        expected = float(sum(count.expected[0] for count in counts))
         yield Comparison(
             f"{name}: past 3σ",
             expected,
-            counts.observed[0],
+            sum(count.observed[0] for count in counts),
             3.5 * np.sqrt(expected),
             "simulated noise, against the count predicted",
         )
