@@ -119,6 +119,16 @@ def test_a_narrow_cavity_has_unit_noise_and_the_predicted_snr(loaded_q, width, s
     assert (loud.excess - quiet.excess)[index].mean() / 3 == pytest.approx(1, abs=tolerance)
 
 
+@pytest.mark.slow
+def test_false_candidates_between_far_tunings_of_a_narrow_cavity_are_as_expected():
+    instrument, _, run = lab.CASES["Q of 1e8, tunings far apart"]
+    run = {key: value for key, value in run.items() if key != "spacing"} | {"spectra": 2400}
+    result = hs.analyse(bench.spec(), lab.record_run(instrument, **run))
+    counts = hs.diagnostics.candidates_against_threshold(result, np.array([2.0, 2.5]))
+    assert (abs(counts.observed - counts.expected) < 4 * counts.expected**0.5).all()
+    assert counts.expected[0] > 400
+
+
 def test_an_injection_is_the_line_times_the_cavity_over_each_bin():
     run = {"loaded_q": 1e8, "width": 5e3, "step": 713.0, "time": 1e9, "bins": 64, "spectra": 12}
     quiet, loud = (

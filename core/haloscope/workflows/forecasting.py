@@ -198,12 +198,9 @@ def _antenna(beta: float) -> float:
 
 def _search(probe: Probe, span: float) -> tuple[float, float, list[str]]:
     """Return the SNR that the limit needs, the candidates in `span` Hz, and any notes."""
-    grand, spec = (
-        attrs.evolve(
-            probe.grand, crowding=span / (probe.grand.covered.sum() * probe.grand.window.step)
-        ),
-        probe.spec,
-    )
+    grand, spec = probe.grand, probe.spec
+    wider = span / (grand.covered.sum() * grand.window.step)
+    grand = attrs.evolve(grand, crowding=np.full_like(grand.crowding, wider))
     candidates = find_candidates(attrs.evolve(grand, excess=0 * grand.excess), spec)
     target = set_limit(grand, candidates, spec).target
     if not (spec.theory.dark_photon and spec.theory.polarisation == "fixed"):

@@ -17,15 +17,13 @@ from haloscope.basics.numerics.peaks import neighbourhood, peaks
 from haloscope.data.formats.ecsv import Column, to_qtable
 from haloscope.framework.spec import Spec
 from haloscope.framework.spec_tables import Search
-from haloscope.pipeline.search.grand import Grand
+from haloscope.pipeline.search.grand import HEIGHTS, Grand
 
 # The excess from which a line's side lobes stand well out of the noise.
 _STRONG = 15.0
 # Noise reaches this excess in one long run of three. Any higher peak is taken to be a real line,
 # which digs troughs.
 CLEAR_LINE = 4.5
-# The excesses at which the independent trials are counted.
-_HEIGHTS = np.array([2.0, 3, 4, 5, 6, 8, 12, 20])
 # A summary lists this many candidates.
 _LISTED = 5
 
@@ -138,9 +136,8 @@ def weighed(found: Candidates, grand: Grand) -> Candidates:
     """Return the candidates with their implied couplings and global significances."""
     snr, excess = grand.snr[found.index], np.maximum(found.excess, 0)
     squared = np.divide(excess, snr, out=np.full(len(snr), np.nan), where=snr > 0)
-    # The count of independent trials changes slowly with the height, and little past the last.
-    trials = expected_candidates(grand, _HEIGHTS) / ndtr(-_HEIGHTS)
-    log_count = np.log(np.interp(excess, _HEIGHTS, trials)) + log_ndtr(-excess)
+    trials = expected_candidates(grand, HEIGHTS) / ndtr(-HEIGHTS)
+    log_count = np.log(np.interp(excess, HEIGHTS, trials)) + log_ndtr(-excess)
     log_chance = log_count + np.log(exprel(-np.exp(log_count)))
     significance = np.maximum(-ndtri_exp(np.minimum(log_chance, 0)), 0)
     return attrs.evolve(found, coupling=np.sqrt(squared), global_significance=significance)
@@ -205,4 +202,5 @@ def expected_candidates(grand: Grand, threshold: float | Array) -> Array:
     rest = normal @ (vectors * np.sqrt(np.maximum(values, 0))).T
     bar = (rest / np.maximum(1 - rho[abs(lags)], 1e-12)).max(axis=1)
     chance = np.minimum(ndtr(-threshold)[..., None], ndtr(-bar)).mean(axis=-1)
-    return np.asarray(np.count_nonzero(grand.covered) * grand.crowding * chance)
+    crowding = np.interp(threshold, HEIGHTS, grand.crowding)
+    return np.asarray(np.count_nonzero(grand.covered) * crowding * chance)

@@ -16,6 +16,10 @@ from haloscope.data.formats.ecsv import Column, to_qtable
 from haloscope.framework.windows import Window
 from haloscope.pipeline.search.noise import Noise
 
+# The excesses at which independent trials are counted. The count changes slowly between them, and
+# little past the last.
+HEIGHTS = np.array([2.0, 3, 4, 5, 6, 8, 12, 20])
+
 
 @attrs.frozen(kw_only=True, eq=False, repr=False)
 class Grand(Summarised):
@@ -54,8 +58,8 @@ class Grand(Summarised):
     noise
         How the noise was seen to behave, and what was done about it; None if it was not measured.
     crowding
-        The independent trials in the scan, over those of an even one. It is under 1 where a
-        narrow cavity gives many bins the same data.
+        The independent trials in the scan, over those of an even one, at 2, 3, 4, 5, 6, 8, 12 and
+        20σ. They differ where a narrow cavity gives many bins the same data.
     marks
         What must be said of the result that it belongs to: simulated data, injections, distrust.
     """
@@ -75,7 +79,7 @@ class Grand(Summarised):
     knee: float
     whitened: bool = False
     noise: Noise | None = None
-    crowding: float = 1.0
+    crowding: Array = attrs.field(factory=lambda: np.ones(len(HEIGHTS)))
     marks: tuple[str, ...] = ()
 
     @property
@@ -124,7 +128,7 @@ class Grand(Summarised):
         """How many bins count as one in a measurement of the noise."""
         even = float(2 * (self.correlation**2).sum() - 1)
         # One tuning of a narrow cavity can rule every window that holds it.
-        return even if self.crowding == 1 else max(even, self.window.length)
+        return even if (self.crowding == 1).all() else max(even, self.window.length)
 
     def index(self, frequency: Quantity) -> Array:
         """Return the bin that tests each frequency."""

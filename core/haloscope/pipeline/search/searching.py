@@ -99,6 +99,9 @@ def _predicted(combined: Combined, sliding: Sliding) -> tuple[Grand, Array]:
     factor = sliding.coefficients(template, np.ones((1, window.length)))[0]
     seen = on_uneven_weights(template, combined.weight) if combined.readout.narrow else template
     correlation, reach, profile = shapes(seen, factor)
+    if combined.readout.narrow:
+        # One tuning can rule every window that holds it, and should give one candidate.
+        reach = max(reach, window.length - 1)
     struck = (combined.recurrent - int(template.line[LEAD:].argmax())) // window.rebin
     grand = Grand(
         start=sliding.start * u.Hz,
@@ -115,10 +118,9 @@ def _predicted(combined: Combined, sliding: Sliding) -> tuple[Grand, Array]:
         whitened=spec.method.whitens,
         profile=profile,
         recurrent=np.unique(np.clip(struck, 0, sliding.size - 1)),
-        crowding=crowding(combined.weight, window, factor, values[1] > 0)
-        if combined.readout.narrow
-        else 1.0,
     )
+    if combined.readout.narrow:
+        grand = attrs.evolve(grand, crowding=crowding(combined.weight, grand, factor, template))
     if not values[4].any():
         return grand, values[4]
     return grand, np.maximum(values[4], 0) * skew_factor(

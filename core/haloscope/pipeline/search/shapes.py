@@ -2,13 +2,15 @@
 
 import attrs
 import numpy as np
-from scipy.special import owens_t
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy.special import ndtr
 
 from haloscope.basics.arrays import TINY, Array
 from haloscope.basics.numerics import kernels
 from haloscope.framework.methods import LEAD, Template
 from haloscope.framework.spec import Spec
 from haloscope.framework.windows import Window
+from haloscope.pipeline.search.grand import HEIGHTS, Grand
 from haloscope.pipeline.search.summing import rebinned
 
 # Two bins are neighbours if their windows overlap enough to correlate them by this much.
@@ -16,10 +18,11 @@ _NEIGHBOUR = 0.05
 # A line's lobes are followed for eight windows, or two periods of the filter's cutoff, by when
 # they have died away; and for at least and at most these many bins.
 _LOBE_WINDOWS, _FEWEST_LOBE_BINS, _MOST_LOBE_BINS = 8, 16, 8000
-
-
-# The threshold at which crowding is counted. It changes little between 3 and 5.
-_USUAL_THRESHOLD = 3.5
+# So many places, and draws of the noise at each, count the crowding to 4% or better. A window of
+# over 45 bins gets fewer places, to bound the memory.
+_MOST_PLACES, _DRAWS, _TRIAL_VALUES = 1000, 20, 2**22
+# A correlation this near to 1 is 1 but for rounding.
+_ROUNDING = 1e-14
 
 
 def alignments(window: Window, spec: Spec, frequency: float, factor: Array, reach: int) -> Array:
@@ -72,15 +75,41 @@ def skew_factor(template: Template, factor: Array, correlation: Array) -> float:
     return float(max(after / before, 0) * np.sqrt(together))
 
 
-def crowding(weight: Array, window: Window, factor: Array, covered: Array) -> float:
-    """Return `Grand.crowding`, from how often noise crosses a threshold between two bins."""
+def crowding(weight: Array, grand: Grand, factor: Array, template: Template) -> Array:
+    """Return `Grand.crowding`, from how often noise makes a bin pass and exceed its neighbours.
 
-    def crossings(blocks: Array) -> Array:
-        variance = np.correlate(blocks, factor**2)
-        shared = np.correlate(blocks, np.append(0, factor[1:] * factor[:-1]))[:-1]
-        rho = shared / np.maximum(np.sqrt(variance[1:] * variance[:-1]), TINY * variance.max())
-        rho = np.clip(rho, 0, 1)
-        return np.asarray(owens_t(_USUAL_THRESHOLD, np.sqrt((1 - rho) / (1 + rho))))
+    It is found as in `expected_candidates`, but with each bin's own correlations.
+    """
+    rebin, reach, random = grand.window.rebin, grand.reach, np.random.default_rng(0)
+    near, span = np.arange(-reach, reach + 1), np.arange(-reach, reach + len(factor))
+    windows = sliding_window_view(np.pad(factor, 2 * reach), len(span))[::-1].copy()
+    count = min(_TRIAL_VALUES // (len(near) * len(factor)) + 1, _MOST_PLACES)
+    places = random.choice(np.flatnonzero(grand.covered), count)
+    noise = random.standard_normal((count, _DRAWS, len(span)))
 
-    actual = crossings(rebinned(weight, window.rebin, 0, window.length).sum(axis=1))
-    return float(actual[covered].mean() / crossings(np.ones(window.length + 1))[0])
+    def chance(blocks: Array, kernel: Array, counted: Array) -> Array:
+        covariance, root = _of_blocks(kernel, rebin, len(span)), np.sqrt(blocks)[:, None]
+        values, vectors = np.linalg.eigh(covariance)
+        drawn = noise @ (vectors * np.sqrt(np.maximum(values, 0))).T
+        terms = sliding_window_view(root, len(factor), axis=2) * factor
+        variance = np.vecdot(terms @ covariance[: len(factor), : len(factor)], terms)
+        sigma = np.sqrt(np.maximum(variance, TINY * variance.max(axis=2, keepdims=True)))
+        excess = (root * drawn) @ windows.T / sigma
+        shared = ((root * windows[reach]) @ covariance * root) @ windows.T
+        rho = shared / (sigma * sigma[..., [reach]])
+        bars = (excess - rho * excess[..., [reach]]) / np.maximum(1 - rho, _ROUNDING)
+        bar = np.where((counted & (near != 0))[:, None], bars, -np.inf).max(axis=2).ravel()
+        return np.asarray(np.minimum(ndtr(-bar), ndtr(-HEIGHTS)[:, None]).mean(axis=1))
+
+    blocks = np.pad(rebinned(weight, rebin, 0, len(factor)).sum(axis=1), reach)
+    around, covered = places[:, None] + reach, np.pad(grand.covered, reach)
+    actual = chance(blocks[around + span], template.covariance, covered[around + near])
+    mean = on_uneven_weights(template, weight).covariance
+    return np.asarray(actual / chance(np.ones((1, len(span))), mean, near[None] != 0))
+
+
+def _of_blocks(kernel: Array, rebin: int, blocks: int) -> Array:
+    """Return the covariance matrix of consecutive sums of `rebin` bins, given that of the bins."""
+    summed = kernels.convolve(kernel, np.convolve(np.ones(rebin), np.ones(rebin)))
+    lagged = kernels.resized(summed, (blocks - 1) * rebin)[::rebin]
+    return sliding_window_view(lagged, blocks)[::-1].copy()
