@@ -6,13 +6,12 @@ from typing import Any
 import astropy.units as u
 import attrs
 import numpy as np
-from astropy.units import Quantity
 
 from haloscope.basics.arrays import Array
 from haloscope.basics.errors import InputError, SpecError
 from haloscope.basics.units import as_quantity
 from haloscope.data.run import Run
-from haloscope.data.times import as_time
+from haloscope.data.times import as_time, period
 from haloscope.framework.models import Cut, Findings
 
 
@@ -34,28 +33,51 @@ class Period:
     start: Any = attrs.field(default=None, converter=_moment)
     stop: Any = attrs.field(default=None, converter=_moment)
 
-    def holds(self, time: Quantity) -> Array:
-        """Return true for each time in the period."""
-        start = -np.inf if self.start is None else as_time([self.start]).value
-        stop = np.inf if self.stop is None else as_time([self.stop]).value
-        if not np.all(start < stop):
+    def _ends(self) -> tuple[float, float]:
+        start, stop = (
+            default if end is None else float(as_time([end]).value[0])
+            for end, default in ((self.start, -np.inf), (self.stop, np.inf))
+        )
+        if np.isnan(start - stop):
+            raise SpecError(
+                f"cuts.time: the clocks change at {self.start} or {self.stop}; add a zone"
+            )
+        if not start < stop:
             raise SpecError(f"cuts.time: {self.stop} must come after {self.start}")
-        return np.asarray((time.value >= start) & (time.value <= stop))
+        return start, stop
+
+    def holds(self, begins: Array, ends: Array) -> Array:
+        """Return true for each spectrum that lies wholly in the period."""
+        start, stop = self._ends()
+        return np.asarray((begins >= start) & (ends <= stop))
+
+    def touches(self, begins: Array, ends: Array) -> Array:
+        """Return true for each spectrum that lies even partly in the period."""
+        start, stop = self._ends()
+        return np.asarray(((ends > start) | (begins >= start)) & (begins <= stop))
 
 
 @attrs.frozen(kw_only=True)
 class TimeCut(Period, Cut):
-    """Keep the spectra from `start` to `stop`, but not those in any period to `exclude`."""
+    """Keep the spectra from `start` to `stop`, but not those that touch a period to `exclude`."""
 
     name = "time"
 
     exclude: tuple[Period, ...] = ()
 
     def apply(self, run: Run) -> Findings:
-        kept = self.holds(run.log["time"])
-        for period in self.exclude:
-            kept = kept & ~period.holds(run.log["time"])
-        return Findings(cuts={self.name: ~kept})
+        begins = run.log["time"].to_value(u.s)
+        ends = begins + np.nan_to_num(run.log.get("integration_time", 0 * u.s).to_value(u.s))
+        kept, idle = self.holds(begins, ends), []
+        for number, excluded in enumerate(self.exclude, 1):
+            touched = excluded.touches(begins, ends)
+            kept = kept & ~touched
+            if not touched.any():
+                idle.append(
+                    f"Period {number} of cuts.time.exclude cuts nothing: the spectra are from "
+                    f"{period(run.log['time'])}."
+                )
+        return Findings(cuts={self.name: ~kept}, warnings=idle)
 
 
 @attrs.frozen(kw_only=True)

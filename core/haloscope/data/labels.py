@@ -30,7 +30,7 @@ _SYMBOLS = {
     "integration_time": "tint tau τ exposure livetime",
     "averages": "navg naverages",
     "magnetic_field": "b0 bfield",
-    "local_oscillator": "lo flo lofrequency",
+    "local_oscillator": "lo flo lofreq lofrequency",
 }
 _MEANINGS = {symbol: name for name, symbols in _SYMBOLS.items() for symbol in symbols.split()}
 _MEANINGS |= {name.replace("_", ""): name for name in (*UNITS, *FILE_COLUMNS, "time")}

@@ -6,6 +6,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any, Protocol
 
+import astropy.constants as const
 import astropy.units as u
 import attrs
 import numpy as np
@@ -21,6 +22,8 @@ from haloscope.data.columns import COLUMNS, Log, as_log
 from haloscope.data.times import period
 
 MAX_SCAN_BINS = 50_000_000
+# Squeezing can take the noise under the vacuum's, but not by this factor in a few spectra alone.
+_QUIETER = 3
 
 
 def _as_step(step: Quantity) -> Quantity:
@@ -286,9 +289,24 @@ class Run(Summarised):
                     row,
                     f"cavity_frequency is {cavity[row].to(u.GHz):.9g}, far outside its spectrum, "
                     f"which starts at {lowest[row].to(u.GHz):.9g} and spans {span.to(u.kHz):.4g}; "
-                    "check the units of both",
+                    "check the units of both, or if the spectrum's frequencies are IF, give the "
+                    "column local_oscillator and reader.sideband",
                 )
+        for row in self._too_quiet(rows).tolist():
+            found.setdefault(
+                row,
+                f"system_temperature is {self.log['system_temperature'][row]:.3g}, under the "
+                "vacuum's noise and far under that of the other spectra",
+            )
         return {row: f"{self.label(row)}: {found[row]}" for row in sorted(found)}
+
+    def _too_quiet(self, rows: Array) -> Array:
+        """Return the `rows` whose noise is a sensor's dropout. They would outweigh all others."""
+        noise = self.log.get("system_temperature", np.full(len(self), np.nan) * u.K)[rows]
+        if np.isnan(noise).all():
+            return rows[:0]
+        vacuum = const.h * self.lowest_frequency[rows] / (2 * const.k_B)
+        return np.asarray(rows[(noise < vacuum) & (noise < np.nanmedian(noise) / _QUIETER)])
 
     def check(self, rows: Array) -> None:
         """Refuse log values of `rows` that cannot be, and cavities far from their spectra."""

@@ -11,18 +11,31 @@ from astropy.units import Quantity
 
 from haloscope.basics.arrays import Array
 from haloscope.basics.errors import InputError
+from haloscope.data.columns import COLUMNS
 from haloscope.data.formats.logtable import LogTable, Style, read_table
 from haloscope.data.run import Run
-from haloscope.data.times import time_text
+from haloscope.data.times import time_text, zone_is_guessed
 
 # A gap is long if it is this many times a log's usual step: the logger had stopped.
 _LONG_GAP = 5
+# One value cannot stand for a spectrum during which the log's mean is off it by more than these
+# shares. Each would change the spectrum's SNR by about a fifth.
+_STEADY = {"magnetic_field": 0.1, "system_temperature": 0.2, "loaded_q": 0.2, "form_factor": 0.2}
+# A table's faults that are named.
+_MOST_FAULTS = 5
 
 
 def with_side_logs(
-    run: Run, files: Sequence[Path], style: Style, longest_gap: Quantity | None
+    run: Run,
+    files: Sequence[Path],
+    style: Style,
+    longest_gap: Quantity | None,
+    span: Quantity | None,
 ) -> Run:
-    """Return the run with the columns of tables that name its files, or that cover its times."""
+    """Return the run with the columns of tables that name its files, or that cover its times.
+
+    `span` is how long each spectrum took, if that is known.
+    """
     tables = [(path, read_table(path, ("file", "time"), style)) for path in files]
     for name, label in style.columns.items():
         if not any(name in table.names for _, table in tables):
@@ -35,16 +48,24 @@ def with_side_logs(
     # A table that is joined by name may supply the times that another is joined by.
     for _, table in sorted(tables, key=lambda entry: "file" not in entry[1].names):
         columns, faults = table.columns()
+        # A symbol such as Tsys is read under its own name too, and only the last name is wanted.
+        last = {place: name for name, place in table.names.items()}.values()
+        columns = {name: values for name, values in columns.items() if name in last}
+        notes += faults[:_MOST_FAULTS]
         if "file" in table.names:
             columns = _by_name(run, table, columns)
+        elif "time" not in columns:
+            raise InputError(faults[0])
         elif (time := run.log.get("time", found.get("time"))) is None:
             raise InputError(
-                f"{table.sheet.name} is joined by time, but {run.origin.name} has no column 'time'"
+                f"{table.sheet.name} is joined by time, but {run.origin.name} has no column "
+                f"'time'. {' '.join(run.origin.notes[:1])}".strip()
             )
         else:
-            columns, gaps = _by_time(time, table, columns, longest_gap)
-            faults += gaps
-        notes += faults[:5]
+            columns, impossible = _possible(table, columns)
+            taken = found.get("integration_time", span)
+            columns, gaps = _by_time(time, taken, table, columns, longest_gap)
+            notes += impossible + gaps
         for name, values in columns.items():
             found[name] = _merged(name, found.get(name, run.log.get(name)), values, table)
     origin = attrs.evolve(
@@ -128,11 +149,35 @@ def _by_name(run: Run, table: LogTable, columns: Mapping[str, Quantity]) -> dict
     }
 
 
-def _by_time(
-    time: Quantity, table: LogTable, columns: Mapping[str, Quantity], longest_gap: Quantity | None
+def _possible(
+    table: LogTable, columns: Mapping[str, Quantity]
 ) -> tuple[dict[str, Quantity], list[str]]:
-    """Interpolate each column to the spectra's times, and say where a gap forbids it."""
+    """Blank the values that cannot be, as from a sensor's dropout, before any is interpolated."""
+    found, faults = dict(columns), []
+    # A field of zero is no fault: the magnet is off.
+    for name in sorted(set(columns) & set(COLUMNS) - {"magnetic_field"}):
+        unit, low, high = COLUMNS[name]
+        wrong = (columns[name].to_value(unit) < low) | (columns[name].to_value(unit) > high)
+        if wrong.any() and not wrong.all():
+            found[name] = np.where(wrong, np.nan, columns[name])
+            faults.append(
+                f"{table.places[wrong.argmax()]}: {name} is {columns[name][wrong][0]:g}, which "
+                f"cannot be. Such rows ({wrong.sum()}) are passed over."
+            )
+    return found, faults
+
+
+def _by_time(
+    time: Quantity,
+    span: Quantity | None,
+    table: LogTable,
+    columns: Mapping[str, Quantity],
+    longest_gap: Quantity | None,
+) -> tuple[dict[str, Quantity], list[str]]:
+    """Interpolate each column to the spectra's times, and say where a gap or a jump forbids it."""
     found, notes, wanted = {}, [], time.to_value(u.s)
+    ends = wanted + (0 if span is None else np.nan_to_num(span.to_value(u.s)))
+    gaps: dict[str, list[str]] = {}
     for name in (name for name in columns if name != "time"):
         known = np.isfinite(columns[name]) & np.isfinite(columns["time"])
         moments, first = np.unique(columns["time"].value[known], return_index=True)
@@ -143,17 +188,38 @@ def _by_time(
             if longest_gap is None
             else longest_gap.to_value(u.s)
         )
-        bridged = _bridged(wanted, moments, longest)
-        values = np.interp(wanted, moments, columns[name].value[known][first])
-        found[name] = np.where(bridged, values, np.nan) << columns[name].unit
+        logged, bridged = columns[name].value[known][first], _bridged(wanted, moments, longest)
+        values = np.where(bridged, np.interp(wanted, moments, logged), np.nan)
+        change = np.abs(_mean_between(wanted, ends, moments, logged) - values)
+        jumped = change > _STEADY.get(name, np.nan) * np.abs(values)
+        found[name] = np.where(jumped, np.nan, values) << columns[name].unit
         if not bridged.all():
+            gaps.setdefault(
+                f"for {(~bridged).sum()} spectra, the first at {time_text(wanted[~bridged][0])}. "
+                f"It runs from {time_text(moments[0])} to {time_text(moments[-1])}, and a gap of "
+                f"over {longest:g} s (log.max_gap) is not bridged.",
+                [],
+            ).append(repr(name))
+        if jumped.any():
             notes.append(
-                f"{table.sheet.name} has no {name!r} for {(~bridged).sum()} spectra, the first at "
-                f"{time_text(wanted[~bridged][0])}. It runs from {time_text(moments[0])} to "
-                f"{time_text(moments[-1])}, and a gap of over {longest:g} s (log.max_gap) is not "
-                "bridged."
+                f"{table.sheet.name}: {name!r} changes by over {_STEADY[name]:.0%} during "
+                f"{jumped.sum()} spectra, the first at {time_text(wanted[jumped][0])}, so they get "
+                "no value."
             )
-    return found, notes
+    missing = [f"{table.sheet.name} has no {' or '.join(n)} {text}" for text, n in gaps.items()]
+    if any(map(zone_is_guessed, table.time_texts()[:_MOST_FAULTS])):
+        notes.append(
+            f"The times in {table.sheet.name} state no zone, and are taken as UTC. Set "
+            'log.time_zone, to "UTC" if that is right.'
+        )
+    return found, [*missing, *notes]
+
+
+def _mean_between(starts: Array, stops: Array, moments: Array, values: Array) -> Array:
+    """Return the mean of the values logged strictly inside each period; NaN if there are none."""
+    low, high = np.searchsorted(moments, starts, "right"), np.searchsorted(moments, stops)
+    total = np.append(0, np.cumsum(values))
+    return np.asarray((total[high] - total[low]) / np.where(high > low, high - low, np.nan))
 
 
 def _bridged(wanted: Array, moments: Array, longest: float) -> Array:

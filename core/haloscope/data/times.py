@@ -2,7 +2,9 @@
 
 import datetime as dt
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 from zoneinfo import ZoneInfo
 
@@ -12,6 +14,7 @@ from astropy.units import Quantity
 
 from haloscope.basics.arrays import Array
 from haloscope.basics.errors import InputError
+from haloscope.basics.numerics.runs import runs
 
 # Spreadsheets count days from 30 December 1899; this is their day for 1 January 1970.
 _SPREADSHEET_EPOCH = 25569
@@ -28,14 +31,29 @@ _NAMED_MONTH = re.compile(
     rf"(?:(\d{{1,2}})[- ]{_MONTH}|{_MONTH} (\d{{1,2}}),?)[- ](\d{{4}})(.*)", re.IGNORECASE
 )
 _CLOCK = re.compile(r"[T_, ]+(\d{1,2})(:\d\d(?::\d\d(?:[.,]\d+)?)?) *([ap]m)? *(.*)", re.IGNORECASE)
+_CONVENTIONS: ContextVar[tuple[str | None, str | None]] = ContextVar("times", default=(None, None))
+
+
+@contextmanager
+def written_as(order: str | None, zone: str | None) -> Iterator[None]:
+    """Read every date in this `order`, and every time that states no zone in this one.
+
+    `order` is ``"day-first"`` or ``"month-first"``. The spectra, their logs and the cuts must all
+    follow one rule, or they would be hours apart; so it holds for any reader, a plugin's too.
+    """
+    token = _CONVENTIONS.set((order, zone))
+    try:
+        yield
+    finally:
+        _CONVENTIONS.reset(token)
 
 
 def as_time(values: Any, place: str = "time") -> Quantity:
     """Return times as seconds since 1970.
 
-    They may be dates, ISO 8601 text, an astropy Time or numbers. A date without a zone is UTC.
-    Bare numbers are Unix time or spreadsheet dates where they can be, and seconds from any start
-    where they cannot.
+    They may be dates, ISO 8601 text, an astropy Time or numbers. A date without a zone is UTC,
+    unless `written_as` says otherwise. Bare numbers are Unix time or spreadsheet dates where they
+    can be, and seconds from any start where they cannot.
     """
     if hasattr(values, "unix"):
         return np.asarray(values.unix) << u.s
@@ -49,33 +67,58 @@ def as_time(values: Any, place: str = "time") -> Quantity:
     if array.dtype.kind in "fiu":
         return _from_numbers(array.astype(float), 1) << u.s
     texts = [v.decode() if isinstance(v, bytes) else str(v) for v in array.ravel().tolist()]
-    return parse_times(texts, [place] * len(texts)).reshape(array.shape)
+    times, faults = parse_times(texts, [place] * len(texts))
+    if faults:
+        raise InputError(faults[0])
+    return times.reshape(array.shape)
 
 
-def parse_times(
-    texts: Sequence[str], places: Sequence[str], order: str | None = None, zone: str | None = None
-) -> Quantity:
-    """Return the times that some cells hold, with NaN for those that are empty.
-
-    `order` is ``"day-first"`` or ``"month-first"``, and `zone` is that of times that state none.
-    A local time that comes twice, when the clocks go back, is NaN too.
-    """
-    seconds, order = np.full(len(texts), np.nan), order or _day_or_month_first(texts)
-    local = ZoneInfo(zone) if zone else dt.UTC
+def parse_times(texts: Sequence[str], places: Sequence[str]) -> tuple[Quantity, list[str]]:
+    """Return the times that some cells hold, or NaN, and the fault of each that is not empty."""
+    order = _CONVENTIONS.get()[0] or _day_or_month_first(texts)
+    moments: list[dt.datetime | None] = [None] * len(texts)
+    faults = []
     for i, (text, place) in enumerate(zip(texts, places, strict=True)):
         if text.strip().lower() not in ("", "nan", "nat", "none"):
             try:
-                moment = dt.datetime.fromisoformat(_iso(text.strip(), order))
+                moments[i] = dt.datetime.fromisoformat(_iso(text.strip(), order))
             except ValueError as error:
-                raise InputError(
+                faults.append(
                     f"{place}: {text!r} is not a time such as 2024-03-01T14:30:00Z: {error}"
-                ) from None
-            first, second = (
-                moment.replace(tzinfo=moment.tzinfo or local, fold=fold).timestamp()
-                for fold in (0, 1)
+                )
+    return _seconds(moments) << u.s, faults
+
+
+def zone_is_guessed(text: str) -> bool:
+    """Say whether a cell holds a time of day that is taken as UTC for want of any zone."""
+    try:
+        zoneless = dt.datetime.fromisoformat(_iso(text.strip(), "day-first")).tzinfo is None
+    except ValueError:
+        zoneless = False
+    return zoneless and ":" in text and _CONVENTIONS.get()[1] is None
+
+
+def _seconds(moments: Sequence[dt.datetime | None]) -> Array:
+    """Return Unix times. An hour that comes twice, as the clocks go back, is told by its order."""
+    local = ZoneInfo(zone) if (zone := _CONVENTIONS.get()[1]) else dt.UTC
+    first, second = (
+        np.array(
+            [
+                m.replace(tzinfo=m.tzinfo or local, fold=fold).timestamp() if m else np.nan
+                for m in moments
+            ]
+        )
+        for fold in (0, 1)
+    )
+    seconds = np.where(first == second, first, np.nan)
+    rising = (np.diff(seconds[np.isfinite(seconds)]) >= 0).all()
+    for start, stop in runs(first < second) if rising else ():
+        steps_back = start + 1 + np.flatnonzero(np.diff(first[start:stop]) <= 0)
+        if len(steps_back) == 1:
+            seconds[start:stop] = np.append(
+                first[start : steps_back[0]], second[steps_back[0] : stop]
             )
-            seconds[i] = first if first == second else np.nan
-    return seconds << u.s
+    return seconds
 
 
 def time_text(seconds: float) -> str:
@@ -103,8 +146,18 @@ def _from_numbers(values: Array, otherwise: float) -> Array:
         (_MJD_EPOCH, _DAY),
     ):
         if (((known - start) * seconds > _FIRST) & ((known - start) * seconds < _LAST)).all():
-            return np.asarray((values - start) * seconds)
+            since = np.asarray((values - start) * seconds)
+            return _from_wall_clock(since) if start == _SPREADSHEET_EPOCH else since
     return np.asarray(values * otherwise)
+
+
+def _from_wall_clock(seconds: Array) -> Array:
+    """Return Unix times, given the seconds since 1970 that a local clock showed."""
+    moments = [
+        dt.datetime(1970, 1, 1) + dt.timedelta(seconds=value) if np.isfinite(value) else None
+        for value in seconds.ravel().tolist()
+    ]
+    return _seconds(moments).reshape(seconds.shape)
 
 
 def _day_or_month_first(texts: Sequence[str]) -> str:
@@ -123,10 +176,7 @@ def _iso(text: str, order: str) -> str:
         text = f"{match[5]}-{_MONTHS.index(name) + 1}-{match[1] or match[4]}{match[6]}"
     if match := _YEAR_LAST.fullmatch(text):
         if not order:
-            raise ValueError(
-                "its day and its month could be either way round; for a side log, log.dates can "
-                "say which"
-            )
+            raise ValueError("its day and its month could be either way round; set log.dates")
         day, month = (match[1], match[3]) if order == "day-first" else (match[3], match[1])
         text = f"{match[4]}-{month}-{day}{match[5]}"
     if not (match := _YEAR_FIRST.fullmatch(text)):

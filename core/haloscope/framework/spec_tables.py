@@ -83,8 +83,8 @@ class SideLogs:
     columns
         For any column of the run's log, the label that it has in those tables.
     dates, time_zone
-        Whether their dates are ``"day-first"`` or ``"month-first"``, if no row shows it; and the
-        zone of times that state none, as in ``"Europe/Rome"``, if it is not UTC.
+        Whether dates are ``"day-first"`` or ``"month-first"``, if no row shows it; and the zone of
+        times that state none, as in ``"Europe/Rome"``. They hold for the spectra and the cuts too.
     max_gap
         The longest gap in time that is bridged; by default, five of the table's usual steps.
     constants
@@ -111,9 +111,7 @@ class SideLogs:
     @property
     def style(self) -> Style:
         """How the tables are to be read."""
-        return Style(
-            header=self.header, columns=self.columns, dates=self.dates, time_zone=self.time_zone
-        )
+        return Style(header=self.header, columns=self.columns)
 
     def constant_columns(self) -> dict[str, Quantity]:
         """Return the constants as quantities, by their columns' names."""

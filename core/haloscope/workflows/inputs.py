@@ -15,6 +15,7 @@ from haloscope.data.formats.runfile import open_run
 from haloscope.data.joins import join_runs, settled
 from haloscope.data.run import Origin, Run
 from haloscope.data.side_logs import with_constants, with_side_logs
+from haloscope.data.times import written_as
 from haloscope.framework.spec import Spec
 from haloscope.framework.spec_loading import load_spec
 
@@ -57,7 +58,8 @@ def read_run(
     native = [path for path in paths if format_of(path)]
     runs = [completed(open_run(path), spec) for path in native]
     if others := [path for path in paths if path not in native]:
-        run = spec.reader.read_with(others, spec.spectrometer, executor or Executor())
+        with written_as(spec.log.dates, spec.log.time_zone):
+            run = spec.reader.read_with(others, spec.spectrometer, executor or Executor())
         name = others[0].resolve().name + (f" and {len(others) - 1} more" if others[1:] else "")
         name = name if run.origin.name == Origin().name else run.origin.name
         origin = attrs.evolve(run.origin, name=name, experiment=spec.experiment)
@@ -70,11 +72,14 @@ def completed(run: Run, spec: Spec) -> Run:
     """Return the run with what the spec's side logs and constants add to its log."""
     # A run that was imported, or read before, has the side logs in it already.
     joined = {path.name for path in run.origin.files} | set(run.origin.inputs)
+    constants = spec.log.constant_columns()
     if files := [
         path for path in spec.log.files if path.name not in joined and not run.origin.simulated
     ]:
-        run = with_side_logs(run, files, spec.log.style, spec.log.max_gap)
-    if constants := spec.log.constant_columns():
+        span = with_constants(run, constants).log.get("integration_time")
+        with written_as(spec.log.dates, spec.log.time_zone):
+            run = with_side_logs(run, files, spec.log.style, spec.log.max_gap, span)
+    if constants:
         run = with_constants(run, constants)
     run = settled(run)
     if np.isnan(run.log["first_frequency"]).all():

@@ -4,7 +4,6 @@ from collections.abc import Iterable
 from pathlib import Path
 
 import astropy.units as u
-import attrs
 import numpy as np
 import tomli_w
 
@@ -15,11 +14,12 @@ from haloscope.data.formats import hdf5
 from haloscope.data.formats.containers import SUFFIXES
 from haloscope.data.formats.delimited import read_columns, read_sheet
 from haloscope.data.formats.limitfile import read_curve
-from haloscope.data.formats.logtable import Style, read_table
+from haloscope.data.formats.logtable import read_table
 from haloscope.data.formats.planfile import read_plan
 from haloscope.data.formats.runfile import open_run
 from haloscope.data.formats.spectrumfile import read_spectrum
 from haloscope.data.formats.sweeps import read_traces
+from haloscope.data.times import written_as, zone_is_guessed
 from haloscope.results.resultfile import read_result
 from haloscope.results.summary import headline, summarise
 from haloscope.workflows.guessing import Seen, describe_arrays
@@ -127,14 +127,14 @@ def _plan(path: Path, seen: Seen) -> None:
 
 def _table(path: Path, seen: Seen) -> None:
     table = read_table(path, ("file", "time"))
-    try:
-        columns, faults = table.columns()
-    except InputError as error:
-        if "log.dates" not in str(error):
-            raise
-        columns, faults = attrs.evolve(table, style=Style(dates="day-first")).columns()
+    columns, faults = table.columns()
+    if any("log.dates" in fault for fault in faults):
+        with written_as("day-first", None):
+            columns, faults = table.columns()
         seen.spec.setdefault("log", {})["dates"] = "?"
         seen.say('Ambiguous: in place of the ? in log.dates, write "day-first" or "month-first"')
+    if "time" in columns and any(map(zone_is_guessed, table.time_texts())):
+        seen.say("Ambiguous: its times state no zone; unless they are UTC, set log.time_zone")
     if (
         "file" in table.names
         and (path.parent / table.texts("file")[0]).is_file()

@@ -23,6 +23,7 @@ _BODY = slice(1, None)
 _TOP = 200
 # How a row that sums up a spreadsheet begins.
 _TOTAL = re.compile(r"(grand )?(totals?|sum|mean|average):?", re.IGNORECASE)
+_TIME_OF_DAY = re.compile(r"\d{1,2}:\d\d")
 
 
 @attrs.frozen(kw_only=True)
@@ -31,8 +32,6 @@ class Style:
 
     header: Sequence[str] = ()
     columns: Mapping[str, str] = attrs.field(factory=dict)
-    dates: str | None = None
-    time_zone: str | None = None
 
     def renamed(self, label: str) -> str:
         """Return a label under the name that `columns` gives it, with its unit."""
@@ -62,12 +61,26 @@ class LogTable:
             "" if is_blank(cell) else cell for cell in self.sheet.cells(self.names[name], _BODY)
         ]
 
+    def time_texts(self) -> list[str]:
+        """Return the cells of the time, each after its date if that has a column of its own."""
+        times = self.texts("time")
+        dates = self.texts("date") if "date" in self.names else [""] * len(times)
+        return [
+            f"{date.removesuffix('00:00:00').rstrip('T ')} {time}".strip()
+            if _TIME_OF_DAY.match(time)
+            else time
+            for date, time in zip(dates, times, strict=True)
+        ]
+
     def columns(self) -> tuple[dict[str, Quantity], list[str]]:
         """Return the columns that core knows and any others of numbers, and the cells' faults."""
         found, faults = {}, []
         for name in self.names:
             if name in _KNOWN - set(labels.FILE_COLUMNS):
                 found[name], more = self._column(name)
+                if name == "time" and more and np.isnan(found[name]).all():
+                    del found[name]
+                    faults, more = [f"{more[0]}. That column is not used.", *faults], []
                 faults += more
             elif name not in _KNOWN and name.isidentifier():
                 with contextlib.suppress(InputError):
@@ -82,9 +95,7 @@ class LogTable:
             cell.count(":") or cell[1:].count("-") > 1 or cell.count("/") or cell.count(".") > 1
             for cell in self.texts(name)
         ):
-            return parse_times(
-                self.texts(name), self.places, self.style.dates, self.style.time_zone
-            ), []
+            return parse_times(self.time_texts(), self.places)
         unit = labels.label_unit(self.sheet.rows[0][column], place)
         values, faults = self.sheet.quantities(column, _BODY, unit)
         return labels.checked(name, values, place), faults

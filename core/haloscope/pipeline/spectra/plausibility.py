@@ -16,6 +16,8 @@ from haloscope.physics import quantum_temperature
 _VOLUMES, _LUMPED = (0.02, 500), 1 * u.GHz
 # No steady magnet is stronger, and no search would use a weaker one.
 _FIELDS = [0.05, 50] * u.T
+# A logged field further than this from the spec's is not the same field, measured.
+_SAME_FIELD = 0.1
 # Twice room temperature.
 _HOTTEST = 600 * u.K
 
@@ -35,6 +37,9 @@ def implausible(run: Run, rows: Array, spec: Spec) -> Iterator[str]:
     )
     if field is not None and not spec.theory.dark_photon and not _FIELDS[0] <= field <= _FIELDS[1]:
         yield f"A magnetic field of {field:g} is unlike any haloscope's; check its unit."
+    stated = spec.detector.magnetic_field
+    if stated is not None and not u.isclose(field, stated, rtol=_SAME_FIELD):
+        yield f"The logged field of {field:.3g} is used, and not the spec's {stated:g}."
     if "system_temperature" in run.log:
         noise, least = (
             np.median(run.log["system_temperature"][rows]),

@@ -11,6 +11,7 @@ from astropy.units import Quantity
 from haloscope.basics.arrays import Array
 from haloscope.basics.errors import InputError, PluginError
 from haloscope.data.run import Run, Spectra
+from haloscope.data.times import written_as
 from haloscope.framework.evaluation import calibrate
 from haloscope.framework.models import BaselineFilter, Findings, Mask, Model
 from haloscope.framework.readout import blur_of, blur_reach, blur_width, cavity_bins, correlation_of
@@ -214,7 +215,8 @@ def _cut(run: Run, spec: Spec, workers: int) -> tuple[Run, list[tuple[Model, Fin
     """Return the calibrated run, and what each calibration and cut found."""
     run, found = calibrate(run, spec, workers)
     for cut in (*spec.cuts.values(), *[noisy.NoisyCut()] * (noisy.COLUMN in run.log)):
-        findings = cut.apply(run)
+        with written_as(spec.log.dates, spec.log.time_zone):
+            findings = cut.apply(run)
         run = run.with_columns(findings.columns)
         found.append((cut, findings))
     return run, found

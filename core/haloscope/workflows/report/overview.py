@@ -28,7 +28,11 @@ _LINES = {
 def searched(result: Result) -> dict[str, str]:
     """Return the range, dates, live time and detector. What does not apply is empty."""
     frequency = result.grand.frequency[result.grand.covered][[0, -1]]
-    times = [p.scan.log["time"][p.scan.used] for p in result.parts if "time" in p.scan.log]
+    times = [
+        np.append(log["time"][used], (log["time"] + log["integration_time"])[used])
+        for log, used in ((part.scan.log, part.scan.used) for part in result.parts)
+        if "time" in log
+    ]
     partly = " (some scans logged none)" * (0 < len(times) < len(result.parts))
     dates = period(np.concatenate(times)) if times else ""
     mass = axion_mass(frequency)
