@@ -204,3 +204,9 @@ def test_a_forecast_finds_the_dip_in_a_boost_given_in_decibels(tmp_path):
         hs.forecast(s, "20 GHz", "21 GHz", time="10 d").coupling for s in (curve, flat)
     )
     assert found == pytest.approx(wanted, rel=0.05)
+
+
+@pytest.mark.parametrize(("particle", "coupling"), [("axion", 4e-14), ("dark-photon", 10)])
+def test_a_forecast_refuses_a_coupling_in_the_wrong_unit(particle, coupling):
+    with pytest.raises(hs.SpecError, match="cannot be meant"):
+        hs.forecast(bench.spec(theory__particle=particle), "4 GHz", "5 GHz", coupling=coupling)

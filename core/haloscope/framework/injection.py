@@ -35,8 +35,8 @@ from haloscope.framework.windows import line_width, recorded_below, share_below
 _NARROW_BINS = 20
 # The line and such a cavity are multiplied in at least this many steps, to follow the line's edge.
 _LINE_STEPS = 2000
-# A χ past this was surely meant in units of KSVZ.
-_MOST_MIXING = 1e-3
+# A χ past this was surely meant in units of KSVZ, and a multiple of KSVZ under it in 1/GeV.
+MOST_MIXING = 1e-3
 
 
 @attrs.frozen(kw_only=True)
@@ -174,7 +174,7 @@ def with_axions(run: Run, spec: Spec, axions: Iterable[Axion], usable: Array | N
     axions = tuple(axions)
     if not axions:
         return run
-    if spec.theory.dark_photon and max(axion.coupling for axion in axions) > _MOST_MIXING:
+    if spec.theory.dark_photon and max(axion.coupling for axion in axions) > MOST_MIXING:
         raise SpecError(
             'in a dark-photon search an injection\'s coupling is χ, as in "5.75 GHz:3e-14"'
         )

@@ -17,6 +17,7 @@ from haloscope.basics.display import Summarised, duration, span
 from haloscope.basics.errors import SpecError
 from haloscope.basics.progress import working
 from haloscope.basics.units import as_quantity
+from haloscope.framework.injection import MOST_MIXING
 from haloscope.framework.spec import Spec
 from haloscope.framework.spec_loading import load_spec
 from haloscope.pipeline import (
@@ -137,6 +138,9 @@ def forecast(
         raise SpecError(f"stop: {stop} must lie above the start, {start}, and both above zero")
     if (coupling is None) == (seconds is None) or not 0 < (coupling or seconds or 0) < np.inf:
         raise SpecError("coupling, time: give one of them, and make it positive")
+    if coupling is not None and spec.theory.dark_photon == (coupling > MOST_MIXING):
+        kind = "χ, as in 1e-14" if spec.theory.dark_photon else "in units of KSVZ, and not 1/GeV"
+        raise SpecError(f"coupling: {coupling:g} cannot be meant; for this particle it is {kind}")
     width, nodes = float((stop - start).value), _nodes(spec, start, stop)
     probes = probes_at(spec, nodes)
     middle = probes[len(probes) // 2]
