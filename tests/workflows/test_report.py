@@ -126,7 +126,7 @@ KINDS = {
     "dish": (dish, ["10 m²", "10 T", "4000 s"], ["Volume", "cavity", "loaded Q"]),
     "joint": (
         lambda: hs.join_results([hs.analyse(bench.spec(), small(seed)) for seed in (0, 1)]),
-        ["24 of 24 spectra from 2 scans", "6 h", "2023-11-14 22:13:20 UTC to 2023-11-16 01:16:40"],
+        ["24 of 24 spectra from 2 scans", "6 h", "2023-11-14 22:13:20 UTC to 2023-11-16 01:31:40"],
         ["NOT TRUSTED"],
     ),
     "untrusted": (

@@ -185,6 +185,16 @@ class Limit(Summarised):
             Column("mass", self.mass.to_value(u.eV), "%.13e", "rest energy", "eV"),
             Column(self.column, coupling.value, "%.6e", "limit", str(coupling.unit)),
         ]
+        reached = self.physical(self.sensitivity)
+        columns.append(
+            Column(
+                f"{self.column}_expected",
+                reached.value,
+                "%.6e",
+                "with no candidate",
+                str(reached.unit),
+            )
+        )
         if not self.dark_photon:
             columns.append(Column("ksvz", self.bound, "%.6g", "the same, over KSVZ"))
         confidence = None if NOT_TRUSTED in self.marks else self.confidence
