@@ -229,6 +229,9 @@ def test_sweeps_in_the_table(folder):
     assert "flat.csv: no resonance" in scan.warnings[0]
     assert scan.log["coupling"][0].value == pytest.approx(2, rel=0.02)
     assert scan.log["cavity_frequency"][0].value == pytest.approx(5.75e9, abs=1e3)
+    (folder / "v.csv").write_text((folder / "v.csv").read_text().replace("form_factor", "beta"))
+    notes = hs.read_run(folder / "spec.toml", folder / "v.csv").origin.notes
+    assert "'coupling' gives way to the fits" in notes[-1]
 
 
 @pytest.mark.parametrize(

@@ -35,7 +35,7 @@ class SavitzkyGolay(BaselineFilter):
     def buffer(self) -> int:
         return self.half_width or 0
 
-    def resolve(self, scale: int) -> Self:
+    def resolve(self, scale: int) -> "SavitzkyGolay":
         return attrs.evolve(self, half_width=self.half_width or max(scale, self.degree))
 
     def widened(self, factor: float) -> Self:
@@ -114,19 +114,22 @@ class Cavity(BaselineFilter):
 
 
 @attrs.frozen(kw_only=True)
-class Auto(BaselineFilter):
+class Auto(SavitzkyGolay):
     """The usual Savitzky-Golay filter if it leaves white residuals, or else the best that does.
 
     Nothing smoother is tried first: a sample of spectra cannot show a misfit as faint as the whole
-    run would feel, and the usual filter costs only a tenth of the SNR.
+    run would feel, and the usual filter costs only a tenth of the SNR. With another `half_width` or
+    `degree`, it is that Savitzky-Golay filter, and nothing is chosen.
     """
 
     name = "auto"
 
-    def resolve(self, scale: int) -> BaselineFilter:
-        return SavitzkyGolay().resolve(scale)
+    def resolve(self, scale: int) -> SavitzkyGolay:
+        return SavitzkyGolay(half_width=self.half_width, degree=self.degree).resolve(scale)
 
     def alternatives(self, scale: int) -> list[BaselineFilter]:
+        if self != Auto():
+            return []
         narrower = {SavitzkyGolay().resolve(round(scale / 1.6**step)) for step in range(1, 5)}
         return [
             *sorted(narrower, key=lambda baseline: -baseline.buffer),
@@ -135,9 +138,6 @@ class Auto(BaselineFilter):
             Cavity(degree=3, reach=1.5),
             Cavity(degree=12),
         ]
-
-    def estimate(self, spectra: Spectra) -> Baseline:
-        return SavitzkyGolay().estimate(spectra)
 
 
 def _position(spectra: Spectra) -> Array:

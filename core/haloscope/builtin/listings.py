@@ -53,7 +53,9 @@ def read_listings(paths: Sequence[Path]) -> list[Listing]:
 def _read(path: Path) -> Listing:
     table = read_table(path, ("file",))
     log, notes = table.columns()
-    log.pop("first_frequency", None)
+    # These come from the spectra themselves.
+    for name in ("first_frequency", "bin_count"):
+        log.pop(name, None)
     files = _files(table, "file", path)
     if not any(files):
         raise InputError(f"{table.places[0]}: no file is named")
@@ -68,6 +70,11 @@ def _read(path: Path) -> Listing:
         if f"{kind}_file" in table.names:
             sweeps = _files(table, f"{kind}_file", path)
             fitted, faults = _fit_sweeps(sweeps, kind, table.places)
+            faults += [
+                f"{path.name}: its column {name!r} gives way to the fits to the {kind} sweeps."
+                for name in fitted
+                if name in table.names
+            ]
             log, notes, inputs = log | fitted, notes + faults, inputs + sweeps
     return Listing(
         name=path.name,

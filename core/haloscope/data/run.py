@@ -242,7 +242,7 @@ class Run(Summarised):
     @property
     def mixed(self) -> bool:
         """Whether its spectra differ in length or in bin width."""
-        return "bin_count" in self.log
+        return "bin_count" in self.log and "bin_step" in self.log
 
     @cached_property
     def bin_width(self) -> Quantity:

@@ -23,6 +23,13 @@ KINDS: Mapping[str, tuple[str, str]] = {
     "reader": ("haloscope_readers", "Reader"),
     "simulator": ("haloscope_simulators", "Simulator"),
 }
+# The first release left these names free, so a plugin that has one of them keeps it.
+_LATER_NAMES: Mapping[str, tuple[str, ...]] = {
+    "power": ("boost",),
+    "cut": ("time", "range", "spectra"),
+    "baseline": ("auto", "cavity"),
+    "reader": ("arrays", "samples"),
+}
 
 
 @attrs.frozen(kw_only=True)
@@ -79,6 +86,8 @@ class Registry:
         """Return the one plugin that offers `name`. `place` is the spec key that asked for it."""
         prefix = f"{place}: " if place else ""
         found = [plugin for plugin in self.plugins if name in plugin.offers.get(kind, {})]
+        if len(found) > 1 and name in _LATER_NAMES.get(kind, ()):
+            found = [plugin for plugin in found if plugin.distribution != "haloscope"]
         if len(found) > 1:
             raise PluginError(
                 f"{prefix}the {kind} {name!r} is offered by both {found[0]} and {found[1]}; "

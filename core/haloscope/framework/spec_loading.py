@@ -19,7 +19,7 @@ from haloscope.framework.spec_tables import (
     Rescanning,
 )
 
-# The filter that is chosen from the data has no settings; any that are given are the usual one's.
+# Any setting that is given for the filter that is chosen from the data selects the usual one.
 _CHOSEN = "auto"
 _BARE_DECIMAL_COMMA = re.compile(r"(?m)^(\s*[\w.-]+\s*=\s*)([-+]?\d+,\d+)(?=\s*(#.*)?$)")
 

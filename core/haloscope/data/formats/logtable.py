@@ -74,7 +74,8 @@ class LogTable:
 
     def columns(self) -> tuple[dict[str, Quantity], list[str]]:
         """Return the columns that core knows and any others of numbers, and the cells' faults."""
-        found, faults = {}, []
+        found = {}
+        faults: list[str] = []
         for name in self.names:
             if name in _KNOWN - set(labels.FILE_COLUMNS):
                 found[name], more = self._column(name)

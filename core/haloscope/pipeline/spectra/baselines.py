@@ -55,8 +55,8 @@ class Processed:
     outliers: tuple[Array, Array]
     outlier_excess: Array
     dead: Array
-    marks: Array
-    roughness: Array
+    marks: Array = attrs.field(factory=lambda: np.zeros(0))
+    roughness: Array = attrs.field(factory=lambda: np.zeros(0))
 
 
 def normalise(selection: Selection, survey: Survey, rows: Array) -> tuple[Spectra, Array, Array]:

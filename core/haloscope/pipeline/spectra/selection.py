@@ -89,12 +89,21 @@ class Selection:
     window: Window
     wide_filter: BaselineFilter | None
     warnings: tuple[str, ...]
-    readout: Readout
-    widths: Widths
-    given_band: Band
+    readout: Readout = attrs.field(factory=Readout)
+    widths: Widths = attrs.field()
+    given_band: Band = attrs.field()
     dip: Dip | None = None
     notes: tuple[str, ...] = ()
     filter_reason: str = ""
+
+    @widths.default
+    def _own_widths(self) -> Widths:
+        rows = np.flatnonzero(np.array(self.reasons) == "")
+        return _widths(self.run, rows, self.spec, self.readout.blur)
+
+    @given_band.default
+    def _own_band(self) -> Band:
+        return self.spec.band
 
     def without_dip(self, spectra: Spectra) -> Spectra:
         """Return spectra with the cavity's dip divided out, if it is to be."""
