@@ -3,6 +3,8 @@
 Nothing here calls haloscope's physics, so that a mistake there cannot cancel itself.
 """
 
+import math
+
 import astropy.units as u
 import numpy as np
 from scipy import constants as si
@@ -32,8 +34,8 @@ def line_density(offset, rest, shape):
         wave = np.sinh(3 * r * np.sqrt(2 * x / width)) * np.exp(-3 * x / width - 1.5 * r**2)
         return 2 / np.sqrt(np.pi) * np.sqrt(1.5) / (r * width) * wave
     if shape == "n-body":
-        grid, scale = np.linspace(0, 30, 300001), rest * 4.7e-7
-        norm = np.trapezoid(grid**0.36 * np.exp(-(grid**1.39)), grid) * scale
+        scale = rest * 4.7e-7
+        norm = math.gamma(1.36 / 1.39) / 1.39 * scale
         return (x / scale) ** 0.36 * np.exp(-((x / scale) ** 1.39)) / norm
     raise ValueError(shape)
 

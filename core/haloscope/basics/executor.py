@@ -1,16 +1,17 @@
 """Mapping a function over batches, on threads or on a Dask cluster."""
 
 import os
+import sys
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import closing, contextmanager, nullcontext
-from functools import partial
+from contextlib import AbstractContextManager, closing, contextmanager, nullcontext
+from functools import lru_cache, partial
 from typing import Any, TypeVar
 
 import attrs
 import numpy as np
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 from haloscope.basics.arrays import Array
 from haloscope.basics.cluster import Cluster
@@ -25,6 +26,18 @@ Pool = tuple[Callable[[Array], Any], Callable[[Any], Any], int]
 
 def _cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def one_blas_thread() -> AbstractContextManager[Any]:
+    """Keep the linear algebra libraries from starting threads that compete with ours."""
+    limits: AbstractContextManager[Any] = _libraries(len(sys.modules)).limit(limits=1)
+    return limits
+
+
+@lru_cache(maxsize=1)
+def _libraries(modules: int) -> Any:
+    """Find the libraries. That is slow, so it is done again only if more `modules` are loaded."""
+    return ThreadpoolController()
 
 
 @attrs.frozen(kw_only=True)
@@ -72,7 +85,7 @@ class Executor:
         np.empty(30 * 2**20, np.uint8)
         pool = ThreadPoolExecutor(self.workers)
         try:
-            with threadpool_limits(1):
+            with one_blas_thread():
                 yield partial(pool.submit, function, shared), Future.result, 2 * self.workers
         finally:
             pool.shutdown(cancel_futures=True)

@@ -7,7 +7,7 @@ import astropy.units as u
 import attrs
 import numpy as np
 from astropy.units import Quantity
-from scipy.special import gammainc, ndtr
+from scipy.special import erf, gammainc, ndtr
 
 from haloscope.basics.arrays import Array
 from haloscope.basics.errors import SpecError
@@ -17,6 +17,8 @@ from haloscope.data.formats.delimited import read_columns
 from haloscope.framework.models import Lineshape
 
 _C = const.c.to_value(u.km / u.s)
+# So many scales above its start, a Maxwellian's CDF is 1 to the last digit.
+_FAR_TAIL = 50
 
 
 def _speed_squared(offset: Quantity, rest_frequency: Quantity) -> Array:
@@ -44,7 +46,8 @@ class MaxwellRest(Lineshape):
 
     def cdf(self, offset: Quantity, rest_frequency: Quantity) -> Array:
         mean_square = self.rms_speed.to_value(u.km / u.s) ** 2
-        return np.asarray(gammainc(1.5, 1.5 * _speed_squared(offset, rest_frequency) / mean_square))
+        x = np.minimum(1.5 * _speed_squared(offset, rest_frequency) / mean_square, _FAR_TAIL)
+        return np.asarray(np.maximum(erf(np.sqrt(x)) - 2 * np.sqrt(x / np.pi) * np.exp(-x), 0))
 
 
 @attrs.frozen(kw_only=True)

@@ -7,10 +7,10 @@ from pathlib import Path
 
 import attrs
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from haloscope.basics.arrays import Array
 from haloscope.basics.errors import InputError, PluginError, SpecError
+from haloscope.basics.executor import one_blas_thread
 from haloscope.basics.progress import working
 from haloscope.data.formats.states import check_unchanged, file_state
 from haloscope.data.hashes import input_hashes
@@ -59,7 +59,7 @@ def analyse(spec: Spec | str | Path, data: Data, *, executor: Executor | None = 
     spec, executor = load_spec(spec), executor or Executor()
     run = as_run(spec, data, executor)
     states = {path: file_state(path) for path in run.origin.files}
-    with ThreadPoolExecutor(1) as aside, threadpool_limits(1):
+    with ThreadPoolExecutor(1) as aside, one_blas_thread():
         inputs = aside.submit(input_hashes, run.origin)
         parts: list[tuple[Part, Spec]] = []
         for rows, part in parted(run):

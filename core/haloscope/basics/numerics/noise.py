@@ -5,6 +5,8 @@ The mean of n powers, over its expectation, has a gamma distribution of shape n 
 with the same tail probability.
 """
 
+from functools import lru_cache
+
 import numpy as np
 from scipy import fft
 from scipy.special import gammainc, gammaincc, gammainccinv, gammaincinv, ndtr, ndtri
@@ -54,3 +56,11 @@ def correlated_normal(
     gain = np.sqrt(np.maximum(kernels.transfer(correlation, size), 0))
     white = fft.rfft(random.standard_normal((*shape[:-1], size)))
     return np.asarray(fft.irfft(white * gain, size)[..., : shape[-1]])
+
+
+@lru_cache(maxsize=4)
+def fixed_normal(*shape: int) -> Array:
+    """Return unit normal values that are the same in every call, for averages that must repeat."""
+    values = np.random.default_rng(0).standard_normal(shape)
+    values.flags.writeable = False
+    return values

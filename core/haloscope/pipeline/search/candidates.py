@@ -1,6 +1,7 @@
 """The threshold and the rescan candidates (section VIII B of the paper)."""
 
 from collections.abc import Mapping
+from functools import lru_cache
 from statistics import NormalDist
 from typing import Any
 
@@ -13,6 +14,7 @@ from scipy.special import exprel, log_ndtr, ndtr, ndtri_exp
 from haloscope.basics.arrays import Array
 from haloscope.basics.display import Summarised, counted, titled
 from haloscope.basics.errors import SpecError
+from haloscope.basics.numerics.noise import fixed_normal
 from haloscope.basics.numerics.peaks import neighbourhood, peaks
 from haloscope.data.formats.ecsv import Column, to_qtable
 from haloscope.framework.spec import Spec
@@ -193,14 +195,22 @@ def expected_candidates(grand: Grand, threshold: float | Array) -> Array:
     threshold
         In σ.
     """
-    threshold, reach = np.asarray(threshold, float), grand.reach
-    lags = np.delete(np.arange(-reach, reach + 1), reach)
-    rho = grand.correlation
-    covariance = rho[np.abs(lags[:, None] - lags)] - np.outer(rho[abs(lags)], rho[abs(lags)])
-    values, vectors = np.linalg.eigh(covariance)
-    normal = np.random.default_rng(0).standard_normal((min(50_000, 2**20 // reach), 2 * reach))
-    rest = normal @ (vectors * np.sqrt(np.maximum(values, 0))).T
-    bar = (rest / np.maximum(1 - rho[abs(lags)], 1e-12)).max(axis=1)
-    chance = np.minimum(ndtr(-threshold)[..., None], ndtr(-bar)).mean(axis=-1)
+    threshold = np.asarray(threshold, float)
+    wins = _chances_to_win(tuple(grand.correlation[: 2 * grand.reach + 1].tolist()))
+    passes = ndtr(-threshold)
+    lower = np.searchsorted(wins, passes)
+    chance = (np.append(0, np.cumsum(wins))[lower] + (len(wins) - lower) * passes) / len(wins)
     crowding = np.interp(threshold, HEIGHTS, grand.crowding)
     return np.asarray(np.count_nonzero(grand.covered) * crowding * chance)
+
+
+@lru_cache(maxsize=16)
+def _chances_to_win(correlation: tuple[float, ...]) -> Array:
+    """Return the chance that a bin exceeds its neighbours, for each sample of r, sorted."""
+    rho, reach = np.array(correlation), len(correlation) // 2
+    lags = np.delete(np.arange(-reach, reach + 1), reach)
+    covariance = rho[np.abs(lags[:, None] - lags)] - np.outer(rho[abs(lags)], rho[abs(lags)])
+    values, vectors = np.linalg.eigh(covariance)
+    mixing = vectors * np.sqrt(np.maximum(values, 0)) / np.maximum(1 - rho[abs(lags), None], 1e-12)
+    normal = fixed_normal(min(50_000, 2**20 // reach), 2 * reach)
+    return np.sort(ndtr(-(mixing @ normal.T).max(axis=0)))

@@ -13,6 +13,7 @@ from astropy.units import Quantity
 from haloscope.basics.arrays import Array
 from haloscope.basics.display import Summarised, span, titled
 from haloscope.basics.errors import SpecError
+from haloscope.basics.numerics.noise import fixed_normal
 from haloscope.basics.numerics.peaks import neighbourhood
 from haloscope.basics.units import as_quantity
 from haloscope.data.formats.ecsv import Column, to_qtable
@@ -237,11 +238,10 @@ def _scatter(grand: Grand, threshold: float, confidence: float) -> float:
     """
     places, bins = grand.alignments.shape
     lags = np.abs(np.arange(bins) - np.arange(bins)[:, None])
-    noise = np.random.default_rng(0).multivariate_normal(
-        np.zeros(bins), grand.correlation[lags], (64_000 // places, places), check_valid="ignore"
-    )
-    means = grand.filtered_alignments
-    needed = float(np.quantile(((threshold - noise) / means).min(axis=-1), confidence))
+    _, values, vectors = np.linalg.svd(grand.correlation[lags])
+    noise = (vectors.T * np.sqrt(values)) @ fixed_normal(64_000 // places * places, bins).T
+    each = (threshold - noise.reshape(bins, -1, places)) / grand.filtered_alignments.T[:, None]
+    needed = float(np.quantile(each.min(axis=0), confidence))
     z = NormalDist().inv_cdf(confidence)
     if needed < 1.005 * (threshold + z) or z < 0.5:
         return 0.0

@@ -7,7 +7,6 @@ import attrs
 import numpy as np
 
 from haloscope.basics.arrays import Array
-from haloscope.basics.numerics import kernels
 from haloscope.basics.numerics.noise import score_of
 from haloscope.basics.numerics.robust import median_spread
 from haloscope.basics.numerics.runs import widen
@@ -57,7 +56,8 @@ def measure(excess: Array, good: Array, sigma: Array, line: int) -> Array:
     totals = np.zeros((2, len(LAGS)))
     for values, counted, noise in zip(excess[:, :_ENOUGH], good[:, :_ENOUGH], sigma, strict=True):
         values = score_of(values.astype(float), noise) if noise > _SKEWED else values
-        smooth = kernels.convolve(values, np.ones(line))[line // 2 :][: len(values)]
+        total = np.cumsum(np.pad(values, (line - line // 2, line // 2)), dtype=float)
+        smooth = total[line:] - total[:-line]
         counted = counted & ~widen(smooth > _LINE * median_spread(smooth), line)
         for i, lag in enumerate(LAGS[len(values) / 4 > LAGS]):
             steps = (values[lag:] - values[:-lag])[counted[lag:] & counted[:-lag]]
