@@ -17,3 +17,7 @@ def test_an_error_in_a_copy_is_raised_and_a_lost_copy_costs_nothing():
         forked([lambda: 1, lambda: 1 / 0], 2)
     own = os.getpid()
     assert forked([lambda: 1, lambda: 2 if os.getpid() == own else os._exit(1)], 2) == [1, 2]
+
+
+def test_more_jobs_than_tickets():
+    assert forked([lambda i=i: i for i in range(5000)], 3) == list(range(5000))

@@ -7,27 +7,49 @@ import signal
 import sys
 import warnings
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import BinaryIO, TypeVar
 
 R = TypeVar("R")
 
+# Any pipe holds so many numbers of two bytes. With more jobs, each number stands for several.
+_MOST_TICKETS = 2048
+
 
 def forked(jobs: Sequence[Callable[[], R]], workers: int) -> list[R]:
-    """Return each job's result, with the jobs dealt in turn to this process and to copies of it.
+    """Return each job's result. This process and copies of it each take the next job when free.
 
     A job must be safe to run twice. If a copy fails, its jobs are run here, so that an error is
     raised as it would be without copies. Forking is safe only on Linux; elsewhere none are made.
     """
-    workers = max(1, min(workers, len(jobs))) if sys.platform == "linux" else 1
-    shares = [jobs[first::workers] for first in range(workers)]
+    count = min(len(jobs), _MOST_TICKETS)
+    workers = min(workers, count) if sys.platform == "linux" else 1
+    if workers < 2:
+        return [job() for job in jobs]
+    tickets, writing = os.pipe()
+    os.write(writing, b"".join(ticket.to_bytes(2) for ticket in range(workers, count)))
+    os.close(writing)
+
+    def work(ticket: int) -> dict[int, R]:
+        done: dict[int, R] = {}
+        while True:
+            done |= {i: jobs[i]() for i in range(ticket, len(jobs), count)}
+            if not (taken := os.read(tickets, 2)):
+                return done
+            ticket = int.from_bytes(taken)
+
     with contextlib.ExitStack() as stack:
-        pipes = [None, *(_start(share, stack) for share in shares[1:])]
-        done = [_collect(pipe, share) for pipe, share in zip(pipes, shares, strict=True)]
-    return [done[i % workers][i // workers] for i in range(len(jobs))]
+        stack.callback(os.close, tickets)
+        pipes = [_start(partial(work, first), stack) for first in range(1, workers)]
+        done = work(0)
+        for pipe in filter(None, pipes):
+            with contextlib.suppress(EOFError, pickle.UnpicklingError):
+                done |= pickle.load(pipe)
+    return [done[i] if i in done else job() for i, job in enumerate(jobs)]
 
 
-def _start(jobs: Sequence[Callable[[], R]], stack: contextlib.ExitStack) -> BinaryIO | None:
-    """Return the pipe from a copy that runs some jobs, and that ends when `stack` does."""
+def _start(work: Callable[[], object], stack: contextlib.ExitStack) -> BinaryIO | None:
+    """Return the pipe from a copy that does the work, and that ends when `stack` does."""
     reading, writing = os.pipe()
     pipe = stack.enter_context(os.fdopen(reading, "rb"))
     with os.fdopen(writing, "wb") as out:
@@ -40,7 +62,7 @@ def _start(jobs: Sequence[Callable[[], R]], stack: contextlib.ExitStack) -> Bina
         if not child:
             try:
                 pipe.close()
-                pickle.dump([job() for job in jobs], out)
+                pickle.dump(work(), out)
                 out.flush()
             finally:
                 os._exit(0)
@@ -52,10 +74,3 @@ def _end(child: int) -> None:
     with contextlib.suppress(ProcessLookupError, ChildProcessError):
         os.kill(child, signal.SIGKILL)
         os.waitpid(child, 0)
-
-
-def _collect(pipe: BinaryIO | None, jobs: Sequence[Callable[[], R]]) -> list[R]:
-    if pipe is not None:
-        with contextlib.suppress(EOFError, pickle.UnpicklingError):
-            return list(pickle.load(pipe))
-    return [job() for job in jobs]
