@@ -6,7 +6,6 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any, Protocol
 
-import astropy.constants as const
 import astropy.units as u
 import attrs
 import numpy as np
@@ -20,6 +19,7 @@ from haloscope.data.arrays import as_run_parts
 from haloscope.data.axes import check_spectrum_size
 from haloscope.data.columns import COLUMNS, Log, as_log
 from haloscope.data.times import period
+from haloscope.physics import quantum_temperature
 
 MAX_SCAN_BINS = 50_000_000
 # Squeezing can take the noise under the vacuum's, but not by this factor in a few spectra alone.
@@ -305,7 +305,7 @@ class Run(Summarised):
         noise = self.log.get("system_temperature", np.full(len(self), np.nan) * u.K)[rows]
         if np.isnan(noise).all():
             return rows[:0]
-        vacuum = const.h * self.lowest_frequency[rows] / (2 * const.k_B)
+        vacuum = quantum_temperature(self.lowest_frequency[rows]) / 2
         return np.asarray(rows[(noise < vacuum) & (noise < np.nanmedian(noise) / _QUIETER)])
 
     def check(self, rows: Array) -> None:

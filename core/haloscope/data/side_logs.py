@@ -23,6 +23,8 @@ _LONG_GAP = 5
 _STEADY = {"magnetic_field": 0.1, "system_temperature": 0.2, "loaded_q": 0.2, "form_factor": 0.2}
 # A table's faults that are named.
 _MOST_FAULTS = 5
+# A logger writes all its times alike, so this many show whether it states their zone.
+_TIMES_SEEN = 5
 
 
 def with_side_logs(
@@ -48,9 +50,7 @@ def with_side_logs(
     # A table that is joined by name may supply the times that another is joined by.
     for _, table in sorted(tables, key=lambda entry: "file" not in entry[1].names):
         columns, faults = table.columns()
-        # A symbol such as Tsys is read under its own name too, and only the last name is wanted.
-        last = {place: name for name, place in table.names.items()}.values()
-        columns = {name: values for name, values in columns.items() if name in last}
+        columns = {name: values for name, values in columns.items() if name in table.meant.values()}
         notes += faults[:_MOST_FAULTS]
         if "file" in table.names:
             columns = _by_name(run, table, columns)
@@ -207,7 +207,7 @@ def _by_time(
                 "no value."
             )
     missing = [f"{table.sheet.name} has no {' or '.join(n)} {text}" for text, n in gaps.items()]
-    if any(map(zone_is_guessed, table.time_texts()[:_MOST_FAULTS])):
+    if any(map(zone_is_guessed, table.time_texts()[:_TIMES_SEEN])):
         notes.append(
             f"The times in {table.sheet.name} state no zone, and are taken as UTC. Set "
             'log.time_zone, to "UTC" if that is right.'

@@ -148,7 +148,7 @@ def _table(path: Path, seen: Seen) -> None:
             f"a log of {len(table.places)} rows, joined by "
             f"{'file name' if 'file' in table.names else 'time'}"
         )
-    for place, name in {place: name for name, place in table.names.items()}.items():
+    for place, name in table.meant.items():
         values = columns.get(name, np.zeros(0) * u.one)
         values = values[np.isfinite(values)]
         extent = f"{values.min().value:.10g} to {values.max():.10g}" if values.size else "text"

@@ -55,6 +55,11 @@ class LogTable:
         """The file and row of each row below the header."""
         return [self.sheet.place(row) for row in range(1, len(self.sheet.rows))]
 
+    @property
+    def meant(self) -> dict[int, str]:
+        """One name for each column, by place. `names` also has a symbol such as Tsys as itself."""
+        return {place: name for name, place in self.names.items()}
+
     def texts(self, name: str) -> list[str]:
         """Return a column's cells, with an empty string where there is no value."""
         return [
@@ -81,8 +86,9 @@ class LogTable:
                 found[name], more = self._column(name)
                 if name == "time" and more and np.isnan(found[name]).all():
                     del found[name]
-                    faults, more = [f"{more[0]}. That column is not used.", *faults], []
-                faults += more
+                    faults.insert(0, f"{more[0]}. That column is not used.")
+                else:
+                    faults += more
             elif name not in _KNOWN and name.isidentifier():
                 with contextlib.suppress(InputError):
                     values, more = self._column(name)

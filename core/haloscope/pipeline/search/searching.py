@@ -120,7 +120,8 @@ def _predicted(combined: Combined, sliding: Sliding) -> tuple[Grand, Array]:
         recurrent=np.unique(np.clip(struck, 0, sliding.size - 1)),
     )
     if combined.readout.narrow:
-        grand = attrs.evolve(grand, crowding=crowding(combined.weight, grand, factor, template))
+        crowded = crowding(combined.weight, grand, factor, template, seen)
+        grand = attrs.evolve(grand, crowding=crowded)
     if not values[4].any():
         return grand, values[4]
     return grand, np.maximum(values[4], 0) * skew_factor(

@@ -75,10 +75,11 @@ def skew_factor(template: Template, factor: Array, correlation: Array) -> float:
     return float(max(after / before, 0) * np.sqrt(together))
 
 
-def crowding(weight: Array, grand: Grand, factor: Array, template: Template) -> Array:
+def crowding(weight: Array, grand: Grand, factor: Array, own: Template, mean: Template) -> Array:
     """Return `Grand.crowding`, from how often noise makes a bin pass and exceed its neighbours.
 
-    It is found as in `expected_candidates`, but with each bin's own correlations.
+    It is found as in `expected_candidates`, but with each bin's own correlations. `own` has the
+    filter's covariance, and `mean` that of `on_uneven_weights`, on which the even count rests.
     """
     rebin, reach, random = grand.window.rebin, grand.reach, np.random.default_rng(0)
     near, span = np.arange(-reach, reach + 1), np.arange(-reach, reach + len(factor))
@@ -103,9 +104,8 @@ def crowding(weight: Array, grand: Grand, factor: Array, template: Template) -> 
 
     blocks = np.pad(rebinned(weight, rebin, 0, len(factor)).sum(axis=1), reach)
     around, covered = places[:, None] + reach, np.pad(grand.covered, reach)
-    actual = chance(blocks[around + span], template.covariance, covered[around + near])
-    mean = on_uneven_weights(template, weight).covariance
-    return np.asarray(actual / chance(np.ones((1, len(span))), mean, near[None] != 0))
+    actual = chance(blocks[around + span], own.covariance, covered[around + near])
+    return np.asarray(actual / chance(np.ones((1, len(span))), mean.covariance, near[None] != 0))
 
 
 def _of_blocks(kernel: Array, rebin: int, blocks: int) -> Array:

@@ -98,8 +98,7 @@ class Selection:
 
     @widths.default
     def _own_widths(self) -> Widths:
-        rows = np.flatnonzero(np.array(self.reasons) == "")
-        return _widths(self.run, rows, self.spec, self.readout.blur)
+        return _widths(self.run, self.rows, self.spec, self.readout.blur)
 
     @given_band.default
     def _own_band(self) -> Band:
