@@ -9,7 +9,8 @@ import pytest
 
 import haloscope as hs
 
-FOLDER = Path(__file__).parents[1] / "fixtures" / "version-1"
+FIXTURES = Path(__file__).parents[1] / "fixtures"
+FOLDER, SECOND = FIXTURES / "version-1", FIXTURES / "version-2"
 
 
 def datasets(path):
@@ -21,6 +22,14 @@ def datasets(path):
     return found
 
 
+@pytest.mark.parametrize("path", [FOLDER / "result.h5", SECOND / "result.h5", SECOND / "joint.h5"])
+def test_nothing_in_a_result_is_lost_when_it_is_written_again(path, tmp_path):
+    hs.write_result(hs.read_result(path), tmp_path, report=False)
+    stored, rewritten = datasets(path), datasets(tmp_path / "result.h5")
+    for name, values in stored.items():
+        np.testing.assert_array_equal(rewritten[name], values, err_msg=name)
+
+
 @pytest.mark.slow
 def test_a_result_opens_whole(tmp_path):
     result = hs.read_result(FOLDER / "result.h5")
@@ -28,9 +37,23 @@ def test_a_result_opens_whole(tmp_path):
     assert result.verdicts[1].status == "persistent"
     assert result.verdicts[1].signal.coupling == pytest.approx(12.692, abs=1e-3)
     hs.write_result(result, tmp_path)
-    stored, rewritten = datasets(FOLDER / "result.h5"), datasets(tmp_path / "result.h5")
-    for name, values in stored.items():
-        np.testing.assert_array_equal(rewritten[name], values, err_msg=name)
+    assert "Candidate 2 is persistent" in (tmp_path / "report.html").read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize(
+    ("name", "scans", "median", "coupling"),
+    [("result.h5", 1, 7.39607, 12.9), ("joint.h5", 2, 9.95304, 12.4)],
+)
+def test_a_result_of_version_2_keeps_its_numbers(name, scans, median, coupling):
+    result = hs.read_result(SECOND / name)
+    assert len(result.parts) == scans
+    assert hs.summarise(result)["median_limit_ksvz"] == pytest.approx(median, abs=1e-5)
+    (fitted,) = [verdict.signal.coupling for verdict in result.verdicts if verdict.signal]
+    assert fitted == pytest.approx(coupling, abs=0.05)
+    assert len(hs.plan_rescan(result)) == 1
+    assert hs.search_again(result).candidates.excess.max() == pytest.approx(
+        result.candidates.excess.max(), rel=0.02
+    )
 
 
 def test_a_result_can_be_searched_again_and_planned_from():
@@ -48,16 +71,17 @@ def test_a_result_can_be_rescanned():
     assert hs.analyse_rescan(stored, run).verdicts[1].excess < 5 < stored.verdicts[1].excess
 
 
-def test_a_run_opens_whole():
-    run, stored = hs.read_run(FOLDER / "spec.toml", FOLDER / "run.h5"), datasets(FOLDER / "run.h5")
+@pytest.mark.parametrize("folder", [FOLDER, SECOND], ids=lambda folder: folder.name)
+def test_a_run_and_its_plan_open_whole(folder):
+    run, stored = hs.read_run(folder / "spec.toml", folder / "run.h5"), datasets(folder / "run.h5")
     np.testing.assert_array_equal(run.power[np.arange(8), slice(0, 512)], stored["power"])
     assert {f"log/{name}" for name in run.log} == {n for n in stored if n.startswith("log/")}
     assert run.origin.simulated
     assert run.origin.injections[0]["coupling_ksvz"] == 12
-    result = hs.analyse(FOLDER / "spec.toml", run)
-    assert result.provenance["search"] == hs.read_plan(FOLDER / "plan.ecsv").search
+    result = hs.analyse(folder / "spec.toml", run)
+    assert result.provenance["search"] == hs.read_plan(folder / "plan.ecsv").search
     assert result.candidates.excess.max() == pytest.approx(
-        hs.read_result(FOLDER).candidates.excess.max(), abs=1e-3
+        hs.read_result(folder).candidates.excess.max(), abs=1e-3
     )
 
 
