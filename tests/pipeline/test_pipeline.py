@@ -7,7 +7,7 @@ import pytest
 
 import bench
 import haloscope as hs
-from haloscope.pipeline.spectra.flagging import merge_lists
+from haloscope.pipeline.spectra.if_survey.spurs import merge_lists
 
 WIDE = {"spectra": 300, "step": 200e3}
 

@@ -11,7 +11,7 @@ import bench
 import haloscope as hs
 from haloscope.framework.directions import exposures
 from haloscope.framework.spec_tables import Site
-from haloscope.pipeline.search.unknowns import polarisation_factor
+from haloscope.pipeline.search.polarisation import polarisation_factor
 
 WIDE = {"spectra": 160, "step": 400e3, "width": 1e3, "bins": 1200}
 DAY = 86164.1

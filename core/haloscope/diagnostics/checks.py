@@ -15,9 +15,9 @@ from haloscope.framework.methods import LEAD
 from haloscope.framework.models import Lineshape
 from haloscope.framework.windows import line_width
 from haloscope.pipeline.search.candidates import expected_candidates
-from haloscope.pipeline.search.limit import uncertainties
-from haloscope.pipeline.search.summing import rebinned
-from haloscope.pipeline.spectra.sample import HISTOGRAM_EDGES
+from haloscope.pipeline.search.threshold_limit import uncertainties
+from haloscope.pipeline.search.window_sums import rebinned
+from haloscope.pipeline.spectra.monitors.example_spectrum import HISTOGRAM_EDGES
 from haloscope.results.result import Result
 
 

@@ -9,7 +9,7 @@ from haloscope.basics.numerics import kernels
 from haloscope.basics.numerics.noise import correlated_normal
 from haloscope.framework.evaluation import estimate
 from haloscope.framework.windows import recorded_below
-from haloscope.pipeline.spectra.baselines import standardise
+from haloscope.pipeline.spectra.baseline_removal import standardise
 from haloscope.results.result import Result
 
 

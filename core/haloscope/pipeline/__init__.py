@@ -13,15 +13,15 @@
 """
 
 from haloscope.basics.executor import Executor
-from haloscope.pipeline.choosing import select
+from haloscope.pipeline.filter_selection import select
 from haloscope.pipeline.search.candidates import Candidates, expected_candidates, find_candidates
 from haloscope.pipeline.search.grand import Grand
-from haloscope.pipeline.search.limit import Limit, set_limit
-from haloscope.pipeline.search.searching import grand_spectrum
-from haloscope.pipeline.spectra.baselines import Processed, remove_baselines
+from haloscope.pipeline.search.matched_filter import grand_spectrum
+from haloscope.pipeline.search.threshold_limit import Limit, set_limit
+from haloscope.pipeline.spectra.baseline_removal import Processed, remove_baselines
 from haloscope.pipeline.spectra.combination import Combination, combine
 from haloscope.pipeline.spectra.combined import Combined
-from haloscope.pipeline.spectra.interference import Survey, survey
+from haloscope.pipeline.spectra.if_survey.average_baseline import Survey, survey
 from haloscope.pipeline.spectra.rescaling import sensitivity
 from haloscope.pipeline.spectra.selection import Selection
 

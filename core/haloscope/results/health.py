@@ -8,7 +8,7 @@ from scipy.special import pdtrc
 
 from haloscope.basics.numerics.robust import clipped_spread
 from haloscope.pipeline import Grand
-from haloscope.pipeline.search.noise import Noise
+from haloscope.pipeline.search.noise.record import Noise
 from haloscope.results.result import Result, Scan
 
 # A spread this wide would cost a 95% limit five points, so it is named from this many errors on.

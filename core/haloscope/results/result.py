@@ -17,10 +17,10 @@ from haloscope.framework.spec import Spec
 from haloscope.framework.spec_loading import load_spec
 from haloscope.pipeline import Candidates, Combined, Grand, Limit, Survey
 from haloscope.pipeline.search.candidates import weighed
-from haloscope.pipeline.search.limit import NOT_TRUSTED
-from haloscope.pipeline.search.noise import SIGNIFICANT, Figure
-from haloscope.pipeline.spectra.bearings import Bearings
-from haloscope.pipeline.spectra.sample import Sample
+from haloscope.pipeline.search.noise.record import SIGNIFICANT, Figure
+from haloscope.pipeline.search.threshold_limit import NOT_TRUSTED
+from haloscope.pipeline.spectra.monitors.example_spectrum import Sample
+from haloscope.pipeline.spectra.monitors.orientation import Bearings
 from haloscope.results.verdicts import REJECTED, Verdict
 
 # Where a stored scan has only its spectra's plain scatter, it must be this close to the model's.

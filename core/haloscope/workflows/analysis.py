@@ -30,8 +30,8 @@ from haloscope.pipeline import (
     select,
     survey,
 )
-from haloscope.pipeline.spectra import noisy
-from haloscope.pipeline.spectra.sample import take_sample
+from haloscope.pipeline.spectra.monitors import excess_noise
+from haloscope.pipeline.spectra.monitors.example_spectrum import take_sample
 from haloscope.pipeline.spectra.selection import idle_masks
 from haloscope.results.provenance import provenance
 from haloscope.results.result import Part, Result, Scan
@@ -84,8 +84,10 @@ def without_noisy(
 ) -> tuple[Selection, Scan]:
     """Make the passes over a run, and once more without any spectra that prove far too noisy."""
     selection, scan = passes(run)
-    ratio = noisy.excess_noise(scan.log, selection.spec.interference.max_noise)
-    return passes(run.with_columns({noisy.COLUMN: ratio})) if ratio.any() else (selection, scan)
+    ratio = excess_noise.excess_noise(scan.log, selection.spec.interference.max_noise)
+    return (
+        passes(run.with_columns({excess_noise.COLUMN: ratio})) if ratio.any() else (selection, scan)
+    )
 
 
 def _named(part: Run, rows: Array, *, first: bool) -> Run:

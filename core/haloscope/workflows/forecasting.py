@@ -24,7 +24,7 @@ from haloscope.pipeline import (
     find_candidates,
     set_limit,
 )
-from haloscope.pipeline.search.unknowns import polarisation_factor
+from haloscope.pipeline.search.polarisation import polarisation_factor
 from haloscope.results.limits.polarisation import instant_exposure
 from haloscope.workflows.probing import BEST_COUPLING, Probe, probes_at
 from haloscope.workflows.rescan.targets import target_snr

@@ -16,7 +16,7 @@ from haloscope.pipeline import (
     grand_spectrum,
     sensitivity,
 )
-from haloscope.pipeline.spectra.response import single_response
+from haloscope.pipeline.spectra.filter_response import single_response
 from haloscope.pipeline.spectra.selection import select_spectra
 from haloscope.workflows.analysis import analyse, simulate
 from haloscope.workflows.inputs import completed

@@ -11,7 +11,7 @@ from haloscope.basics.executor import Executor
 from haloscope.data.formats.ecsv import Column, to_qtable
 from haloscope.data.run import Run
 from haloscope.pipeline import select
-from haloscope.pipeline.spectra.sample import Sample, take_sample
+from haloscope.pipeline.spectra.monitors.example_spectrum import Sample, take_sample
 from haloscope.results.result import Result
 from haloscope.workflows.analysis import Data, as_run
 

@@ -14,7 +14,7 @@ from haloscope.basics.errors import InputError
 from haloscope.basics.numerics.robust import clipped_spread
 from haloscope.data.formats.ecsv import Column, to_qtable
 from haloscope.framework.windows import Window
-from haloscope.pipeline.search.noise import Noise
+from haloscope.pipeline.search.noise.record import Noise
 
 # The excesses at which independent trials are counted. The count changes slowly between them, and
 # little past the last.

@@ -14,11 +14,11 @@ from haloscope.basics.arrays import TINY, Array
 from haloscope.basics.errors import InputError
 from haloscope.framework.spec import Spec
 from haloscope.pipeline.search.grand import Grand
-from haloscope.pipeline.search.noise import Noise
-from haloscope.pipeline.search.searching import grand_spectrum
-from haloscope.pipeline.search.widening import settle_noise
+from haloscope.pipeline.search.matched_filter import grand_spectrum
+from haloscope.pipeline.search.noise.record import Noise
+from haloscope.pipeline.search.noise.scaling import settle_noise
+from haloscope.pipeline.spectra.band import check_scan_size
 from haloscope.pipeline.spectra.combined import Combined
-from haloscope.pipeline.spectra.layout import check_scan_size
 
 # A scan's windows are tried at this many shifts, which brings one within a fiftieth of a line.
 _SHIFTS = 5

@@ -9,19 +9,19 @@ from astropy.units import Quantity
 
 from haloscope.basics.arrays import Array
 from haloscope.basics.executor import Executor
-from haloscope.pipeline.spectra import bearings, scatter
-from haloscope.pipeline.spectra import response as responses
-from haloscope.pipeline.spectra.baselines import filter_again, remove_baselines
-from haloscope.pipeline.spectra.bearings import Bearings
+from haloscope.pipeline.spectra import filter_response as responses
+from haloscope.pipeline.spectra.accumulators import Sums, Total, add_overlap, add_residuals, add_up
+from haloscope.pipeline.spectra.baseline_removal import filter_again, remove_baselines
 from haloscope.pipeline.spectra.combined import Combined
-from haloscope.pipeline.spectra.interference import Survey
+from haloscope.pipeline.spectra.filter_response import Response
+from haloscope.pipeline.spectra.if_survey.average_baseline import Survey
+from haloscope.pipeline.spectra.monitors import orientation, variogram
+from haloscope.pipeline.spectra.monitors.duplicates import check_distinct
+from haloscope.pipeline.spectra.monitors.orientation import Bearings
+from haloscope.pipeline.spectra.monitors.waterfall import Waterfall, stretches
 from haloscope.pipeline.spectra.readout import Readout, overlap
-from haloscope.pipeline.spectra.repeats import check_distinct
 from haloscope.pipeline.spectra.rescaling import on_resonance, sensitivity
-from haloscope.pipeline.spectra.response import Response
 from haloscope.pipeline.spectra.selection import Selection, all_cut
-from haloscope.pipeline.spectra.sums import Sums, Total, add_overlap, add_residuals, add_up
-from haloscope.pipeline.spectra.waterfall import Waterfall, stretches
 
 DEAD, UNFITTED, MASKED = "dead-bins", "baseline-failed", "masked"
 # Across a line, a cavity this many lines wide changes its response by under 0.3%.
@@ -95,11 +95,11 @@ def combine(selection: Selection, survey: Survey, executor: Executor | None = No
     run, layout = selection.run, selection.layout
     total = Total(selection)
     wide = None if selection.wide_filter is None else Total(selection)
-    residuals, steps = np.zeros((2, layout.grid.size)), np.zeros((2, len(scatter.LAGS)))
+    residuals, steps = np.zeros((2, layout.grid.size)), np.zeros((2, len(variogram.LAGS)))
     columns: dict[str, Quantity] = {}
     waterfall, axes = (
         Waterfall(len(run)),
-        np.zeros((6 * bearings.wanted(selection), layout.grid.size)),
+        np.zeros((6 * orientation.wanted(selection), layout.grid.size)),
     )
     reasons, cuts = np.array(selection.reasons, object), dict(selection.cuts)
     batches = selection.batches(executor.batch_size)
@@ -131,7 +131,7 @@ def combine(selection: Selection, survey: Survey, executor: Executor | None = No
     means = np.divide(weighted, weight, out=np.zeros_like(weight), where=weight > 0)
     return Combination(
         residual_chi2=float(means @ weighted),
-        combined=attrs.evolve(in_coupling, scatter=scatter.Scatter.of(steps)),
+        combined=attrs.evolve(in_coupling, scatter=variogram.Scatter.of(steps)),
         columns=columns,
         reasons=tuple(reasons),
         cuts=cuts,
@@ -223,22 +223,22 @@ def _process_batch(shared: tuple[Selection, Survey], rows: Array) -> _Partial:
     count = np.where(count > 1, count, np.nan)
     mean = excess @ np.ones(layout.band, excess.dtype) / count
     variance = (np.vecdot(excess, excess) - count * mean**2) / (count - 1)
-    some = np.isin(rows, scatter.chosen_rows(selection.rows, layout.band)) & (inverse > 0)
+    some = np.isin(rows, variogram.chosen_rows(selection.rows, layout.band)) & (inverse > 0)
     wide = None
     if selection.wide_filter is not None:
         again = filter_again(processed, selection.wide_filter)
         wide = add_up(again, gain.copy(), spectra, selection, rows)
     sums = add_up(processed, gain, spectra, selection, rows)  # which clears the unused bins' gain
-    pointed = bearings.wanted(selection)
+    pointed = orientation.wanted(selection)
     return _Partial(
         rows=rows,
         sums=sums,
-        bearings=bearings.add_bearings(gain, spectra, selection, rows)
+        bearings=orientation.add_bearings(gain, spectra, selection, rows)
         if pointed
         else np.zeros((0, 0)),
         wide=wide,
         stretches=stretches(excess, counted),
-        scatter=scatter.measure(
+        scatter=variogram.measure(
             excess[some], good[some], spectra.sigma[some], int(np.ceil(selection.widths.line))
         ),
         residuals=add_residuals(excess, counted, inverse, layout.position[rows]),

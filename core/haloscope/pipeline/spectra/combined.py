@@ -5,10 +5,10 @@ import numpy as np
 from astropy.units import Quantity
 
 from haloscope.basics.arrays import Array
-from haloscope.pipeline.spectra.layout import Grid
+from haloscope.pipeline.spectra.band import Grid
+from haloscope.pipeline.spectra.filter_response import Response
+from haloscope.pipeline.spectra.monitors.variogram import Scatter
 from haloscope.pipeline.spectra.readout import Readout
-from haloscope.pipeline.spectra.response import Response
-from haloscope.pipeline.spectra.scatter import Scatter
 
 
 @attrs.frozen(kw_only=True, eq=False)

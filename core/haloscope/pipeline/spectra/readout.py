@@ -6,7 +6,7 @@ import numpy as np
 from haloscope.basics.arrays import TINY, Array
 from haloscope.basics.numerics import kernels
 from haloscope.framework.readout import NO_BLUR
-from haloscope.pipeline.spectra.response import Response
+from haloscope.pipeline.spectra.filter_response import Response
 
 
 @attrs.frozen(kw_only=True, eq=False)

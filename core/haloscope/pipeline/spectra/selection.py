@@ -18,9 +18,9 @@ from haloscope.framework.readout import blur_of, blur_reach, blur_width, cavity_
 from haloscope.framework.spec import Spec
 from haloscope.framework.spec_tables import Band
 from haloscope.framework.windows import FINE_BINS, USUAL_BINS, Window, choose_window, line_width
-from haloscope.pipeline.spectra import noisy
-from haloscope.pipeline.spectra.dip import Dip, measure_dip
-from haloscope.pipeline.spectra.layout import Grid, Layout, lay_out
+from haloscope.pipeline.spectra.band import Grid, Layout, lay_out
+from haloscope.pipeline.spectra.if_survey.cavity_dip import Dip, measure_dip
+from haloscope.pipeline.spectra.monitors import excess_noise
 from haloscope.pipeline.spectra.plausibility import implausible
 from haloscope.pipeline.spectra.readout import Readout
 
@@ -222,7 +222,7 @@ def with_filter(
 def _cut(run: Run, spec: Spec, workers: int) -> tuple[Run, list[tuple[Model, Findings]]]:
     """Return the calibrated run, and what each calibration and cut found."""
     run, found = calibrate(run, spec, workers)
-    for cut in (*spec.cuts.values(), *[noisy.NoisyCut()] * (noisy.COLUMN in run.log)):
+    for cut in (*spec.cuts.values(), *[excess_noise.NoisyCut()] * (excess_noise.COLUMN in run.log)):
         with written_as(spec.log.dates, spec.log.time_zone):
             findings = cut.apply(run)
         run = run.with_columns(findings.columns)

@@ -12,7 +12,7 @@ from scipy.special import log_ndtr
 from haloscope.basics.arrays import Array
 from haloscope.basics.errors import SpecError
 from haloscope.pipeline import Limit
-from haloscope.pipeline.search.unknowns import alike_exposures, direction_shares, needed_signal
+from haloscope.pipeline.search.polarisation import alike_exposures, direction_shares, needed_signal
 from haloscope.results.limits.bayesian import bayesian_update
 from haloscope.results.limits.polarisation import exposure_of
 from haloscope.results.result import Result

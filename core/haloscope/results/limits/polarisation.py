@@ -7,7 +7,7 @@ import numpy as np
 
 from haloscope.basics.arrays import Array
 from haloscope.pipeline import Grand
-from haloscope.pipeline.spectra.bearings import as_matrices
+from haloscope.pipeline.spectra.monitors.orientation import as_matrices
 from haloscope.results.result import Part, Result
 
 

@@ -22,7 +22,7 @@ from haloscope.framework.spec_loading import load_spec
 from haloscope.framework.spec_tables import Search
 from haloscope.framework.windows import line_width
 from haloscope.pipeline import Combined, grand_spectrum
-from haloscope.pipeline.spectra.response import measure_response, single_response
+from haloscope.pipeline.spectra.filter_response import measure_response, single_response
 from haloscope.results.health import Health
 from haloscope.results.result import Result
 from haloscope.workflows.analysis import analyse, simulate

@@ -20,8 +20,8 @@ from haloscope.framework.registry import Registry
 from haloscope.framework.spec import Spec
 from haloscope.pipeline import Executor, Selection, grand_spectrum, select
 from haloscope.pipeline.search.joint import on_grid
-from haloscope.pipeline.search.limit import open_bins
-from haloscope.pipeline.search.unknowns import polarisation_factor
+from haloscope.pipeline.search.polarisation import polarisation_factor
+from haloscope.pipeline.search.threshold_limit import open_bins
 from haloscope.results.limits.polarisation import exposure_of
 from haloscope.results.provenance import provenance
 from haloscope.results.result import Rescan, Result, Scan

@@ -15,8 +15,8 @@ from haloscope.framework.directions import SIDEREAL_DAY, exposures
 from haloscope.framework.registry import Registry
 from haloscope.framework.spec import Spec
 from haloscope.framework.spec_tables import Site
-from haloscope.pipeline.search.unknowns import polarisation_factor
-from haloscope.pipeline.spectra.baselines import guarded_bins
+from haloscope.pipeline.search.polarisation import polarisation_factor
+from haloscope.pipeline.spectra.baseline_removal import guarded_bins
 from haloscope.results.limits.polarisation import follows_the_earth
 from haloscope.results.result import Result
 from haloscope.results.resultfile import as_result

@@ -11,7 +11,7 @@ from haloscope.basics.arrays import Array
 from haloscope.basics.errors import SpecError
 from haloscope.framework.spec import Spec
 from haloscope.pipeline import Combined, Grand, expected_candidates, grand_spectrum
-from haloscope.pipeline.spectra.response import single_response
+from haloscope.pipeline.spectra.filter_response import single_response
 from haloscope.results.result import Part, Result
 
 

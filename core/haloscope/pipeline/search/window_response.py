@@ -11,7 +11,7 @@ from haloscope.framework.methods import LEAD, Template
 from haloscope.framework.spec import Spec
 from haloscope.framework.windows import Window
 from haloscope.pipeline.search.grand import HEIGHTS, Grand
-from haloscope.pipeline.search.summing import rebinned
+from haloscope.pipeline.search.window_sums import rebinned
 
 # Two bins are neighbours if their windows overlap enough to correlate them by this much.
 _NEIGHBOUR = 0.05

@@ -14,9 +14,9 @@ from haloscope.framework.methods import LEAD, Template
 from haloscope.framework.readout import blur_reach
 from haloscope.framework.spec import Spec
 from haloscope.framework.windows import Window, line_width
+from haloscope.pipeline.spectra.band import Grid
 from haloscope.pipeline.spectra.combined import Combined
-from haloscope.pipeline.spectra.layout import Grid
-from haloscope.pipeline.spectra.response import Response
+from haloscope.pipeline.spectra.filter_response import Response
 
 # The weights are made afresh whenever the linewidth has changed by this share.
 _WIDTH_STEP = 0.004

@@ -7,7 +7,7 @@ from haloscope.basics.arrays import TINY, Array
 from haloscope.basics.numerics import kernels, tapers
 from haloscope.framework.readout import blur_width
 from haloscope.framework.windows import Window
-from haloscope.pipeline.search.noise import SIGNIFICANT, Figure, Noise
+from haloscope.pipeline.search.noise.record import SIGNIFICANT, Figure, Noise
 from haloscope.pipeline.spectra.combined import Combined
 
 # The standard error of a spread from the median of n differences, times √n.

@@ -14,11 +14,11 @@ from haloscope.framework.models import BaselineFilter, Mask
 from haloscope.framework.spec import Spec, model_table
 from haloscope.framework.spec_tables import Search
 from haloscope.pipeline.search.grand import Grand
-from haloscope.pipeline.search.noise import SIGNIFICANT, Noise
-from haloscope.pipeline.search.searching import grand_spectrum
+from haloscope.pipeline.search.matched_filter import grand_spectrum
+from haloscope.pipeline.search.noise.record import SIGNIFICANT, Noise
+from haloscope.pipeline.spectra.band import Grid
 from haloscope.pipeline.spectra.combination import combine
-from haloscope.pipeline.spectra.interference import survey
-from haloscope.pipeline.spectra.layout import Grid
+from haloscope.pipeline.spectra.if_survey.average_baseline import survey
 from haloscope.pipeline.spectra.selection import Selection, select_spectra, with_filter
 
 # The sample: neighbours in frequency, which overlap as deeply as the whole run's spectra do.

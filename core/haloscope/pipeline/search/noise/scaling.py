@@ -9,8 +9,8 @@ from haloscope.basics.arrays import TINY, Array
 from haloscope.basics.numerics.noise import excess_at, score_of
 from haloscope.framework.spec_tables import Search
 from haloscope.pipeline.search.grand import Grand
-from haloscope.pipeline.search.line_noise import measure_lines
-from haloscope.pipeline.search.noise import NEGLIGIBLE, Noise
+from haloscope.pipeline.search.noise.grand_spectrum import measure_lines
+from haloscope.pipeline.search.noise.record import NEGLIGIBLE, Noise
 from haloscope.pipeline.spectra.combined import Combined
 
 # Past this spread, structure outweighs the noise. It is not Gaussian, so widening cannot cover it.

@@ -9,11 +9,11 @@ from haloscope.basics.numerics.noise import SKEWED
 from haloscope.data.run import Spectra
 from haloscope.framework.models import Convolution, Projection
 from haloscope.framework.readout import absorption
-from haloscope.pipeline.spectra import response as responses
-from haloscope.pipeline.spectra.baselines import Processed
+from haloscope.pipeline.spectra import filter_response as responses
+from haloscope.pipeline.spectra.baseline_removal import Processed
 from haloscope.pipeline.spectra.combined import Combined
-from haloscope.pipeline.spectra.interference import Survey
-from haloscope.pipeline.spectra.response import Response
+from haloscope.pipeline.spectra.filter_response import Response
+from haloscope.pipeline.spectra.if_survey.average_baseline import Survey
 from haloscope.pipeline.spectra.selection import Selection
 
 # An outlier recurs if it strikes this many spectra, and this share of those that cover its bin.

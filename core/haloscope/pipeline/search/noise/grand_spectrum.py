@@ -9,8 +9,8 @@ from haloscope.basics.numerics import kernels
 from haloscope.basics.numerics.peaks import neighbourhood, peaks
 from haloscope.basics.numerics.robust import median_spread
 from haloscope.pipeline.search.grand import Grand
-from haloscope.pipeline.search.noise import SIGNIFICANT, Figure, Noise
-from haloscope.pipeline.search.summing import rebinned
+from haloscope.pipeline.search.noise.record import SIGNIFICANT, Figure, Noise
+from haloscope.pipeline.search.window_sums import rebinned
 from haloscope.pipeline.spectra.combined import Combined
 
 # Lines past the first height, in the measured σ, are subtracted. Past the second, a line may have

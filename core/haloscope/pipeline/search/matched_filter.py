@@ -11,21 +11,21 @@ from haloscope.basics.numerics.runs import widen
 from haloscope.framework.methods import LEAD
 from haloscope.framework.spec import Spec
 from haloscope.framework.windows import full_window
-from haloscope.pipeline.search.bin_noise import measure_bins
 from haloscope.pipeline.search.grand import Grand
-from haloscope.pipeline.search.shapes import (
+from haloscope.pipeline.search.noise.scaling import settle_noise
+from haloscope.pipeline.search.noise.single_bins import measure_bins
+from haloscope.pipeline.search.optimal.whitening import whiten
+from haloscope.pipeline.search.window_response import (
     alignments,
     crowding,
     on_uneven_weights,
     shapes,
     skew_factor,
 )
-from haloscope.pipeline.search.summing import Sliding
-from haloscope.pipeline.search.whitening import whiten
-from haloscope.pipeline.search.widening import settle_noise
+from haloscope.pipeline.search.window_sums import Sliding
 from haloscope.pipeline.spectra.combined import Combined
+from haloscope.pipeline.spectra.filter_response import Response
 from haloscope.pipeline.spectra.readout import Readout
-from haloscope.pipeline.spectra.response import Response
 from haloscope.pipeline.spectra.selection import search_window
 
 # An axion that its own bin misses is all but never found further away than this many bins.

@@ -21,7 +21,7 @@ from haloscope.framework.spec import Spec
 from haloscope.physics import BENCHMARKS, axion_mass, ksvz_coupling
 from haloscope.pipeline.search.candidates import CLEAR_LINE, Candidates, side_lobes
 from haloscope.pipeline.search.grand import Grand
-from haloscope.pipeline.search.unknowns import polarisation_factor
+from haloscope.pipeline.search.polarisation import polarisation_factor
 
 # A trough shallower than this, in σ, lowers a confidence of 95% by under 1%.
 _SHALLOW = 0.1

@@ -6,8 +6,8 @@ import numpy as np
 from astropy.units import Quantity
 
 from haloscope.basics.arrays import Array
-from haloscope.pipeline.spectra.baselines import remove_baselines
-from haloscope.pipeline.spectra.interference import Survey
+from haloscope.pipeline.spectra.baseline_removal import remove_baselines
+from haloscope.pipeline.spectra.if_survey.average_baseline import Survey
 from haloscope.pipeline.spectra.rescaling import sensitivity
 from haloscope.pipeline.spectra.selection import Selection
 

@@ -10,9 +10,9 @@ from haloscope.data.run import Spectra, take_windows
 from haloscope.framework.evaluation import estimate
 from haloscope.framework.models import Baseline, BaselineFilter, Projection
 from haloscope.framework.spec import Spec
-from haloscope.pipeline.spectra.interference import Survey
+from haloscope.pipeline.spectra.if_survey.average_baseline import Survey
+from haloscope.pipeline.spectra.monitors.duplicates import content_marks
 from haloscope.pipeline.spectra.precision import outlier_threshold, relative
-from haloscope.pipeline.spectra.repeats import content_marks
 from haloscope.pipeline.spectra.selection import Selection
 
 # Past this many times the radiometer's scatter, the outlier cut follows a spectrum's own, so that

@@ -12,7 +12,7 @@ from scipy import fft
 from haloscope.basics.arrays import Array
 from haloscope.basics.numerics import kernels
 from haloscope.basics.numerics.runs import runs
-from haloscope.pipeline.search.drift import Drift, find_lines, measure_drift
+from haloscope.pipeline.search.optimal.residual_psd import Drift, find_lines, measure_drift
 from haloscope.pipeline.spectra.combined import Combined
 
 # Added to H and to P. It keeps the filter from amplifying, more than about threefold, the modes

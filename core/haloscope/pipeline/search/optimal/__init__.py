@@ -1,0 +1,1 @@
+"""The optimal search: the residual baseline is measured, and treated as noise."""

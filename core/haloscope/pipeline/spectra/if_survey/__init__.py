@@ -1,0 +1,1 @@
+"""The first pass: what all spectra have in common in IF."""

@@ -1,0 +1,1 @@
+"""What the second pass measures besides the combined spectrum."""
