@@ -111,8 +111,8 @@ def test_every_container_gives_the_same(tmp_path, kind):
 
 
 def test_a_long_series_is_shared_among_threads_and_spills_to_disk(tmp_path, monkeypatch):
-    monkeypatch.setattr("haloscope.data.periodograms._CHUNK", 2048)
-    monkeypatch.setattr("haloscope.data.averaging._BINS_IN_MEMORY", 0)
+    monkeypatch.setattr("haloscope.data.timeseries.periodograms._CHUNK", 2048)
+    monkeypatch.setattr("haloscope.data.timeseries.welch._BINS_IN_MEMORY", 0)
     stored, samples = noise("int16", 300000)
     files = write(tmp_path, [stored], "int16")
     assert_is_welch(hs.read_run(*files, executor=hs.Executor(workers=3)), samples)

@@ -11,9 +11,9 @@ from astropy.table import QTable
 import bench
 import haloscope as hs
 from haloscope.basics.units import as_quantity
-from haloscope.data.formats.limitfile import read_curve
-from haloscope.data.formats.logtable import read_table
-from haloscope.data.formats.spectrumfile import read_spectrum
+from haloscope.data.formats.axionlimits import read_curve
+from haloscope.data.formats.instruments.spectrum_file import read_spectrum
+from haloscope.data.formats.text.log_table import read_table
 
 HERTZ = np.linspace(5.0987e9, 5.1013e9, 121)
 LINE = 1 / (1 + 2j * 12000 * (HERTZ / 5.1e9 - 1))

@@ -9,7 +9,7 @@ import h5py
 import pytest
 
 import haloscope as hs
-from haloscope.data.formats import hdf5, migrations, records, schema
+from haloscope.data.formats.native import hdf5, migrations, records, schema
 
 FOLDER = Path(__file__).parents[1] / "fixtures" / "version-1"
 

@@ -14,14 +14,14 @@ from astropy.units import Quantity
 from haloscope.basics.errors import InputError, choices
 from haloscope.basics.fields import setting
 from haloscope.basics.units import parse_unit
-from haloscope.data import labels
-from haloscope.data.arrays import Linear, per_spectrum
-from haloscope.data.axes import row_axes
-from haloscope.data.formats import headers
-from haloscope.data.formats.containers import SUFFIXES, Entry, numbered_alike, open_container
+from haloscope.data.concatenation import join_runs, settled
+from haloscope.data.formats.arrays.containers import SUFFIXES, Entry, numbered_alike, open_container
 from haloscope.data.formats.folders import find_files
-from haloscope.data.formats.sheets import bracketed
-from haloscope.data.joins import join_runs, settled
+from haloscope.data.formats.instruments import headers
+from haloscope.data.formats.text.sheets import bracketed
+from haloscope.data.frequency_axis import row_axes
+from haloscope.data.log import column_names
+from haloscope.data.power_sources import Linear, per_spectrum
 from haloscope.data.run import Origin, Run
 from haloscope.framework.models import Reader
 
@@ -98,7 +98,7 @@ class ArrayReader(Reader):
         for name, source in self.columns.items():
             found, stated = _find(entries, source, f"reader.columns.{name}")
             given[f"{name} [{stated}]" if stated else name] = found.load().squeeze()
-        columns = labels.from_mapping(given, str(path))
+        columns = column_names.from_mapping(given, str(path))
         axis, hertz = self._axis(entries)
         power = self._oriented(entry.rows(), axis, columns)
         count, bins = power.shape

@@ -10,8 +10,8 @@ from astropy.units import Quantity
 from haloscope.basics.errors import SpecError
 from haloscope.basics.fields import setting
 from haloscope.basics.units import frequency_unit_in
-from haloscope.data.formats.delimited import read_columns
-from haloscope.data.formats.headers import DECIBELS, power_scale
+from haloscope.data.formats.instruments.headers import DECIBELS, power_scale
+from haloscope.data.formats.text.delimited import read_columns
 from haloscope.data.run import Spectra
 from haloscope.framework.spec import PowerModel, Spec
 from haloscope.physics import boost_power

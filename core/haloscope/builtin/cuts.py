@@ -10,8 +10,8 @@ import numpy as np
 from haloscope.basics.arrays import Array
 from haloscope.basics.errors import InputError, SpecError
 from haloscope.basics.units import as_quantity
+from haloscope.data.log.times import as_time, period
 from haloscope.data.run import Run
-from haloscope.data.times import as_time, period
 from haloscope.framework.models import Cut, Findings
 
 

@@ -13,7 +13,7 @@ from haloscope.basics.arrays import Array
 from haloscope.basics.errors import SpecError
 from haloscope.basics.fields import setting
 from haloscope.basics.units import frequency_unit_in
-from haloscope.data.formats.delimited import read_columns
+from haloscope.data.formats.text.delimited import read_columns
 from haloscope.framework.models import Lineshape
 
 _C = const.c.to_value(u.km / u.s)

@@ -12,10 +12,10 @@ from astropy.units import Quantity
 
 from haloscope.basics.errors import InputError
 from haloscope.basics.executor import Executor
-from haloscope.data.cavity import fit_cavity
+from haloscope.data.cavity_fit import fit_cavity
 from haloscope.data.formats.folders import find_files
-from haloscope.data.formats.logtable import LogTable, read_table
-from haloscope.data.formats.sweeps import read_sweep
+from haloscope.data.formats.instruments.sweeps import read_sweep
+from haloscope.data.formats.text.log_table import LogTable, read_table
 
 # A fit is bad if its residual is this many times the sweep's noise, and this share of the circle.
 _MISFIT, _RESIDUAL = 3, 0.05

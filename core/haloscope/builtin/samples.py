@@ -15,13 +15,13 @@ from haloscope.basics.fields import setting
 from haloscope.basics.numerics import tapers
 from haloscope.builtin.listings import Listing, read_listings
 from haloscope.builtin.spectrometers import Fft, Ideal
-from haloscope.data.averaging import Averaged, average
-from haloscope.data.axes import MAX_SPECTRUM_BINS
-from haloscope.data.formats.series import FORMATS, mark, open_series
-from haloscope.data.joins import join_runs, settled
-from haloscope.data.periodograms import Segments
+from haloscope.data.concatenation import join_runs, settled
+from haloscope.data.frequency_axis import MAX_SPECTRUM_BINS
 from haloscope.data.run import Origin, Run
-from haloscope.data.sample_types import check_type, probe, rails, steps_in_noise
+from haloscope.data.timeseries.adc_checks import check_type, probe, rails, steps_in_noise
+from haloscope.data.timeseries.files import FORMATS, mark, open_series
+from haloscope.data.timeseries.periodograms import Segments
+from haloscope.data.timeseries.welch import Averaged, average
 from haloscope.framework.models import Reader, Spectrometer
 
 # Clipping this share of Gaussian noise costs 1.2% of the SNR, so more cuts the spectrum.

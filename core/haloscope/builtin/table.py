@@ -18,9 +18,9 @@ from haloscope.basics.fields import setting
 from haloscope.basics.forking import forked
 from haloscope.basics.progress import working
 from haloscope.builtin.listings import Listing, read_listings
-from haloscope.data.formats.spectrumfile import SpectrumFile, read_spectrum
-from haloscope.data.formats.states import check_unchanged, file_state
-from haloscope.data.joins import join_runs, settled
+from haloscope.data.concatenation import join_runs, settled
+from haloscope.data.formats.file_changes import check_unchanged, file_state
+from haloscope.data.formats.instruments.spectrum_file import SpectrumFile, read_spectrum
 from haloscope.data.run import Origin, PowerSource, Run
 from haloscope.framework.models import IdealSpectrometer, Reader, Spectrometer
 

@@ -13,8 +13,8 @@ from haloscope.cli.console import (
     print_summary,
 )
 from haloscope.data.formats.atomic import check_destination, staged_file
-from haloscope.data.formats.sweeps import read_trace
-from haloscope.data.formats.text import read_text
+from haloscope.data.formats.instruments.sweeps import read_trace
+from haloscope.data.formats.text.encoding import read_text
 from haloscope.framework.spec_loading import parse_settings
 from haloscope.workflows.outputs import FILES
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from haloscope.data.cavity import CavityFit
+from haloscope.data.cavity_fit import CavityFit
 from haloscope.framework.comparison import Comparison
 from haloscope.framework.injection import Axion
 from haloscope.results.result import Result

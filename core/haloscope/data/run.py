@@ -15,10 +15,10 @@ from haloscope.basics.arrays import Array
 from haloscope.basics.display import Summarised, duration, span, titled
 from haloscope.basics.errors import InputError
 from haloscope.basics.numerics.robust import bin_scatter
-from haloscope.data.arrays import as_run_parts
-from haloscope.data.axes import check_spectrum_size
-from haloscope.data.columns import COLUMNS, Log, as_log
-from haloscope.data.times import period
+from haloscope.data.frequency_axis import check_spectrum_size
+from haloscope.data.log.columns import COLUMNS, Log, as_log
+from haloscope.data.log.times import period
+from haloscope.data.power_sources import as_run_parts
 from haloscope.physics import quantum_temperature
 
 MAX_SCAN_BINS = 50_000_000

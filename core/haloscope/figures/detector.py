@@ -10,7 +10,7 @@ from matplotlib.ticker import MaxNLocator
 
 from haloscope.basics.arrays import Array
 from haloscope.basics.errors import choose
-from haloscope.data.times import time_text
+from haloscope.data.log.times import time_text
 from haloscope.figures.style import BLUE, RED, FrequencyAxis, axes, legend
 from haloscope.results.result import Result, Scan
 

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from haloscope.basics.numerics.runs import runs
-from haloscope.data.formats.limitfile import read_curve
+from haloscope.data.formats.axionlimits import read_curve
 from haloscope.figures import style
 from haloscope.figures.style import (
     BLACK,

@@ -14,7 +14,7 @@ from haloscope.basics.arrays import Array
 from haloscope.basics.errors import InputError, SpecError
 from haloscope.basics.fields import setting
 from haloscope.basics.units import decimal_point
-from haloscope.data.joins import by_parts, parted
+from haloscope.data.concatenation import by_parts, parted
 from haloscope.data.run import Run, Spectra
 from haloscope.framework.directions import exposures
 from haloscope.framework.evaluation import calibrate, signal_and_noise

@@ -12,7 +12,7 @@ from astropy.units import Quantity
 from haloscope.basics.arrays import Array
 from haloscope.basics.fields import setting
 from haloscope.basics.numerics.noise import SKEWED, correlated_normal, excess_at
-from haloscope.data.axes import MAX_SPECTRUM_BINS
+from haloscope.data.frequency_axis import MAX_SPECTRUM_BINS
 from haloscope.data.plan import Plan
 from haloscope.data.run import Run
 from haloscope.framework.evaluation import calibrate

@@ -11,7 +11,7 @@ import tomli
 from haloscope.basics.errors import SpecError, choices
 from haloscope.basics.fields import from_table, typed
 from haloscope.basics.units import decimal_point
-from haloscope.data.formats.text import read_text
+from haloscope.data.formats.text.encoding import read_text
 from haloscope.framework import models
 from haloscope.framework.registry import Registry
 from haloscope.framework.spec import MODEL_TABLES, PLAIN_TABLES, Spec, Table

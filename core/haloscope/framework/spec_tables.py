@@ -13,8 +13,8 @@ from astropy.units import Quantity
 from haloscope.basics.errors import SpecError
 from haloscope.basics.fields import setting
 from haloscope.basics.units import as_quantity, number_and_unit, parse_unit
-from haloscope.data import labels
-from haloscope.data.formats.logtable import Style
+from haloscope.data.formats.text.log_table import Style
+from haloscope.data.log import column_names
 from haloscope.framework.models import BaselineFilter, Cut
 
 MAX_WINDOW = 2000
@@ -117,14 +117,14 @@ class SideLogs:
         """Return the constants as quantities, by their columns' names."""
         found = {}
         for key, value in self.constants.items():
-            name, place = labels.meaning(key)[0], f"constants.{key}"
+            name, place = column_names.meaning(key)[0], f"constants.{key}"
             try:
                 own = (
                     parse_unit(number_and_unit(value)[1])
                     if isinstance(value, str)
                     else Quantity(value).unit
                 )
-                unit = labels.UNITS.get(name, str(own))
+                unit = column_names.UNITS.get(name, str(own))
                 found[name] = (
                     as_quantity(value, unit, place)
                     if unit or own != u.one

@@ -10,7 +10,7 @@ from astropy.units import Quantity
 
 from haloscope.basics.arrays import Array
 from haloscope.basics.display import Summarised, duration, span, titled
-from haloscope.data.columns import Log
+from haloscope.data.log.columns import Log
 from haloscope.data.run import Spectra
 from haloscope.framework.registry import Registry
 from haloscope.framework.spec import Spec

@@ -6,7 +6,7 @@ from pathlib import Path
 import attrs
 import h5py
 
-from haloscope.data.formats import hdf5, records
+from haloscope.data.formats.native import hdf5, records
 from haloscope.framework.registry import Registry
 from haloscope.results.result import Result
 

@@ -12,9 +12,9 @@ from haloscope.basics.arrays import Array
 from haloscope.basics.errors import InputError, PluginError, SpecError
 from haloscope.basics.executor import one_blas_thread
 from haloscope.basics.progress import working
-from haloscope.data.formats.states import check_unchanged, file_state
+from haloscope.data.concatenation import parted
+from haloscope.data.formats.file_changes import check_unchanged, file_state
 from haloscope.data.hashes import input_hashes
-from haloscope.data.joins import parted
 from haloscope.data.plan import Plan
 from haloscope.data.run import Run
 from haloscope.framework.injection import Axion, check_in_range

@@ -10,7 +10,7 @@ import attrs
 import numpy as np
 
 from haloscope.basics.errors import InputError, SpecError
-from haloscope.data.joins import parted
+from haloscope.data.concatenation import parted
 from haloscope.data.run import Run
 from haloscope.framework.evaluation import calibrate
 from haloscope.framework.injection import Axion, add_silently

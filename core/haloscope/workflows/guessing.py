@@ -8,8 +8,8 @@ import attrs
 import numpy as np
 
 from haloscope.basics.units import frequency_unit_in
-from haloscope.data import labels
-from haloscope.data.formats.containers import Entry, numbered_alike, open_container
+from haloscope.data.formats.arrays.containers import Entry, numbered_alike, open_container
+from haloscope.data.log import column_names
 
 _MOST_ENTRIES, _FEWEST_BINS = 60, 8
 # Fewer numbered arrays than this may be channels, and not the steps of a scan.
@@ -64,11 +64,11 @@ def _one_of_each(entries: dict[str, Entry], seen: Seen) -> dict[str, Entry]:
 
 def _column(name: str) -> str:
     """Return the column of the log that an array's name suggests, or an empty string."""
-    known = labels.meaning(name.rpartition("/")[2])[0]
+    known = column_names.meaning(name.rpartition("/")[2])[0]
     known = next(
         (column for column, hint in _HINTS.items() if re.search(hint, name.lower())), known
     )
-    return known if known in (*labels.UNITS, "time") else ""
+    return known if known in (*column_names.UNITS, "time") else ""
 
 
 def _guess_reader(entries: dict[str, Entry], seen: Seen) -> dict[str, Any]:
@@ -99,7 +99,7 @@ def _guess_reader(entries: dict[str, Entry], seen: Seen) -> dict[str, Any]:
             "No array looks like frequencies; a log can give start_frequency and stop_frequency"
         )
     columns = {
-        known: _with_unit(name, entry, labels.UNITS.get(known, ""), seen)
+        known: _with_unit(name, entry, column_names.UNITS.get(known, ""), seen)
         for name, entry in entries.items()
         if (known := _column(name))
     }
@@ -132,7 +132,7 @@ def _with_unit(name: str, entry: Entry, usual: str, seen: Seen) -> str:
     """Return an array's name for a spec. A unit that nothing states is left for the user."""
     stated = (
         entry.unit
-        or labels.meaning(name.rpartition("/")[2])[1]
+        or column_names.meaning(name.rpartition("/")[2])[1]
         or (usual == "Hz" and frequency_unit_in(name))
     )
     if usual and not stated:

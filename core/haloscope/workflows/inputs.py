@@ -9,13 +9,13 @@ import numpy as np
 from haloscope.basics.errors import InputError
 from haloscope.basics.executor import Executor
 from haloscope.basics.progress import working
+from haloscope.data.concatenation import join_runs, settled
 from haloscope.data.formats.folders import find_files
-from haloscope.data.formats.hdf5 import format_of
-from haloscope.data.formats.runfile import open_run
-from haloscope.data.joins import join_runs, settled
+from haloscope.data.formats.native.hdf5 import format_of
+from haloscope.data.formats.native.run_file import open_run
+from haloscope.data.log.side_logs import with_constants, with_side_logs
+from haloscope.data.log.times import written_as
 from haloscope.data.run import Origin, Run
-from haloscope.data.side_logs import with_constants, with_side_logs
-from haloscope.data.times import written_as
 from haloscope.framework.spec import Spec
 from haloscope.framework.spec_loading import load_spec
 

@@ -9,17 +9,17 @@ import tomli_w
 
 from haloscope.basics.errors import HaloscopeError, InputError
 from haloscope.basics.progress import working
-from haloscope.data import labels
-from haloscope.data.formats import hdf5
-from haloscope.data.formats.containers import SUFFIXES
-from haloscope.data.formats.delimited import read_columns, read_sheet
-from haloscope.data.formats.limitfile import read_curve
-from haloscope.data.formats.logtable import read_table
-from haloscope.data.formats.planfile import read_plan
-from haloscope.data.formats.runfile import open_run
-from haloscope.data.formats.spectrumfile import read_spectrum
-from haloscope.data.formats.sweeps import read_traces
-from haloscope.data.times import written_as, zone_is_guessed
+from haloscope.data.formats.arrays.containers import SUFFIXES
+from haloscope.data.formats.axionlimits import read_curve
+from haloscope.data.formats.instruments.spectrum_file import read_spectrum
+from haloscope.data.formats.instruments.sweeps import read_traces
+from haloscope.data.formats.native import hdf5
+from haloscope.data.formats.native.plan_file import read_plan
+from haloscope.data.formats.native.run_file import open_run
+from haloscope.data.formats.text.delimited import read_columns, read_sheet
+from haloscope.data.formats.text.log_table import read_table
+from haloscope.data.log import column_names
+from haloscope.data.log.times import written_as, zone_is_guessed
 from haloscope.results.resultfile import read_result
 from haloscope.results.summary import headline, summarise
 from haloscope.workflows.guessing import Seen, describe_arrays
@@ -152,7 +152,7 @@ def _table(path: Path, seen: Seen) -> None:
         values = columns.get(name, np.zeros(0) * u.one)
         values = values[np.isfinite(values)]
         extent = f"{values.min().value:.10g} to {values.max():.10g}" if values.size else "text"
-        known = name in (*labels.UNITS, *labels.FILE_COLUMNS, "time")
+        known = name in (*column_names.UNITS, *column_names.FILE_COLUMNS, "time")
         use = f"is {name}" if known else f"is kept as {name}, which the limit does not use"
         seen.say(f"{table.sheet.rows[0][place]!r} {use}: {extent}")
     for fault in faults:

@@ -14,7 +14,7 @@ from haloscope.basics.forking import forked
 from haloscope.basics.numerics.runs import widen
 from haloscope.basics.progress import working
 from haloscope.data.formats.atomic import staged_folder
-from haloscope.data.formats.ecsv import Column, write_ecsv
+from haloscope.data.formats.text.ecsv import Column, write_ecsv
 from haloscope.results.limits.curves import limit_curve
 from haloscope.results.result import Result
 from haloscope.results.resultfile import as_result, write_result_file

@@ -8,7 +8,7 @@ import numpy as np
 from haloscope.basics.arrays import Array
 from haloscope.basics.errors import InputError, SpecError, choose
 from haloscope.basics.executor import Executor
-from haloscope.data.formats.ecsv import Column, to_qtable
+from haloscope.data.formats.text.ecsv import Column, to_qtable
 from haloscope.data.run import Run
 from haloscope.pipeline import select
 from haloscope.pipeline.spectra.monitors.example_spectrum import Sample, take_sample

@@ -16,7 +16,7 @@ from haloscope.basics.display import Summarised, counted, titled
 from haloscope.basics.errors import SpecError
 from haloscope.basics.numerics.noise import fixed_normal
 from haloscope.basics.numerics.peaks import neighbourhood, peaks
-from haloscope.data.formats.ecsv import Column, to_qtable
+from haloscope.data.formats.text.ecsv import Column, to_qtable
 from haloscope.framework.spec import Spec
 from haloscope.framework.spec_tables import Search
 from haloscope.pipeline.search.grand import HEIGHTS, Grand

@@ -12,7 +12,7 @@ from haloscope.basics.arrays import Array
 from haloscope.basics.display import Summarised, span, titled
 from haloscope.basics.errors import InputError
 from haloscope.basics.numerics.robust import clipped_spread
-from haloscope.data.formats.ecsv import Column, to_qtable
+from haloscope.data.formats.text.ecsv import Column, to_qtable
 from haloscope.framework.windows import Window
 from haloscope.pipeline.search.noise.record import Noise
 

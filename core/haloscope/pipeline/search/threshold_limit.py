@@ -16,7 +16,7 @@ from haloscope.basics.errors import SpecError
 from haloscope.basics.numerics.noise import fixed_normal
 from haloscope.basics.numerics.peaks import neighbourhood
 from haloscope.basics.units import as_quantity
-from haloscope.data.formats.ecsv import Column, to_qtable
+from haloscope.data.formats.text.ecsv import Column, to_qtable
 from haloscope.framework.spec import Spec
 from haloscope.physics import BENCHMARKS, axion_mass, ksvz_coupling
 from haloscope.pipeline.search.candidates import CLEAR_LINE, Candidates, side_lobes

@@ -10,8 +10,8 @@ from astropy.units import Quantity
 
 from haloscope.basics.arrays import Array
 from haloscope.basics.errors import InputError, PluginError
+from haloscope.data.log.times import written_as
 from haloscope.data.run import Run, Spectra
-from haloscope.data.times import written_as
 from haloscope.framework.evaluation import calibrate
 from haloscope.framework.models import BaselineFilter, Findings, Mask, Model
 from haloscope.framework.readout import blur_of, blur_reach, blur_width, cavity_bins, correlation_of

@@ -16,8 +16,8 @@ from haloscope.basics.numerics.runs import widen
 from haloscope.basics.progress import working
 from haloscope.basics.units import as_quantity
 from haloscope.data.formats.atomic import staged_file
-from haloscope.data.formats.ecsv import Column, to_qtable, write_ecsv
-from haloscope.data.formats.limitfile import CLOSING, write_curve
+from haloscope.data.formats.axionlimits import CLOSING, write_curve
+from haloscope.data.formats.text.ecsv import Column, to_qtable, write_ecsv
 from haloscope.physics import BENCHMARKS, mixing_per_coupling
 from haloscope.pipeline import Limit
 from haloscope.results.health import all_warnings

@@ -12,7 +12,7 @@ import numpy as np
 from haloscope.basics.errors import HaloscopeError, SpecError
 from haloscope.basics.fields import from_table
 from haloscope.basics.progress import working
-from haloscope.data.columns import MissingColumnError
+from haloscope.data.log.columns import MissingColumnError
 from haloscope.framework.evaluation import estimate
 from haloscope.framework.injection import Axion
 from haloscope.framework.models import BaselineFilter, Lineshape, Model

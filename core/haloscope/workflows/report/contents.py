@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 
 from haloscope import figures
 from haloscope.basics.arrays import Array
-from haloscope.data.columns import COLUMNS
+from haloscope.data.log.columns import COLUMNS
 from haloscope.figures.detector import PARAMETERS
 from haloscope.results.result import Result
 

@@ -7,7 +7,7 @@ import numpy as np
 from astropy.units import Quantity
 
 from haloscope.basics.display import counted, duration, span
-from haloscope.data.times import period
+from haloscope.data.log.times import period
 from haloscope.physics import BENCHMARKS, axion_mass
 from haloscope.results.result import Result
 

@@ -14,7 +14,7 @@ from scipy.special import chdtrc
 from haloscope.basics.arrays import Array
 from haloscope.basics.errors import InputError
 from haloscope.basics.progress import working
-from haloscope.data.joins import parted
+from haloscope.data.concatenation import parted
 from haloscope.framework.registry import Registry
 from haloscope.framework.spec import Spec
 from haloscope.framework.spec_tables import Theory

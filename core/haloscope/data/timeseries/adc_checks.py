@@ -8,7 +8,7 @@ import numpy as np
 
 from haloscope.basics.arrays import Array
 from haloscope.basics.errors import InputError
-from haloscope.data.formats.series import Series
+from haloscope.data.timeseries.files import Series
 
 _RIVALS = {
     "int8": "i1",

@@ -8,7 +8,7 @@ import numpy as np
 
 from haloscope.basics.arrays import Array
 from haloscope.basics.executor import Executor
-from haloscope.data.periodograms import Periodograms, Segments, add_periodograms
+from haloscope.data.timeseries.periodograms import Periodograms, Segments, add_periodograms
 
 # A segment is cut if the logarithm of its total power is this many σ from its file's median. Noise
 # does that in under one segment in 10⁵, so its mean is kept. An axion is in every segment, and in

@@ -12,9 +12,9 @@ from haloscope.basics.arrays import Array
 from haloscope.basics.errors import InputError
 from haloscope.basics.numerics.runs import runs
 from haloscope.basics.units import parse_unit
-from haloscope.data.formats.delimited import Columns, read_columns
-from haloscope.data.formats.ecsv import write_rows
-from haloscope.data.formats.sheets import bracketed
+from haloscope.data.formats.text.delimited import Columns, read_columns
+from haloscope.data.formats.text.ecsv import write_rows
+from haloscope.data.formats.text.sheets import bracketed
 
 # A coupling this large, in 1/GeV, only closes a curve.
 CLOSING = 1e-3

@@ -11,10 +11,10 @@ import numpy as np
 
 from haloscope.basics.arrays import Array
 from haloscope.basics.errors import InputError
-from haloscope.data.formats import hdf5
-from haloscope.data.formats.containers import open_container
-from haloscope.data.formats.states import check_unchanged, file_state
-from haloscope.data.formats.stored import StoredArray
+from haloscope.data.formats.arrays.containers import open_container
+from haloscope.data.formats.arrays.on_disk import StoredArray
+from haloscope.data.formats.file_changes import check_unchanged, file_state
+from haloscope.data.formats.native import hdf5
 
 # Each format's type of number, and how many numbers make a sample: one, or I and then Q.
 FORMATS = {

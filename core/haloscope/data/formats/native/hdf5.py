@@ -8,7 +8,7 @@ from pathlib import Path
 import h5py
 
 from haloscope.basics.errors import HaloscopeError, InputError
-from haloscope.data.formats import schema
+from haloscope.data.formats.native import schema
 
 
 def stamp(file: h5py.File, kind: str) -> None:

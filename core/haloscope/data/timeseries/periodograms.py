@@ -8,7 +8,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from haloscope.basics.arrays import Array
 from haloscope.basics.numerics.transforms import in_order, transform
-from haloscope.data.formats.series import Series
+from haloscope.data.timeseries.files import Series
 
 # The numbers in one call of the FFT: few enough to stay in the cache.
 _CHUNK = 2**19

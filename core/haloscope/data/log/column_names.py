@@ -10,9 +10,9 @@ from astropy.units import Quantity
 
 from haloscope.basics.errors import InputError
 from haloscope.basics.units import parse_unit
-from haloscope.data.columns import AXIS_COLUMNS, COLUMNS
-from haloscope.data.formats.sheets import bracketed
-from haloscope.data.times import as_time
+from haloscope.data.formats.text.sheets import bracketed
+from haloscope.data.log.columns import AXIS_COLUMNS, COLUMNS
+from haloscope.data.log.times import as_time
 
 FILE_COLUMNS = ("file", "transmission_file", "reflection_file")
 UNITS = {name: unit for name, (unit, _, _) in COLUMNS.items()} | dict.fromkeys(

@@ -9,8 +9,8 @@ import numpy as np
 
 from haloscope.basics.arrays import Array
 from haloscope.basics.errors import InputError
-from haloscope.data.axes import same_step
-from haloscope.data.columns import AXIS_COLUMNS, OPTIONAL_COLUMNS
+from haloscope.data.frequency_axis import same_step
+from haloscope.data.log.columns import AXIS_COLUMNS, OPTIONAL_COLUMNS
 from haloscope.data.run import PowerSource, Run
 
 # Spectra that differ in length by under this share are cut to the shortest, and taken together.

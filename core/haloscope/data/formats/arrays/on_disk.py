@@ -9,8 +9,8 @@ import numpy as np
 
 from haloscope.basics.arrays import Array
 from haloscope.basics.errors import InputError
-from haloscope.data.formats import hdf5
-from haloscope.data.formats.states import check_unchanged, file_state
+from haloscope.data.formats.file_changes import check_unchanged, file_state
+from haloscope.data.formats.native import hdf5
 
 
 def read_rows(array: Any, rows: Array, bins: slice, *, transposed: bool = False) -> Array:

@@ -10,10 +10,10 @@ import numpy as np
 
 from haloscope.basics.arrays import Array
 from haloscope.basics.errors import InputError
-from haloscope.data.axes import MAX_SPECTRUM_BINS
-from haloscope.data.formats.ecsv import read_ecsv
-from haloscope.data.formats.sheets import ERROR_CELL, Sheet, is_blank, read_workbook
-from haloscope.data.formats.text import read_text
+from haloscope.data.formats.text.ecsv import read_ecsv
+from haloscope.data.formats.text.encoding import read_text
+from haloscope.data.formats.text.sheets import ERROR_CELL, Sheet, is_blank, read_workbook
+from haloscope.data.frequency_axis import MAX_SPECTRUM_BINS
 
 _COMMENT = ("#", "%", "!", "//")
 # Most large files are clean after a header that ends well within one of these counts of lines.

@@ -11,10 +11,10 @@ from astropy.units import Quantity
 
 from haloscope.basics.arrays import Array
 from haloscope.basics.errors import InputError
-from haloscope.data.columns import COLUMNS
-from haloscope.data.formats.logtable import LogTable, Style, read_table
+from haloscope.data.formats.text.log_table import LogTable, Style, read_table
+from haloscope.data.log.columns import COLUMNS
+from haloscope.data.log.times import time_text, zone_is_guessed
 from haloscope.data.run import Run
-from haloscope.data.times import time_text, zone_is_guessed
 
 # A gap is long if it is this many times a log's usual step: the logger had stopped.
 _LONG_GAP = 5

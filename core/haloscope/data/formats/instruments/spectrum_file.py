@@ -11,9 +11,9 @@ from astropy.units import Quantity
 from haloscope.basics.arrays import Array
 from haloscope.basics.errors import InputError
 from haloscope.basics.units import frequency_unit_in
-from haloscope.data.axes import check_spectrum_size, even_step
-from haloscope.data.formats import headers
-from haloscope.data.formats.delimited import Columns, read_columns
+from haloscope.data.formats.instruments import headers
+from haloscope.data.formats.text.delimited import Columns, read_columns
+from haloscope.data.frequency_axis import check_spectrum_size, even_step
 
 # Power in any linear unit is almost never negative, and in decibels almost never this small.
 _MOST_NEGATIVE, _LEAST_DECIBELS = 0.2, 1e-3

@@ -10,9 +10,9 @@ from astropy.units import Quantity
 
 from haloscope.basics.arrays import Array
 from haloscope.basics.errors import InputError
-from haloscope.data import labels
-from haloscope.data.axes import row_axes, same_step
-from haloscope.data.formats.stored import read_rows
+from haloscope.data.formats.arrays.on_disk import read_rows
+from haloscope.data.frequency_axis import row_axes, same_step
+from haloscope.data.log import column_names
 
 _PLACE = "from_arrays"
 
@@ -80,7 +80,7 @@ def as_run_parts(
         framed = hasattr(values, "columns") or isinstance(values, Mapping)
         if framed or values is not None:
             given |= {key: values[key] for key in values.keys()} if framed else {name: values}  # noqa: SIM118 - a table iterates over its rows
-    log = {"first_frequency": first, **labels.from_mapping(given, _PLACE)}
+    log = {"first_frequency": first, **column_names.from_mapping(given, _PLACE)}
     if not same_step(step[0].value, step.value, bins).all():
         log |= {"bin_step": step, "bin_count": bins * u.one}
     if "averages" not in log:

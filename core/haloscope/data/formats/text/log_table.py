@@ -12,12 +12,12 @@ from astropy.units import Quantity
 
 from haloscope.basics.errors import InputError
 from haloscope.basics.units import parse_unit
-from haloscope.data import labels
-from haloscope.data.formats.delimited import is_comment, read_sheets, uncommented
-from haloscope.data.formats.sheets import Sheet, bracketed, is_blank
-from haloscope.data.times import parse_times
+from haloscope.data.formats.text.delimited import is_comment, read_sheets, uncommented
+from haloscope.data.formats.text.sheets import Sheet, bracketed, is_blank
+from haloscope.data.log import column_names
+from haloscope.data.log.times import parse_times
 
-_KNOWN = {*labels.UNITS, *labels.FILE_COLUMNS, "time"}
+_KNOWN = {*column_names.UNITS, *column_names.FILE_COLUMNS, "time"}
 _BODY = slice(1, None)
 # The header is looked for among this many rows.
 _TOP = 200
@@ -36,7 +36,7 @@ class Style:
     def renamed(self, label: str) -> str:
         """Return a label under the name that `columns` gives it, with its unit."""
         for name, own in self.columns.items():
-            if labels.plain_name(own) == labels.plain_name(label):
+            if column_names.plain_name(own) == column_names.plain_name(label):
                 unit = bracketed(own)[1] or bracketed(label)[1]
                 return f"{name} [{unit}]" if unit else name
         return label
@@ -82,7 +82,7 @@ class LogTable:
         found = {}
         faults: list[str] = []
         for name in self.names:
-            if name in _KNOWN - set(labels.FILE_COLUMNS):
+            if name in _KNOWN - set(column_names.FILE_COLUMNS):
                 found[name], more = self._column(name)
                 if name == "time" and more and np.isnan(found[name]).all():
                     del found[name]
@@ -103,9 +103,9 @@ class LogTable:
             for cell in self.texts(name)
         ):
             return parse_times(self.time_texts(), self.places)
-        unit = labels.label_unit(self.sheet.rows[0][column], place)
+        unit = column_names.label_unit(self.sheet.rows[0][column], place)
         values, faults = self.sheet.quantities(column, _BODY, unit)
-        return labels.checked(name, values, place), faults
+        return column_names.checked(name, values, place), faults
 
 
 def read_table(path: Path, needed: Sequence[str], style: Style | None = None) -> LogTable:
@@ -139,7 +139,7 @@ def read_table(path: Path, needed: Sequence[str], style: Style | None = None) ->
 def _header_row(sheet: Sheet, style: Style) -> int | None:
     """Return the row that names the most known columns; a comment only if none does better."""
     rows = [list(map(style.renamed, uncommented(cells))) for cells in sheet.rows[:_TOP]]
-    scores = [len(_KNOWN & {labels.meaning(cell)[0] for cell in cells}) for cells in rows]
+    scores = [len(_KNOWN & {column_names.meaning(cell)[0] for cell in cells}) for cells in rows]
     width = len(sheet.rows[-1]) if rows else 0
     likely = [
         row
@@ -165,7 +165,7 @@ def _table(sheet: Sheet, top: int, header: list[str], style: Style) -> LogTable:
             )
     lines = [sheet.lines[row] for row in (max(top, 0), *body)]
     table = Sheet(sheet.name, [header, *(sheet.rows[row] for row in body)], lines)
-    return LogTable(table, labels.meanings(header, table.place(0)), style)
+    return LogTable(table, column_names.meanings(header, table.place(0)), style)
 
 
 def _with_units(header: list[str], cells: list[str]) -> list[str]:
@@ -175,7 +175,11 @@ def _with_units(header: list[str], cells: list[str]) -> list[str]:
         return []
     pairs = list(zip_longest(header, units[: len(header)], fillvalue=""))
     # Only a column of numbers has a unit, whatever is written under the others.
-    wanted = [unit for label, unit in pairs if unit and labels.meaning(label)[0] in labels.UNITS]
+    wanted = [
+        unit
+        for label, unit in pairs
+        if unit and column_names.meaning(label)[0] in column_names.UNITS
+    ]
     try:
         parsed = {unit: parse_unit(unit) for unit in wanted}
     except (ValueError, TypeError):

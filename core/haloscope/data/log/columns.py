@@ -7,7 +7,7 @@ from astropy.units import Quantity
 
 from haloscope.basics.arrays import Array
 from haloscope.basics.errors import InputError, choices
-from haloscope.data.times import as_time
+from haloscope.data.log.times import as_time
 
 # The columns that core understands: their unit, and the range outside which they cannot be.
 COLUMNS: Mapping[str, tuple[str, float, float]] = {

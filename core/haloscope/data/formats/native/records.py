@@ -12,9 +12,9 @@ import numpy as np
 from astropy.units import Quantity
 
 from haloscope.basics.errors import InputError
-from haloscope.data.formats import migrations, schema
-from haloscope.data.formats.hdf5 import check_filters
-from haloscope.data.formats.migrations import Tree
+from haloscope.data.formats.native import migrations, schema
+from haloscope.data.formats.native.hdf5 import check_filters
+from haloscope.data.formats.native.migrations import Tree
 
 
 def entries(record: Any) -> Tree:

@@ -12,7 +12,7 @@ import numpy as np
 
 from haloscope.basics.arrays import Array
 from haloscope.basics.errors import InputError
-from haloscope.data.formats.sheets import Sheet
+from haloscope.data.formats.text.sheets import Sheet
 
 
 @attrs.frozen(eq=False)

@@ -15,9 +15,9 @@ import numpy as np
 
 from haloscope.basics.arrays import Array
 from haloscope.basics.errors import InputError
-from haloscope.data.arrays import Rows
-from haloscope.data.formats import hdf5
-from haloscope.data.formats.stored import StoredArray
+from haloscope.data.formats.arrays.on_disk import StoredArray
+from haloscope.data.formats.native import hdf5
+from haloscope.data.power_sources import Rows
 
 SUFFIXES = (".h5", ".hdf5", ".hdf", ".nxs", ".npz", ".mat", ".root")
 # An array this small is read at once, which spares a file's opening for each batch.

@@ -12,10 +12,10 @@ from haloscope.basics.arrays import Array
 from haloscope.basics.errors import InputError
 from haloscope.basics.executor import Executor
 from haloscope.basics.progress import working
-from haloscope.data.axes import check_spectrum_size
-from haloscope.data.formats import hdf5, records
+from haloscope.data.formats.arrays.on_disk import StoredArray
 from haloscope.data.formats.atomic import staged_file
-from haloscope.data.formats.stored import StoredArray
+from haloscope.data.formats.native import hdf5, records
+from haloscope.data.frequency_axis import check_spectrum_size
 from haloscope.data.hashes import input_hashes
 from haloscope.data.run import Origin, Run
 

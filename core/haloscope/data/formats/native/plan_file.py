@@ -7,8 +7,8 @@ import numpy as np
 
 from haloscope.basics.errors import InputError
 from haloscope.data.formats.atomic import staged_file
-from haloscope.data.formats.ecsv import Column, parse_ecsv, write_ecsv
-from haloscope.data.formats.text import read_text
+from haloscope.data.formats.text.ecsv import Column, parse_ecsv, write_ecsv
+from haloscope.data.formats.text.encoding import read_text
 from haloscope.data.plan import Plan
 
 VERSION = 1

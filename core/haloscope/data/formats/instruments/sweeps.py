@@ -11,10 +11,10 @@ from astropy.units import Quantity
 from haloscope.basics.arrays import Array
 from haloscope.basics.errors import InputError, SpecError, choose
 from haloscope.basics.units import frequency_unit_in
-from haloscope.data.formats import headers
-from haloscope.data.formats.delimited import Columns, is_workbook, read_columns
-from haloscope.data.formats.text import read_text
-from haloscope.data.formats.touchstone import is_touchstone, read_touchstone
+from haloscope.data.formats.instruments import headers
+from haloscope.data.formats.instruments.touchstone import is_touchstone, read_touchstone
+from haloscope.data.formats.text.delimited import Columns, is_workbook, read_columns
+from haloscope.data.formats.text.encoding import read_text
 
 # What a column holds, by the first pattern that its label matches.
 _ROLES = {

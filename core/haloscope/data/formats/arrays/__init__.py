@@ -1,0 +1,1 @@
+"""Files of named arrays, which may be too large for memory."""

@@ -1,0 +1,1 @@
+"""The files that spectrum analysers and network analysers write."""

@@ -1,0 +1,1 @@
+"""The run, result and plan files that haloscope writes."""

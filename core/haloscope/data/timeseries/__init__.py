@@ -1,0 +1,1 @@
+"""Digitised voltages, and the spectra that are averaged from them."""
