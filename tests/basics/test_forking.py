@@ -3,7 +3,7 @@ import sys
 
 import pytest
 
-from haloscope.basics.forking import forked
+from haloscope.basics.parallel.processes import forked
 
 
 def test_the_results_come_in_order_from_several_processes():

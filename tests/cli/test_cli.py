@@ -131,7 +131,7 @@ def test_writing_is_all_or_nothing_and_spares_other_files(done, tmp_path, monkey
         raise OSError(28, "No space left on device")
 
     with monkeypatch.context() as patch:
-        patch.setattr("haloscope.workflows.outputs.write_result_file", full_disk)
+        patch.setattr("haloscope.workflows.writing.write_result_file", full_disk)
         with pytest.raises(hs.InputError, match="No space"):
             hs.write_result(result, out)
     assert contents(tmp_path) == before

@@ -11,7 +11,7 @@ import pytest
 
 import bench
 import haloscope as hs
-from haloscope.basics import cluster
+from haloscope.basics.parallel import cluster
 
 SMALL = {"spectra": 6, "bins": 600, "width": 1e3}
 

@@ -9,7 +9,7 @@ from scipy import constants as si
 
 import bench
 import haloscope as hs
-from haloscope.framework.directions import exposures
+from haloscope.framework.orientation import exposures
 from haloscope.framework.spec_tables import Site
 from haloscope.pipeline.search.polarisation import polarisation_factor
 

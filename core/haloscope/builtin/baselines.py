@@ -12,7 +12,7 @@ from haloscope.basics.numerics import savgol
 from haloscope.data.run import Spectra
 from haloscope.framework.fitting import fit_linear, fit_rational
 from haloscope.framework.models import Baseline, BaselineFilter, Convolution
-from haloscope.framework.readout import cavity_bins, resonance
+from haloscope.framework.spectral_response import cavity_bins, resonance
 
 
 @attrs.frozen(kw_only=True)

@@ -11,7 +11,7 @@ import numpy as np
 from astropy.units import Quantity
 
 from haloscope.basics.errors import InputError
-from haloscope.basics.executor import Executor
+from haloscope.basics.parallel.executor import Executor
 from haloscope.data.cavity_fit import fit_cavity
 from haloscope.data.formats.folders import find_files
 from haloscope.data.formats.instruments.sweeps import read_sweep

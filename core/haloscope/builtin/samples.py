@@ -10,9 +10,9 @@ from astropy.units import Quantity
 
 from haloscope.basics.arrays import Array
 from haloscope.basics.errors import InputError, SpecError
-from haloscope.basics.executor import Executor
 from haloscope.basics.fields import setting
-from haloscope.basics.numerics import tapers
+from haloscope.basics.numerics import fft_windows
+from haloscope.basics.parallel.executor import Executor
 from haloscope.builtin.listings import Listing, read_listings
 from haloscope.builtin.spectrometers import Fft, Ideal
 from haloscope.data.concatenation import join_runs, settled
@@ -84,7 +84,7 @@ class SampleReader(Reader):
 
     def _read_table(self, listing: Listing, fft: Fft, executor: Executor) -> Run:
         rows = [row for row, file in enumerate(listing.files) if file]
-        taper = tapers.window(fft.window, self.segment).astype(np.float32)
+        taper = fft_windows.window(fft.window, self.segment).astype(np.float32)
         hop = self.segment - int(fft.overlap * self.segment)
         files = [self._segments(listing, row, taper, hop) for row in rows]
         if len({file.series.width for file in files}) > 1:

@@ -11,7 +11,7 @@ from scipy.special import erf
 from haloscope.basics.arrays import Array
 from haloscope.basics.errors import InputError, SpecError
 from haloscope.basics.fields import setting
-from haloscope.basics.numerics import tapers
+from haloscope.basics.numerics import fft_windows
 from haloscope.data.run import Run
 from haloscope.framework.models import IdealSpectrometer, Spectrometer
 
@@ -65,7 +65,7 @@ class Fft(Spectrometer):
 
     @cached_property
     def _covariances(self) -> Array:
-        return tapers.covariances(self.window, self.overlap)
+        return fft_windows.covariances(self.window, self.overlap)
 
     def sigma(self, bin_width: Quantity, integration_time: Quantity) -> Array:
         span = (bin_width * integration_time).to_value(u.one)
@@ -78,10 +78,10 @@ class Fft(Spectrometer):
         return (1 + (averages - 1) * (1 - self.overlap)) / bin_width
 
     def correlation(self, bin_width: Quantity) -> Array:
-        return tapers.correlation(self.window, self.overlap)
+        return fft_windows.correlation(self.window, self.overlap)
 
     def response(self, bin_width: Quantity, offset: Array) -> Array:
-        return tapers.power_response(self.window, offset)
+        return fft_windows.power_response(self.window, offset)
 
 
 @attrs.frozen(kw_only=True)
@@ -144,7 +144,7 @@ class Swept(Spectrometer):
     def correlation(self, bin_width: Quantity) -> Array:
         if not self.emulated:
             return np.ones(1)
-        return tapers.gaussian_correlation(float((self._width / bin_width).to_value(u.one)))
+        return fft_windows.gaussian_correlation(float((self._width / bin_width).to_value(u.one)))
 
     def response(self, bin_width: Quantity, offset: Array) -> Array:
         return np.asarray(np.exp(-((offset * (bin_width / self._width).to_value(u.one)) ** 2) / 2))

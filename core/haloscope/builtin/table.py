@@ -13,9 +13,9 @@ from astropy.units import Quantity
 
 from haloscope.basics.arrays import Array
 from haloscope.basics.errors import InputError
-from haloscope.basics.executor import Executor
 from haloscope.basics.fields import setting
-from haloscope.basics.forking import forked
+from haloscope.basics.parallel.executor import Executor
+from haloscope.basics.parallel.processes import forked
 from haloscope.basics.progress import working
 from haloscope.builtin.listings import Listing, read_listings
 from haloscope.data.concatenation import join_runs, settled

@@ -13,7 +13,7 @@ from haloscope.diagnostics import candidates_against_threshold
 from haloscope.framework.comparison import Comparison
 from haloscope.framework.spec_loading import load_spec
 from haloscope.workflows.analysis import simulate
-from haloscope.workflows.covering import coverage
+from haloscope.workflows.coverage_study import coverage
 
 # The axions of one run share its noise, and its luck. The error below is that of independent
 # trials, so they are spread over several runs.

@@ -16,7 +16,7 @@ from haloscope.data.formats.atomic import check_destination, staged_file
 from haloscope.data.formats.instruments.sweeps import read_trace
 from haloscope.data.formats.text.encoding import read_text
 from haloscope.framework.spec_loading import parse_settings
-from haloscope.workflows.outputs import FILES
+from haloscope.workflows.writing import FILES
 
 _NOT_TRUSTED = 3
 

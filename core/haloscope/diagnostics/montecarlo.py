@@ -6,7 +6,7 @@ import numpy as np
 
 from haloscope.basics.arrays import Array
 from haloscope.basics.numerics import kernels
-from haloscope.basics.numerics.noise import correlated_normal
+from haloscope.basics.numerics.distributions import correlated_normal
 from haloscope.framework.evaluation import estimate
 from haloscope.framework.windows import recorded_below
 from haloscope.pipeline.spectra.baseline_removal import standardise

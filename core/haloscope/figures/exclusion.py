@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from haloscope.basics.numerics.runs import runs
+from haloscope.basics.numerics.intervals import runs
 from haloscope.data.formats.axionlimits import read_curve
 from haloscope.figures import style
 from haloscope.figures.style import (

@@ -16,10 +16,12 @@ from haloscope.basics.fields import setting
 from haloscope.basics.units import decimal_point
 from haloscope.data.concatenation import by_parts, parted
 from haloscope.data.run import Run, Spectra
-from haloscope.framework.directions import exposures
 from haloscope.framework.evaluation import calibrate, signal_and_noise
 from haloscope.framework.models import Lineshape
-from haloscope.framework.readout import (
+from haloscope.framework.orientation import exposures
+from haloscope.framework.spec import Spec, model_table
+from haloscope.framework.spec_loading import build_model
+from haloscope.framework.spectral_response import (
     STEPS,
     absorption,
     blur_of,
@@ -27,8 +29,6 @@ from haloscope.framework.readout import (
     cavity_bins,
     seen_through,
 )
-from haloscope.framework.spec import Spec, model_table
-from haloscope.framework.spec_loading import build_model
 from haloscope.framework.windows import line_width, recorded_below, share_below
 
 # A cavity under this many bins wide changes enough within a bin to shape the line there.

@@ -18,8 +18,8 @@ from astropy.units import Quantity
 
 from haloscope.basics.arrays import Array
 from haloscope.basics.errors import SpecError
-from haloscope.basics.executor import Executor
 from haloscope.basics.fields import setting
+from haloscope.basics.parallel.executor import Executor
 from haloscope.data.run import Run, Spectra
 
 

@@ -11,15 +11,15 @@ from astropy.units import Quantity
 
 from haloscope.basics.arrays import Array
 from haloscope.basics.fields import setting
-from haloscope.basics.numerics.noise import SKEWED, correlated_normal, excess_at
+from haloscope.basics.numerics.distributions import SKEWED, correlated_normal, excess_at
 from haloscope.data.frequency_axis import MAX_SPECTRUM_BINS
 from haloscope.data.plan import Plan
 from haloscope.data.run import Run
 from haloscope.framework.evaluation import calibrate
 from haloscope.framework.injection import Axion, with_axions
 from haloscope.framework.models import Model
-from haloscope.framework.readout import correlation_of
 from haloscope.framework.spec import Spec
+from haloscope.framework.spectral_response import correlation_of
 
 
 @attrs.frozen(kw_only=True, eq=False)

@@ -10,8 +10,8 @@ from astropy.units import Quantity
 from haloscope.basics.arrays import Array
 from haloscope.basics.errors import PluginError, SpecError
 from haloscope.framework.models import Lineshape
-from haloscope.framework.readout import NO_BLUR, blur_reach, blurred
 from haloscope.framework.spec_tables import MAX_WINDOW
+from haloscope.framework.spectral_response import NO_BLUR, blur_reach, blurred
 
 # A line this many times wider than the spectrometer's smearing is not changed by it.
 _UNSMEARED = 200

@@ -12,7 +12,7 @@
 `combine` applies `remove_baselines` and `sensitivity` to each batch.
 """
 
-from haloscope.basics.executor import Executor
+from haloscope.basics.parallel.executor import Executor
 from haloscope.pipeline.filter_selection import select
 from haloscope.pipeline.search.candidates import Candidates, expected_candidates, find_candidates
 from haloscope.pipeline.search.grand import Grand

@@ -8,7 +8,7 @@ import attrs
 import numpy as np
 
 from haloscope.basics.errors import InputError, SpecError
-from haloscope.basics.executor import Executor
+from haloscope.basics.parallel.executor import Executor
 from haloscope.data.run import Run
 from haloscope.framework.models import BaselineFilter, Mask
 from haloscope.framework.spec import Spec, model_table

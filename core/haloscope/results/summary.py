@@ -9,8 +9,8 @@ import numpy as np
 from haloscope.physics import BENCHMARKS
 from haloscope.pipeline import Limit
 from haloscope.results.health import all_warnings
+from haloscope.results.limits.overall_confidence import overall_confidence
 from haloscope.results.limits.polarisation import exposure_note
-from haloscope.results.limits.stages import overall_confidence
 from haloscope.results.result import Rescan, Result, Scan
 from haloscope.results.verdicts import STATUSES, VETOED
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from haloscope.basics.arrays import Array
 from haloscope.basics.errors import InputError, PluginError, SpecError
-from haloscope.basics.executor import one_blas_thread
+from haloscope.basics.parallel.executor import one_blas_thread
 from haloscope.basics.progress import working
 from haloscope.data.concatenation import parted
 from haloscope.data.formats.file_changes import check_unchanged, file_state
@@ -35,8 +35,8 @@ from haloscope.pipeline.spectra.monitors.example_spectrum import take_sample
 from haloscope.pipeline.spectra.selection import idle_masks
 from haloscope.results.provenance import provenance
 from haloscope.results.result import Part, Result, Scan
-from haloscope.workflows.inputs import completed, read_run
-from haloscope.workflows.searching import search_parts
+from haloscope.workflows.reading import completed, read_run
+from haloscope.workflows.reanalysis import search_parts
 
 Data = Run | str | Path | Sequence[str | Path]
 

@@ -17,7 +17,7 @@ from haloscope.framework.injection import Axion, add_silently
 from haloscope.framework.registry import Registry
 from haloscope.framework.spec import Spec, model_table
 from haloscope.results.result import Result
-from haloscope.results.resultfile import as_result
+from haloscope.results.result_file import as_result
 
 
 def blind(run: Run, spec: Spec, secret: str) -> Run:

@@ -16,7 +16,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft
 
 from haloscope.basics.arrays import Array
-from haloscope.basics.numerics.runs import rows_with_runs, runs
+from haloscope.basics.numerics.intervals import rows_with_runs, runs
 
 _FFT_ROWS = 16
 

@@ -10,7 +10,7 @@ from astropy.units import Quantity
 
 from haloscope.basics.arrays import Array
 from haloscope.basics.errors import InputError
-from haloscope.basics.numerics.runs import runs
+from haloscope.basics.numerics.intervals import runs
 from haloscope.basics.units import parse_unit
 from haloscope.data.formats.text.delimited import Columns, read_columns
 from haloscope.data.formats.text.ecsv import write_rows

@@ -14,7 +14,7 @@ from astropy.units import Quantity
 
 from haloscope.basics.arrays import Array
 from haloscope.basics.errors import InputError
-from haloscope.basics.numerics.runs import runs
+from haloscope.basics.numerics.intervals import runs
 
 # Spreadsheets count days from 30 December 1899; this is their day for 1 January 1970.
 _SPREADSHEET_EPOCH = 25569

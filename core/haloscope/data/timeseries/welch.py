@@ -7,7 +7,7 @@ import attrs
 import numpy as np
 
 from haloscope.basics.arrays import Array
-from haloscope.basics.executor import Executor
+from haloscope.basics.parallel.executor import Executor
 from haloscope.data.timeseries.periodograms import Periodograms, Segments, add_periodograms
 
 # A segment is cut if the logarithm of its total power is this many σ from its file's median. Noise

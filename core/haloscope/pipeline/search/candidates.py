@@ -14,7 +14,7 @@ from scipy.special import exprel, log_ndtr, ndtr, ndtri_exp
 from haloscope.basics.arrays import Array
 from haloscope.basics.display import Summarised, counted, titled
 from haloscope.basics.errors import SpecError
-from haloscope.basics.numerics.noise import fixed_normal
+from haloscope.basics.numerics.distributions import fixed_normal
 from haloscope.basics.numerics.peaks import neighbourhood, peaks
 from haloscope.data.formats.text.ecsv import Column, to_qtable
 from haloscope.framework.spec import Spec

@@ -7,7 +7,7 @@ import numpy as np
 from haloscope.basics.arrays import Array
 from haloscope.basics.errors import InputError
 from haloscope.basics.numerics import kernels
-from haloscope.basics.numerics.runs import widen
+from haloscope.basics.numerics.intervals import widen
 from haloscope.framework.methods import LEAD
 from haloscope.framework.spec import Spec
 from haloscope.framework.windows import full_window

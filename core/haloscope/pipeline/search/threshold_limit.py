@@ -13,7 +13,7 @@ from astropy.units import Quantity
 from haloscope.basics.arrays import Array
 from haloscope.basics.display import Summarised, span, titled
 from haloscope.basics.errors import SpecError
-from haloscope.basics.numerics.noise import fixed_normal
+from haloscope.basics.numerics.distributions import fixed_normal
 from haloscope.basics.numerics.peaks import neighbourhood
 from haloscope.basics.units import as_quantity
 from haloscope.data.formats.text.ecsv import Column, to_qtable

@@ -11,8 +11,8 @@ from haloscope.basics.arrays import TINY, Array
 from haloscope.basics.errors import PluginError
 from haloscope.basics.numerics import kernels
 from haloscope.framework.methods import LEAD, Template
-from haloscope.framework.readout import blur_reach
 from haloscope.framework.spec import Spec
+from haloscope.framework.spectral_response import blur_reach
 from haloscope.framework.windows import Window, line_width
 from haloscope.pipeline.spectra.band import Grid
 from haloscope.pipeline.spectra.combined import Combined

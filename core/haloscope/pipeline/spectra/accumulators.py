@@ -5,10 +5,10 @@ import attrs
 import numpy as np
 
 from haloscope.basics.arrays import Array
-from haloscope.basics.numerics.noise import SKEWED
+from haloscope.basics.numerics.distributions import SKEWED
 from haloscope.data.run import Spectra
 from haloscope.framework.models import Convolution, Projection
-from haloscope.framework.readout import absorption
+from haloscope.framework.spectral_response import absorption
 from haloscope.pipeline.spectra import filter_response as responses
 from haloscope.pipeline.spectra.baseline_removal import Processed
 from haloscope.pipeline.spectra.combined import Combined

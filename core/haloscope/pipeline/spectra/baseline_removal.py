@@ -4,8 +4,8 @@ import attrs
 import numpy as np
 
 from haloscope.basics.arrays import Array
-from haloscope.basics.numerics.ceiling import block_size, ceiling, in_blocks
-from haloscope.basics.numerics.runs import rows_with_runs, runs
+from haloscope.basics.numerics.intervals import rows_with_runs, runs
+from haloscope.basics.numerics.outlier_bound import block_size, ceiling, in_blocks
 from haloscope.data.run import Spectra, take_windows
 from haloscope.framework.evaluation import estimate
 from haloscope.framework.models import Baseline, BaselineFilter, Projection

@@ -8,7 +8,7 @@ import numpy as np
 from astropy.units import Quantity
 
 from haloscope.basics.arrays import Array
-from haloscope.basics.executor import Executor
+from haloscope.basics.parallel.executor import Executor
 from haloscope.pipeline.spectra import filter_response as responses
 from haloscope.pipeline.spectra.accumulators import Sums, Total, add_overlap, add_residuals, add_up
 from haloscope.pipeline.spectra.baseline_removal import filter_again, remove_baselines

@@ -3,7 +3,7 @@
 import numpy as np
 
 from haloscope.basics.arrays import Array
-from haloscope.basics.numerics.noise import SKEWED, excess_at
+from haloscope.basics.numerics.distributions import SKEWED, excess_at
 from haloscope.data.run import Spectra
 from haloscope.framework.spec import Spec
 

@@ -5,7 +5,7 @@ import numpy as np
 
 from haloscope.basics.arrays import TINY, Array
 from haloscope.basics.numerics import kernels
-from haloscope.framework.readout import NO_BLUR
+from haloscope.framework.spectral_response import NO_BLUR
 from haloscope.pipeline.spectra.filter_response import Response
 
 

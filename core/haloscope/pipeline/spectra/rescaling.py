@@ -8,7 +8,8 @@ from astropy.units import Quantity
 from haloscope.basics.arrays import Array
 from haloscope.data.run import Run, Spectra
 from haloscope.framework.evaluation import signal_and_noise
-from haloscope.framework.readout import (
+from haloscope.framework.spec import Spec
+from haloscope.framework.spectral_response import (
     STEPS,
     absorption,
     blur_of,
@@ -16,7 +17,6 @@ from haloscope.framework.readout import (
     cavity_bins,
     seen_through,
 )
-from haloscope.framework.spec import Spec
 
 # A cavity this many times wider than the spectrometer's response is not smeared by it.
 _SMOOTH = 20

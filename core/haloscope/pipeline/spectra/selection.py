@@ -14,9 +14,15 @@ from haloscope.data.log.times import written_as
 from haloscope.data.run import Run, Spectra
 from haloscope.framework.evaluation import calibrate
 from haloscope.framework.models import BaselineFilter, Findings, Mask, Model
-from haloscope.framework.readout import blur_of, blur_reach, blur_width, cavity_bins, correlation_of
 from haloscope.framework.spec import Spec
 from haloscope.framework.spec_tables import Band
+from haloscope.framework.spectral_response import (
+    blur_of,
+    blur_reach,
+    blur_width,
+    cavity_bins,
+    correlation_of,
+)
 from haloscope.framework.windows import FINE_BINS, USUAL_BINS, Window, choose_window, line_width
 from haloscope.pipeline.spectra.band import Grid, Layout, lay_out
 from haloscope.pipeline.spectra.if_survey.cavity_dip import Dip, measure_dip

@@ -12,7 +12,7 @@ from astropy.units import Quantity
 from haloscope.basics.arrays import Array
 from haloscope.basics.display import Summarised, titled
 from haloscope.basics.errors import SpecError, choose
-from haloscope.basics.numerics.runs import widen
+from haloscope.basics.numerics.intervals import widen
 from haloscope.basics.progress import working
 from haloscope.basics.units import as_quantity
 from haloscope.data.formats.atomic import staged_file
@@ -23,10 +23,10 @@ from haloscope.pipeline import Limit
 from haloscope.results.health import all_warnings
 from haloscope.results.limits.bayesian import bayesian_update
 from haloscope.results.limits.observed import observed_limit
+from haloscope.results.limits.overall_confidence import overall_confidence
 from haloscope.results.limits.polarisation import exposure_note, exposure_of, senses_plane
-from haloscope.results.limits.stages import overall_confidence
 from haloscope.results.result import Part, Result
-from haloscope.results.resultfile import as_result
+from haloscope.results.result_file import as_result
 from haloscope.results.summary import widening_notes
 
 KINDS = ("threshold", "cls", "power-constrained", "bayesian", "dark-photon")

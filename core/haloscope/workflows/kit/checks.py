@@ -26,7 +26,7 @@ from haloscope.pipeline.spectra.filter_response import measure_response, single_
 from haloscope.results.health import Health
 from haloscope.results.result import Result
 from haloscope.workflows.analysis import analyse, simulate
-from haloscope.workflows.searching import search_again
+from haloscope.workflows.reanalysis import search_again
 
 # The detector of the plain simulated scan, on which models without an experiment are tried.
 _BENCH = {"detector.magnetic_field": "8 T", "detector.volume": "1.2 L"}

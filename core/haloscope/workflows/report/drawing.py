@@ -11,8 +11,8 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from PIL import Image
 
-from haloscope.basics.executor import Executor
-from haloscope.basics.forking import forked
+from haloscope.basics.parallel.executor import Executor
+from haloscope.basics.parallel.processes import forked
 from haloscope.results.result import Result
 from haloscope.workflows.report.contents import Panel
 

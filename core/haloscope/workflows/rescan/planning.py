@@ -11,7 +11,7 @@ from haloscope.basics.arrays import Array
 from haloscope.basics.errors import SpecError
 from haloscope.basics.progress import working
 from haloscope.data.plan import Plan
-from haloscope.framework.directions import SIDEREAL_DAY, exposures
+from haloscope.framework.orientation import SIDEREAL_DAY, exposures
 from haloscope.framework.registry import Registry
 from haloscope.framework.spec import Spec
 from haloscope.framework.spec_tables import Site
@@ -19,9 +19,9 @@ from haloscope.pipeline.search.polarisation import polarisation_factor
 from haloscope.pipeline.spectra.baseline_removal import guarded_bins
 from haloscope.results.limits.polarisation import follows_the_earth
 from haloscope.results.result import Result
-from haloscope.results.resultfile import as_result
+from haloscope.results.result_file import as_result
 from haloscope.results.verdicts import VETOED
-from haloscope.workflows.rescan.targets import (
+from haloscope.workflows.rescan.depth import (
     best_part,
     rescan_spec,
     snr_rate,

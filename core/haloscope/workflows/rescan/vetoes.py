@@ -19,11 +19,11 @@ from haloscope.framework.registry import Registry
 from haloscope.framework.spec import Spec
 from haloscope.framework.spec_tables import Theory
 from haloscope.results.result import Result
-from haloscope.results.resultfile import as_result
+from haloscope.results.result_file import as_result
 from haloscope.results.verdicts import PERSISTENT, VETOED, Signal, Veto
 from haloscope.workflows.analysis import Data, as_run
+from haloscope.workflows.rescan.depth import rescan_spec
 from haloscope.workflows.rescan.line_power import Reading, read_line, rescan_power
-from haloscope.workflows.rescan.targets import rescan_spec
 
 SIGNAL, PICKUP, DIRECT = "dark matter", "pickup in the cavity", "pickup after the cavity"
 # A hypothesis is refused if its χ² is this unlikely: a true axion is lost once in 370 tests.

@@ -10,7 +10,7 @@ from astropy.units import Quantity
 
 from haloscope.basics.arrays import Array
 from haloscope.basics.errors import InputError
-from haloscope.basics.executor import Executor
+from haloscope.basics.parallel.executor import Executor
 from haloscope.basics.progress import working
 from haloscope.data.formats.arrays.on_disk import StoredArray
 from haloscope.data.formats.atomic import staged_file

@@ -6,7 +6,7 @@ import attrs
 import numpy as np
 
 from haloscope.basics.arrays import TINY, Array
-from haloscope.basics.numerics.noise import excess_at, score_of
+from haloscope.basics.numerics.distributions import excess_at, score_of
 from haloscope.framework.spec_tables import Search
 from haloscope.pipeline.search.grand import Grand
 from haloscope.pipeline.search.noise.grand_spectrum import measure_lines

@@ -4,8 +4,8 @@ import attrs
 import numpy as np
 
 from haloscope.basics.arrays import TINY, Array
-from haloscope.basics.numerics import kernels, tapers
-from haloscope.framework.readout import blur_width
+from haloscope.basics.numerics import fft_windows, kernels
+from haloscope.framework.spectral_response import blur_width
 from haloscope.framework.windows import Window
 from haloscope.pipeline.search.noise.record import SIGNIFICANT, Figure, Noise
 from haloscope.pipeline.spectra.combined import Combined
@@ -77,12 +77,14 @@ def _explain(combined: Combined) -> tuple[str, Array, float]:
     for name in _WINDOWS:
         for overlap in _OVERLAPS:
             lines = f'name = "fft", window = "{name}", overlap = {overlap:g}'
-            options[f"a windowed FFT: [spectrometer] {lines}"] = tapers.correlation(name, overlap)
+            options[f"a windowed FFT: [spectrometer] {lines}"] = fft_windows.correlation(
+                name, overlap
+            )
     windows = len(options)
     for rbw in np.geomspace(0.5, 40, 150):
         lines = f'name = "swept", rbw = "{rbw * hertz:.3g} Hz", emulated = true'
         options[f"an RBW wider than the bins: [spectrometer] {lines}"] = (
-            tapers.gaussian_correlation(rbw / _FULL_WIDTH)
+            fft_windows.gaussian_correlation(rbw / _FULL_WIDTH)
         )
     shapes = [kernels.mirrored(half) for half in options.values()]
     logs = np.log(

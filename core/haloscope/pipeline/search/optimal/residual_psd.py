@@ -18,8 +18,8 @@ from scipy.special import gammaincc
 
 from haloscope.basics.arrays import TINY, Array
 from haloscope.basics.numerics import kernels
+from haloscope.basics.numerics.intervals import widen
 from haloscope.basics.numerics.peaks import peaks
-from haloscope.basics.numerics.runs import widen
 from haloscope.pipeline.spectra.combined import Combined
 
 # Lines past the first significance are subtracted, and those past the second are cut out.

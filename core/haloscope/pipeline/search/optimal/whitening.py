@@ -11,7 +11,7 @@ from scipy import fft
 
 from haloscope.basics.arrays import Array
 from haloscope.basics.numerics import kernels
-from haloscope.basics.numerics.runs import runs
+from haloscope.basics.numerics.intervals import runs
 from haloscope.pipeline.search.optimal.residual_psd import Drift, find_lines, measure_drift
 from haloscope.pipeline.spectra.combined import Combined
 

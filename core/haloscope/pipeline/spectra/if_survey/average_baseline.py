@@ -12,10 +12,10 @@ from scipy import fft
 
 from haloscope.basics.arrays import Array
 from haloscope.basics.errors import InputError
-from haloscope.basics.executor import Executor
 from haloscope.basics.numerics import kernels, savgol
-from haloscope.basics.numerics.ceiling import block_size, ceiling, in_blocks
-from haloscope.basics.numerics.runs import runs
+from haloscope.basics.numerics.intervals import runs
+from haloscope.basics.numerics.outlier_bound import block_size, ceiling, in_blocks
+from haloscope.basics.parallel.executor import Executor
 from haloscope.pipeline.spectra.if_survey.spurs import at_several_settings, find_features
 from haloscope.pipeline.spectra.precision import outlier_threshold, relative
 from haloscope.pipeline.spectra.selection import Selection

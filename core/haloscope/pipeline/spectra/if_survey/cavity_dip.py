@@ -12,7 +12,7 @@ import numpy as np
 from haloscope.basics.arrays import Array
 from haloscope.basics.numerics.robust import median_spread
 from haloscope.data.run import Run, Spectra
-from haloscope.framework.readout import STEPS, cavity_bins, resonance, seen_through
+from haloscope.framework.spectral_response import STEPS, cavity_bins, resonance, seen_through
 
 # The fit spans this many linewidths on each side, and at least this many bins.
 _LINEWIDTHS, _FEWEST_BINS = 5, 16

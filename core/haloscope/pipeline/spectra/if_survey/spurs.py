@@ -4,9 +4,9 @@ import numpy as np
 
 from haloscope.basics.arrays import Array
 from haloscope.basics.numerics import kernels, savgol
-from haloscope.basics.numerics.noise import SKEWED, score_of
+from haloscope.basics.numerics.distributions import SKEWED, score_of
+from haloscope.basics.numerics.intervals import runs, widen
 from haloscope.basics.numerics.robust import median_spread
-from haloscope.basics.numerics.runs import runs, widen
 from haloscope.framework.spec_tables import Interference
 
 # The significance that a feature must keep without the set in which it is strongest.

@@ -7,7 +7,7 @@ from astropy.units import Quantity
 
 from haloscope.basics.arrays import Array
 from haloscope.data.run import Spectra
-from haloscope.framework.directions import exposures, has_clock
+from haloscope.framework.orientation import exposures, has_clock
 from haloscope.pipeline.spectra.selection import Selection
 
 # The entries that a symmetric 3 × 3 matrix needs.

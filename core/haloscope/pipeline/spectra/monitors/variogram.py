@@ -7,9 +7,9 @@ import attrs
 import numpy as np
 
 from haloscope.basics.arrays import Array
-from haloscope.basics.numerics.noise import score_of
+from haloscope.basics.numerics.distributions import score_of
+from haloscope.basics.numerics.intervals import widen
 from haloscope.basics.numerics.robust import median_spread
-from haloscope.basics.numerics.runs import widen
 
 # Far enough to see past an RBW of twenty bins.
 LAGS = np.array([1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48])

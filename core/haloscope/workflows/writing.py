@@ -9,15 +9,15 @@ from typing import Any
 import astropy.units as u
 import numpy as np
 
-from haloscope.basics.executor import Executor
-from haloscope.basics.forking import forked
-from haloscope.basics.numerics.runs import widen
+from haloscope.basics.numerics.intervals import widen
+from haloscope.basics.parallel.executor import Executor
+from haloscope.basics.parallel.processes import forked
 from haloscope.basics.progress import working
 from haloscope.data.formats.atomic import staged_folder
 from haloscope.data.formats.text.ecsv import Column, write_ecsv
 from haloscope.results.limits.curves import limit_curve
 from haloscope.results.result import Result
-from haloscope.results.resultfile import as_result, write_result_file
+from haloscope.results.result_file import as_result, write_result_file
 from haloscope.results.summary import summarise
 from haloscope.results.verdicts import Verdict
 

@@ -20,9 +20,9 @@ from haloscope.data.formats.text.delimited import read_columns, read_sheet
 from haloscope.data.formats.text.log_table import read_table
 from haloscope.data.log import column_names
 from haloscope.data.log.times import written_as, zone_is_guessed
-from haloscope.results.resultfile import read_result
+from haloscope.results.result_file import read_result
 from haloscope.results.summary import headline, summarise
-from haloscope.workflows.guessing import Seen, describe_arrays
+from haloscope.workflows.inspection.suggest_spec import Seen, describe_arrays
 
 # What the generic experiment needs of each spectrum, with an example of each.
 _NEEDED = {

@@ -15,8 +15,8 @@ from haloscope.framework.registry import Registry
 from haloscope.framework.spec import Spec
 from haloscope.framework.spec_loading import load_spec
 from haloscope.results.result import Part, Result, Scan
-from haloscope.results.resultfile import as_result
-from haloscope.workflows.searching import THRESHOLDS, respecified, search_parts
+from haloscope.results.result_file import as_result
+from haloscope.workflows.reanalysis import THRESHOLDS, respecified, search_parts
 
 
 @working("Joining")

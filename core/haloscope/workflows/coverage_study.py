@@ -11,8 +11,8 @@ from astropy.units import Quantity
 
 from haloscope.basics.arrays import Array
 from haloscope.basics.errors import InputError, SpecError, UntrustedWarning
-from haloscope.basics.executor import Executor
 from haloscope.basics.numerics.peaks import neighbourhood
+from haloscope.basics.parallel.executor import Executor
 from haloscope.basics.progress import working
 from haloscope.framework.injection import Axion, add_silently
 from haloscope.framework.spec import Spec

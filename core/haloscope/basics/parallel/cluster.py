@@ -24,7 +24,7 @@ _WORKER_SECONDS = 120
 def _software() -> str:
     """Return the plugins' versions and a hash of the core's source, which decide every number."""
     digest = hashlib.sha256()
-    for path in sorted(Path(__file__).parents[1].rglob("*.py")):
+    for path in sorted(Path(__file__).parents[2].rglob("*.py")):
         digest.update(path.read_bytes().replace(b"\r\n", b"\n"))
     points = entry_points(group="haloscope")
     versions = {f"{point.dist.name} {point.dist.version}" for point in points if point.dist}

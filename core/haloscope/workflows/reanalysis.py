@@ -19,7 +19,7 @@ from haloscope.pipeline.spectra.selection import search_window, with_window
 from haloscope.results.limits.polarisation import exposure_of
 from haloscope.results.provenance import software_and_settings
 from haloscope.results.result import Part, Result
-from haloscope.results.resultfile import as_result
+from haloscope.results.result_file import as_result
 
 # The keys that act only after the spectra are combined, and those that each set the threshold.
 _SEARCHED_AGAIN = (

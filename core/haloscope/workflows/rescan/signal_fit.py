@@ -15,7 +15,7 @@ from haloscope.framework.spec_tables import Search
 from haloscope.pipeline import Combined, Grand, grand_spectrum
 from haloscope.results.result import Result, Scan
 from haloscope.results.verdicts import Signal
-from haloscope.workflows.rescan.targets import best_part
+from haloscope.workflows.rescan.depth import best_part
 
 # The share by which the calibration or the filter may misjudge the wings against the core.
 _WING_ERROR = 0.1

@@ -7,7 +7,7 @@ import attrs
 import numpy as np
 
 from haloscope.basics.errors import InputError
-from haloscope.basics.executor import Executor
+from haloscope.basics.parallel.executor import Executor
 from haloscope.basics.progress import working
 from haloscope.data.concatenation import join_runs, settled
 from haloscope.data.formats.folders import find_files

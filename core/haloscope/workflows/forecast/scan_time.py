@@ -26,8 +26,8 @@ from haloscope.pipeline import (
 )
 from haloscope.pipeline.search.polarisation import polarisation_factor
 from haloscope.results.limits.polarisation import instant_exposure
-from haloscope.workflows.probing import BEST_COUPLING, Probe, probes_at
-from haloscope.workflows.rescan.targets import target_snr
+from haloscope.workflows.forecast.scan_rate import BEST_COUPLING, Probe, probes_at
+from haloscope.workflows.rescan.depth import target_snr
 
 # The rate is worked out at this many frequencies across the range, and more across a wide one.
 _NODES, _NODES_AN_OCTAVE = 7, 8

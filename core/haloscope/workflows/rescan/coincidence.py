@@ -25,14 +25,14 @@ from haloscope.pipeline.search.threshold_limit import open_bins
 from haloscope.results.limits.polarisation import exposure_of
 from haloscope.results.provenance import provenance
 from haloscope.results.result import Rescan, Result, Scan
-from haloscope.results.resultfile import as_result
+from haloscope.results.result_file import as_result
 from haloscope.results.verdicts import NOT_RESCANNED, PERSISTENT, REJECTED, VETOED, Verdict
 from haloscope.workflows.analysis import Data, as_run, process, without_noisy
 from haloscope.workflows.blinding import blind_again
-from haloscope.workflows.joining import shared_files, shared_spectra
-from haloscope.workflows.rescan.signals import fit_signal
-from haloscope.workflows.rescan.targets import rescan_confidence, rescan_spec, seen_by, target_snr
-from haloscope.workflows.searching import announced
+from haloscope.workflows.joint_analysis import shared_files, shared_spectra
+from haloscope.workflows.reanalysis import announced
+from haloscope.workflows.rescan.depth import rescan_confidence, rescan_spec, seen_by, target_snr
+from haloscope.workflows.rescan.signal_fit import fit_signal
 
 # An excess this large is persistent, even where a deep rescan shows it to lie under the limit.
 _ALWAYS_PERSISTENT = 5.0

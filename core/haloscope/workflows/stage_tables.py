@@ -7,7 +7,7 @@ import numpy as np
 
 from haloscope.basics.arrays import Array
 from haloscope.basics.errors import InputError, SpecError, choose
-from haloscope.basics.executor import Executor
+from haloscope.basics.parallel.executor import Executor
 from haloscope.data.formats.text.ecsv import Column, to_qtable
 from haloscope.data.run import Run
 from haloscope.pipeline import select

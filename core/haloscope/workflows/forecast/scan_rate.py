@@ -19,7 +19,7 @@ from haloscope.pipeline import (
 from haloscope.pipeline.spectra.filter_response import single_response
 from haloscope.pipeline.spectra.selection import select_spectra
 from haloscope.workflows.analysis import analyse, simulate
-from haloscope.workflows.inputs import completed
+from haloscope.workflows.reading import completed
 
 # Unless the spec's simulator says otherwise, a line spans this many bins, and a spectrum this many
 # linewidths, or lines, on each side, within these numbers of bins.

@@ -14,8 +14,8 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from haloscope.basics.arrays import Array
-from haloscope.basics.cluster import Cluster
 from haloscope.basics.fields import setting
+from haloscope.basics.parallel.cluster import Cluster
 from haloscope.basics.progress import Step, working
 
 R = TypeVar("R")

@@ -1,0 +1,1 @@
+"""Planning a scan before it is taken."""

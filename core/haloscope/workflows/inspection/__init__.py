@@ -1,0 +1,1 @@
+"""Describing a user's files, and suggesting a spec for them."""
