@@ -41,7 +41,7 @@ def reader(group=""):
 
 def write(path, arrays):
     kind = path.name.split(".", 1)[1]
-    turned = {name: values.T for name, values in arrays.items()}
+    transpose = {name: values.T for name, values in arrays.items()}
     if kind == "h5":
         with h5py.File(path, "w") as file:
             file.update(arrays)
@@ -59,7 +59,7 @@ def write(path, arrays):
         savemat(path, {"run": arrays})
     else:
         (np.savez_compressed if "small" in kind else np.savez)(
-            path, **(turned if "turned" in kind else arrays)
+            path, **(transpose if "turned" in kind else arrays)
         )
     return path
 

@@ -57,10 +57,10 @@ def test_a_whole_search_from_the_command_line(cli, tmp_path, megahertz, seed):
     )
     assert row["fit_coupling"] == pytest.approx(3.6, abs=3 * row["fit_coupling_error"])
     assert row["local_significance"] > row["global_significance"] > 8
-    open_bins = grand["frequency"][np.isinf(grand["g_agg"]) & (grand["snr"] > 0)]
+    unexcluded_bins = grand["frequency"][np.isinf(grand["g_agg"]) & (grand["snr"] > 0)]
     # The line's own nine bins, and its troughs, which lie within the filter's half-width.
-    assert (np.abs(open_bins - megahertz * 1e6) < 4.6e3).sum() >= 9
-    assert np.abs(open_bins - megahertz * 1e6).max() < 60e3
+    assert (np.abs(unexcluded_bins - megahertz * 1e6) < 4.6e3).sum() >= 9
+    assert np.abs(unexcluded_bins - megahertz * 1e6).max() < 60e3
     assert json.loads((final / "summary.json").read_text())["statuses"]["persistent"] == 1
     assert len(hs.plan_rescan(final)) == 1
 

@@ -14,7 +14,7 @@ from astropy.units import Quantity
 from haloscope.basics.errors import InputError, choices
 from haloscope.basics.fields import setting
 from haloscope.basics.units import parse_unit
-from haloscope.data.concatenation import join_runs, settled
+from haloscope.data.concatenation import join_runs, resolve_axes
 from haloscope.data.formats.arrays.containers import SUFFIXES, Entry, numbered_alike, open_container
 from haloscope.data.formats.folders import find_files
 from haloscope.data.formats.instruments import headers
@@ -112,7 +112,7 @@ class ArrayReader(Reader):
                 axis
                 if axis.shape in ((1, bins), (count, bins))
                 and not (count == bins and self.spectra_in == "columns" and axis.shape[0] > 1)
-                else axis.turned()
+                else axis.transpose()
             )
             first, step = row_axes(axis, hertz, repr(self.frequency))
             side = -1 if self.sideband == "lower" else 1
@@ -123,7 +123,7 @@ class ArrayReader(Reader):
         if "averages" not in columns:
             log["integration_time"] = np.nan * u.s
         linked = [file for file in getattr(power, "files", ()) if not file.samefile(path)]
-        return settled(
+        return resolve_axes(
             Run(
                 power=_linear(power, unit),
                 step=1 * u.Hz,
@@ -154,8 +154,8 @@ class ArrayReader(Reader):
         if power.shape[0] == 1:
             options = [power]
         else:
-            options = {"rows": [power], "columns": [power.turned()]}.get(
-                self.spectra_in or "", [power, power.turned()]
+            options = {"rows": [power], "columns": [power.transpose()]}.get(
+                self.spectra_in or "", [power, power.transpose()]
             )
         if axis is not None:
             options = [
@@ -171,7 +171,7 @@ class ArrayReader(Reader):
         if len(options) > 1 and axis is not None and axis.shape[0] > 1:
             options = [
                 p
-                for p, a in zip(options, (axis, axis.turned()), strict=True)
+                for p, a in zip(options, (axis, axis.transpose()), strict=True)
                 if _is_axis(a) and a.shape == p.shape
             ] or options
         if len(options) > 1:

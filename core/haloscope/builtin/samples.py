@@ -15,7 +15,7 @@ from haloscope.basics.numerics import fft_windows
 from haloscope.basics.parallel.executor import Executor
 from haloscope.builtin.listings import Listing, read_listings
 from haloscope.builtin.spectrometers import Fft, Ideal
-from haloscope.data.concatenation import join_runs, settled
+from haloscope.data.concatenation import join_runs, resolve_axes
 from haloscope.data.frequency_axis import MAX_SPECTRUM_BINS
 from haloscope.data.run import Origin, Run
 from haloscope.data.timeseries.adc_checks import check_type, probe, rails, steps_in_noise
@@ -110,7 +110,7 @@ class SampleReader(Reader):
             "dropout_segments": found.dropouts,
         }
         notes = (*listing.notes, *faults.values(), *_counts(found, files))
-        return settled(
+        return resolve_axes(
             Run(
                 power=power,
                 step=step,

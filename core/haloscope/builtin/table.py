@@ -18,7 +18,7 @@ from haloscope.basics.parallel.executor import Executor
 from haloscope.basics.parallel.processes import forked
 from haloscope.basics.progress import working
 from haloscope.builtin.listings import Listing, read_listings
-from haloscope.data.concatenation import join_runs, settled
+from haloscope.data.concatenation import join_runs, resolve_axes
 from haloscope.data.formats.file_changes import check_unchanged, file_state
 from haloscope.data.formats.instruments.spectrum_file import SpectrumFile, read_spectrum
 from haloscope.data.run import Origin, PowerSource, Run
@@ -125,7 +125,7 @@ class TableReader(Reader):
         files = tuple(
             (file.absolute(), file_state(file)) if file else None for file in listing.files
         )
-        return settled(
+        return resolve_axes(
             Run(
                 power=_power(_FilePower(self, files, kept, int(np.nanmax(axes[:, 2])))),
                 step=np.nanmean(log["bin_step"]),

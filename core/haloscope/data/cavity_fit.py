@@ -11,7 +11,7 @@ from haloscope.basics.arrays import Array
 from haloscope.basics.errors import InputError, choose
 from haloscope.basics.numerics import resonance
 from haloscope.basics.numerics.leastsq import Fit
-from haloscope.basics.numerics.robust import median_spread
+from haloscope.basics.numerics.robust import mad_std
 
 KINDS = ("transmission", "reflection", "notch")
 # Fewer points at a time would spend more in Python, where only one thread can work.
@@ -171,7 +171,7 @@ def _describe(fit: Fit, x: Array, level: Array, kind: str) -> dict[str, Array]:
     full = {"reflection": 2.0, "notch": 1.0}.get(kind, np.nan)
 
     residual, line = resonance.residuals(fit.parameters, x, level)
-    noise = median_spread(np.diff(residual, axis=1).view(x.dtype)) / np.sqrt(2)
+    noise = mad_std(np.diff(residual, axis=1).view(x.dtype)) / np.sqrt(2)
     noise = np.maximum(noise, 1e-6)
     threes = residual[:, 2:] + residual[:, 1:-1] + residual[:, :-2]
     narrow = np.abs(2 * threes[:, 3:-3] - threes[:, :-6] - threes[:, 6:]) / np.sqrt(18)

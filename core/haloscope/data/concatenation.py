@@ -95,7 +95,7 @@ def join_runs(runs: Sequence[Run]) -> Run:
             notes=tuple(note for origin in origins for note in origin.notes),
         ),
     )
-    return settled(joined)
+    return resolve_axes(joined)
 
 
 def _check_alike(first: Run, other: Run) -> None:
@@ -135,7 +135,7 @@ def with_own_axes(run: Run) -> Run:
     return run.with_columns({name: values for name, values in own.items() if name not in run.log})
 
 
-def settled(run: Run) -> Run:
+def resolve_axes(run: Run) -> Run:
     """Work out the axes that a log gives, and drop their columns if all spectra are alike.
 
     A run whose axes are still unknown is returned as it is.
@@ -160,7 +160,7 @@ def settled(run: Run) -> Run:
     return run if len(groups) > 1 else _part(run, groups[0])
 
 
-def parted(run: Run) -> list[tuple[Array, Run]]:
+def split_by_binning(run: Run) -> list[tuple[Array, Run]]:
     """Return the rows of each kind of spectrum in a run, and those rows as a run of their own."""
     if not run.mixed:
         return [(np.arange(len(run)), run)]
@@ -169,11 +169,11 @@ def parted(run: Run) -> list[tuple[Array, Run]]:
     return [(rows, _part(run, rows)) for rows in _groups(run)]
 
 
-def by_parts(run: Run, change: Callable[[Run], Run]) -> Run:
+def map_by_binning(run: Run, change: Callable[[Run], Run]) -> Run:
     """Return the run with the power that `change` gives each kind of its spectra."""
     if not run.mixed:
         return attrs.evolve(run, power=change(run).power)
-    rows, parts = zip(*parted(run), strict=True)
+    rows, parts = zip(*split_by_binning(run), strict=True)
     power = stacked([change(part).power for part in parts])
     return attrs.evolve(
         run, power=_SomePower(power, np.argsort(np.concatenate(rows)), power.shape[1])

@@ -30,7 +30,7 @@ class Rows:
         shape = tuple(self.array.shape)
         return (1, *shape) if len(shape) == 1 else shape[:: -1 if self.transposed else 1]
 
-    def turned(self) -> "Rows":
+    def transpose(self) -> "Rows":
         """Return the array with its two axes exchanged."""
         return attrs.evolve(self, transposed=not self.transposed)
 

@@ -14,7 +14,7 @@ from astropy.units import Quantity
 from haloscope.basics.arrays import Array
 from haloscope.basics.display import Summarised, duration, span, titled
 from haloscope.basics.errors import InputError
-from haloscope.basics.numerics.robust import bin_scatter
+from haloscope.basics.numerics.robust import bin_to_bin_noise
 from haloscope.data.frequency_axis import check_spectrum_size
 from haloscope.data.log.columns import COLUMNS, Log, as_log
 from haloscope.data.log.times import period
@@ -132,7 +132,7 @@ class Spectra:
     @cached_property
     def scatter(self) -> Array:
         """Each spectrum's measured fractional noise. Lines and the baseline hardly move it."""
-        return bin_scatter(self.power)
+        return bin_to_bin_noise(self.power)
 
     @property
     def _offsets(self) -> Array:

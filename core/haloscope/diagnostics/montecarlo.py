@@ -8,7 +8,7 @@ from haloscope.basics.arrays import Array
 from haloscope.basics.numerics import kernels
 from haloscope.basics.numerics.distributions import correlated_normal
 from haloscope.framework.evaluation import estimate
-from haloscope.framework.windows import recorded_below
+from haloscope.framework.windows import recorded_line_cdf
 from haloscope.pipeline.spectra.baseline_removal import standardise
 from haloscope.results.result import Result
 
@@ -65,7 +65,7 @@ def standard_against_ideal(
     edges = (np.arange(bins + 1) - first) * width - window.offsets()[:, None]
     frequency = sample.start.to_value(u.Hz) + first * width
     signal = gain * np.diff(
-        recorded_below(spec.lineshape, edges, frequency, width, window.blur)
+        recorded_line_cdf(spec.lineshape, edges, frequency, width, window.blur)
     ).mean(axis=0)
     signal *= snr / (signal @ weights)
 

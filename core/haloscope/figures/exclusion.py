@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from haloscope.basics.numerics.intervals import runs
+from haloscope.basics.numerics.intervals import intervals
 from haloscope.data.formats.axionlimits import read_curve
 from haloscope.figures import style
 from haloscope.figures.style import (
@@ -78,7 +78,7 @@ def limit(result: Result, ax: Axes | None = None, *, overlay: Iterable[str | Pat
         x, y = thin(axis(frequency), np.where(np.isfinite(g), g, np.nan))
         ax.plot(x, y, color=colour, linewidth=0.9, label=path.stem.lstrip("_"))
         # A search at one mass, or in a band far narrower than the plot, would not show as a line.
-        for start, stop in runs(np.isfinite(y)):
+        for start, stop in intervals(np.isfinite(y)):
             if np.ptp(x[start:stop]) <= _NARROWEST * np.ptp(axis(ends)) and len(x) < _FEW_POINTS:
                 ax.plot(x[start], y[start:stop].min(), "^", color=colour, ms=5)
     for (name, g), dashes in zip(models.items(), ("--", ":"), strict=False):

@@ -14,7 +14,7 @@ from haloscope.basics.arrays import Array
 from haloscope.basics.errors import InputError, SpecError
 from haloscope.basics.fields import setting
 from haloscope.basics.units import decimal_point
-from haloscope.data.concatenation import by_parts, parted
+from haloscope.data.concatenation import map_by_binning, split_by_binning
 from haloscope.data.run import Run, Spectra
 from haloscope.framework.evaluation import calibrate, signal_and_noise
 from haloscope.framework.models import Lineshape
@@ -24,12 +24,12 @@ from haloscope.framework.spec_loading import build_model
 from haloscope.framework.spectral_response import (
     STEPS,
     absorption,
-    blur_of,
-    blur_width,
+    average_over_bins,
+    bin_response_of,
     cavity_bins,
-    seen_through,
+    response_width,
 )
-from haloscope.framework.windows import line_width, recorded_below, share_below
+from haloscope.framework.windows import line_cdf, line_width, recorded_line_cdf
 
 # A cavity under this many bins wide changes enough within a bin to shape the line there.
 _NARROW_BINS = 20
@@ -151,15 +151,15 @@ class _WithAxions:
         """Return an axion's power in each bin, over that of a KSVZ axion confined to the bin."""
         lineshape, width = axion.lineshape or self.spec.lineshape, near.bin_width.to_value(u.Hz)
         edge, bins = near.start.to_value(u.Hz)[:, None] - width / 2 - rest, near.power.shape[1]
-        if cavity_bins(near).min() > _NARROW_BINS * blur_width(self.blur):
+        if cavity_bins(near).min() > _NARROW_BINS * response_width(self.blur):
             edges = edge + np.arange(bins + 1) * width
-            shares = np.diff(recorded_below(lineshape, edges, rest, width, self.blur))
+            shares = np.diff(recorded_line_cdf(lineshape, edges, rest, width, self.blur))
         else:
             parts = STEPS * -(-_LINE_STEPS // (STEPS * bins))
             edges = edge + np.arange(bins * parts + 1) * width / parts
-            product = np.diff(share_below(lineshape, edges, rest)) * absorption(near, parts)
+            product = np.diff(line_cdf(lineshape, edges, rest)) * absorption(near, parts)
             product = product.reshape(len(edge), bins * STEPS, -1).sum(axis=-1)
-            shares = STEPS * seen_through(product, self.blur) / absorption(near)
+            shares = STEPS * average_over_bins(product, self.blur) / absorption(near)
         if axion.direction is not None:
             way = np.divide(axion.direction, np.linalg.norm(axion.direction))
             taken = (
@@ -186,14 +186,14 @@ def with_axions(run: Run, spec: Spec, axions: Iterable[Axion], usable: Array | N
         for a in axions
     ]
     hertz = np.array([[end.to_value(u.Hz) for end in span] for span in spans]).T
-    blur = blur_of(spec.spectrometer.resolve(run), run.bin_width)
+    blur = bin_response_of(spec.spectrometer.resolve(run), run.bin_width)
     usable = np.ones(len(run), bool) if usable is None else usable
     return attrs.evolve(run, power=_WithAxions(run, spec, axions, hertz, usable, blur))
 
 
 def check_in_range(run: Run, axions: Iterable[Axion]) -> None:
     """Refuse an axion outside the run's frequencies, which is most likely a slip."""
-    parts = [part for _, part in parted(run)]
+    parts = [part for _, part in split_by_binning(run)]
     low = min(np.nanmin(part.lowest_frequency) for part in parts)
     high = max(np.nanmax(part.lowest_frequency) + part.bins * part.bin_width for part in parts)
     for axion in axions:
@@ -204,9 +204,9 @@ def check_in_range(run: Run, axions: Iterable[Axion]) -> None:
             )
 
 
-def add_silently(run: Run, spec: Spec, axions: Iterable[Axion]) -> Run:
+def inject_unrecorded(run: Run, spec: Spec, axions: Iterable[Axion]) -> Run:
     """Return any run with axions added at the strength that its own calibration gives them."""
-    return by_parts(run, partial(_add_to_part, spec=spec, axions=tuple(axions)))
+    return map_by_binning(run, partial(_add_to_part, spec=spec, axions=tuple(axions)))
 
 
 def _add_to_part(run: Run, spec: Spec, axions: tuple[Axion, ...]) -> Run:
@@ -241,4 +241,4 @@ def inject(run: Run, spec: Spec, axions: Iterable[Axion]) -> Run:
     check_in_range(run, axions)
     records = (*run.origin.injections, *(axion.record(spec, "software") for axion in axions))
     origin = attrs.evolve(run.origin, injections=records)
-    return attrs.evolve(add_silently(run, spec, axions), origin=origin)
+    return attrs.evolve(inject_unrecorded(run, spec, axions), origin=origin)

@@ -11,7 +11,7 @@ from astropy.units import Quantity
 
 from haloscope.basics.arrays import Array
 from haloscope.basics.fields import setting
-from haloscope.basics.numerics.distributions import SKEWED, correlated_normal, excess_at
+from haloscope.basics.numerics.distributions import SKEWED, correlated_normal, excess_at_score
 from haloscope.data.frequency_axis import MAX_SPECTRUM_BINS
 from haloscope.data.plan import Plan
 from haloscope.data.run import Run
@@ -185,7 +185,7 @@ def fluctuations(
         noise = correlated_normal(random, (bins,), correlation).astype(np.float32)
     if sigma > SKEWED:
         scores = np.linspace(-8, 8, 321)
-        noise = np.interp(noise, scores, excess_at(scores, sigma)).astype(np.float32)
+        noise = np.interp(noise, scores, excess_at_score(scores, sigma)).astype(np.float32)
     values: Array = 1 + sigma * noise
     if step:
         walk = np.cumsum(random.standard_normal(bins, np.float32))

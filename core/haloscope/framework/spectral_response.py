@@ -15,7 +15,7 @@ from haloscope.framework.models import Spectrometer
 # A blur is a bin's power response in this many steps a bin, centred and summing to 1. With 15,
 # steps tile a bin about its centre. An empty blur is a bin that takes all between its edges.
 STEPS = 15
-NO_BLUR = np.zeros(0)
+IDEAL_BIN = np.zeros(0)
 # A response is followed to this many bins, and cut where the rest holds under this share. The
 # slowest, of an FFT with no window, is within 0.3% of its whole at 32 bins.
 _FARTHEST, _TAIL = 1000, 3e-3
@@ -23,14 +23,14 @@ _FARTHEST, _TAIL = 1000, 3e-3
 _OUTSIDE = 0.05
 
 
-def blur_of(spectrometer: Spectrometer, bin_width: Quantity) -> Array:
+def bin_response_of(spectrometer: Spectrometer, bin_width: Quantity) -> Array:
     """Return a spectrometer's blur."""
     finer = np.arange(-_FARTHEST * STEPS, _FARTHEST * STEPS + 1)[:, None] + np.linspace(
         -0.4, 0.4, 5
     )
     response = spectrometer.response(bin_width, finer / STEPS)
     if response is None:
-        return NO_BLUR
+        return IDEAL_BIN
     if np.shape(response) != finer.shape or not (np.min(response) >= 0 < np.max(response) < np.inf):
         raise PluginError(
             f"spectrometer {spectrometer.name!r}: response must return powers, finite and not "
@@ -51,7 +51,7 @@ def correlation_of(spectrometer: Spectrometer, bin_width: Quantity) -> Array:
     return kernels.mirrored(found)
 
 
-def blur_reach(blur: Array) -> float:
+def response_reach(blur: Array) -> float:
     """Return how many bins to each side a tone is smeared; zero with no blur."""
     return (
         (len(blur) // 2 - int(np.searchsorted(np.cumsum(blur), _OUTSIDE))) / STEPS
@@ -60,12 +60,12 @@ def blur_reach(blur: Array) -> float:
     )
 
 
-def blur_width(blur: Array) -> float:
+def response_width(blur: Array) -> float:
     """Return the bins over which a blur spreads a tone's power, as 1/∫R²."""
     return float(1 / (STEPS * (blur @ blur))) if blur.size else 1.0
 
 
-def blurred(below: Callable[[Array], Array], extent: float, blur: Array, at: Array) -> Array:
+def recorded_cdf(below: Callable[[Array], Array], extent: float, blur: Array, at: Array) -> Array:
     """Return G(`at`), such that G(x + ½) − G(x − ½) is the share of a line in the bin centred at x.
 
     `below` is the line's CDF, which is complete at `extent`. All places are in bins from its start.
@@ -112,7 +112,7 @@ def _half_widths(spectra: Spectra, parts: int) -> Array:
     return np.asarray(2 * edges / cavity_bins(spectra)[:, None])
 
 
-def seen_through(fine: Array, blur: Array) -> Array:
+def average_over_bins(fine: Array, blur: Array) -> Array:
     """Return each bin's mean of values given at `STEPS` a bin, weighted by the bin's response."""
     if not blur.size:
         return np.asarray(fine.reshape(len(fine), -1, STEPS).mean(axis=-1))

@@ -11,7 +11,7 @@ from haloscope.basics.arrays import Array
 from haloscope.basics.errors import PluginError, SpecError
 from haloscope.framework.models import Lineshape
 from haloscope.framework.spec_tables import MAX_WINDOW
-from haloscope.framework.spectral_response import NO_BLUR, blur_reach, blurred
+from haloscope.framework.spectral_response import IDEAL_BIN, recorded_cdf, response_reach
 
 # A line this many times wider than the spectrometer's smearing is not changed by it.
 _UNSMEARED = 200
@@ -22,7 +22,7 @@ _WHOLE = 0.99999
 USUAL_BINS, FINE_BINS = 5, 25
 
 
-def share_below(lineshape: Lineshape, offset: Array, frequency: float) -> Array:
+def line_cdf(lineshape: Lineshape, offset: Array, frequency: float) -> Array:
     """Return the lineshape's CDF at offsets of either sign. Frequencies are in Hz."""
     share = lineshape.cdf(np.maximum(offset, 0) << u.Hz, frequency * u.Hz)
     if np.shape(share) != offset.shape or not Quantity(share).unit.is_equivalent(u.one):
@@ -36,7 +36,7 @@ def line_width(lineshape: Lineshape, frequency: Quantity, share: float = 0.9) ->
     """Return the distance above the rest frequency that holds `share` of the power."""
     hertz = float(frequency.to_value(u.Hz))
     offsets = hertz * np.logspace(-16, -2, 4000)
-    cdf = share_below(lineshape, offsets, hertz)
+    cdf = line_cdf(lineshape, offsets, hertz)
     if not (abs(cdf[-1] - 1) < 1e-3 and np.diff(cdf, prepend=0).min() > -1e-9):
         raise PluginError(
             f"lineshape {lineshape.name!r} is not normalised: its cdf must rise from 0 to 1, "
@@ -45,20 +45,20 @@ def line_width(lineshape: Lineshape, frequency: Quantity, share: float = 0.9) ->
     return np.interp(share * cdf[-1], np.maximum.accumulate(cdf), offsets) * u.Hz
 
 
-def recorded_below(
+def recorded_line_cdf(
     lineshape: Lineshape, offset: Array, frequency: float, width: float, blur: Array
 ) -> Array:
-    """Return `share_below` as bins of this `width` and `blur` record it, bin by bin."""
+    """Return `line_cdf` as bins of this `width` and `blur` record it, bin by bin."""
     if blur.size:
         extent = float(line_width(lineshape, frequency * u.Hz, _WHOLE).value) / width
-        if extent < _UNSMEARED * max(blur_reach(blur), 1):
-            return blurred(
-                lambda bins: share_below(lineshape, bins * width, frequency),
+        if extent < _UNSMEARED * max(response_reach(blur), 1):
+            return recorded_cdf(
+                lambda bins: line_cdf(lineshape, bins * width, frequency),
                 extent,
                 blur,
                 offset / width,
             )
-    return share_below(lineshape, offset, frequency)
+    return line_cdf(lineshape, offset, frequency)
 
 
 @attrs.frozen(kw_only=True)
@@ -84,7 +84,7 @@ class Window:
     length: int
     misalignment: float
     smear: Sequence[float] = (0.0,)
-    blur: Array = attrs.field(default=NO_BLUR, eq=False, repr=False)
+    blur: Array = attrs.field(default=IDEAL_BIN, eq=False, repr=False)
 
     @property
     def step(self) -> float:
@@ -98,7 +98,7 @@ class Window:
         """
         width = float(self.bin_width.to_value(u.Hz))
         distance = edges - offsets[:, None] + np.asarray(self.smear)[:, None, None] * width
-        below = recorded_below(lineshape, distance, frequency, width, self.blur)
+        below = recorded_line_cdf(lineshape, distance, frequency, width, self.blur)
         return np.asarray(np.diff(below.mean(axis=0)))
 
     def offsets(self, count: int = 64) -> Array:
@@ -133,7 +133,7 @@ def choose_window(
     length: int | None = None,
     misalignment: float | None = None,
     smear: Sequence[float] = (0.0,),
-    blur: Array = NO_BLUR,
+    blur: Array = IDEAL_BIN,
     bins: int = USUAL_BINS,
 ) -> Window:
     """Complete a window: about so many rebinned `bins` that hold 90% of the line.
@@ -201,4 +201,4 @@ def full_window(
 
 def _lead(width: float, blur: Array) -> float:
     """Return the bins by which smearing widens a line of `width` bins on each side."""
-    return float(np.hypot(width, 2 * blur_reach(blur)) - width) / 2
+    return float(np.hypot(width, 2 * response_reach(blur)) - width) / 2

@@ -15,7 +15,7 @@ from haloscope.framework.spec import Spec, model_table
 from haloscope.framework.spec_tables import Search
 from haloscope.pipeline.search.grand import Grand
 from haloscope.pipeline.search.matched_filter import grand_spectrum
-from haloscope.pipeline.search.noise.record import SIGNIFICANT, Noise
+from haloscope.pipeline.search.noise.record import SIGNIFICANT, MeasuredNoise
 from haloscope.pipeline.spectra.band import Grid
 from haloscope.pipeline.spectra.combination import combine
 from haloscope.pipeline.spectra.if_survey.average_baseline import survey
@@ -126,7 +126,7 @@ def _try(sample: Selection, baseline: BaselineFilter, executor: Executor) -> _Tr
 
 def _residuals(grand: Grand) -> tuple[float, float]:
     """Return the worse spread, overall or near the cavity, and by how many errors it passes 1."""
-    noise = grand.noise or Noise()
+    noise = grand.noise or MeasuredNoise()
     if noise.troughs.size:
         return -float(grand.excess.min()) * grand.widening, np.inf
     if noise.structure == 1 and max(noise.spread.value, noise.near.value) < _PLAINLY_WIDE:

@@ -6,9 +6,9 @@ import attrs
 import numpy as np
 from scipy.special import pdtrc
 
-from haloscope.basics.numerics.robust import clipped_spread
+from haloscope.basics.numerics.robust import clipped_std
 from haloscope.pipeline import Grand
-from haloscope.pipeline.search.noise.record import Noise
+from haloscope.pipeline.search.noise.record import MeasuredNoise
 from haloscope.results.result import Result, Scan
 
 # A spread this wide would cost a 95% limit five points, so it is named from this many errors on.
@@ -77,7 +77,7 @@ def _check_scan(scan: Scan, grand: Grand) -> list[Health]:
     return [*checks, _dead_bins(scan), _cuts(scan)]
 
 
-def _neighbours(noise: Noise) -> Iterator[Health]:
+def _neighbours(noise: MeasuredNoise) -> Iterator[Health]:
     if np.isfinite(noise.neighbours.value):
         figures = f"Neighbouring bins are correlated by {noise.neighbours} more than the spec says"
         yield _verdict(
@@ -88,7 +88,7 @@ def _neighbours(noise: Noise) -> Iterator[Health]:
         )
 
 
-def _misfit(scan: Scan, grand: Grand, noise: Noise) -> Iterator[Health]:
+def _misfit(scan: Scan, grand: Grand, noise: MeasuredNoise) -> Iterator[Health]:
     """Fail a wide spread near the cavity even before it is certain, and say which spectra give
     it.
     """
@@ -127,7 +127,7 @@ def _worst_tuning(scan: Scan, grand: Grand) -> str:
     return f", most of all at the tuning of {tunings[worst] / 1e9:.6f} GHz ({names})"
 
 
-def _halves(noise: Noise) -> Iterator[Health]:
+def _halves(noise: MeasuredNoise) -> Iterator[Health]:
     if np.isfinite(noise.repeats.value):
         figures = f"The even and the odd spectra's grand spectra are correlated by {noise.repeats}"
         cause = (
@@ -137,7 +137,7 @@ def _halves(noise: Noise) -> Iterator[Health]:
         yield _verdict("Split halves", not noise.repeats.above(0), figures, cause)
 
 
-def _tails(noise: Noise) -> Health:
+def _tails(noise: MeasuredNoise) -> Health:
     figures = f"{len(noise.troughs)} bins lie too low for noise"
     return _verdict("Troughs", not noise.troughs.size, figures, "nothing is excluded beside them")
 
@@ -182,7 +182,7 @@ def _radiometer(scan: Scan) -> Health:
 def _combined(scan: Scan) -> Health:
     excess = scan.combined.excess[scan.combined.weight > 0]
     covariance = scan.combined.covariance
-    spread = clipped_spread(excess) / np.sqrt(covariance[len(covariance) // 2])
+    spread = clipped_std(excess) / np.sqrt(covariance[len(covariance) // 2])
     bins = len(excess) / (covariance @ covariance / covariance.max() ** 2)
     return _verdict(
         "Combined spectrum",

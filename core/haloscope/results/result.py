@@ -16,11 +16,11 @@ from haloscope.framework.registry import Registry
 from haloscope.framework.spec import Spec
 from haloscope.framework.spec_loading import load_spec
 from haloscope.pipeline import Candidates, Combined, Grand, Limit, Survey
-from haloscope.pipeline.search.candidates import weighed
-from haloscope.pipeline.search.noise.record import SIGNIFICANT, Figure
+from haloscope.pipeline.search.candidates import with_significance
+from haloscope.pipeline.search.noise.record import SIGNIFICANT, Measurement
 from haloscope.pipeline.search.threshold_limit import NOT_TRUSTED
-from haloscope.pipeline.spectra.monitors.example_spectrum import Sample
-from haloscope.pipeline.spectra.monitors.orientation import Bearings
+from haloscope.pipeline.spectra.monitors.example_spectrum import ExampleSpectrum
+from haloscope.pipeline.spectra.monitors.orientation import Orientation
 from haloscope.results.verdicts import REJECTED, Verdict
 
 # Where a stored scan has only its spectra's plain scatter, it must be this close to the model's.
@@ -60,13 +60,13 @@ class Scan(Summarised):
     cuts: Mapping[str, int]
     survey: Survey
     combined: Combined
-    sample: Sample
+    sample: ExampleSpectrum
     residual_chi2: float
     warnings: tuple[str, ...]
     notes: tuple[str, ...]
     labels: tuple[str, ...] = ()
     waterfall: Array = attrs.field(factory=lambda: np.zeros((0, 0)))
-    bearings: Bearings | None = None
+    bearings: Orientation | None = None
 
     @property
     def used(self) -> Array:
@@ -128,7 +128,7 @@ class Scan(Summarised):
             "columns": ", ".join(self.log),
         }
 
-    def stage(self, name: str, sample: Sample) -> tuple[Quantity, dict[str, Array]]:
+    def stage(self, name: str, sample: ExampleSpectrum) -> tuple[Quantity, dict[str, Array]]:
         """Return the first frequency and the columns of a spectrum at a stage up to rescaling."""
         hidden = np.where(sample.unused, np.nan, 1)
         if name == "raw":
@@ -200,7 +200,7 @@ class Result(Summarised):
     def __attrs_post_init__(self) -> None:
         """Let each part carry the result's labels, so that no number travels without them."""
         if len(self.candidates.coupling) != len(self.candidates):  # format version 1
-            object.__setattr__(self, "candidates", weighed(self.candidates, self.grand))
+            object.__setattr__(self, "candidates", with_significance(self.candidates, self.grand))
         marks = tuple(self.labels)
         for name in ("grand", "candidates", "limit"):
             if getattr(self, name).marks != marks:
@@ -295,7 +295,7 @@ def _distrust(scan: Scan, grand: Grand) -> list[str]:
     if (
         grand.noise is None
         and grand.excess.max() < _STRONG_LINE
-        and Figure(grand.spread, grand.spread_error).above(1)
+        and Measurement(grand.spread, grand.spread_error).above(1)
     ):
         reasons.append(f"The grand spectrum's spread is {grand.spread:.3g}. {_MEASURE_AGAIN}")
     return reasons

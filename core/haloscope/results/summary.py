@@ -120,7 +120,7 @@ def _search_notes(result: Result) -> list[str]:
             "The filter's width was chosen for the first lineshape. The limit allows for that, but "
             "a run from the spectra would choose anew, and may reach deeper."
         )
-    notes += widening_notes(result)
+    notes += noise_scale_notes(result)
     if result.limit.exposure.size:
         notes.append(exposure_note(result))
     if result.limit.scatter:
@@ -139,7 +139,7 @@ def _search_notes(result: Result) -> list[str]:
     return notes
 
 
-def widening_notes(result: Result) -> list[str]:
+def noise_scale_notes(result: Result) -> list[str]:
     """Say by how much, and why, each scan's noise was not taken as predicted."""
     notes: list[str] = []
     for number, grand in enumerate(result.grands):

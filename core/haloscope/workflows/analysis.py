@@ -12,7 +12,7 @@ from haloscope.basics.arrays import Array
 from haloscope.basics.errors import InputError, PluginError, SpecError
 from haloscope.basics.parallel.executor import one_blas_thread
 from haloscope.basics.progress import working
-from haloscope.data.concatenation import parted
+from haloscope.data.concatenation import split_by_binning
 from haloscope.data.formats.file_changes import check_unchanged, file_state
 from haloscope.data.hashes import input_hashes
 from haloscope.data.plan import Plan
@@ -31,11 +31,11 @@ from haloscope.pipeline import (
     survey,
 )
 from haloscope.pipeline.spectra.monitors import excess_noise
-from haloscope.pipeline.spectra.monitors.example_spectrum import take_sample
-from haloscope.pipeline.spectra.selection import idle_masks
+from haloscope.pipeline.spectra.monitors.example_spectrum import take_example
+from haloscope.pipeline.spectra.selection import masks_outside_scan
 from haloscope.results.provenance import provenance
 from haloscope.results.result import Part, Result, Scan
-from haloscope.workflows.reading import completed, read_run
+from haloscope.workflows.reading import attach_side_logs, read_run
 from haloscope.workflows.reanalysis import search_parts
 
 Data = Run | str | Path | Sequence[str | Path]
@@ -62,10 +62,10 @@ def analyse(spec: Spec | str | Path, data: Data, *, executor: Executor | None = 
     with ThreadPoolExecutor(1) as aside, one_blas_thread():
         inputs = aside.submit(input_hashes, run.origin)
         parts: list[tuple[Part, Spec]] = []
-        for rows, part in parted(run):
+        for rows, part in split_by_binning(run):
             own = _for_rows(spec, rows) if run.mixed else spec
             part = _named(part, rows, first=not parts) if run.mixed else part
-            selection, scan = without_noisy(part, partial(_passes, own, executor))
+            selection, scan = without_excess_noise(part, partial(_passes, own, executor))
             record = provenance(part, spec, selection.spec, inputs.result())
             record["filter_reason"] = selection.filter_reason
             parts.append((Part(scan=scan, provenance=record), selection.spec))
@@ -79,7 +79,7 @@ def _passes(spec: Spec, executor: Executor, run: Run) -> tuple[Selection, Scan]:
     return selection, process(selection, survey(selection, executor), executor)
 
 
-def without_noisy(
+def without_excess_noise(
     run: Run, passes: Callable[[Run], tuple[Selection, Scan]]
 ) -> tuple[Selection, Scan]:
     """Make the passes over a run, and once more without any spectra that prove far too noisy."""
@@ -112,7 +112,9 @@ def _for_rows(spec: Spec, rows: Array) -> Spec:
 def as_run(spec: Spec, data: Data, executor: Executor | None = None) -> Run:
     """Return the run in `data`, unless another experiment recorded it."""
     run = (
-        completed(data, spec) if isinstance(data, Run) else read_run(spec, data, executor=executor)
+        attach_side_logs(data, spec)
+        if isinstance(data, Run)
+        else read_run(spec, data, executor=executor)
     )
     if run.origin.experiment not in ("", spec.experiment):
         raise InputError(
@@ -133,13 +135,18 @@ def process(selection: Selection, average: Survey, executor: Executor) -> Scan:
         cuts=combination.cuts,
         survey=average,
         combined=combination.combined,
-        sample=take_sample(selection, average, used),
+        sample=take_example(selection, average, used),
         residual_chi2=combination.residual_chi2,
         warnings=selection.warnings,
         waterfall=combination.waterfall,
         bearings=combination.bearings,
         labels=tuple(Path(label).name for label in selection.run.labels),
-        notes=(*selection.notes, *idle_masks(selection), *average.notes, *combination.notes),
+        notes=(
+            *selection.notes,
+            *masks_outside_scan(selection),
+            *average.notes,
+            *combination.notes,
+        ),
     )
 
 

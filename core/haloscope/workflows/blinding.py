@@ -10,10 +10,10 @@ import attrs
 import numpy as np
 
 from haloscope.basics.errors import InputError, SpecError
-from haloscope.data.concatenation import parted
+from haloscope.data.concatenation import split_by_binning
 from haloscope.data.run import Run
 from haloscope.framework.evaluation import calibrate
-from haloscope.framework.injection import Axion, add_silently
+from haloscope.framework.injection import Axion, inject_unrecorded
 from haloscope.framework.registry import Registry
 from haloscope.framework.spec import Spec, model_table
 from haloscope.results.result import Result
@@ -43,7 +43,7 @@ def blind(run: Run, spec: Spec, secret: str) -> Run:
     settings = spec.blind
     if settings.weakest is None or settings.strongest is None:
         raise SpecError("blind.weakest, blind.strongest: set the range of couplings, over KSVZ")
-    parts = [calibrate(part, spec)[0] for _, part in parted(run)]
+    parts = [calibrate(part, spec)[0] for _, part in split_by_binning(run)]
     tuning = np.concatenate(
         [
             p.log.get("cavity_frequency", p.lowest_frequency + p.bins / 2 * p.bin_width)
@@ -62,7 +62,7 @@ def blind(run: Run, spec: Spec, secret: str) -> Run:
     return _hide(run, spec, record | {"check": _keys(secret, run.fingerprint)[1]}, secret)
 
 
-def blind_again(run: Run, spec: Spec, provenance: Mapping[str, Any], secret: str | None) -> Run:
+def blind_rescan(run: Run, spec: Spec, provenance: Mapping[str, Any], secret: str | None) -> Run:
     """Return a rescan with the first scan's blind axions in it, if it had any."""
     if provenance["blind"] is None and secret is None:
         return run
@@ -101,7 +101,7 @@ def _record(provenance: Mapping[str, Any]) -> Mapping[str, Any]:
 def _hide(run: Run, spec: Spec, record: Mapping[str, Any], secret: str) -> Run:
     if run.origin.blind is not None:
         raise InputError(f"{run.origin.name} has blind injections already")
-    hidden = add_silently(run, spec, _draw(record, secret, spec))
+    hidden = inject_unrecorded(run, spec, _draw(record, secret, spec))
     return attrs.evolve(hidden, origin=attrs.evolve(run.origin, blind=record))
 
 

@@ -14,7 +14,7 @@ from haloscope.basics.errors import InputError, SpecError, UntrustedWarning
 from haloscope.basics.numerics.peaks import neighbourhood
 from haloscope.basics.parallel.executor import Executor
 from haloscope.basics.progress import working
-from haloscope.framework.injection import Axion, add_silently
+from haloscope.framework.injection import Axion, inject_unrecorded
 from haloscope.framework.spec import Spec
 from haloscope.framework.spec_loading import load_spec
 from haloscope.results.result import Result
@@ -158,7 +158,7 @@ def coverage(
             for f, g in zip(frequency, quiet.limit.sensitivity[index], strict=True)
         ]
         with warnings.catch_warnings(action="ignore", category=UntrustedWarning):
-            loud = analyse(spec, add_silently(run, spec, some), executor=executor)
+            loud = analyse(spec, inject_unrecorded(run, spec, some), executor=executor)
         frequencies.append(frequency)
         hits.append(neighbourhood(loud.candidates.index, grand.reach, len(grand.snr))[index])
     if not hits:

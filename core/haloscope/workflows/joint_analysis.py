@@ -16,7 +16,7 @@ from haloscope.framework.spec import Spec
 from haloscope.framework.spec_loading import load_spec
 from haloscope.results.result import Part, Result, Scan
 from haloscope.results.result_file import as_result
-from haloscope.workflows.reanalysis import THRESHOLDS, respecified, search_parts
+from haloscope.workflows.reanalysis import THRESHOLDS, search_parts, with_new_settings
 
 
 @working("Joining")
@@ -46,10 +46,10 @@ def join_results(
     ]
     for first, second in combinations(zip(names, read, strict=True), 2):
         _check_joinable(*first, *second)
-    footing = _footing(read)
+    common = _common_settings(read)
     parts = [
-        respecified(
-            _rescaled(part, footing, result.registry), footing, result.registry, len(result.rescans)
+        with_new_settings(
+            _rescaled(part, common, result.registry), common, result.registry, len(result.rescans)
         )
         for result in read
         for part in result.parts
@@ -57,7 +57,7 @@ def join_results(
     return search_parts(parts, f"joint search of {len(parts)} scans")
 
 
-def _footing(results: list[Result]) -> dict[str, Any]:
+def _common_settings(results: list[Result]) -> dict[str, Any]:
     """Return the settings that all parts must share. Each uncertainty is the largest stated."""
     first = results[0].settings
     search = results[0].provenance["search_given"]
@@ -75,10 +75,10 @@ def _footing(results: list[Result]) -> dict[str, Any]:
     }
 
 
-def _rescaled(part: Part, footing: Mapping[str, Any], registry: Registry | None) -> Part:
+def _rescaled(part: Part, common: Mapping[str, Any], registry: Registry | None) -> Part:
     """Return a part in units of the signal that the common density and QCD scale give."""
     old = load_spec(part.provenance["spec"], registry=registry)
-    factor = float((_strength(load_spec(old, footing)) / _strength(old)).to_value(u.one))
+    factor = float((_strength(load_spec(old, common)) / _strength(old)).to_value(u.one))
     scan = part.scan
     scan = attrs.evolve(
         scan,

@@ -9,12 +9,12 @@ import numpy as np
 from haloscope.basics.errors import InputError
 from haloscope.basics.parallel.executor import Executor
 from haloscope.basics.progress import working
-from haloscope.data.concatenation import join_runs, settled
+from haloscope.data.concatenation import join_runs, resolve_axes
 from haloscope.data.formats.folders import find_files
 from haloscope.data.formats.native.hdf5 import format_of
 from haloscope.data.formats.native.run_file import open_run
 from haloscope.data.log.side_logs import with_constants, with_side_logs
-from haloscope.data.log.times import written_as
+from haloscope.data.log.times import time_conventions
 from haloscope.data.run import Origin, Run
 from haloscope.framework.spec import Spec
 from haloscope.framework.spec_loading import load_spec
@@ -54,21 +54,21 @@ def read_run(
             raise InputError(f"{path}: given twice, which would count its spectra twice")
     if spec.reader is None:
         files = find_files(paths, (".h5", ".hdf5"), "run files")
-        return completed(join_runs([open_run(path) for path in files]), spec)
+        return attach_side_logs(join_runs([open_run(path) for path in files]), spec)
     native = [path for path in paths if format_of(path)]
-    runs = [completed(open_run(path), spec) for path in native]
+    runs = [attach_side_logs(open_run(path), spec) for path in native]
     if others := [path for path in paths if path not in native]:
-        with written_as(spec.log.dates, spec.log.time_zone):
+        with time_conventions(spec.log.dates, spec.log.time_zone):
             run = spec.reader.read_with(others, spec.spectrometer, executor or Executor())
         name = others[0].resolve().name + (f" and {len(others) - 1} more" if others[1:] else "")
         name = name if run.origin.name == Origin().name else run.origin.name
         origin = attrs.evolve(run.origin, name=name, experiment=spec.experiment)
-        runs.append(completed(attrs.evolve(run, origin=origin), spec))
+        runs.append(attach_side_logs(attrs.evolve(run, origin=origin), spec))
         spec.reader.check(runs[-1])
     return join_runs(runs)
 
 
-def completed(run: Run, spec: Spec) -> Run:
+def attach_side_logs(run: Run, spec: Spec) -> Run:
     """Return the run with what the spec's side logs and constants add to its log."""
     # A run that was imported, or read before, has the side logs in it already.
     joined = {path.name for path in run.origin.files} | set(run.origin.inputs)
@@ -77,11 +77,11 @@ def completed(run: Run, spec: Spec) -> Run:
         path for path in spec.log.files if path.name not in joined and not run.origin.simulated
     ]:
         span = with_constants(run, constants).log.get("integration_time")
-        with written_as(spec.log.dates, spec.log.time_zone):
+        with time_conventions(spec.log.dates, spec.log.time_zone):
             run = with_side_logs(run, files, spec.log.style, spec.log.max_gap, span)
     if constants:
         run = with_constants(run, constants)
-    run = settled(run)
+    run = resolve_axes(run)
     if np.isnan(run.log["first_frequency"]).all():
         wanted = (
             "a column 'local_oscillator'"

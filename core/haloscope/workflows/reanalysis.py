@@ -65,13 +65,13 @@ def search_again(
             valid = ", ".join(start.rstrip(".") for start in _SEARCHED_AGAIN)
             raise SpecError(f"{key}: without the spectra, only these can be changed: {valid}")
     parts = [
-        respecified(part, settings, result.registry, len(result.rescans), lineshape)
+        with_new_settings(part, settings, result.registry, len(result.rescans), lineshape)
         for part in result.parts
     ]
     return search_parts(parts, result.provenance["name"])
 
 
-def respecified(
+def with_new_settings(
     part: Part,
     settings: Mapping[str, Any],
     registry: Registry | None,
@@ -121,7 +121,7 @@ def search_parts(parts: Sequence[tuple[Part, Spec]], name: str) -> Result:
         others=tuple(part for part, _ in others),
         registry=spec.registry,
     )
-    return announced(result)
+    return warn_if_untrusted(result)
 
 
 def _depth(part: Part) -> float:
@@ -155,7 +155,7 @@ def _joint_record(lead: Part, parts: Sequence[Part], name: str) -> dict[str, Any
     return {**lead.provenance, **whole, "lead": own}
 
 
-def announced(result: Result) -> Result:
+def warn_if_untrusted(result: Result) -> Result:
     """Return a new result, with a warning if it cannot be trusted."""
     if not result.trusted:
         text = f"{result.provenance['name']}: the limit is not trusted. {' '.join(result.distrust)}"

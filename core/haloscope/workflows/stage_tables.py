@@ -11,7 +11,7 @@ from haloscope.basics.parallel.executor import Executor
 from haloscope.data.formats.text.ecsv import Column, to_qtable
 from haloscope.data.run import Run
 from haloscope.pipeline import select
-from haloscope.pipeline.spectra.monitors.example_spectrum import Sample, take_sample
+from haloscope.pipeline.spectra.monitors.example_spectrum import ExampleSpectrum, take_example
 from haloscope.results.result import Result
 from haloscope.workflows.analysis import Data, as_run
 
@@ -74,11 +74,11 @@ def _own_run(result: Result, data: Data) -> Run:
     return run
 
 
-def _process_again(result: Result, run: Run, row: int) -> Sample:
+def _process_again(result: Result, run: Run, row: int) -> ExampleSpectrum:
     if reason := result.scan.reasons[row]:
         raise InputError(f'{run.label(row)} was cut, as {reason}, so it has only a "raw" stage')
     selection = select(run, result.load_spec(), workers=Executor().workers)
-    return take_sample(selection, result.scan.survey, np.array([row]))
+    return take_example(selection, result.scan.survey, np.array([row]))
 
 
 def _table(start: u.Quantity, step: u.Quantity, meta: dict[str, Any], **values: Array) -> Any:

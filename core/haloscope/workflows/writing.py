@@ -9,7 +9,7 @@ from typing import Any
 import astropy.units as u
 import numpy as np
 
-from haloscope.basics.numerics.intervals import widen
+from haloscope.basics.numerics.intervals import dilate
 from haloscope.basics.parallel.executor import Executor
 from haloscope.basics.parallel.processes import forked
 from haloscope.basics.progress import working
@@ -112,7 +112,7 @@ def _reference(result: Result) -> str:
 def _write_grand(result: Result, path: Path) -> None:
     """Write the bins with data, and an empty bin at each side of every gap."""
     grand = result.grand
-    rows = widen(grand.covered, 1)
+    rows = dilate(grand.covered, 1)
     first, last = np.flatnonzero(grand.covered)[[0, -1]]
     rows[:first], rows[last + 1 :] = False, False
     frequency, coupling = grand.frequency.to_value(u.Hz), result.limit.physical(result.limit.bound)

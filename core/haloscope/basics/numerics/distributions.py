@@ -22,7 +22,7 @@ _FARTHEST = 30.0
 _NORMAL = 1e-5
 
 
-def excess_at(score: Array | float, sigma: Array | float) -> Array:
+def excess_at_score(score: Array | float, sigma: Array | float) -> Array:
     """Return the excess that has the tail probability of a normal `score`."""
     sigma, near = np.maximum(sigma, _NORMAL), np.clip(score, -_FARTHEST, _FARTHEST)
     shape, tail = sigma**-2.0, ndtr(-np.abs(near))
@@ -30,7 +30,7 @@ def excess_at(score: Array | float, sigma: Array | float) -> Array:
     return np.asarray((total - shape) * sigma + (score - near))
 
 
-def score_of(excess: Array, sigma: Array | float) -> Array:
+def normal_score(excess: Array, sigma: Array | float) -> Array:
     """Return the normal score of each excess.
 
     Baseline removal lets a sum fall further than a gamma distribution can, so past the lower 3σ

@@ -13,24 +13,24 @@ def _median(values: Array) -> Array:
     return np.asarray((ordered[..., (count - 1) // 2] + ordered[..., count // 2]) / 2)
 
 
-def median_spread(values: Array) -> Array:
+def mad_std(values: Array) -> Array:
     """Return the σ of zero-mean Gaussian values along the last axis, from their median size."""
     return np.asarray(_MAD_TO_SIGMA * _median(np.abs(values)))
 
 
-def clipped_spread(values: Array, clip: float = 5.0) -> float:
+def clipped_std(values: Array, clip: float = 5.0) -> float:
     """Return the RMS of the values that lie within `clip` σ of zero."""
     if not values.size:
         return float("nan")
-    kept = values[np.abs(values) <= clip * median_spread(values)]
+    kept = values[np.abs(values) <= clip * mad_std(values)]
     return float(np.sqrt(np.mean(kept**2)))
 
 
-def bin_scatter(power: Array, pairs: int = 256) -> Array:
+def bin_to_bin_noise(power: Array, pairs: int = 256) -> Array:
     """Return each row's fractional noise, from at most `pairs` triples of neighbouring bins.
 
     Second differences cancel the baseline and its slope.
     """
     stride = max(1, (power.shape[1] - 2) // pairs)
     low, middle, high = power[:, :-2:stride], power[:, 1:-1:stride], power[:, 2::stride]
-    return np.asarray(median_spread((low + high) / middle - 2) / np.sqrt(6))
+    return np.asarray(mad_std((low + high) / middle - 2) / np.sqrt(6))

@@ -16,7 +16,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft
 
 from haloscope.basics.arrays import Array
-from haloscope.basics.numerics.intervals import rows_with_runs, runs
+from haloscope.basics.numerics.intervals import intervals, rows_with_intervals
 
 _FFT_ROWS = 16
 
@@ -53,7 +53,7 @@ def smooth(values: Array, bad: Array, half_width: int, degree: int) -> Array:
     gap = max(4, round(2.5 * half_width / (degree + 1)))
     at_end = bad[:, : gap // 8 + 1].all(axis=1) | bad[:, -(gap // 8) - 1 :].all(axis=1)
     split: dict[tuple[tuple[int, int], ...], list[int]] = defaultdict(list)
-    for row in np.union1d(rows_with_runs(bad, gap), np.flatnonzero(at_end)):
+    for row in np.union1d(rows_with_intervals(bad, gap), np.flatnonzero(at_end)):
         if gaps := _wide_gaps(bad[row], gap):
             split[gaps].append(row)
     if not split:
@@ -70,7 +70,7 @@ def smooth(values: Array, bad: Array, half_width: int, degree: int) -> Array:
 def _wide_gaps(bad: Array, gap: int) -> tuple[tuple[int, int], ...]:
     return tuple(
         (start, stop)
-        for start, stop in runs(bad, gap // 8 + 1)
+        for start, stop in intervals(bad, gap // 8 + 1)
         if start == 0 or stop == len(bad) or stop - start >= gap
     )
 

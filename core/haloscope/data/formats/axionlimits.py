@@ -10,7 +10,7 @@ from astropy.units import Quantity
 
 from haloscope.basics.arrays import Array
 from haloscope.basics.errors import InputError
-from haloscope.basics.numerics.intervals import runs
+from haloscope.basics.numerics.intervals import intervals
 from haloscope.basics.units import parse_unit
 from haloscope.data.formats.text.delimited import Columns, read_columns
 from haloscope.data.formats.text.ecsv import write_rows
@@ -27,7 +27,7 @@ def write_curve(
     path: Path, mass: Array, coupling: Array, header: Sequence[str], top: float
 ) -> None:
     """Write a limit. Each excluded stretch begins and ends at the coupling `top`, to close it."""
-    stretches = runs(np.isfinite(coupling))
+    stretches = intervals(np.isfinite(coupling))
     index = np.concatenate([[], *(np.r_[a, a:b, b - 1] for a, b in stretches)]).astype(int)
     values = np.concatenate([[], *(np.r_[top, coupling[a:b], top] for a, b in stretches)])
     with path.open("w", encoding="ascii", errors="backslashreplace", newline="\n") as file:

@@ -14,7 +14,7 @@ from astropy.units import Quantity
 
 from haloscope.basics.arrays import Array
 from haloscope.basics.errors import InputError
-from haloscope.basics.numerics.intervals import runs
+from haloscope.basics.numerics.intervals import intervals
 
 # Spreadsheets count days from 30 December 1899; this is their day for 1 January 1970.
 _SPREADSHEET_EPOCH = 25569
@@ -35,7 +35,7 @@ _CONVENTIONS: ContextVar[tuple[str | None, str | None]] = ContextVar("times", de
 
 
 @contextmanager
-def written_as(order: str | None, zone: str | None) -> Iterator[None]:
+def time_conventions(order: str | None, zone: str | None) -> Iterator[None]:
     """Read every date in this `order`, and every time that states no zone in this one.
 
     `order` is ``"day-first"`` or ``"month-first"``. The spectra, their logs and the cuts must all
@@ -52,8 +52,8 @@ def as_time(values: Any, place: str = "time") -> Quantity:
     """Return times as seconds since 1970.
 
     They may be dates, ISO 8601 text, an astropy Time or numbers. A date without a zone is UTC,
-    unless `written_as` says otherwise. Bare numbers are Unix time or spreadsheet dates where they
-    can be, and seconds from any start where they cannot.
+    unless `time_conventions` says otherwise. Bare numbers are Unix time or spreadsheet dates where
+    they can be, and seconds from any start where they cannot.
     """
     if hasattr(values, "unix"):
         return np.asarray(values.unix) << u.s
@@ -112,7 +112,7 @@ def _seconds(moments: Sequence[dt.datetime | None]) -> Array:
     )
     seconds = np.where(first == second, first, np.nan)
     rising = (np.diff(seconds[np.isfinite(seconds)]) >= 0).all()
-    for start, stop in runs(first < second) if rising else ():
+    for start, stop in intervals(first < second) if rising else ():
         steps_back = start + 1 + np.flatnonzero(np.diff(first[start:stop]) <= 0)
         if len(steps_back) == 1:
             seconds[start:stop] = np.append(

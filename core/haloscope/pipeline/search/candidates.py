@@ -131,10 +131,10 @@ def find_candidates(grand: Grand, spec: Spec) -> Candidates:
         recurrent=neighbourhood(grand.recurrent, grand.reach, len(grand.excess))[index],
         ringing=_ringing(grand, index),
     )
-    return weighed(found, grand)
+    return with_significance(found, grand)
 
 
-def weighed(found: Candidates, grand: Grand) -> Candidates:
+def with_significance(found: Candidates, grand: Grand) -> Candidates:
     """Return the candidates with their implied couplings and global significances."""
     snr, excess = grand.snr[found.index], np.maximum(found.excess, 0)
     squared = np.divide(excess, snr, out=np.full(len(snr), np.nan), where=snr > 0)

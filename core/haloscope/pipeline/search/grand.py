@@ -11,10 +11,10 @@ from astropy.units import Quantity
 from haloscope.basics.arrays import Array
 from haloscope.basics.display import Summarised, span, titled
 from haloscope.basics.errors import InputError
-from haloscope.basics.numerics.robust import clipped_spread
+from haloscope.basics.numerics.robust import clipped_std
 from haloscope.data.formats.text.ecsv import Column, to_qtable
 from haloscope.framework.windows import Window
-from haloscope.pipeline.search.noise.record import Noise
+from haloscope.pipeline.search.noise.record import MeasuredNoise
 
 # The excesses at which independent trials are counted. The count changes slowly between them, and
 # little past the last.
@@ -78,7 +78,7 @@ class Grand(Summarised):
     recurrent: Array
     knee: float
     whitened: bool = False
-    noise: Noise | None = None
+    noise: MeasuredNoise | None = None
     crowding: Array = attrs.field(factory=lambda: np.ones(len(HEIGHTS)))
     marks: tuple[str, ...] = ()
 
@@ -116,7 +116,7 @@ class Grand(Summarised):
     @property
     def spread(self) -> float:
         """The measured spread of `excess`, without strong lines. It should be 1."""
-        return clipped_spread(self.excess[self.covered])
+        return clipped_std(self.excess[self.covered])
 
     @property
     def spread_error(self) -> float:

@@ -15,8 +15,8 @@ from haloscope.basics.errors import InputError
 from haloscope.framework.spec import Spec
 from haloscope.pipeline.search.grand import Grand
 from haloscope.pipeline.search.matched_filter import grand_spectrum
-from haloscope.pipeline.search.noise.record import Noise
-from haloscope.pipeline.search.noise.scaling import settle_noise
+from haloscope.pipeline.search.noise.record import MeasuredNoise
+from haloscope.pipeline.search.noise.scaling import scale_to_measured_noise
 from haloscope.pipeline.spectra.band import check_scan_size
 from haloscope.pipeline.spectra.combined import Combined
 
@@ -55,8 +55,11 @@ def joint_spectrum(parts: Sequence[tuple[str, Combined, Spec]]) -> Grand:
         recurrent=np.unique(np.concatenate([grand.recurrent for grand in grands])),
     )
     # Structure that repeats from one scan to the next shows only in their sum.
-    joint = settle_noise(joint, np.zeros(1), lead, Noise(), spec.search)
-    noise, noises = joint.noise or Noise(), [grand.noise or Noise() for grand in grands]
+    joint = scale_to_measured_noise(joint, np.zeros(1), lead, MeasuredNoise(), spec.search)
+    noise, noises = (
+        joint.noise or MeasuredNoise(),
+        [grand.noise or MeasuredNoise() for grand in grands],
+    )
     named = list(zip(names, noises, strict=True))
     return attrs.evolve(
         joint,

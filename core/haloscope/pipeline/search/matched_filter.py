@@ -7,22 +7,22 @@ import numpy as np
 from haloscope.basics.arrays import Array
 from haloscope.basics.errors import InputError
 from haloscope.basics.numerics import kernels
-from haloscope.basics.numerics.intervals import widen
+from haloscope.basics.numerics.intervals import dilate
 from haloscope.framework.methods import LEAD
 from haloscope.framework.spec import Spec
 from haloscope.framework.windows import full_window
 from haloscope.pipeline.search.grand import Grand
-from haloscope.pipeline.search.noise.scaling import settle_noise
+from haloscope.pipeline.search.noise.scaling import scale_to_measured_noise
 from haloscope.pipeline.search.noise.single_bins import measure_bins
 from haloscope.pipeline.search.optimal.whitening import whiten
 from haloscope.pipeline.search.window_response import (
     alignments,
     crowding,
-    on_uneven_weights,
     shapes,
     skew_factor,
+    with_uneven_weights,
 )
-from haloscope.pipeline.search.window_sums import Sliding
+from haloscope.pipeline.search.window_sums import SlidingWindow
 from haloscope.pipeline.spectra.combined import Combined
 from haloscope.pipeline.spectra.filter_response import Response
 from haloscope.pipeline.spectra.readout import Readout
@@ -61,8 +61,8 @@ def grand_spectrum(combined: Combined, spec: Spec) -> Grand:
         )
         bins = attrs.evolve(bins, correlated=float(np.sqrt(after / before)))
         readout = attrs.evolve(readout, correlation=correlation)
-    grand, skew = _predicted(_read_out(combined, readout), Sliding.along(grid, window, spec))
-    grand = settle_noise(grand, skew, combined, bins, spec.search)
+    grand, skew = _predicted(_read_out(combined, readout), SlidingWindow.along(grid, window, spec))
+    grand = scale_to_measured_noise(grand, skew, combined, bins, spec.search)
     if not grand.covered.any():
         raise InputError(
             "no frequency can be searched: the spectra have so few averages that an axion at the "
@@ -79,7 +79,7 @@ def _read_out(combined: Combined, readout: Readout) -> Combined:
     )
 
 
-def _predicted(combined: Combined, sliding: Sliding) -> tuple[Grand, Array]:
+def _predicted(combined: Combined, sliding: SlidingWindow) -> tuple[Grand, Array]:
     """Return the grand spectrum in units of the predicted noise, and that noise's skewness."""
     spec, window = sliding.spec, sliding.window
     if spec.method.whitens:
@@ -97,7 +97,7 @@ def _predicted(combined: Combined, sliding: Sliding) -> tuple[Grand, Array]:
         sliding.template(sliding.size / 2, response),
     )
     factor = sliding.coefficients(template, np.ones((1, window.length)))[0]
-    seen = on_uneven_weights(template, combined.weight) if combined.readout.narrow else template
+    seen = with_uneven_weights(template, combined.weight) if combined.readout.narrow else template
     correlation, reach, profile = shapes(seen, factor)
     if combined.readout.narrow:
         # One tuning can rule every window that holds it, and should give one candidate.
@@ -129,12 +129,12 @@ def _predicted(combined: Combined, sliding: Sliding) -> tuple[Grand, Array]:
     )
 
 
-def _whitened_sums(combined: Combined, sliding: Sliding) -> tuple[Array, Response, float]:
+def _whitened_sums(combined: Combined, sliding: SlidingWindow) -> tuple[Array, Response, float]:
     """Return the sums, the response and the drift's knee. Where whitening lacks data it is off."""
     window, middle = sliding.window, combined.grid.middle.to_value(u.Hz)
     line = window.mean_line(sliding.spec.lineshape, middle, 0, window.length)
     whitened, knee, unsure = whiten(combined, line.ravel())
     values, unsure = sliding.sum(whitened), unsure[:: window.rebin]
-    plain = sliding.sum(combined, unsure & widen(values[1] > 0, window.length))
+    plain = sliding.sum(combined, unsure & dilate(values[1] > 0, window.length))
     values[:, unsure] = plain[:, unsure]
     return values, whitened.response, knee

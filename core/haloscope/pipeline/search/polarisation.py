@@ -33,7 +33,7 @@ def needed_signal(excess: Array, log_chance: Array, share: Array, weight: Array)
     return np.asarray(np.exp((low + high) / 2))
 
 
-def direction_shares(eigenvalues: Array) -> tuple[Array, Array]:
+def direction_fractions(eigenvalues: Array) -> tuple[Array, Array]:
     """Return XᵀTX over directions X, and their weights, for a T with these rising eigenvalues."""
     nodes, weight = np.polynomial.legendre.leggauss(_POLAR)
     # The limit is set by the directions that give least, so the steps are finest there.
@@ -46,7 +46,7 @@ def direction_shares(eigenvalues: Array) -> tuple[Array, Array]:
     return share.ravel(), np.repeat(weight / _AZIMUTH, _AZIMUTH)
 
 
-def alike_exposures(eigenvalues: Array, most: int) -> Iterator[tuple[Array, Array]]:
+def group_exposures(eigenvalues: Array, most: int) -> Iterator[tuple[Array, Array]]:
     """Yield the eigenvalues and the bins of each of at `most` so many kinds of exposure.
 
     Each kind is given the least eigenvalues among its bins, which errs to a weaker limit.
@@ -72,6 +72,6 @@ def polarisation_factor(eigenvalues: Array, threshold: float, confidence: float)
 
     aligned = max(needed(np.ones(1), np.ones(1)), TINY)
     factor = np.empty(len(eigenvalues))
-    for own, bins in alike_exposures(eigenvalues, _MOST_KINDS):
-        factor[bins] = aligned / needed(*direction_shares(own))
+    for own, bins in group_exposures(eigenvalues, _MOST_KINDS):
+        factor[bins] = aligned / needed(*direction_fractions(own))
     return factor

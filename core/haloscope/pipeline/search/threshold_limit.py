@@ -254,7 +254,7 @@ def uncertainties(grand: Grand, stated: Mapping[str, float]) -> dict[str, float]
     return {source: share / 2 for source, share in in_snr.items()}
 
 
-def open_bins(grand: Grand, index: Array, clear: float = CLEAR_LINE) -> Array:
+def unexcluded_bins(grand: Grand, index: Array, clear: float = CLEAR_LINE) -> Array:
     """Return true beside the candidates at `index`, and in troughs, where an axion could hide."""
     troughs = grand.noise.troughs if grand.noise else np.zeros(0, int)
     beside = neighbourhood(np.union1d(index, troughs), grand.reach, len(grand.snr))
@@ -279,7 +279,7 @@ def set_limit(grand: Grand, candidates: Candidates, spec: Spec) -> Limit:
     return Limit(
         frequency=grand.frequency,
         sensitivity=np.sqrt(squared),
-        open=open_bins(grand, candidates.index),
+        open=unexcluded_bins(grand, candidates.index),
         confidence=spec.search.confidence,
         threshold=candidates.threshold,
         scatter=scatter,

@@ -38,7 +38,7 @@ def alignments(window: Window, spec: Spec, frequency: float, factor: Array, reac
     return np.asarray(sums / sums[:, reach].mean())
 
 
-def on_uneven_weights(template: Template, weight: Array) -> Template:
+def with_uneven_weights(template: Template, weight: Array) -> Template:
     """Return the template with the mean covariance that its sums see beside a narrow cavity.
 
     The filter links bins that lie far apart, but if one of them has weight, the other has little.
@@ -79,7 +79,7 @@ def crowding(weight: Array, grand: Grand, factor: Array, own: Template, mean: Te
     """Return `Grand.crowding`, from how often noise makes a bin pass and exceed its neighbours.
 
     It is found as in `expected_candidates`, but with each bin's own correlations. `own` has the
-    filter's covariance, and `mean` that of `on_uneven_weights`, on which the even count rests.
+    filter's covariance, and `mean` that of `with_uneven_weights`, on which the even count rests.
     """
     rebin, reach, random = grand.window.rebin, grand.reach, np.random.default_rng(0)
     near, span = np.arange(-reach, reach + 1), np.arange(-reach, reach + len(factor))

@@ -12,7 +12,7 @@ from haloscope.basics.errors import PluginError
 from haloscope.basics.numerics import kernels
 from haloscope.framework.methods import LEAD, Template
 from haloscope.framework.spec import Spec
-from haloscope.framework.spectral_response import blur_reach
+from haloscope.framework.spectral_response import response_reach
 from haloscope.framework.windows import Window, line_width
 from haloscope.pipeline.spectra.band import Grid
 from haloscope.pipeline.spectra.combined import Combined
@@ -36,7 +36,7 @@ _PLACES = 3
 
 
 @attrs.frozen(kw_only=True, eq=False)
-class Sliding:
+class SlidingWindow:
     """A window that slides along a grid, and the line that it looks for.
 
     Attributes
@@ -54,14 +54,14 @@ class Sliding:
     blocks: int
 
     @classmethod
-    def along(cls, grid: Grid, window: Window, spec: Spec) -> "Sliding":
+    def along(cls, grid: Grid, window: Window, spec: Spec) -> "SlidingWindow":
         """Return the window's places on a grid."""
         size = -(-grid.size // window.rebin)
         edge = float((grid.start - grid.bin_width / 2).to_value(u.Hz))
         start = edge + (window.misalignment - 0.5) * window.step
         top = (start + size * window.step) * u.Hz
         tail = line_width(spec.lineshape, top, _WHOLE_LINE).to_value(u.Hz)
-        tail += 2 * blur_reach(window.blur) * float(grid.bin_width.to_value(u.Hz))
+        tail += 2 * response_reach(window.blur) * float(grid.bin_width.to_value(u.Hz))
         blocks = LEAD + max(window.length, int(tail / window.step + window.misalignment) + 2)
         return cls(spec=spec, window=window, start=start, size=size, blocks=blocks)
 
@@ -114,7 +114,7 @@ def rebinned(values: Array, rebin: int, lead: int = 0, trail: int = 0) -> Array:
 class _Summer:
     """Sums a combined spectrum over windows, a stretch at a time."""
 
-    def __init__(self, combined: Combined, sliding: Sliding) -> None:
+    def __init__(self, combined: Combined, sliding: SlidingWindow) -> None:
         window, blocks = sliding.window, sliding.blocks
         self.window, self.sliding, self.response = window, sliding, combined.response
         self._known: tuple[Template | None, tuple[Array, Array]] = None, (np.zeros(0),) * 2

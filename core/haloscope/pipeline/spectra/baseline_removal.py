@@ -4,14 +4,14 @@ import attrs
 import numpy as np
 
 from haloscope.basics.arrays import Array
-from haloscope.basics.numerics.intervals import rows_with_runs, runs
+from haloscope.basics.numerics.intervals import intervals, rows_with_intervals
 from haloscope.basics.numerics.outlier_bound import block_size, ceiling, in_blocks
 from haloscope.data.run import Spectra, take_windows
 from haloscope.framework.evaluation import estimate
 from haloscope.framework.models import Baseline, BaselineFilter, Projection
 from haloscope.framework.spec import Spec
 from haloscope.pipeline.spectra.if_survey.average_baseline import Survey
-from haloscope.pipeline.spectra.monitors.duplicates import content_marks
+from haloscope.pipeline.spectra.monitors.duplicates import content_hashes
 from haloscope.pipeline.spectra.precision import outlier_threshold, relative
 from haloscope.pipeline.spectra.selection import Selection
 
@@ -71,7 +71,7 @@ def normalise(selection: Selection, survey: Survey, rows: Array) -> tuple[Spectr
         bad |= masked
     power = relative(spectra)
     power *= (1 / take_windows(survey.average, first, layout.width)).astype(power.dtype)
-    return attrs.evolve(spectra, power=power, bad=bad), dead, content_marks(raw)
+    return attrs.evolve(spectra, power=power, bad=bad), dead, content_hashes(raw)
 
 
 def remove_baselines(selection: Selection, survey: Survey, rows: Array) -> Processed:
@@ -208,12 +208,12 @@ def guarded_bins(bad: Array, buffer: int) -> Array:
     There a local filter leans on the bins that remain, and takes more of a line than it states.
     """
     gap = max(buffer // 7, 8)
-    wide = rows_with_runs(bad, gap) if buffer else np.zeros(0, int)
+    wide = rows_with_intervals(bad, gap) if buffer else np.zeros(0, int)
     if not wide.size:
         return bad
     guarded = bad.copy()
     for row in wide:
-        for start, stop in runs(bad[row], gap):
+        for start, stop in intervals(bad[row], gap):
             guard = min(stop - start, buffer // 2)
             guarded[row, max(start - guard, 0) : stop + guard] = True
     return guarded

@@ -17,7 +17,7 @@ from haloscope.pipeline.spectra.filter_response import Response
 from haloscope.pipeline.spectra.if_survey.average_baseline import Survey
 from haloscope.pipeline.spectra.monitors import orientation, variogram
 from haloscope.pipeline.spectra.monitors.duplicates import check_distinct
-from haloscope.pipeline.spectra.monitors.orientation import Bearings
+from haloscope.pipeline.spectra.monitors.orientation import Orientation
 from haloscope.pipeline.spectra.monitors.waterfall import Waterfall, stretches
 from haloscope.pipeline.spectra.readout import Readout, overlap
 from haloscope.pipeline.spectra.rescaling import on_resonance, sensitivity
@@ -63,7 +63,7 @@ class Combination:
     cuts: Mapping[str, int]
     notes: tuple[str, ...]
     waterfall: Array = attrs.field(factory=lambda: np.zeros((0, 0)))
-    bearings: Bearings | None = None
+    bearings: Orientation | None = None
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -131,13 +131,13 @@ def combine(selection: Selection, survey: Survey, executor: Executor | None = No
     means = np.divide(weighted, weight, out=np.zeros_like(weight), where=weight > 0)
     return Combination(
         residual_chi2=float(means @ weighted),
-        combined=attrs.evolve(in_coupling, scatter=variogram.Scatter.of(steps)),
+        combined=attrs.evolve(in_coupling, scatter=variogram.Variogram.of(steps)),
         columns=columns,
         reasons=tuple(reasons),
         cuts=cuts,
         notes=notes,
         waterfall=waterfall.excess(),
-        bearings=Bearings.of(axes, layout.grid.start) if axes.size else None,
+        bearings=Orientation.of(axes, layout.grid.start) if axes.size else None,
     )
 
 

@@ -7,7 +7,7 @@ from astropy.units import Quantity
 from haloscope.basics.arrays import Array
 from haloscope.pipeline.spectra.band import Grid
 from haloscope.pipeline.spectra.filter_response import Response
-from haloscope.pipeline.spectra.monitors.variogram import Scatter
+from haloscope.pipeline.spectra.monitors.variogram import Variogram
 from haloscope.pipeline.spectra.readout import Readout
 
 
@@ -52,7 +52,7 @@ class Combined:
     restored: Array = attrs.field(factory=lambda: np.zeros((2, 0)))
     wide: "Combined | None" = None
     readout: Readout = attrs.field(factory=Readout)
-    scatter: Scatter | None = None
+    scatter: Variogram | None = None
     odd: Array = attrs.field(factory=lambda: np.zeros((2, 0)))
     skew: Array = attrs.field(factory=lambda: np.zeros(0))
     parts: Array = attrs.field(factory=lambda: np.zeros((0, 0)))

@@ -3,7 +3,7 @@
 import numpy as np
 
 from haloscope.basics.arrays import Array
-from haloscope.basics.numerics.distributions import SKEWED, excess_at
+from haloscope.basics.numerics.distributions import SKEWED, excess_at_score
 from haloscope.data.run import Spectra
 from haloscope.framework.spec import Spec
 
@@ -24,5 +24,5 @@ def outlier_threshold(spectra: Spectra, spec: Spec) -> Array:
     """Return, for each spectrum, the excess that noise passes as seldom as the spec's σ imply."""
     threshold = np.full(len(spectra.sigma), spec.interference.outlier_threshold)
     few = spectra.sigma > SKEWED
-    threshold[few] = excess_at(threshold[few], spectra.sigma[few])
+    threshold[few] = excess_at_score(threshold[few], spectra.sigma[few])
     return threshold

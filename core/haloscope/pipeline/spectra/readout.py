@@ -5,7 +5,7 @@ import numpy as np
 
 from haloscope.basics.arrays import TINY, Array
 from haloscope.basics.numerics import kernels
-from haloscope.framework.spectral_response import NO_BLUR
+from haloscope.framework.spectral_response import IDEAL_BIN
 from haloscope.pipeline.spectra.filter_response import Response
 
 
@@ -27,7 +27,7 @@ class Readout:
     """
 
     correlation: Array = attrs.field(factory=lambda: np.ones(1))
-    blur: Array = NO_BLUR
+    blur: Array = IDEAL_BIN
     overlap: Array = attrs.field(factory=lambda: np.zeros(0))
     narrow: bool = False
     unmodelled: str = ""

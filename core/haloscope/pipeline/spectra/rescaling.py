@@ -12,10 +12,10 @@ from haloscope.framework.spec import Spec
 from haloscope.framework.spectral_response import (
     STEPS,
     absorption,
-    blur_of,
-    blur_width,
+    average_over_bins,
+    bin_response_of,
     cavity_bins,
-    seen_through,
+    response_width,
 )
 
 # A cavity this many times wider than the spectrometer's response is not smeared by it.
@@ -36,14 +36,14 @@ def sensitivity(spectra: Spectra, spec: Spec, blur: Array | None = None) -> Arra
     blur
         The spectrometer's response to a tone, if it is at hand.
     """
-    blur = blur_of(spec.spectrometer, spectra.bin_width) if blur is None else blur
+    blur = bin_response_of(spec.spectrometer, spectra.bin_width) if blur is None else blur
     power, temperature = signal_and_noise(spectra, spec)
     per_kelvin = const.k_B.value * spectra.bin_width.to_value(u.Hz) * spectra.sigma
     dtype = np.result_type(power, temperature, np.float32)
     ratio: Array = power * (1 / per_kelvin).astype(dtype)[:, None]
     ratio /= temperature
-    if blur.size and cavity_bins(spectra).min() < _SMOOTH * blur_width(blur):
-        ratio *= seen_through(absorption(spectra, STEPS), blur) / absorption(spectra)
+    if blur.size and cavity_bins(spectra).min() < _SMOOTH * response_width(blur):
+        ratio *= average_over_bins(absorption(spectra, STEPS), blur) / absorption(spectra)
     return ratio
 
 

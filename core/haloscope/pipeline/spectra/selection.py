@@ -10,22 +10,22 @@ from astropy.units import Quantity
 
 from haloscope.basics.arrays import Array
 from haloscope.basics.errors import InputError, PluginError
-from haloscope.data.log.times import written_as
+from haloscope.data.log.times import time_conventions
 from haloscope.data.run import Run, Spectra
 from haloscope.framework.evaluation import calibrate
 from haloscope.framework.models import BaselineFilter, Findings, Mask, Model
 from haloscope.framework.spec import Spec
 from haloscope.framework.spec_tables import Band
 from haloscope.framework.spectral_response import (
-    blur_of,
-    blur_reach,
-    blur_width,
+    bin_response_of,
     cavity_bins,
     correlation_of,
+    response_reach,
+    response_width,
 )
 from haloscope.framework.windows import FINE_BINS, USUAL_BINS, Window, choose_window, line_width
 from haloscope.pipeline.spectra.band import Grid, Layout, lay_out
-from haloscope.pipeline.spectra.if_survey.cavity_dip import Dip, measure_dip
+from haloscope.pipeline.spectra.if_survey.cavity_dip import CavityDip, measure_dip
 from haloscope.pipeline.spectra.monitors import excess_noise
 from haloscope.pipeline.spectra.plausibility import implausible
 from haloscope.pipeline.spectra.readout import Readout
@@ -98,7 +98,7 @@ class Selection:
     readout: Readout = attrs.field(factory=Readout)
     widths: Widths = attrs.field()
     given_band: Band = attrs.field()
-    dip: Dip | None = None
+    dip: CavityDip | None = None
     notes: tuple[str, ...] = ()
     filter_reason: str = ""
 
@@ -174,7 +174,7 @@ def select_spectra(run: Run, spec: Spec, workers: int, grid: Grid | None) -> Sel
     if not rows.size:
         raise all_cut(run, cuts)
 
-    blur = blur_of(spec.spectrometer, run.bin_width)
+    blur = bin_response_of(spec.spectrometer, run.bin_width)
     widths = _widths(run, rows, spec, blur)
     baseline, given_band = spec.baseline.resolve(widths.scale), spec.band
     spec = attrs.evolve(spec, band=_band(run, widths, given_band, baseline, blur))
@@ -228,8 +228,11 @@ def with_filter(
 def _cut(run: Run, spec: Spec, workers: int) -> tuple[Run, list[tuple[Model, Findings]]]:
     """Return the calibrated run, and what each calibration and cut found."""
     run, found = calibrate(run, spec, workers)
-    for cut in (*spec.cuts.values(), *[excess_noise.NoisyCut()] * (excess_noise.COLUMN in run.log)):
-        with written_as(spec.log.dates, spec.log.time_zone):
+    for cut in (
+        *spec.cuts.values(),
+        *[excess_noise.ExcessNoiseCut()] * (excess_noise.COLUMN in run.log),
+    ):
+        with time_conventions(spec.log.dates, spec.log.time_zone):
             findings = cut.apply(run)
         run = run.with_columns(findings.columns)
         found.append((cut, findings))
@@ -241,8 +244,8 @@ def _readout(spec: Spec, widths: Widths, layout: Layout, blur: Array) -> Readout
     shifted = blur.size or len(layout.smear) > 1
     if (
         shifted
-        and max(widths.line, widths.cavity) < _SMOOTH * blur_width(blur)
-        and widths.cavity < blur_width(blur)
+        and max(widths.line, widths.cavity) < _SMOOTH * response_width(blur)
+        and widths.cavity < response_width(blur)
     ):
         unmodelled = (
             "The cavity is narrower than the spectrometer resolves, and the line little wider. The "
@@ -287,7 +290,7 @@ def with_window(spec: Spec, window: Window) -> Spec:
     return attrs.evolve(spec, search=search)
 
 
-def idle_masks(selection: Selection) -> list[str]:
+def masks_outside_scan(selection: Selection) -> list[str]:
     """Return a note on each of the spec's masks that misses the scan, as after a slip in units."""
     grid = selection.layout.grid
     return [
@@ -322,7 +325,7 @@ def _reasons(run: Run, found: Iterable[tuple[Model, Findings]]) -> tuple[Array, 
 
 def _band(run: Run, widths: Widths, band: Band, baseline: BaselineFilter, blur: Array) -> Band:
     """Limit an open band to the linewidths from the cavity that the filter asks for."""
-    reach = baseline.linewidths * max(widths.cavity, _LEAST_LINEWIDTH, blur_reach(blur))
+    reach = baseline.linewidths * max(widths.cavity, _LEAST_LINEWIDTH, response_reach(blur))
     if band.around_cavity is None and band.if_start is None and 2 * reach < run.bins:
         return attrs.evolve(band, around_cavity=round(reach))
     return band
@@ -332,7 +335,7 @@ def _widths(run: Run, rows: Array, spec: Spec, blur: Array) -> Widths:
     """Return the widths. A filter's is ten lines, unless the cavity or the spectrum is narrower."""
     frequency = np.median(run.lowest_frequency[rows]) + run.bins / 2 * run.bin_width
     line = float(
-        np.hypot(line_width(spec.lineshape, frequency) / run.bin_width, 2 * blur_reach(blur))
+        np.hypot(line_width(spec.lineshape, frequency) / run.bin_width, 2 * response_reach(blur))
     )
     cavity = float(np.median(cavity_bins(run.outline(rows, run.lowest_frequency[rows], 1))))
     # A halo line is about a millionth of its frequency wide; a colder one needs no finer filter.

@@ -12,7 +12,7 @@ from astropy.units import Quantity
 from haloscope.basics.arrays import Array
 from haloscope.basics.display import Summarised, titled
 from haloscope.basics.errors import SpecError, choose
-from haloscope.basics.numerics.intervals import widen
+from haloscope.basics.numerics.intervals import dilate
 from haloscope.basics.progress import working
 from haloscope.basics.units import as_quantity
 from haloscope.data.formats.atomic import staged_file
@@ -27,7 +27,7 @@ from haloscope.results.limits.overall_confidence import overall_confidence
 from haloscope.results.limits.polarisation import exposure_note, exposure_of, senses_plane
 from haloscope.results.result import Part, Result
 from haloscope.results.result_file import as_result
-from haloscope.results.summary import widening_notes
+from haloscope.results.summary import noise_scale_notes
 
 KINDS = ("threshold", "cls", "power-constrained", "bayesian", "dark-photon")
 _OBSERVED = ("cls", "power-constrained")
@@ -66,7 +66,7 @@ class Curve(Summarised):
         return self.mass.to(u.Hz, u.spectral())
 
     def _columns(self) -> list[Column]:
-        rows = widen(np.isfinite(self.expected.get("expected", self.coupling)), 1)
+        rows = dilate(np.isfinite(self.expected.get("expected", self.coupling)), 1)
         unit = str(self.coupling.unit)
         return [
             Column("frequency", self.frequency.value[rows], "%.3f", "rest frequency", "Hz"),
@@ -210,7 +210,7 @@ def _header(result: Result, kind: str, limit: Limit, remarks: list[str]) -> tupl
         + ("" if result.settings["uncertainty"] else " (misalignment only; the spec states none)"),
         f"rescans: {len(result.rescans)}; candidates left open: {result.unsettled.sum()}",
         *remarks,
-        *(f"note: {text}" for text in widening_notes(result)),
+        *(f"note: {text}" for text in noise_scale_notes(result)),
         *(f"warning: {text}" for text in all_warnings(result)),
     )
 

@@ -12,7 +12,11 @@ from scipy.special import log_ndtr
 from haloscope.basics.arrays import Array
 from haloscope.basics.errors import SpecError
 from haloscope.pipeline import Limit
-from haloscope.pipeline.search.polarisation import alike_exposures, direction_shares, needed_signal
+from haloscope.pipeline.search.polarisation import (
+    direction_fractions,
+    group_exposures,
+    needed_signal,
+)
 from haloscope.results.limits.bayesian import bayesian_update
 from haloscope.results.limits.polarisation import exposure_of
 from haloscope.results.result import Result
@@ -55,8 +59,8 @@ def observed_limit(
     exposure = limit.exposure
     if exposure.size and result.rescans:
         exposure = exposure_of([*result.parts, *(r.part for r in result.rescans)], result.grand)
-    for own, bins in alike_exposures(exposure[covered], _EXPOSURES) if exposure.size else ():
-        share, weight = direction_shares(own)
+    for own, bins in group_exposures(exposure[covered], _EXPOSURES) if exposure.size else ():
+        share, weight = direction_fractions(own)
         table = needed_signal(
             counted, chance, np.outer(share, some).ravel(), weight.repeat(_PLACES) / _PLACES
         )

@@ -19,7 +19,7 @@ from haloscope.pipeline import (
 from haloscope.pipeline.spectra.filter_response import single_response
 from haloscope.pipeline.spectra.selection import select_spectra
 from haloscope.workflows.analysis import analyse, simulate
-from haloscope.workflows.reading import completed
+from haloscope.workflows.reading import attach_side_logs
 
 # Unless the spec's simulator says otherwise, a line spans this many bins, and a spectrum this many
 # linewidths, or lines, on each side, within these numbers of bins.
@@ -34,7 +34,7 @@ BEST_COUPLING = 2.0
 
 
 @attrs.frozen(kw_only=True)
-class Probe:
+class ScanRate:
     """A scan at one frequency, for a unit coupling.
 
     `area` is ∫SNR² dν and `peak` the greatest SNR², each for a second of live time.
@@ -49,7 +49,7 @@ class Probe:
     note: str
 
 
-def probes_at(spec: Spec, frequencies: Quantity) -> list[Probe]:
+def scan_rates_at(spec: Spec, frequencies: Quantity) -> list[ScanRate]:
     try:
         return [_from_constants(spec, frequency) for frequency in frequencies]
     except InputError as error:
@@ -109,10 +109,12 @@ def _flat_spectrum(spec: Spec, frequency: Quantity) -> tuple[Run, Spec, float]:
     return run, spec, loaded_q
 
 
-def _from_constants(spec: Spec, frequency: Quantity) -> Probe:
+def _from_constants(spec: Spec, frequency: Quantity) -> ScanRate:
     run, spec, loaded_q = _flat_spectrum(spec, frequency)
     width = run.bin_width
-    selection = select_spectra(completed(run, spec), attrs.evolve(spec, cuts={}, masks=()), 1, None)
+    selection = select_spectra(
+        attach_side_logs(run, spec), attrs.evolve(spec, cuts={}, masks=()), 1, None
+    )
     layout, spec = selection.layout, selection.spec
     smooth = selection.run.read(np.zeros(1, int), layout.first[0], layout.width)
     band = smooth.crop(layout.buffer, layout.band)
@@ -124,7 +126,7 @@ def _from_constants(spec: Spec, frequency: Quantity) -> Probe:
         Combined.noiseless(band.start[0], width, gain, response, selection.readout), spec
     )
     seconds = _EXPOSURE.value * (layout.width if spec.spectrometer.sequential else 1)
-    return Probe(
+    return ScanRate(
         grand=grand,
         spec=spec,
         area=float(grand.snr @ grand.snr) * grand.window.step / seconds,
@@ -142,7 +144,7 @@ def _from_constants(spec: Spec, frequency: Quantity) -> Probe:
     )
 
 
-def _from_simulator(spec: Spec, frequencies: Quantity) -> Probe:
+def _from_simulator(spec: Spec, frequencies: Quantity) -> ScanRate:
     result = analyse(
         spec,
         simulate(
@@ -162,7 +164,7 @@ def _from_simulator(spec: Spec, frequencies: Quantity) -> Probe:
         / scan.log["integration_time"].to_value(u.s).sum()
     )
     linewidth = float(np.median((scan.tuning / scan.log["loaded_q"]).value[used]))
-    return Probe(
+    return ScanRate(
         grand=grand,
         spec=result.load_spec(),
         area=area,

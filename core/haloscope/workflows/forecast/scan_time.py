@@ -26,7 +26,7 @@ from haloscope.pipeline import (
 )
 from haloscope.pipeline.search.polarisation import polarisation_factor
 from haloscope.results.limits.polarisation import instant_exposure
-from haloscope.workflows.forecast.scan_rate import BEST_COUPLING, Probe, probes_at
+from haloscope.workflows.forecast.scan_rate import BEST_COUPLING, ScanRate, scan_rates_at
 from haloscope.workflows.rescan.depth import target_snr
 
 # The rate is worked out at this many frequencies across the range, and more across a wide one.
@@ -142,7 +142,7 @@ def forecast(
         kind = "χ, as in 1e-14" if spec.theory.dark_photon else "in units of KSVZ, and not 1/GeV"
         raise SpecError(f"coupling: {coupling:g} cannot be meant; for this particle it is {kind}")
     width, nodes = float((stop - start).value), _nodes(spec, start, stop)
-    probes = probes_at(spec, nodes)
+    probes = scan_rates_at(spec, nodes)
     middle = probes[len(probes) // 2]
     target, rescans, notes = _search(middle, width)
     # A cavity is tuned across the range, and any other detector takes all of it at once.
@@ -200,7 +200,7 @@ def _antenna(beta: float) -> float:
     return beta**2 / (1 + beta) ** 3
 
 
-def _search(probe: Probe, span: float) -> tuple[float, float, list[str]]:
+def _search(probe: ScanRate, span: float) -> tuple[float, float, list[str]]:
     """Return the SNR that the limit needs, the candidates in `span` Hz, and any notes."""
     grand, spec = probe.grand, probe.spec
     wider = span / (grand.covered.sum() * grand.window.step)

@@ -19,10 +19,10 @@ from haloscope.data.formats.native.run_file import open_run
 from haloscope.data.formats.text.delimited import read_columns, read_sheet
 from haloscope.data.formats.text.log_table import read_table
 from haloscope.data.log import column_names
-from haloscope.data.log.times import written_as, zone_is_guessed
+from haloscope.data.log.times import time_conventions, zone_is_guessed
 from haloscope.results.result_file import read_result
 from haloscope.results.summary import headline, summarise
-from haloscope.workflows.inspection.suggest_spec import Seen, describe_arrays
+from haloscope.workflows.inspection.suggest_spec import Inventory, describe_arrays
 
 # What the generic experiment needs of each spectrum, with an example of each.
 _NEEDED = {
@@ -45,7 +45,7 @@ def inspect_files(paths: Iterable[str | Path]) -> str:
         Any files that haloscope reads: arrays, tables, logs, spectra, sweeps, limits, runs,
         results or plans.
     """
-    seen = Seen()
+    seen = Inventory()
     errors: list[InputError] = []
     for path in map(Path, [paths] if isinstance(paths, str | Path) else paths):
         if not path.is_file():
@@ -79,7 +79,7 @@ def inspect_files(paths: Iterable[str | Path]) -> str:
     )
 
 
-def _describe(path: Path, seen: Seen) -> None:
+def _describe(path: Path, seen: Inventory) -> None:
     if kind := hdf5.format_of(path):
         return (_run if kind == "run" else _result)(path, seen)
     if path.suffix.lower() in SUFFIXES:
@@ -102,7 +102,7 @@ def _describe(path: Path, seen: Seen) -> None:
     return seen.say("As a log, it needs a header, or log.header to label its columns")
 
 
-def _run(path: Path, seen: Seen) -> None:
+def _run(path: Path, seen: Inventory) -> None:
     run = open_run(path)
     seen.say(
         f"a {'simulated ' * run.origin.simulated}run of {len(run)} spectra, with {run.bins} bins "
@@ -115,21 +115,21 @@ def _run(path: Path, seen: Seen) -> None:
     seen.spec["experiment"] = run.origin.experiment or "generic"
 
 
-def _result(path: Path, seen: Seen) -> None:
+def _result(path: Path, seen: Inventory) -> None:
     result = read_result(path)
     seen.say(" | ".join([f"a result. {headline(summarise(result))}", *result.labels]))
 
 
-def _plan(path: Path, seen: Seen) -> None:
+def _plan(path: Path, seen: Inventory) -> None:
     plan = read_plan(path)
     seen.say(f"a rescan plan of {len(plan)} measurements, {plan.total_time:.1f} in all")
 
 
-def _table(path: Path, seen: Seen) -> None:
+def _table(path: Path, seen: Inventory) -> None:
     table = read_table(path, ("file", "time"))
     columns, faults = table.columns()
     if any("log.dates" in fault for fault in faults):
-        with written_as("day-first", None):
+        with time_conventions("day-first", None):
             columns, faults = table.columns()
         seen.spec.setdefault("log", {})["dates"] = "?"
         seen.say('Ambiguous: in place of the ? in log.dates, write "day-first" or "month-first"')
@@ -148,7 +148,7 @@ def _table(path: Path, seen: Seen) -> None:
             f"a log of {len(table.places)} rows, joined by "
             f"{'file name' if 'file' in table.names else 'time'}"
         )
-    for place, name in table.meant.items():
+    for place, name in table.column_names_by_position.items():
         values = columns.get(name, np.zeros(0) * u.one)
         values = values[np.isfinite(values)]
         extent = f"{values.min().value:.10g} to {values.max():.10g}" if values.size else "text"
@@ -166,7 +166,7 @@ def _table(path: Path, seen: Seen) -> None:
         }
 
 
-def _limit(path: Path, seen: Seen) -> None:
+def _limit(path: Path, seen: Inventory) -> None:
     try:
         (mass, coupling), what = read_curve(path), "g_aγγ in 1/GeV"
     except InputError:
@@ -179,7 +179,7 @@ def _limit(path: Path, seen: Seen) -> None:
     )
 
 
-def _spectrum(path: Path, seen: Seen) -> None:
+def _spectrum(path: Path, seen: Inventory) -> None:
     spectrum = read_spectrum(path)
     seen.say(
         f"a spectrum of {len(spectrum.power)} bins of {spectrum.step:g}, from "
@@ -191,7 +191,7 @@ def _spectrum(path: Path, seen: Seen) -> None:
     seen.columns |= set(spectrum.settings)
 
 
-def _sweep(path: Path, seen: Seen) -> None:
+def _sweep(path: Path, seen: Inventory) -> None:
     frequency, traces = read_traces(path)
     low, high = (f.to(u.GHz) for f in (frequency.min(), frequency.max()))
     seen.say(

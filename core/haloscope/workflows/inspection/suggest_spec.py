@@ -23,7 +23,7 @@ _HINTS = {
 
 
 @attrs.define
-class Seen:
+class Inventory:
     """What the files so far have shown: sentences, the columns that they give, and spec tables."""
 
     lines: list[str] = attrs.field(factory=list)
@@ -34,7 +34,7 @@ class Seen:
         self.lines.append(f"  {text}")
 
 
-def describe_arrays(path: Path, seen: Seen) -> None:
+def describe_arrays(path: Path, seen: Inventory) -> None:
     with open_container(path) as entries:
         entries = _one_of_each(entries, seen)
         for name, entry in list(entries.items())[:_MOST_ENTRIES]:
@@ -46,7 +46,7 @@ def describe_arrays(path: Path, seen: Seen) -> None:
         seen.spec["reader"] = {"name": "arrays", **_guess_reader(entries, seen)}
 
 
-def _one_of_each(entries: dict[str, Entry], seen: Seen) -> dict[str, Entry]:
+def _one_of_each(entries: dict[str, Entry], seen: Inventory) -> dict[str, Entry]:
     """Return the entries with a star in the place of many numbered steps, and one step's arrays."""
     found, left, most = {}, dict(entries), 1
     while left:
@@ -71,7 +71,7 @@ def _column(name: str) -> str:
     return known if known in (*column_names.UNITS, "time") else ""
 
 
-def _guess_reader(entries: dict[str, Entry], seen: Seen) -> dict[str, Any]:
+def _guess_reader(entries: dict[str, Entry], seen: Inventory) -> dict[str, Any]:
     """Take the largest array that is not an axis for the power, and match the rest by name."""
     shapes = {
         name: entry.shape
@@ -119,7 +119,7 @@ def _is_even(entry: Entry) -> bool:
     if sum(size > 1 for size in entry.shape) > 2:
         return False
     rows = entry.rows()
-    for source in (rows, rows.turned()) if rows.shape[0] > 1 else (rows,):
+    for source in (rows, rows.transpose()) if rows.shape[0] > 1 else (rows,):
         steps = np.diff(
             source[np.zeros(1, int), slice(0, min(source.shape[1], 256))][0].astype(float)
         )
@@ -128,7 +128,7 @@ def _is_even(entry: Entry) -> bool:
     return False
 
 
-def _with_unit(name: str, entry: Entry, usual: str, seen: Seen) -> str:
+def _with_unit(name: str, entry: Entry, usual: str, seen: Inventory) -> str:
     """Return an array's name for a spec. A unit that nothing states is left for the user."""
     stated = (
         entry.unit

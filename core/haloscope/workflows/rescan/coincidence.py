@@ -15,23 +15,28 @@ from haloscope.basics.numerics.peaks import neighbourhood
 from haloscope.basics.progress import working
 from haloscope.data.hashes import input_hashes
 from haloscope.data.run import Run
-from haloscope.framework.injection import Axion, add_silently
+from haloscope.framework.injection import Axion, inject_unrecorded
 from haloscope.framework.registry import Registry
 from haloscope.framework.spec import Spec
 from haloscope.pipeline import Executor, Selection, grand_spectrum, select
 from haloscope.pipeline.search.joint import on_grid
 from haloscope.pipeline.search.polarisation import polarisation_factor
-from haloscope.pipeline.search.threshold_limit import open_bins
+from haloscope.pipeline.search.threshold_limit import unexcluded_bins
 from haloscope.results.limits.polarisation import exposure_of
 from haloscope.results.provenance import provenance
 from haloscope.results.result import Rescan, Result, Scan
 from haloscope.results.result_file import as_result
 from haloscope.results.verdicts import NOT_RESCANNED, PERSISTENT, REJECTED, VETOED, Verdict
-from haloscope.workflows.analysis import Data, as_run, process, without_noisy
-from haloscope.workflows.blinding import blind_again
+from haloscope.workflows.analysis import Data, as_run, process, without_excess_noise
+from haloscope.workflows.blinding import blind_rescan
 from haloscope.workflows.joint_analysis import shared_files, shared_spectra
-from haloscope.workflows.reanalysis import announced
-from haloscope.workflows.rescan.depth import rescan_confidence, rescan_spec, seen_by, target_snr
+from haloscope.workflows.reanalysis import warn_if_untrusted
+from haloscope.workflows.rescan.depth import (
+    as_single_scan,
+    rescan_confidence,
+    rescan_spec,
+    target_snr,
+)
 from haloscope.workflows.rescan.signal_fit import fit_signal
 
 # An excess this large is persistent, even where a deep rescan shows it to lie under the limit.
@@ -75,11 +80,11 @@ def analyse_rescan(
     # A joint search is rescanned with the instrument of any one of its parts.
     part = next((part for part in result.parts if _alike(part.scan, run)), None)
     if part is not None and part.scan is not result.scan:
-        spec = rescan_spec(seen_by(result, part), dict(settings or {}))
+        spec = rescan_spec(as_single_scan(result, part), dict(settings or {}))
     first = result.scan if part is None else part.scan
     inputs = input_hashes(run.origin)
     _check_belongs(result, first, run)
-    run = blind_again(_with_software_axions(result, run, spec), spec, result.provenance, secret)
+    run = blind_rescan(_with_software_axions(result, run, spec), spec, result.provenance, secret)
     _check_new(result, run, inputs)
 
     def passes(run: Run) -> tuple[Selection, Scan]:
@@ -90,7 +95,7 @@ def analyse_rescan(
         )
         return chosen, process(chosen, first.survey.for_other_data(), executor)
 
-    selection, scan = without_noisy(run, passes)
+    selection, scan = without_excess_noise(run, passes)
     used = [part.scan for part in result.parts] + [rescan.scan for rescan in result.rescans]
     if any(shared_spectra(scan, earlier) for earlier in used):
         raise InputError(
@@ -104,7 +109,7 @@ def analyse_rescan(
         target_snr=target_snr(spec, int(result.unsettled.sum()), result.grand),
         provenance=provenance(run, spec, selection.spec, inputs),
     )
-    return announced(_judged(attrs.evolve(result, rescans=(*result.rescans, rescan)), spec))
+    return warn_if_untrusted(_judged(attrs.evolve(result, rescans=(*result.rescans, rescan)), spec))
 
 
 def _judged(result: Result, spec: Spec) -> Result:
@@ -135,10 +140,10 @@ def _still_open(result: Result, spec: Spec) -> Array:
     """Return the open bins after a rescan. A rejected line's troughs close where it was deep."""
     grand, index = result.grand, result.candidates.index
     near_rejected = neighbourhood(index[~result.unsettled], grand.reach, len(grand.snr))
-    dug = result.limit.open & open_bins(grand, index, _BEYOND_NOISE)
+    dug = result.limit.open & unexcluded_bins(grand, index, _BEYOND_NOISE)
     bins = np.flatnonzero(dug & grand.covered & ~near_rejected)
     _, deep, threshold = _thresholds(result, spec, bins)
-    remain = open_bins(attrs.evolve(grand, noise=None), index[result.unsettled])
+    remain = unexcluded_bins(attrs.evolve(grand, noise=None), index[result.unsettled])
     remain[bins[~deep | (result.rescans[-1].grand.excess[bins] >= threshold)]] = True
     return remain
 
@@ -180,7 +185,7 @@ def _with_software_axions(result: Result, run: Run, spec: Spec) -> Run:
     ]
     if not records:
         return run
-    run = add_silently(run, spec, [Axion.from_record(record, spec) for record in records])
+    run = inject_unrecorded(run, spec, [Axion.from_record(record, spec) for record in records])
     origin = attrs.evolve(run.origin, injections=(*run.origin.injections, *records))
     return attrs.evolve(run, origin=origin)
 

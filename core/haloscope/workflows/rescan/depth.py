@@ -30,7 +30,7 @@ def rescan_spec(result: Result, settings: dict[str, object] | None = None) -> Sp
     )
 
 
-def seen_by(result: Result, part: Part) -> Result:
+def as_single_scan(result: Result, part: Part) -> Result:
     """Return a joint result as if one of its parts were the whole, to rescan with its
     instrument.
     """
@@ -51,7 +51,7 @@ def best_part(result: Result, frequency: Quantity) -> Result:
             else 0
         )
 
-    return seen_by(result, max(result.parts, key=depth)) if result.others else result
+    return as_single_scan(result, max(result.parts, key=depth)) if result.others else result
 
 
 def rescan_confidence(spec: Spec) -> float:

@@ -14,7 +14,7 @@ from scipy.special import chdtrc
 from haloscope.basics.arrays import Array
 from haloscope.basics.errors import InputError
 from haloscope.basics.progress import working
-from haloscope.data.concatenation import parted
+from haloscope.data.concatenation import split_by_binning
 from haloscope.framework.registry import Registry
 from haloscope.framework.spec import Spec
 from haloscope.framework.spec_tables import Theory
@@ -73,7 +73,7 @@ def veto(
         (part, outside)
         for given, outside in ((data, False), (antenna, True))
         if given is not None
-        for _, part in parted(as_run(spec, given))
+        for _, part in split_by_binning(as_run(spec, given))
     ]
     for run, _ in runs:
         if run.origin.simulated and not result.provenance["simulated"]:

@@ -159,7 +159,7 @@ def _plain_rows(
     path: Path, shape: tuple[int, ...], dtype: np.dtype, start: int, fortran: bool
 ) -> StoredArray:
     stored = StoredArray.at_offset(path, shape[::-1] if fortran else shape, dtype, start)
-    return stored.turned() if fortran else stored
+    return stored.transpose() if fortran else stored
 
 
 @contextlib.contextmanager

@@ -86,7 +86,7 @@ class StoredArray:
         """The files that hold it."""
         return tuple(path for path, _ in self.states)
 
-    def turned(self) -> "StoredArray":
+    def transpose(self) -> "StoredArray":
         """Return the array with its two axes exchanged."""
         return attrs.evolve(self, shape=self.shape[::-1], transposed=not self.transposed)
 

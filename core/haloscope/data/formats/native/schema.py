@@ -37,10 +37,10 @@ RECORDS: Mapping[str, Mapping[str, str]] = {
     "Combined": _names(
         "grid sums response smear recurrent restored wide readout scatter odd skew parts"
     ),
-    "Bearings": _names("start axis"),
+    "Orientation": _names("start axis"),
     "Grid": _names("start bin_width size"),
     "Response": _names("signal noise local cell local_mean local_noise"),
-    "Sample": _names(
+    "ExampleSpectrum": _names(
         "row first start buffer normalised baseline excess unused sensitivity "
         "histogram integration_time noise"
     ),
@@ -65,9 +65,9 @@ RECORDS: Mapping[str, Mapping[str, str]] = {
     "Veto": _names("outcome evidence labels measured error predicted chi2"),
     "Part": _names("scan provenance"),
     "Readout": _names("correlation blur overlap narrow unmodelled"),
-    "Scatter": _names("lags variance pairs"),
-    "Figure": _names("value error"),
-    "Noise": _names(
+    "Variogram": _names("lags variance pairs"),
+    "Measurement": _names("value error"),
+    "MeasuredNoise": _names(
         "scatter neighbours advice spread near structure repeats troughs correlated widening "
         "reasons distrust parts"
     ),

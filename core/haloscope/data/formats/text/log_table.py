@@ -56,7 +56,7 @@ class LogTable:
         return [self.sheet.place(row) for row in range(1, len(self.sheet.rows))]
 
     @property
-    def meant(self) -> dict[int, str]:
+    def column_names_by_position(self) -> dict[int, str]:
         """One name for each column, by place. `names` also has a symbol such as Tsys as itself."""
         return {place: name for name, place in self.names.items()}
 

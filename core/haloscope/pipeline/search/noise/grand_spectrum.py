@@ -7,9 +7,9 @@ from scipy.special import ndtri
 from haloscope.basics.arrays import TINY, Array
 from haloscope.basics.numerics import kernels
 from haloscope.basics.numerics.peaks import neighbourhood, peaks
-from haloscope.basics.numerics.robust import median_spread
+from haloscope.basics.numerics.robust import mad_std
 from haloscope.pipeline.search.grand import Grand
-from haloscope.pipeline.search.noise.record import SIGNIFICANT, Figure, Noise
+from haloscope.pipeline.search.noise.record import SIGNIFICANT, MeasuredNoise, Measurement
 from haloscope.pipeline.search.window_sums import rebinned
 from haloscope.pipeline.spectra.combined import Combined
 
@@ -39,11 +39,11 @@ _SUSPECTS, _FAINT_LINE, _SUSPECT_WINDOWS = 3, 2.5, 4
 _LEAST_STRUCTURE = 1.01
 
 
-def measure_lines(grand: Grand, combined: Combined, noise: Noise) -> Noise:
+def measure_lines(grand: Grand, combined: Combined, noise: MeasuredNoise) -> MeasuredNoise:
     """Return `noise` with the grand spectrum's spread, its troughs and the split-half test."""
     strong = peaks(grand.excess, _STRONG, grand.reach)
     clear = grand.covered & ~_near_strong(grand, combined, strong)
-    scale = max(float(median_spread(grand.excess[clear])), 1) if clear.any() else 1
+    scale = max(float(mad_std(grand.excess[clear])), 1) if clear.any() else 1
     lines = peaks(np.where(clear, grand.excess, 0), _LINE * min(scale, _MOST_SCALE), grand.reach)
     heights = np.bincount(lines, grand.excess[lines], len(clear))
     rest = (
@@ -107,40 +107,40 @@ def _error(grand: Grand, count: int) -> float:
     return float(np.sqrt(grand.bins_alike / max(count, TINY)))
 
 
-def _spread(values: Array, grand: Grand) -> Figure:
+def _spread(values: Array, grand: Grand) -> Measurement:
     """Return the spread of bins. Faint axions raise only the upper side, so the lower bounds it."""
     error = _error(grand, len(values)) / np.sqrt(2)
     if error > _WORST_ERROR:
-        return Figure()
-    values = values[np.abs(values) <= _CLIP * max(float(median_spread(values)), 1)]
+        return Measurement()
+    values = values[np.abs(values) <= _CLIP * max(float(mad_std(values)), 1)]
     both, lower = (np.sqrt(np.mean(v**2)) for v in (values, np.minimum(values, 0) * np.sqrt(2)))
-    return Figure(float(min(both, lower + 2 * error)), float(error))
+    return Measurement(float(min(both, lower + 2 * error)), float(error))
 
 
-def _lower_side(values: Array, grand: Grand) -> Figure:
+def _lower_side(values: Array, grand: Grand) -> Measurement:
     """Return the spread of the bins below zero, which axions hardly change."""
     error = _error(grand, len(values)) * np.sqrt(5) / 2
     if error > 2 * _WORST_ERROR:
-        return Figure()
+        return Measurement()
     # It confirms a spread that is significant already, so it is held to two errors.
-    return Figure(
+    return Measurement(
         float(np.sqrt(2 * np.mean(np.minimum(values, 0) ** 2))), float(error * 2 / SIGNIFICANT)
     )
 
 
-def _repeats(grand: Grand, combined: Combined, clear: Array) -> Figure:
+def _repeats(grand: Grand, combined: Combined, clear: Array) -> Measurement:
     """Return the correlation of the even spectra's grand spectrum with the odd ones'."""
     if not combined.odd.size:
-        return Figure()
+        return Measurement()
     whole = np.array([_summed(grand, combined.weighted, 1), _summed(grand, combined.weight, 2)])
     odd = np.array([_summed(grand, combined.odd[0], 1), _summed(grand, combined.odd[1], 2)])
     halves = np.array([odd, whole - odd])
     both = clear & (halves[:, 1].min(axis=0) > _LEAST_HALF * whole[1])
     error = _error(grand, int(both.sum()))
     if error > _WORST_ERROR * np.sqrt(2):
-        return Figure()
+        return Measurement()
     first, second = halves[:, 0, both] / np.sqrt(halves[:, 1, both])
-    return Figure(
+    return Measurement(
         float(first @ second / np.sqrt((first @ first) * (second @ second) + TINY)), error
     )
 
@@ -159,10 +159,10 @@ def _troughs(grand: Grand, combined: Combined, lines: Array, scale: float) -> Ar
         around = depth[max(place - reach, 0) : place + reach + 1]
         np.maximum(around, share * grand.excess[place], out=around)
     floor = ndtri(_TROUGH_CHANCE / grand.covered.sum()) * min(scale, 2)
-    return np.flatnonzero(grand.excess < floor - depth * _lopsided(grand, floor))
+    return np.flatnonzero(grand.excess < floor - depth * _mostly_positive(grand, floor))
 
 
-def _lopsided(grand: Grand, floor: float) -> bool:
+def _mostly_positive(grand: Grand, floor: float) -> bool:
     """Say whether the bins beyond the noise are mostly high, as lines leave them.
 
     Misfit is even.

@@ -13,7 +13,7 @@ NEGLIGIBLE = 0.015
 
 
 @attrs.frozen
-class Figure:
+class Measurement:
     """A measured `value`, with its standard `error`; NaN if there was too little data."""
 
     value: float = float("nan")
@@ -25,14 +25,14 @@ class Figure:
 
     def below(self, level: float) -> bool:
         """Say the same for below."""
-        return Figure(-self.value, self.error).above(-level)
+        return Measurement(-self.value, self.error).above(-level)
 
     def __str__(self) -> str:
         return f"{self.value:.3f} ± {self.error:.3f}"
 
 
 @attrs.frozen(kw_only=True, eq=False)
-class Noise:
+class MeasuredNoise:
     """How a scan's noise behaved, with lines left out, and what the search did about it.
 
     Attributes
@@ -61,13 +61,13 @@ class Noise:
         For a joint search, what was done about each part's own noise.
     """
 
-    scatter: Figure = Figure()
-    neighbours: Figure = Figure()
+    scatter: Measurement = Measurement()
+    neighbours: Measurement = Measurement()
     advice: str = ""
-    spread: Figure = Figure()
-    near: Figure = Figure()
+    spread: Measurement = Measurement()
+    near: Measurement = Measurement()
     structure: float = 1.0
-    repeats: Figure = Figure()
+    repeats: Measurement = Measurement()
     troughs: Array = attrs.field(factory=lambda: np.zeros(0, int))
     correlated: float = 1.0
     widening: float = 1.0

@@ -6,11 +6,11 @@ import attrs
 import numpy as np
 
 from haloscope.basics.arrays import TINY, Array
-from haloscope.basics.numerics.distributions import excess_at, score_of
+from haloscope.basics.numerics.distributions import excess_at_score, normal_score
 from haloscope.framework.spec_tables import Search
 from haloscope.pipeline.search.grand import Grand
 from haloscope.pipeline.search.noise.grand_spectrum import measure_lines
-from haloscope.pipeline.search.noise.record import NEGLIGIBLE, Noise
+from haloscope.pipeline.search.noise.record import NEGLIGIBLE, MeasuredNoise
 from haloscope.pipeline.spectra.combined import Combined
 
 # Past this spread, structure outweighs the noise. It is not Gaussian, so widening cannot cover it.
@@ -21,8 +21,8 @@ _MOST_TROUGHS = 0.005
 _MOST_RAISED = 0.5
 
 
-def settle_noise(
-    grand: Grand, skew: Array, combined: Combined, bins: Noise, search: Search
+def scale_to_measured_noise(
+    grand: Grand, skew: Array, combined: Combined, bins: MeasuredNoise, search: Search
 ) -> Grand:
     """Return a grand spectrum in units of the noise that `search.spread` chooses.
 
@@ -54,7 +54,7 @@ def settle_noise(
     return attrs.evolve(_rescaled(grand, skew, widening, loss, search), noise=noise)
 
 
-def _reasons(noise: Noise, white: float, broad: float) -> list[str]:
+def _reasons(noise: MeasuredNoise, white: float, broad: float) -> list[str]:
     reasons = []
     if white != 1:
         reasons.append(
@@ -71,7 +71,7 @@ def _reasons(noise: Noise, white: float, broad: float) -> list[str]:
     return reasons
 
 
-def _misfit(noise: Noise, grand: Grand, broad: float) -> list[str]:
+def _misfit(noise: MeasuredNoise, grand: Grand, broad: float) -> list[str]:
     remedy = (
         'The filter does not follow the baseline: try baseline.name = "auto" or "cavity", or a '
         "mask."
@@ -91,7 +91,7 @@ def _rescaled(grand: Grand, skew: Array, widening: float, loss: float, search: S
     if skew.any():
         # A sum of gamma variables is close to one of the same skewness, which is twice its σ.
         sigma = np.maximum(skew * max(widening, 1) / 2, TINY)
-        excess = np.where(grand.covered, score_of(excess, sigma), 0)
+        excess = np.where(grand.covered, normal_score(excess, sigma), 0)
         snr = snr * _few_averages(sigma, np.where(grand.covered, grand.xi * grand.eta, 1), search)
     return attrs.evolve(grand, excess=excess, snr=snr)
 
@@ -105,7 +105,9 @@ def _few_averages(sigma: Array, kept: Array, search: Search) -> Array:
     z = NormalDist().inv_cdf(search.confidence)
     threshold = search.threshold or search.target_snr - z
     table = np.geomspace(sigma[sigma > TINY].min(), sigma.max() * 1.001, 64)
-    needed = (1 + table * excess_at(threshold, table)) / (1 + table * excess_at(-z, table)) - 1
+    needed = (1 + table * excess_at_score(threshold, table)) / (
+        1 + table * excess_at_score(-z, table)
+    ) - 1
     needed = np.interp(sigma, table, needed / table)
     raised = sigma * needed * np.maximum(1 / kept - 1, 0)
     return np.where(raised < _MOST_RAISED, (threshold + z) / needed * (1 - raised), 0)

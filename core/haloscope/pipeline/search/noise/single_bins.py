@@ -5,9 +5,9 @@ import numpy as np
 
 from haloscope.basics.arrays import TINY, Array
 from haloscope.basics.numerics import fft_windows, kernels
-from haloscope.framework.spectral_response import blur_width
+from haloscope.framework.spectral_response import response_width
 from haloscope.framework.windows import Window
-from haloscope.pipeline.search.noise.record import SIGNIFICANT, Figure, Noise
+from haloscope.pipeline.search.noise.record import SIGNIFICANT, MeasuredNoise, Measurement
 from haloscope.pipeline.spectra.combined import Combined
 
 # The standard error of a spread from the median of n differences, times √n.
@@ -28,11 +28,11 @@ _OVERLAPS = (0.0, 0.5, 0.75)
 _FULL_WIDTH = 2 * np.sqrt(2 * np.log(2))
 
 
-def measure_bins(combined: Combined, window: Window) -> tuple[Noise, Array | None]:
+def measure_bins(combined: Combined, window: Window) -> tuple[MeasuredNoise, Array | None]:
     """Return what single bins show, and their correlation if it is more than was declared."""
     seen, readout = combined.scatter, combined.readout
     if seen is None:
-        return Noise(), None
+        return MeasuredNoise(), None
     half = len(readout.correlation) // 2
     apart = min(
         int(np.searchsorted(seen.lags, (readout.correlation[half:] > _INDEPENDENT).sum())),
@@ -41,17 +41,19 @@ def measure_bins(combined: Combined, window: Window) -> tuple[Noise, Array | Non
     ratio = seen.variance / _variogram(combined, readout.correlation)
     error = _MEDIAN_ERROR * np.sqrt(readout.correlation @ readout.correlation / seen.pairs[0])
     further = min(apart + 3, len(ratio) - 1)
-    neighbours = Figure(float(1 - ratio[0] / max(ratio[further], TINY)), 2.5 * error)
+    neighbours = Measurement(float(1 - ratio[0] / max(ratio[further], TINY)), 2.5 * error)
     if not (neighbours.above(0) and neighbours.value > _LEAST_CORRELATION):
         scatter = float(np.sqrt(ratio[apart]))
-        noise = Noise(scatter=Figure(scatter, scatter * error), neighbours=neighbours)
+        noise = MeasuredNoise(scatter=Measurement(scatter, scatter * error), neighbours=neighbours)
         return attrs.evolve(noise, distrust=_implausible(noise.scatter)), None
 
     advice, correlation, scatter = _explain(combined)
     error = _MEDIAN_ERROR * np.sqrt(correlation @ correlation / seen.pairs[0])
-    noise = Noise(scatter=Figure(scatter, scatter * error), neighbours=neighbours, advice=advice)
+    noise = MeasuredNoise(
+        scatter=Measurement(scatter, scatter * error), neighbours=neighbours, advice=advice
+    )
     distrust = _implausible(noise.scatter)
-    smear = np.sqrt(max(correlation.sum() ** 2 - (1.2 * blur_width(readout.blur)) ** 2, 0))
+    smear = np.sqrt(max(correlation.sum() ** 2 - (1.2 * response_width(readout.blur)) ** 2, 0))
     if smear > _HARMLESS_SMEAR * window.rebin * window.length:
         distrust = (
             f"Neighbouring bins share their noise, over {correlation.sum():.1f} bins, which the "
@@ -62,7 +64,7 @@ def measure_bins(combined: Combined, window: Window) -> tuple[Noise, Array | Non
 
 
 def _variogram(combined: Combined, correlation: Array) -> Array:
-    """Return the `Scatter.variance` that unit noise of this correlation leaves after the filter."""
+    """Return the variogram that unit noise of this correlation leaves after the filter."""
     assert combined.scatter is not None
     lags = combined.scatter.lags
     covariance = kernels.convolve(combined.response.covariance, correlation)
@@ -100,7 +102,7 @@ def _explain(combined: Combined) -> tuple[str, Array, float]:
     return f"They look like {list(options)[best]}.", shapes[best], float(np.exp(level[best] / 2))
 
 
-def _implausible(scatter: Figure) -> tuple[str, ...]:
+def _implausible(scatter: Measurement) -> tuple[str, ...]:
     figure = (
         f"The spectra scatter {scatter.value:.3g} times as much as the radiometer equation predicts"
     )

@@ -18,7 +18,7 @@ from scipy.special import gammaincc
 
 from haloscope.basics.arrays import TINY, Array
 from haloscope.basics.numerics import kernels
-from haloscope.basics.numerics.intervals import widen
+from haloscope.basics.numerics.intervals import dilate
 from haloscope.basics.numerics.peaks import peaks
 from haloscope.pipeline.spectra.combined import Combined
 
@@ -54,7 +54,7 @@ class Lines:
 
 
 @attrs.frozen(kw_only=True, eq=False)
-class Drift:
+class ResidualPsd:
     """The residual baseline, at k = 0 … 1/2 cycles a bin.
 
     Attributes
@@ -89,7 +89,7 @@ def find_lines(combined: Combined, shape: Array) -> Lines:
     return Lines(shape=shape, index=index, amplitude=total[index] / max(kept, TINY), strong=strong)
 
 
-def measure_drift(combined: Combined, lines: Lines) -> Drift:
+def measure_residual_psd(combined: Combined, lines: Lines) -> ResidualPsd:
     """Measure the residual baseline's spectrum, with `lines` taken out."""
     response, shape = combined.response, lines.shape
     period = min(kernels.cutoff(response.passed), combined.grid.size)
@@ -99,11 +99,11 @@ def measure_drift(combined: Combined, lines: Lines) -> Drift:
     passed, white = (kernels.transfer(x, size) for x in (response.passed, response.covariance))
     white = np.maximum(white, 0)
 
-    usable = (combined.weight > 0) & ~widen(lines.strong, int(period) + len(shape))
+    usable = (combined.weight > 0) & ~dilate(lines.strong, int(period) + len(shape))
     # A fit's response changes across its band, and averages out only over several bands.
     fewest = max(_PERIODS * max(period, response.cell * response.local.shape[1]), _FEWEST_BINS)
     if usable.sum() < fewest or not combined.weighted.any():
-        return Drift(passed=passed, power=white, knee=float("nan"), reach=length // 2)
+        return ResidualPsd(passed=passed, power=white, knee=float("nan"), reach=length // 2)
     impulses = np.bincount(lines.index, lines.amplitude, len(usable))
     filtered = kernels.convolve(shape, response.passed[::-1])
     fitted = kernels.convolve(impulses, filtered)[len(response.passed) // 2 :][: len(usable)]
@@ -118,7 +118,7 @@ def measure_drift(combined: Combined, lines: Lines) -> Drift:
     bands = np.add.reduceat(np.array(seen), edges, axis=1)[:, :-1] / np.diff(edges)
     squared, unexplained = _fit(bands, bins * np.diff(edges) / size, response.local_noise)
     extra = np.interp(np.arange(len(k)), (edges[1:] + edges[:-1]) / 2, unexplained, right=0)
-    return Drift(
+    return ResidualPsd(
         passed=passed,
         power=white + squared * walk + extra,
         knee=float(np.sqrt(squared)),

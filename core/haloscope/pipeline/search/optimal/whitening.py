@@ -11,8 +11,12 @@ from scipy import fft
 
 from haloscope.basics.arrays import Array
 from haloscope.basics.numerics import kernels
-from haloscope.basics.numerics.intervals import runs
-from haloscope.pipeline.search.optimal.residual_psd import Drift, find_lines, measure_drift
+from haloscope.basics.numerics.intervals import intervals
+from haloscope.pipeline.search.optimal.residual_psd import (
+    ResidualPsd,
+    find_lines,
+    measure_residual_psd,
+)
 from haloscope.pipeline.spectra.combined import Combined
 
 # Added to H and to P. It keeps the filter from amplifying, more than about threefold, the modes
@@ -28,9 +32,9 @@ def whiten(combined: Combined, line: Array) -> tuple[Combined, float, Array]:
     scan's ends and wide gaps the filter lacks data, so its response there is not as stated.
     """
     lines = find_lines(combined, line)
-    drift = measure_drift(combined, lines)
+    drift = measure_residual_psd(combined, lines)
     if combined.wide is not None:
-        wide = measure_drift(combined.wide, lines)
+        wide = measure_residual_psd(combined.wide, lines)
         if np.isfinite(wide.knee) and _merit(wide, line) > _merit(drift, line):
             combined, drift = attrs.evolve(combined.wide, readout=combined.readout), wide
 
@@ -54,18 +58,18 @@ def whiten(combined: Combined, line: Array) -> tuple[Combined, float, Array]:
     )
     period = int(min(kernels.cutoff(response.passed), len(root)))
     unsure = np.zeros(len(root), bool)
-    for start, stop in [(0, 0), *runs(root == 0, max(period // 8, 2)), (len(root), len(root))]:
+    for start, stop in [(0, 0), *intervals(root == 0, max(period // 8, 2)), (len(root), len(root))]:
         unsure[max(start - period - len(line), 0) : stop + period] = True
     return whitened, drift.knee, unsure
 
 
-def _kernel(drift: Drift) -> Array:
+def _kernel(drift: ResidualPsd) -> Array:
     """Return the kernel of H/P, tapered to the lags that were measured."""
     kernel = kernels.from_transfer((drift.passed + _RIDGE) / (drift.power + _RIDGE), drift.reach)
     return np.asarray(kernel * np.minimum(2 * kernels.taper(len(kernel)), 1))
 
 
-def _merit(drift: Drift, line: Array) -> float:
+def _merit(drift: ResidualPsd, line: Array) -> float:
     """Return a number in proportion to the line's SNR."""
     size = 2 * len(drift.power) - 2
     gain, signal = kernels.transfer(_kernel(drift), size), np.abs(fft.rfft(line, size)) ** 2

@@ -13,10 +13,10 @@ from scipy import fft
 from haloscope.basics.arrays import Array
 from haloscope.basics.errors import InputError
 from haloscope.basics.numerics import kernels, savgol
-from haloscope.basics.numerics.intervals import runs
+from haloscope.basics.numerics.intervals import intervals
 from haloscope.basics.numerics.outlier_bound import block_size, ceiling, in_blocks
 from haloscope.basics.parallel.executor import Executor
-from haloscope.pipeline.spectra.if_survey.spurs import at_several_settings, find_features
+from haloscope.pipeline.spectra.if_survey.spurs import find_spurs, persistent_spurs
 from haloscope.pipeline.spectra.precision import outlier_threshold, relative
 from haloscope.pipeline.spectra.selection import Selection
 
@@ -158,10 +158,10 @@ def _interference(task: _Task, sums: Array, weights: Array) -> tuple[Array, Arra
     settings, smoothing = task.selection.spec.interference, (task.half_width, task.degree)
     found = none = np.zeros(task.count, bool)
     if settings.flag_bins or settings.average_baseline:
-        found = find_features(sums.sum(axis=1), weights.sum(axis=1), settings, *smoothing)
+        found = find_spurs(sums.sum(axis=1), weights.sum(axis=1), settings, *smoothing)
     if not settings.flag_bins:
         return found, none, ()
-    flagged = at_several_settings(
+    flagged = persistent_spurs(
         found, sums.sum(axis=0), weights.sum(axis=0), task.selection.readout.correlation, *smoothing
     )
     found_away = found & ~_on_cavity(task)
@@ -171,7 +171,7 @@ def _interference(task: _Task, sums: Array, weights: Array) -> tuple[Array, Arra
             "The LO hardly moves, so the cut on IF bins would erase an axion and is left out; "
             "interference appears as candidates."
         )
-    elif lone := len(runs(found_away & ~flagged)):
+    elif lone := len(intervals(found_away & ~flagged)):
         note = (
             f"{lone} IF features show at only one LO setting, as an axion would, and are not cut."
         )

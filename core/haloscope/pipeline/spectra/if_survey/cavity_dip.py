@@ -10,9 +10,9 @@ import attrs
 import numpy as np
 
 from haloscope.basics.arrays import Array
-from haloscope.basics.numerics.robust import median_spread
+from haloscope.basics.numerics.robust import mad_std
 from haloscope.data.run import Run, Spectra
-from haloscope.framework.spectral_response import STEPS, cavity_bins, resonance, seen_through
+from haloscope.framework.spectral_response import STEPS, average_over_bins, cavity_bins, resonance
 
 # The fit spans this many linewidths on each side, and at least this many bins.
 _LINEWIDTHS, _FEWEST_BINS = 5, 16
@@ -26,7 +26,7 @@ _BATCH = 256
 
 
 @attrs.frozen
-class Dip:
+class CavityDip:
     """The `amplitude` a − ib of a dip, and the `share` of a line that removing it takes."""
 
     amplitude: complex
@@ -37,7 +37,7 @@ class Dip:
         return np.asarray(1 + (self.amplitude * _terms(spectra, blur)).real)
 
 
-def measure_dip(run: Run, rows: Array, blur: Array, line: float) -> Dip | None:
+def measure_dip(run: Run, rows: Array, blur: Array, line: float) -> CavityDip | None:
     """Return the dip that the spectra share, if it is clear. `line` is the line's width in bins."""
     tuning = (run.log["cavity_frequency"] / run.bin_width).to_value(u.one)[rows]
     linewidth = float(np.median(cavity_bins(run.outline(rows, run.lowest_frequency[rows], 1))))
@@ -55,11 +55,11 @@ def measure_dip(run: Run, rows: Array, blur: Array, line: float) -> Dip | None:
     if not (a_clear or b_clear):
         return None
     # An axion reaches two groups, and moves the median of n by 1.25 σ/n for each, out of its 5σ.
-    return Dip(complex(a, -b), share=0.5 / (group.max() + 1))
+    return CavityDip(complex(a, -b), share=0.5 / (group.max() + 1))
 
 
 def _terms(spectra: Spectra, blur: Array) -> Array:
-    return seen_through(resonance(spectra, STEPS), blur) if blur.size else resonance(spectra)
+    return average_over_bins(resonance(spectra, STEPS), blur) if blur.size else resonance(spectra)
 
 
 def _fit(spectra: Spectra, blur: Array) -> Array:
@@ -74,6 +74,6 @@ def _fit(spectra: Spectra, blur: Array) -> Array:
 
 def _typical(values: Array) -> tuple[float, bool]:
     """Return a clipped median, and whether it is clearly not zero."""
-    spread = float(median_spread(values - np.median(values)))
+    spread = float(mad_std(values - np.median(values)))
     median = float(np.median(values[np.abs(values - np.median(values)) <= _CLIP * spread]))
     return median, abs(median) > _SIGNIFICANT * spread * np.sqrt(np.pi / 2 / len(values))

@@ -4,9 +4,9 @@ import numpy as np
 
 from haloscope.basics.arrays import Array
 from haloscope.basics.numerics import kernels, savgol
-from haloscope.basics.numerics.distributions import SKEWED, score_of
-from haloscope.basics.numerics.intervals import runs, widen
-from haloscope.basics.numerics.robust import median_spread
+from haloscope.basics.numerics.distributions import SKEWED, normal_score
+from haloscope.basics.numerics.intervals import dilate, intervals
+from haloscope.basics.numerics.robust import mad_std
 from haloscope.framework.spec_tables import Interference
 
 # The significance that a feature must keep without the set in which it is strongest.
@@ -20,7 +20,7 @@ _BINS_TO_MEASURE, _ALLOWED_SCATTER = 200, 1.1
 _STEP_DOWN, _ROUNDS = 4, 15
 
 
-def find_features(
+def find_spurs(
     sums: Array, weights: Array, settings: Interference, half_width: int, degree: int
 ) -> Array:
     """Return the bins that stand out in the groups' averages; a row of `sums` is a group."""
@@ -35,7 +35,7 @@ def find_features(
 def merge_lists(lists: Array, smallest: int) -> Array:
     """Merge the groups' flagged bins: their union, less minimal features on one list only."""
     merged = np.asarray(lists.any(axis=0))
-    for start, stop in runs(merged):
+    for start, stop in intervals(merged):
         if stop - start <= smallest and lists[:, start:stop].any(axis=1).sum() == 1 < len(lists):
             merged[start:stop] = False
     return merged
@@ -48,21 +48,23 @@ def _flag(mean: Array, sigma: float, settings: Interference, half_width: int, de
     """
     flagged, bar = np.zeros(len(mean), bool), np.inf
     if len(mean) > _BINS_TO_MEASURE:
-        measured = float(median_spread(np.diff(mean) / mean[1:])) / np.sqrt(2)
+        measured = float(mad_std(np.diff(mean) / mean[1:])) / np.sqrt(2)
         sigma = max(sigma, measured / _ALLOWED_SCATTER)
     for _ in range(_ROUNDS):
         level = savgol.smooth(mean[None], flagged[None], half_width, degree)[0]
         excess = np.nan_to_num(np.abs(mean - level) / (sigma * mean))
         if sigma > SKEWED:
-            excess = np.abs(score_of((mean / np.where(level > 0, level, mean) - 1) / sigma, sigma))
+            excess = np.abs(
+                normal_score((mean / np.where(level > 0, level, mean) - 1) / sigma, sigma)
+            )
         bar = max(settings.threshold, min(bar, excess.max()) / _STEP_DOWN)
-        before, flagged = flagged, widen(excess > bar, settings.padding)
+        before, flagged = flagged, dilate(excess > bar, settings.padding)
         if bar == settings.threshold and (before == flagged).all():
             break
     return flagged
 
 
-def at_several_settings(
+def persistent_spurs(
     found: Array, sums: Array, weights: Array, correlation: Array, half_width: int, degree: int
 ) -> Array:
     """Return the features that stay significant without their strongest set of LO settings.
@@ -76,7 +78,7 @@ def at_several_settings(
     means = sums / weights[:, None]
     level = savgol.smooth(means, np.broadcast_to(found, means.shape), half_width, degree)
     excess = np.nan_to_num(means / level - 1)
-    for start, stop in runs(found):
+    for start, stop in intervals(found):
         feature = excess[:, start:stop]
         total = weights @ feature
         shape = np.where(np.abs(total) >= np.abs(total).max() / 2, np.sign(total), 0)

@@ -15,7 +15,7 @@ _BINS = 24
 _LEAST_NOISE = 0.05
 
 
-def content_marks(spectra: Spectra) -> Array:
+def content_hashes(spectra: Spectra) -> Array:
     """Return a number for each spectrum that depends only on its power; NaN if it has no noise.
 
     The bins lie at the cavity, or in the middle, so that every band includes them.

@@ -15,7 +15,7 @@ HISTOGRAM_EDGES = np.linspace(-7, 7, 113)
 
 
 @attrs.frozen(kw_only=True, eq=False)
-class Sample:
+class ExampleSpectrum:
     """One spectrum through each stage, and statistics of its neighbours in time.
 
     Attributes
@@ -46,7 +46,7 @@ class Sample:
     noise: Array
 
 
-def take_sample(selection: Selection, survey: Survey, used: Array) -> Sample:
+def take_example(selection: Selection, survey: Survey, used: Array) -> ExampleSpectrum:
     """Process up to 64 spectra from the middle of those `used`."""
     layout = selection.layout
     count = int(np.clip(2**20 // layout.width, 1, 64))
@@ -60,7 +60,7 @@ def take_sample(selection: Selection, survey: Survey, used: Array) -> Sample:
     )
     i = int(good.sum(axis=1).argmax())
     one = spectra.take(slice(i, i + 1)).crop(layout.buffer, layout.band)
-    return Sample(
+    return ExampleSpectrum(
         row=int(rows[i]),
         first=int(layout.first[rows[i]]),
         start=spectra.start[i],

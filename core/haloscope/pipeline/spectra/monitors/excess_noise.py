@@ -36,7 +36,7 @@ def excess_noise(log: Mapping[str, Quantity], limit: float) -> Array:
 
 
 @attrs.frozen
-class NoisyCut(Cut):
+class ExcessNoiseCut(Cut):
     """Cut the spectra that an earlier pass marked."""
 
     name = "excess-noise"

@@ -15,7 +15,7 @@ _UPPER = np.triu_indices(3)
 
 
 @attrs.frozen(kw_only=True, eq=False)
-class Bearings:
+class Orientation:
     """The mean of n nᵀ in each combined bin from `start`, where n is the detector's axis.
 
     Each spectrum counts by its weight in that very bin, so one that is masked there does not.
@@ -26,7 +26,7 @@ class Bearings:
     axis: Array
 
     @classmethod
-    def of(cls, sums: Array, start: Quantity) -> "Bearings":
+    def of(cls, sums: Array, start: Quantity) -> "Orientation":
         """Return the mean, from the sum of the batches' `add_bearings`."""
         weight = sums[_UPPER[0] == _UPPER[1]].sum(axis=0)
         return cls(start=start.to(u.Hz), axis=(sums / np.where(weight > 0, weight, 1)).astype("f4"))

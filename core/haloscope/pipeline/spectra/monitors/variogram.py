@@ -7,9 +7,9 @@ import attrs
 import numpy as np
 
 from haloscope.basics.arrays import Array
-from haloscope.basics.numerics.distributions import score_of
-from haloscope.basics.numerics.intervals import widen
-from haloscope.basics.numerics.robust import median_spread
+from haloscope.basics.numerics.distributions import normal_score
+from haloscope.basics.numerics.intervals import dilate
+from haloscope.basics.numerics.robust import mad_std
 
 # Far enough to see past an RBW of twenty bins.
 LAGS = np.array([1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48])
@@ -24,7 +24,7 @@ _LINE = 3
 
 
 @attrs.frozen(kw_only=True, eq=False)
-class Scatter:
+class Variogram:
     """Half the variance of the difference of bins `lags` apart, in σ², and its `pairs`."""
 
     lags: Array
@@ -32,7 +32,7 @@ class Scatter:
     pairs: Array
 
     @classmethod
-    def of(cls, totals: Array) -> "Scatter | None":
+    def of(cls, totals: Array) -> "Variogram | None":
         """Return the measurement, from the sum of the batches' `measure`."""
         known = totals[1] > 0
         spread = totals[0, known] / totals[1, known]
@@ -55,12 +55,12 @@ def measure(excess: Array, good: Array, sigma: Array, line: int) -> Array:
     """
     totals = np.zeros((2, len(LAGS)))
     for values, counted, noise in zip(excess[:, :_ENOUGH], good[:, :_ENOUGH], sigma, strict=True):
-        values = score_of(values.astype(float), noise) if noise > _SKEWED else values
+        values = normal_score(values.astype(float), noise) if noise > _SKEWED else values
         total = np.cumsum(np.pad(values, (line - line // 2, line // 2)), dtype=float)
         smooth = total[line:] - total[:-line]
-        counted = counted & ~widen(smooth > _LINE * median_spread(smooth), line)
+        counted = counted & ~dilate(smooth > _LINE * mad_std(smooth), line)
         for i, lag in enumerate(LAGS[len(values) / 4 > LAGS]):
             steps = (values[lag:] - values[:-lag])[counted[lag:] & counted[:-lag]]
             if len(steps) >= _FEWEST_PAIRS:
-                totals[:, i] += len(steps) * float(median_spread(steps)), len(steps)
+                totals[:, i] += len(steps) * float(mad_std(steps)), len(steps)
     return totals
