@@ -12,6 +12,10 @@ class SpecError(HaloscopeError):
     """A setting is unknown, missing or impossible."""
 
 
+class MissingSettingError(SpecError):
+    """A setting that has no default was not given."""
+
+
 class InputError(HaloscopeError):
     """A data file is missing, damaged or unphysical, or leaves nothing to analyse."""
 

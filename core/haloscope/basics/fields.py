@@ -13,7 +13,7 @@ import astropy.units as u
 import attrs
 
 from haloscope.basics import errors
-from haloscope.basics.errors import SpecError
+from haloscope.basics.errors import MissingSettingError, SpecError
 from haloscope.basics.units import as_quantity, quantity_text
 
 T = TypeVar("T")
@@ -100,11 +100,11 @@ def from_table(cls: type[T], table: Any, place: str) -> T:
         if field.default is attrs.NOTHING and key not in values:
             unit = field.metadata.get("unit")
             example = f', as text such as "1 {unit}"' if unit else ""
-            raise SpecError(f"{place}.{key}: this setting is required{example}")
+            raise MissingSettingError(f"{place}.{key}: this setting is required{example}")
     try:
         return cls(**values)
     except SpecError as error:
-        raise SpecError(f"{place}.{error}") from None
+        raise type(error)(f"{place}.{error}") from None
 
 
 def typed(value: Any, hint: Any, place: str) -> Any:

@@ -9,7 +9,7 @@ import attrs
 from astropy.units import Quantity
 
 from haloscope.basics.display import Summarised
-from haloscope.basics.errors import SpecError
+from haloscope.basics.errors import MissingSettingError
 from haloscope.basics.fields import from_table, to_table
 from haloscope.data.run import Spectra
 from haloscope.framework import models
@@ -135,7 +135,7 @@ class Spec(Summarised):
         }
         for key, (unit, wanted) in needed.items():
             if wanted and getattr(self.detector, key) is None:
-                raise SpecError(
+                raise MissingSettingError(
                     f'detector.{key}: this setting is required, as text such as "1 {unit}"'
                 )
 

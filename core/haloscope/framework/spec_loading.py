@@ -8,7 +8,7 @@ from typing import Any
 import attrs
 import tomli
 
-from haloscope.basics.errors import SpecError, choices
+from haloscope.basics.errors import MissingSettingError, SpecError, choices
 from haloscope.basics.fields import from_table, typed
 from haloscope.basics.units import decimal_point
 from haloscope.data.formats.text.encoding import read_text
@@ -77,7 +77,7 @@ def load_spec(
             table = _merged(table, _normalised(override))
         return _build(table, registry)
     except SpecError as error:
-        raise SpecError(f"{label}: {error}") from None
+        raise type(error)(f"{label}: {error}") from None
 
 
 def parse_settings(assignments: Iterable[str]) -> Table:
@@ -105,7 +105,7 @@ def _load(source: str | Path, registry: Registry) -> Table:
         registry.provider("experiment", name)
     table = _parse(read_text(path))
     if "experiment" not in table:
-        raise SpecError(
+        raise MissingSettingError(
             f"experiment: this key is required. {choices('', registry.names('experiment'))}"
         )
     name = typed(table["experiment"], str, "experiment").strip().lower()
@@ -199,7 +199,9 @@ def build_model(place: str, table: Any, registry: Registry, default: str | None 
     settings = _as_table(table, place)
     name = settings.pop("name", default)
     if name is None:
-        raise SpecError(f"{place}.name: this key is required. {choices('', registry.names(kind))}")
+        raise MissingSettingError(
+            f"{place}.name: this key is required. {choices('', registry.names(kind))}"
+        )
     cls = registry.find(kind, typed(name, str, f"{place}.name"), f"{place}.name")
     return from_table(cls, settings, place)
 

@@ -29,11 +29,14 @@ class Health:
         Whether it is as it should be.
     detail
         A sentence with the figures.
+    skipped
+        Whether it could not be made. A skipped check has found no fault, so it counts as passed.
     """
 
     name: str
     passed: bool
     detail: str
+    skipped: bool = False
 
 
 def check_health(result: Result) -> list[Health]:
