@@ -27,8 +27,9 @@ RUN = {"sh", "python", "toml"}
 WAITING = """
 import time
 from haloscope.basics.progress import working
-with working("Waiting"):
-    time.sleep(1.5)
+with working("Waiting", 2) as count:
+    time.sleep(1.1)
+    count(1)
 """
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 # pip installs into the example's own folder, with no network.
@@ -123,9 +124,7 @@ def test_the_notebook_finds_its_bad_spectrum_and_its_axion(tmp_path):
     assert "Bad spectra: [37]" in printed
     assert re.findall(r"(\S+)\d GHz is persistent", printed) in (["4.20170"], ["4.20169"])
     assert (tmp_path / "limit.pdf").is_file()
-    assert [out.data["text/plain"] for out in notebook.cells[-1].outputs] == [
-        ""
-    ]  # shown and cleared
+    assert "Waiting:  50%" in "".join(out.text for out in notebook.cells[-1].outputs)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

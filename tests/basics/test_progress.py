@@ -3,6 +3,7 @@
 import io
 import sys
 import threading
+import time
 
 import numpy as np
 import pytest
@@ -12,39 +13,33 @@ from haloscope.basics import progress
 
 
 class Terminal(io.StringIO):
-    def __init__(self):
-        super().__init__()
-        self.halfway = threading.Event()
-
     def isatty(self):
         return True
 
-    def write(self, text):
-        if "1/2" in text:
-            self.halfway.set()
-        return super().write(text)
+
+@pytest.fixture(autouse=True)
+def no_delay(monkeypatch):
+    monkeypatch.setattr(progress, "_DELAY", 0)
+    monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
 
 
-def work(wait):
+def work():
     with progress.working("Outer"):
         for _ in hs.Executor().map("Adding", np.add, 1, [np.zeros(1)] * 2):
-            wait()
+            time.sleep(0.15)  # tqdm redraws at most ten times a second
 
 
-@pytest.fixture
-def impatient(monkeypatch):
-    monkeypatch.setattr(progress, "_PATIENCE", 0)
-    monkeypatch.setattr(progress, "_REDRAW", 0.001)
-
-
-def test_a_terminal_shows_the_innermost_step_and_is_left_clean(monkeypatch, impatient):
+def test_a_terminal_shows_each_step_and_is_left_clean(monkeypatch):
+    threads = threading.active_count()
     monkeypatch.setattr(sys, "stderr", terminal := Terminal())
-    work(lambda: terminal.halfway.wait(30))
+    work()
     lines = [line for line in terminal.getvalue().split("\r") if line]
-    assert any(line.startswith("Adding [##########          ] 1/2") for line in lines)
+    assert lines[0].startswith("Outer")
+    assert any(line.startswith("Adding") and "2/2" in line for line in lines)
     assert lines[-1].isspace()
+    assert threading.active_count() <= threads
 
 
-def test_a_pipe_gets_nothing(capsys, impatient):
-    work(lambda: threading.Event().wait(0.02))
+def test_a_pipe_gets_nothing(capsys):
+    work()
     assert capsys.readouterr() == ("", "")

@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import astropy.units as u
@@ -11,7 +10,7 @@ import numpy as np
 from astropy.units import Quantity
 
 from haloscope.basics.errors import InputError
-from haloscope.basics.parallel.executor import Executor
+from haloscope.basics.parallel.executor import Executor, in_threads
 from haloscope.data.cavity_fit import fit_cavity
 from haloscope.data.formats.folders import find_files
 from haloscope.data.formats.instruments.sweeps import read_sweep
@@ -37,9 +36,9 @@ class Listing:
     notes: tuple[str, ...]
 
 
-def read_listings(paths: Sequence[Path]) -> list[Listing]:
+def read_listings(paths: Sequence[Path], executor: Executor) -> list[Listing]:
     """Read each table, or the one table in each folder, and refuse a file that is listed twice."""
-    listings = [_read(_table_in(path) if path.is_dir() else path) for path in paths]
+    listings = [_read(_table_in(path) if path.is_dir() else path, executor) for path in paths]
     seen: dict[Path, str] = {}
     for listing in listings:
         for file, place in zip(listing.files, listing.places, strict=True):
@@ -50,7 +49,7 @@ def read_listings(paths: Sequence[Path]) -> list[Listing]:
     return listings
 
 
-def _read(path: Path) -> Listing:
+def _read(path: Path, executor: Executor) -> Listing:
     table = read_table(path, ("file",))
     log, notes = table.columns()
     # These come from the spectra themselves.
@@ -69,7 +68,7 @@ def _read(path: Path) -> Listing:
     for kind in ("reflection", "transmission"):
         if f"{kind}_file" in table.names:
             sweeps = _files(table, f"{kind}_file", path)
-            fitted, faults = _fit_sweeps(sweeps, kind, table.places)
+            fitted, faults = _fit_sweeps(sweeps, kind, table.places, executor)
             faults += [
                 f"{path.name}: its column {name!r} gives way to the fits to the {kind} sweeps."
                 for name in fitted
@@ -92,7 +91,7 @@ def _files(table: LogTable, name: str, path: Path) -> list[Path | None]:
 
 
 def _fit_sweeps(
-    files: list[Path | None], kind: str, places: list[str]
+    files: list[Path | None], kind: str, places: list[str], executor: Executor
 ) -> tuple[dict[str, Quantity], list[str]]:
     """Return the fitted columns, with NaN where a fit is bad, and why each of those is."""
 
@@ -106,8 +105,7 @@ def _fit_sweeps(
         return ([np.nan] * 3, f"{file.name}: {failure}") if failure else (values, "")
 
     distinct = list(dict.fromkeys(files))
-    with ThreadPoolExecutor(Executor().workers) as pool:
-        fits = dict(zip(distinct, pool.map(fit, distinct), strict=True))
+    fits = dict(zip(distinct, in_threads(executor, fit, distinct), strict=True))
     values = np.array([fits[file][0] for file in files]).T
     columns = {name: v * unit for (name, unit), v in zip(_FITTED.items(), values, strict=True)}
     if kind == "transmission":

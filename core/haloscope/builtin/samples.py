@@ -80,7 +80,9 @@ class SampleReader(Reader):
         fft = Fft() if isinstance(spectrometer, Ideal) else spectrometer
         if not isinstance(fft, Fft):
             raise SpecError(f'spectrometer.name: samples go through "fft", not {fft.name!r}')
-        return join_runs([self._read_table(one, fft, executor) for one in read_listings(paths)])
+        return join_runs(
+            [self._read_table(one, fft, executor) for one in read_listings(paths, executor)]
+        )
 
     def _read_table(self, listing: Listing, fft: Fft, executor: Executor) -> Run:
         rows = [row for row, file in enumerate(listing.files) if file]

@@ -15,7 +15,7 @@ from haloscope.basics.arrays import Array
 from haloscope.basics.errors import InputError
 from haloscope.basics.fields import setting
 from haloscope.basics.parallel.executor import Executor
-from haloscope.basics.parallel.processes import forked
+from haloscope.basics.parallel.processes import in_processes
 from haloscope.basics.progress import working
 from haloscope.builtin.listings import Listing, read_listings
 from haloscope.data.concatenation import join_runs, resolve_axes
@@ -60,8 +60,8 @@ class TableReader(Reader):
         self, paths: Sequence[Path], spectrometer: Spectrometer, executor: Executor
     ) -> Run:
         seen: dict[bytes, str] = {}
-        tables = read_listings(paths)
-        return join_runs([self._read_table(table, seen, executor.workers) for table in tables])
+        tables = read_listings(paths, executor)
+        return join_runs([self._read_table(table, seen, executor) for table in tables])
 
     def spectrum(self, path: Path) -> SpectrumFile:
         """Return one file's spectrum."""
@@ -80,22 +80,23 @@ class TableReader(Reader):
         except InputError as error:
             raise InputError(f"{place}: {error}") from None
 
-    def _spectra(self, listing: Listing, workers: int) -> Iterable[SpectrumFile | None]:
+    def _spectra(self, listing: Listing, executor: Executor) -> Iterable[SpectrumFile | None]:
         """Yield each row's spectrum. The files are parsed in rounds, on every core."""
         jobs = [
             partial(self._listed, *row) for row in zip(listing.files, listing.places, strict=True)
         ]
         largest = max(file.stat().st_size for file in listing.files if file)
-        size = workers * (_BYTES_A_SHARE // max(largest, 1) + 1)
-        workers = workers if largest * len(jobs) > _WORTH_SHARING else 1
-        with working("Reading", len(jobs)) as step:
-            for step.done in range(0, len(jobs), size):
-                yield from forked(jobs[step.done : step.done + size], workers)
+        size = executor.workers * (_BYTES_A_SHARE // max(largest, 1) + 1)
+        executor = executor if largest * len(jobs) > _WORTH_SHARING else Executor(workers=1)
+        with working("Reading", len(jobs)) as count:
+            for first in range(0, len(jobs), size):
+                yield from in_processes(executor, jobs[first : first + size])
+                count(len(jobs[first : first + size]))
 
-    def _read_table(self, listing: Listing, seen: dict[bytes, str], workers: int) -> Run:
+    def _read_table(self, listing: Listing, seen: dict[bytes, str], executor: Executor) -> Run:
         axes, kept, held = np.full((len(listing.files), 3), np.nan), {}, 0
         stated: list[dict[str, Quantity]] = []
-        for row, spectrum in enumerate(self._spectra(listing, workers)):
+        for row, spectrum in enumerate(self._spectra(listing, executor)):
             if spectrum is None:
                 stated.append({})
                 continue

@@ -19,6 +19,8 @@ def start() -> NoReturn:
     # Imports and figures make many objects that last. Looking among them for garbage, as often as
     # Python would and again at the end, takes a tenth of a command's time.
     gc.set_threshold(100_000)
+    # The executor decides how many cores are used, so numpy's BLAS must start no threads.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     status = main()
     gc.freeze()
     sys.exit(status)

@@ -23,7 +23,7 @@ _NOT_TRUSTED = 3
 
 def demo(arguments: Namespace) -> int:
     check_destination(arguments.out, folder=True)
-    return _finish(hs.demo(), arguments)
+    return _finish(hs.demo(executor=_executor(arguments)), arguments)
 
 
 def run(arguments: Namespace) -> int:
@@ -59,7 +59,12 @@ def forecast(arguments: Namespace) -> None:
 def veto(arguments: Namespace) -> int:
     _spare_results(arguments)
     check_destination(arguments.out, folder=True)
-    result = hs.veto(arguments.folder, arguments.data or None, antenna=arguments.antenna or None)
+    result = hs.veto(
+        arguments.folder,
+        arguments.data or None,
+        antenna=arguments.antenna or None,
+        executor=_executor(arguments),
+    )
     return _finish(result, arguments)
 
 
@@ -102,7 +107,9 @@ def rescan_run(arguments: Namespace) -> int:
 
 def report(arguments: Namespace) -> None:
     folder = _result_folder(arguments)
-    hs.write_report(arguments.folder, folder, overlay=arguments.overlay)
+    hs.write_report(
+        arguments.folder, folder, overlay=arguments.overlay, executor=_executor(arguments)
+    )
     print(f"Wrote {folder / 'report.html'}")
 
 
@@ -139,11 +146,11 @@ def simulate(arguments: Namespace) -> None:
     made = hs.simulate(
         spec, seed=arguments.seed, spectra=arguments.spectra, axions=axions, plan=plan
     )
-    _write_run(made, arguments.out)
+    _write_run(made, arguments)
 
 
 def import_run(arguments: Namespace) -> None:
-    _write_run(_read(arguments, _spec(arguments)), arguments.out)
+    _write_run(_read(arguments, _spec(arguments)), arguments)
 
 
 def inspect(arguments: Namespace) -> None:
@@ -215,7 +222,7 @@ def _spec(arguments: Namespace) -> hs.Spec:
 
 def _executor(arguments: Namespace) -> hs.Executor:
     threads = {} if arguments.workers is None else {"workers": arguments.workers}
-    return hs.Executor(scheduler=arguments.scheduler, **threads)
+    return hs.Executor(scheduler=getattr(arguments, "scheduler", None), **threads)
 
 
 def _read(arguments: Namespace, spec: hs.Spec) -> hs.Run:
@@ -239,14 +246,15 @@ def _spare_results(arguments: Namespace) -> None:
         )
 
 
-def _write_run(made: hs.Run, path: Path) -> None:
-    hs.write_run(made, path)
+def _write_run(made: hs.Run, arguments: Namespace) -> None:
+    # The spectra are written here, so a cluster would only send them back.
+    hs.write_run(made, arguments.out, executor=hs.Executor(workers=_executor(arguments).workers))
     kind = "simulated spectra" if made.origin.simulated else "spectra"
-    print(f"Wrote {len(made)} {kind} of {made.bins} bins to {path}")
+    print(f"Wrote {len(made)} {kind} of {made.bins} bins to {arguments.out}")
 
 
 def _finish(result: hs.Result, arguments: Namespace) -> int:
     folder, report = arguments.out, not arguments.no_report
-    summary = hs.write_result(result, folder, report=report)
+    summary = hs.write_result(result, folder, report=report, executor=_executor(arguments))
     print_summary(result, summary, folder / "report.html" if report else folder)
     return _NOT_TRUSTED if arguments.strict and not result.trusted else 0

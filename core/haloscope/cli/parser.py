@@ -5,6 +5,8 @@ from pathlib import Path
 from typing import TypeAlias
 
 Commands: TypeAlias = "_SubParsersAction[ArgumentParser]"
+# The commands that can use more than one core.
+_PARALLEL = ("demo", "run", "search", "report", "combine", "coverage", "veto", "simulate", "import")
 
 
 def build_parser() -> ArgumentParser:
@@ -36,7 +38,7 @@ def _add_analysis(commands: Commands) -> None:
     _out(run, "DIR")
     run.add_argument("--baseline", metavar="NAME", help="use another baseline filter")
     _inject(run)
-    _workers(run)
+    _scheduler(run)
     _blind(run, "hide axions drawn from the secret text in this file")
     _outputs(run)
 
@@ -86,7 +88,7 @@ def _add_limits(commands: Commands) -> None:
     coverage.add_argument("--baseline", metavar="NAME", help="use another baseline filter")
     coverage.add_argument("--axions", type=int, default=400, metavar="N", help="default: 400")
     coverage.add_argument("--seed", type=int, default=0, metavar="N", help="default: 0")
-    _workers(coverage)
+    _scheduler(coverage)
     _json(coverage)
 
     limit = _command(commands, "limit", "write another form of a result's limit")
@@ -119,7 +121,7 @@ def _add_rescans(commands: Commands) -> None:
     _data(run)
     _out(run, "DIR2")
     _set(run)
-    _workers(run)
+    _scheduler(run)
     _blind(run, "the file that holds a blind search's secret")
     _outputs(run)
 
@@ -155,7 +157,7 @@ def _add_data(commands: Commands) -> None:
     _data(convert)
     _out(convert, "RUN.h5")
     _inject(convert)
-    _workers(convert)
+    _scheduler(convert)
 
     inspect = _command(commands, "inspect", "say what files hold, and print a starting spec")
     inspect.add_argument("files", nargs="+", type=Path, metavar="FILE")
@@ -181,6 +183,8 @@ def _add_plugins(commands: Commands) -> None:
 
 def _command(commands: Commands, name: str, text: str, handler: str = "") -> ArgumentParser:
     parser = commands.add_parser(name, help=text, description=f"{text[0].upper()}{text[1:]}.")
+    if name in _PARALLEL:
+        parser.add_argument("--workers", type=int, metavar="N", help="cores to use (default: all)")
     parser.set_defaults(handler=handler or name.replace("-", "_"))
     return parser
 
@@ -238,8 +242,7 @@ def _blind(parser: ArgumentParser, text: str, *, required: bool = False) -> None
     parser.add_argument("--blind", type=Path, metavar="SECRET", required=required, help=text)
 
 
-def _workers(parser: ArgumentParser) -> None:
-    parser.add_argument("--workers", type=int, metavar="N", help="threads (default: every core)")
+def _scheduler(parser: ArgumentParser) -> None:
     parser.add_argument("--scheduler", metavar="ADDRESS", help="run the batches on a Dask cluster")
 
 

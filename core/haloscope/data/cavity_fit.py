@@ -1,7 +1,5 @@
 """Fitting a cavity's frequency, loaded Q and coupling to network-analyser sweeps."""
 
-from concurrent.futures import ThreadPoolExecutor
-
 import astropy.units as u
 import attrs
 import numpy as np
@@ -12,6 +10,7 @@ from haloscope.basics.errors import InputError, choose
 from haloscope.basics.numerics import resonance
 from haloscope.basics.numerics.leastsq import Fit
 from haloscope.basics.numerics.robust import mad_std
+from haloscope.basics.parallel.executor import Executor, in_threads
 
 KINDS = ("transmission", "reflection", "notch")
 # Fewer points at a time would spend more in Python, where only one thread can work.
@@ -90,8 +89,7 @@ def fit_cavity(frequency: Quantity, response: Array, kind: str, *, workers: int 
             rows = slice(first, first + size)
             return _fit(hertz[rows], sweeps[rows], kind, search_all=len(sweeps) <= 8)
 
-    with ThreadPoolExecutor(workers) as pool:
-        parts = list(pool.map(fit, range(0, len(sweeps), size)))
+    parts = in_threads(Executor(workers=workers), fit, range(0, len(sweeps), size))
     return CavityFit(**{name: np.concatenate([part[name] for part in parts]) for name in parts[0]})
 
 

@@ -1,7 +1,6 @@
 """The whole analysis: a spec and a run in, a result out."""
 
 from collections.abc import Callable, Iterable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 
@@ -10,7 +9,7 @@ import numpy as np
 
 from haloscope.basics.arrays import Array
 from haloscope.basics.errors import InputError, PluginError, SpecError
-from haloscope.basics.parallel.executor import one_blas_thread
+from haloscope.basics.parallel.executor import in_background, one_blas_thread
 from haloscope.basics.progress import working
 from haloscope.data.concatenation import split_by_binning
 from haloscope.data.formats.file_changes import check_unchanged, file_state
@@ -59,14 +58,13 @@ def analyse(spec: Spec | str | Path, data: Data, *, executor: Executor | None = 
     spec, executor = load_spec(spec), executor or Executor()
     run = as_run(spec, data, executor)
     states = {path: file_state(path) for path in run.origin.files}
-    with ThreadPoolExecutor(1) as aside, one_blas_thread():
-        inputs = aside.submit(input_hashes, run.origin)
+    with in_background(executor, partial(input_hashes, run.origin)) as inputs, one_blas_thread():
         parts: list[tuple[Part, Spec]] = []
         for rows, part in split_by_binning(run):
             own = _for_rows(spec, rows) if run.mixed else spec
             part = _named(part, rows, first=not parts) if run.mixed else part
             selection, scan = without_excess_noise(part, partial(_passes, own, executor))
-            record = provenance(part, spec, selection.spec, inputs.result())
+            record = provenance(part, spec, selection.spec, inputs())
             record["filter_reason"] = selection.filter_reason
             parts.append((Part(scan=scan, provenance=record), selection.spec))
         for path, state in states.items():

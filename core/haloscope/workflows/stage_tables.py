@@ -19,7 +19,12 @@ STAGES = ("raw", "normalised", "processed", "rescaled", "combined", "grand")
 
 
 def spectrum(
-    result: Result, stage: str = "processed", *, data: Data | None = None, row: int | None = None
+    result: Result,
+    stage: str = "processed",
+    *,
+    data: Data | None = None,
+    row: int | None = None,
+    executor: Executor | None = None,
 ) -> Any:
     """Return a spectrum at one stage of an analysis.
 
@@ -34,6 +39,8 @@ def spectrum(
     data, row
         The run that was analysed, or its files, and a spectrum's number in it, from 0. Without
         them, it is the one spectrum that every result keeps, whose raw power is then relative.
+    executor
+        How to share the work; by default, among this machine's cores.
 
     Returns
     -------
@@ -53,12 +60,12 @@ def spectrum(
         raise SpecError(f"row: the spectra are 0 to {len(scan.used) - 1}, so none is number {row}")
     meta["row"] = row
     if data is not None:
-        run = _own_run(result, data)
+        run = _own_run(result, data, executor)
         if stage == "raw":
             raw = run.read(np.array([row]))
             power = np.where(raw.bad[0], np.nan, raw.power[0])
             return _table(raw.start[0], run.bin_width, meta, power=power)
-        sample = _process_again(result, run, row)
+        sample = _process_again(result, run, row, executor or Executor())
     elif row != sample.row:
         raise SpecError(
             f"data: a result keeps only spectrum {sample.row}; for another, give the run"
@@ -67,17 +74,17 @@ def spectrum(
     return _table(start, scan.combined.grid.bin_width, meta, **columns)
 
 
-def _own_run(result: Result, data: Data) -> Run:
-    run = as_run(result.load_spec(), data)
+def _own_run(result: Result, data: Data, executor: Executor | None) -> Run:
+    run = as_run(result.load_spec(), data, executor)
     if result.others or run.fingerprint != result.provenance["search"]:
         raise InputError(f"{run.origin.name} is not the one run that this result was made from")
     return run
 
 
-def _process_again(result: Result, run: Run, row: int) -> ExampleSpectrum:
+def _process_again(result: Result, run: Run, row: int, executor: Executor) -> ExampleSpectrum:
     if reason := result.scan.reasons[row]:
         raise InputError(f'{run.label(row)} was cut, as {reason}, so it has only a "raw" stage')
-    selection = select(run, result.load_spec(), workers=Executor().workers)
+    selection = select(run, result.load_spec(), workers=executor.workers)
     return take_example(selection, result.scan.survey, np.array([row]))
 
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from haloscope.basics.numerics.intervals import dilate
 from haloscope.basics.parallel.executor import Executor
-from haloscope.basics.parallel.processes import forked
+from haloscope.basics.parallel.processes import in_processes
 from haloscope.basics.progress import working
 from haloscope.data.formats.atomic import staged_folder
 from haloscope.data.formats.text.ecsv import Column, write_ecsv
@@ -27,7 +27,9 @@ _OUTDATED = ("report.html", "figures/haloscope-*.png", "figures/haloscope-*.pdf"
 
 
 @working("Writing")
-def write_result(result: Result, folder: str | Path, *, report: bool = True) -> dict[str, Any]:
+def write_result(
+    result: Result, folder: str | Path, *, report: bool = True, executor: Executor | None = None
+) -> dict[str, Any]:
     """Write a result's files to a folder, all or nothing, and return its summary.
 
     Parameters
@@ -38,13 +40,15 @@ def write_result(result: Result, folder: str | Path, *, report: bool = True) -> 
         Where to write. Earlier outputs there are replaced, and other files are kept.
     report
         Whether to write report.html and its figures.
+    executor
+        How to share the work; by default, among this machine's cores.
 
     Returns
     -------
     dict
         The contents of summary.json.
     """
-    summary = summarise(result)
+    summary, executor = summarise(result), executor or Executor()
     with staged_folder(Path(folder), _OUTDATED) as staging:
 
         def tables() -> None:
@@ -59,15 +63,19 @@ def write_result(result: Result, folder: str | Path, *, report: bool = True) -> 
             if report:
                 from haloscope.workflows.report.page import write_page
 
-                write_page(result, summary, staging)
+                write_page(result, summary, staging, executor)
 
-        forked([rest, tables], Executor().workers)
+        in_processes(executor, [rest, tables])
     return summary
 
 
 @working("Writing the report")
 def write_report(
-    result: Result | str | Path, folder: str | Path, *, overlay: Iterable[str | Path] = ()
+    result: Result | str | Path,
+    folder: str | Path,
+    *,
+    overlay: Iterable[str | Path] = (),
+    executor: Executor | None = None,
 ) -> None:
     """Write only report.html and its figures.
 
@@ -79,12 +87,14 @@ def write_report(
         Where to write. Every figure is saved as PNG and as vector PDF.
     overlay
         Files of other limits to draw, in the format of AxionLimits.
+    executor
+        How to share the work; by default, among this machine's cores.
     """
     from haloscope.workflows.report.page import write_page
 
     result = as_result(result)
     with staged_folder(Path(folder), _OUTDATED) as staging:
-        write_page(result, summarise(result), staging, overlay, vector=True)
+        write_page(result, summarise(result), staging, executor or Executor(), overlay, vector=True)
 
 
 def _meta(result: Result) -> dict[str, Any]:

@@ -5,10 +5,13 @@ import os
 import pickle
 import signal
 import sys
+import threading
 import warnings
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import BinaryIO, TypeVar
+
+from haloscope.basics.parallel.executor import Executor
 
 R = TypeVar("R")
 
@@ -16,15 +19,18 @@ R = TypeVar("R")
 _MOST_TICKETS = 2048
 
 
-def forked(jobs: Sequence[Callable[[], R]], workers: int) -> list[R]:
+def in_processes(executor: Executor, jobs: Sequence[Callable[[], R]]) -> list[R]:
     """Return each job's result. This process and copies of it each take the next job when free.
 
     A job must be safe to run twice. If a copy fails, its jobs are run here, so that an error is
-    raised as it would be without copies. Forking is safe only on Linux; elsewhere none are made.
+    raised as it would be without copies.
+
+    Copies are made only on Linux, and only if this is the process's one thread: a lock that another
+    thread holds at the fork would stay locked in the copy for ever.
     """
     count = min(len(jobs), _MOST_TICKETS)
-    workers = min(workers, count) if sys.platform == "linux" else 1
-    if workers < 2:
+    workers = min(executor.workers, count)
+    if workers < 2 or sys.platform != "linux" or threading.active_count() > 1:
         return [job() for job in jobs]
     tickets, writing = os.pipe()
     os.write(writing, b"".join(ticket.to_bytes(2) for ticket in range(workers, count)))
@@ -54,7 +60,7 @@ def _start(work: Callable[[], object], stack: contextlib.ExitStack) -> BinaryIO 
     pipe = stack.enter_context(os.fdopen(reading, "rb"))
     with os.fdopen(writing, "wb") as out:
         try:
-            # The copy takes none of the locks that other threads may hold.
+            # Python warns of the threads of BLAS, which prepares for a fork itself.
             with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
                 child = os.fork()
         except OSError:

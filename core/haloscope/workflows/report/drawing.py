@@ -1,6 +1,7 @@
 """Drawing a report's figures, each once and on every core."""
 
 import base64
+import threading
 from collections.abc import Mapping
 from functools import partial
 from pathlib import Path
@@ -12,7 +13,7 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 from haloscope.basics.parallel.executor import Executor
-from haloscope.basics.parallel.processes import forked
+from haloscope.basics.parallel.processes import in_processes
 from haloscope.results.result import Result
 from haloscope.workflows.report.contents import Panel
 
@@ -22,10 +23,17 @@ _DOTS_PER_INCH = 140
 _WIDE, _NARROW, _RIGHT, _AXIS, _ROW = (7.4, 2.9), (4.6, 2.2), 0.3, 0.52, 0.18
 # A palette makes a figure's file a third of the size.
 _COLOURS = 256
+# matplotlib's settings and its parser of mathematics are global, so threads must take turns.
+_ONE_REPORT = threading.Lock()
 
 
 def draw_all(
-    result: Result, sections: Mapping[str, list[Panel]], folder: Path, *, vector: bool
+    result: Result,
+    sections: Mapping[str, list[Panel]],
+    folder: Path,
+    executor: Executor,
+    *,
+    vector: bool,
 ) -> dict[str, str]:
     """Save each panel as PNG and PDF, and return the PNGs in base 64 by name.
 
@@ -35,11 +43,11 @@ def draw_all(
     panels = [panel for section in sections.values() for panel in section]
     jobs = [partial(_draw, p, result, folder, vector or p.name == "limit") for p in panels]
     # The user's own style could ask for LaTeX, or make the page too large.
-    with matplotlib.rc_context():
+    with _ONE_REPORT, matplotlib.rc_context():
         matplotlib.rcdefaults()
         # A title's place is otherwise found by laying out every tick once more.
         matplotlib.rcParams["axes.titley"] = 1.0
-        images = forked(jobs, Executor().workers)
+        images = in_processes(executor, jobs)
     return {panel.name: image for panel, image in zip(panels, images, strict=True)}
 
 

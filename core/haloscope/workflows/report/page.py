@@ -10,6 +10,7 @@ from typing import Any
 import jinja2
 import tomli_w
 
+from haloscope.basics.parallel.executor import Executor
 from haloscope.diagnostics import uncertainty_budget
 from haloscope.results.health import check_health
 from haloscope.results.result import Result
@@ -25,6 +26,7 @@ def write_page(
     result: Result,
     summary: dict[str, Any],
     folder: Path,
+    executor: Executor,
     overlay: Iterable[str | Path] = (),
     *,
     vector: bool = False,
@@ -42,7 +44,7 @@ def write_page(
         confidence=confidence_words(summary),
         methods=overview.methods(result, summary),
         sections=panels,
-        images=draw_all(result, panels, folder / "figures", vector=vector),
+        images=draw_all(result, panels, folder / "figures", executor, vector=vector),
         zoom=zoom_data(result),
         candidates=candidate_rows(result),
         checks=check_health(result),

@@ -16,7 +16,7 @@ from haloscope.framework.spec import MODEL_TABLES, PowerModel, Spec
 from haloscope.framework.spec_loading import build_model
 from haloscope.framework.spec_tables import Band, Search, Theory
 from haloscope.framework.windows import line_width
-from haloscope.pipeline import combine, grand_spectrum, select, survey
+from haloscope.pipeline import Executor, combine, grand_spectrum, select, survey
 from haloscope.results.result import Result
 
 # The power at which the line is searched for: of a signal's size, so that float32 can bear it.
@@ -74,7 +74,13 @@ def rescan_power(result: Result, frequency: Quantity) -> float:
 
 
 def read_line(
-    run: Run, spec: Spec, frequency: Quantity, form: float, *, antenna: bool
+    run: Run,
+    spec: Spec,
+    frequency: Quantity,
+    form: float,
+    executor: Executor | None,
+    *,
+    antenna: bool,
 ) -> Iterator[Reading]:
     """Yield the line's power in each kind of spectrum that covers it.
 
@@ -98,7 +104,7 @@ def read_line(
     for kind in np.unique(kinds, axis=0):
         some = (kinds == kind).all(axis=1)
         on_cavity = bool(tuned[some].min() > _ABSENT)
-        found = _measure(run, rows[some], noise[some], spec, frequency, on_cavity)
+        found = _measure(run, rows[some], noise[some], spec, frequency, on_cavity, executor)
         if found is not None:
             weight = (noise[some] * run.log["bin_noise"].value[rows[some]]) ** -2
             own, picked, share, response = (
@@ -158,7 +164,13 @@ def _predictions(
 
 
 def _measure(
-    run: Run, rows: Array, noise: Array, spec: Spec, frequency: Quantity, tuned: bool
+    run: Run,
+    rows: Array,
+    noise: Array,
+    spec: Spec,
+    frequency: Quantity,
+    tuned: bool,
+    executor: Executor | None,
 ) -> tuple[float, float] | None:
     """Return the line's power and its error in W, or None where the band does not hold it."""
     kept = [
@@ -197,7 +209,9 @@ def _measure(
             baseline=build_model("baseline", {}, spec.registry, MODEL_TABLES["baseline"]),
         )
     selection = select(some, spec)
-    grand = grand_spectrum(combine(selection, survey(selection)).combined, selection.spec)
+    grand = grand_spectrum(
+        combine(selection, survey(selection, executor), executor).combined, selection.spec
+    )
     try:
         index = grand.index(frequency)
     except InputError:

@@ -13,6 +13,7 @@ from scipy.special import chdtrc
 
 from haloscope.basics.arrays import Array
 from haloscope.basics.errors import InputError
+from haloscope.basics.parallel.executor import Executor
 from haloscope.basics.progress import working
 from haloscope.data.concatenation import split_by_binning
 from haloscope.framework.registry import Registry
@@ -43,6 +44,7 @@ def veto(
     data: Data | None = None,
     *,
     antenna: Data | None = None,
+    executor: Executor | None = None,
     registry: Registry | None = None,
 ) -> Result:
     """Test each persistent candidate, and return the result with the evidence in its verdicts.
@@ -56,6 +58,8 @@ def veto(
         Their columns ``magnetic_field``, ``cavity_frequency`` and ``form_factor`` say which.
     antenna
         Spectra from an antenna outside the detector. They need no calibration.
+    executor
+        How to share the work; by default, among this machine's cores.
     registry
         The plugins to use; by default, those that the result was made with, or those installed.
     """
@@ -73,7 +77,7 @@ def veto(
         (part, outside)
         for given, outside in ((data, False), (antenna, True))
         if given is not None
-        for _, part in split_by_binning(as_run(spec, given))
+        for _, part in split_by_binning(as_run(spec, given, executor))
     ]
     for run, _ in runs:
         if run.origin.simulated and not result.provenance["simulated"]:
@@ -88,7 +92,7 @@ def veto(
         readings = [
             reading
             for run, outside in runs
-            for reading in read_line(run, spec, frequency, form, antenna=outside)
+            for reading in read_line(run, spec, frequency, form, executor, antenna=outside)
         ]
         if readings:
             found, tested = (
