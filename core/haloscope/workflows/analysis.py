@@ -127,17 +127,14 @@ def process(selection: Selection, average: Survey, executor: Executor) -> Scan:
     combination = combine(selection, average, executor)
     used = np.flatnonzero(np.array(combination.reasons) == "")
     scalars = {name: column for name, column in selection.run.log.items() if column.ndim == 1}
+    found = attrs.asdict(combination, recurse=False)
+    del found["columns"], found["notes"]
     return Scan(
+        **found,
         log=scalars | dict(combination.columns),
-        reasons=combination.reasons,
-        cuts=combination.cuts,
         survey=average,
-        combined=combination.combined,
         sample=take_example(selection, average, used),
-        residual_chi2=combination.residual_chi2,
         warnings=selection.warnings,
-        waterfall=combination.waterfall,
-        bearings=combination.bearings,
         labels=tuple(Path(label).name for label in selection.run.labels),
         notes=(
             *selection.notes,

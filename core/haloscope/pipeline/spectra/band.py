@@ -64,6 +64,11 @@ class Layout:
         """The bins in the band and its buffers."""
         return self.band + 2 * self.buffer
 
+    @property
+    def inside(self) -> slice:
+        """The band's bins among those `width`."""
+        return slice(self.buffer, self.buffer + self.band)
+
 
 def lay_out(run: Run, rows: Array, band: Band, buffer: int, grid: Grid | None = None) -> Layout:
     """Place the spectra in `rows` on a grid: the one given, or one made to fit them."""

@@ -1,8 +1,9 @@
 """The second pass: the maximum-likelihood combined spectrum (section VI B of the paper)."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from itertools import chain
+from typing import Any
 
-import astropy.units as u
 import attrs
 import numpy as np
 from astropy.units import Quantity
@@ -10,24 +11,30 @@ from astropy.units import Quantity
 from haloscope.basics.arrays import Array
 from haloscope.basics.parallel.executor import Executor
 from haloscope.pipeline.spectra import filter_response as responses
-from haloscope.pipeline.spectra.accumulators import Sums, Total, add_overlap, add_residuals, add_up
-from haloscope.pipeline.spectra.baseline_removal import filter_again, remove_baselines
+from haloscope.pipeline.spectra.accumulators import Accumulator, Batch
+from haloscope.pipeline.spectra.baseline_removal import remove_baselines
 from haloscope.pipeline.spectra.combined import Combined
+from haloscope.pipeline.spectra.few_averages import ThirdCumulant
 from haloscope.pipeline.spectra.filter_response import Response
 from haloscope.pipeline.spectra.if_survey.average_baseline import Survey
-from haloscope.pipeline.spectra.monitors import orientation, variogram
-from haloscope.pipeline.spectra.monitors.duplicates import check_distinct
-from haloscope.pipeline.spectra.monitors.orientation import Orientation
-from haloscope.pipeline.spectra.monitors.waterfall import Waterfall, stretches
-from haloscope.pipeline.spectra.readout import Readout, overlap
-from haloscope.pipeline.spectra.rescaling import on_resonance, sensitivity
+from haloscope.pipeline.spectra.monitors.orientation import Orientation, OrientationSum
+from haloscope.pipeline.spectra.monitors.residuals import ResidualChi2, SpectrumStatistics
+from haloscope.pipeline.spectra.monitors.variogram import VariogramSum
+from haloscope.pipeline.spectra.monitors.waterfall import Waterfall
+from haloscope.pipeline.spectra.narrow_cavity import SubBinWeights, with_overlap
+from haloscope.pipeline.spectra.rescaling import sensitivity
 from haloscope.pipeline.spectra.selection import Selection, all_cut
+from haloscope.pipeline.spectra.weighted_sums import WeightedSums
 
-DEAD, UNFITTED, MASKED = "dead-bins", "baseline-failed", "masked"
-# Across a line, a cavity this many lines wide changes its response by under 0.3%.
-_WIDE_CAVITY = 20
-# The spectra whose sensitivity stands for that of all.
-_OVERLAP_SPECTRA = 64
+# What is summed after each baseline filter, and what is summed only after the first.
+_SUMS: tuple[type[Accumulator], ...] = (WeightedSums, ThirdCumulant, SubBinWeights)
+_MONITORS: tuple[type[Accumulator], ...] = (
+    SpectrumStatistics,
+    ResidualChi2,
+    VariogramSum,
+    Waterfall,
+    OrientationSum,
+)
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -66,19 +73,6 @@ class Combination:
     bearings: Orientation | None = None
 
 
-@attrs.frozen(kw_only=True, eq=False)
-class _Partial:
-    rows: Array
-    sums: Sums
-    wide: Sums | None
-    residuals: Array
-    scatter: Array
-    stretches: Array
-    bearings: Array
-    columns: Mapping[str, Quantity]
-    cuts: Mapping[str, Array]
-
-
 def combine(selection: Selection, survey: Survey, executor: Executor | None = None) -> Combination:
     """Remove the baselines, rescale, and add every spectrum into the combined spectrum.
 
@@ -92,104 +86,54 @@ def combine(selection: Selection, survey: Survey, executor: Executor | None = No
         How to share the work; by default, among this machine's cores.
     """
     executor = executor or Executor()
-    run, layout = selection.run, selection.layout
-    total = Total(selection)
-    wide = None if selection.wide_filter is None else Total(selection)
-    residuals, steps = np.zeros((2, layout.grid.size)), np.zeros((2, len(variogram.LAGS)))
-    columns: dict[str, Quantity] = {}
-    waterfall, axes = (
-        Waterfall(len(run)),
-        np.zeros((6 * orientation.wanted(selection), layout.grid.size)),
-    )
+    kinds = [(*_SUMS, *_MONITORS), *([_SUMS] if selection.wide_filter else [])]
+    lists = [[kind(selection) for kind in own if kind.applies(selection)] for own in kinds]
+    shared = (selection, survey, [[accumulator.step for accumulator in own] for own in lists])
     reasons, cuts = np.array(selection.reasons, object), dict(selection.cuts)
     batches = selection.batches(executor.batch_size)
-    for partial in executor.map("Combining", _process_batch, (selection, survey), batches):
-        total.add(partial.sums)
-        if wide is not None and partial.wide is not None:
-            wide.add(partial.wide)
-        add_overlap(residuals, partial.residuals, partial.sums.first)
-        steps += partial.scatter
-        waterfall.add(partial.rows, partial.stretches)
-        add_overlap(axes, partial.bearings, partial.sums.first)
-        _fill_in(columns, partial.columns, partial.rows, len(run))
-        for reason, cut in partial.cuts.items():
+    for rows, failed, parts in executor.map("Combining", _process_batch, shared, batches):
+        for accumulator, part in zip(chain(*lists), parts, strict=True):
+            accumulator.add(part, rows)
+        for reason, cut in failed.items():
             if cut.any():
-                reasons[partial.rows[cut]] = reason
+                reasons[rows[cut]] = reason
                 cuts[reason] = cuts.get(reason, 0) + int(cut.sum())
     used = np.flatnonzero(reasons == "")
     if not used.size:
-        raise all_cut(run, cuts)
-
-    check_distinct(run, columns["content_mark"].value)
-    power, noise = on_resonance(run, used, selection.spec)
-    _fill_in(columns, {"signal_power": power, "noise_temperature": noise}, used, len(run))
-    combined, notes = _finish(total, wide, selection, survey, used)
-    # The batches were summed for a coupling that float32 can bear, and the result is for 1.
-    unit = selection.spec.theory.model_coupling
-    in_coupling = combined if unit == 1 else combined.scaled(unit**-2)
-    weighted, weight = residuals
-    means = np.divide(weighted, weight, out=np.zeros_like(weight), where=weight > 0)
-    return Combination(
-        residual_chi2=float(means @ weighted),
-        combined=attrs.evolve(in_coupling, scatter=variogram.Variogram.of(steps)),
-        columns=columns,
-        reasons=tuple(reasons),
-        cuts=cuts,
-        notes=notes,
-        waterfall=waterfall.excess(),
-        bearings=Orientation.of(axes, layout.grid.start) if axes.size else None,
-    )
-
-
-def _fill_in(
-    columns: dict[str, Quantity], some: Mapping[str, Quantity], rows: Array, count: int
-) -> None:
-    """Put the values of some rows into columns of `count` rows, which start as NaN."""
-    for name, values in some.items():
-        if name not in columns:
-            columns[name] = np.full(count, np.nan) << values.unit
-        columns[name][rows] = values
-
-
-def _finish(
-    total: Total, wide: Total | None, selection: Selection, survey: Survey, used: Array
-) -> tuple[Combined, tuple[str, ...]]:
-    """Return the combined spectrum with its response, and a note if that had to be measured."""
+        raise all_cut(selection.run, cuts)
+    found, *wide = ({k: v for each in own for k, v in each.finish(used).items()} for own in lists)
     notes = []
-    response = total.response()
-    if response is None:
-        response = probe_response(selection, survey, used)
+    if found["response"] is None:
+        found["response"] = probe_response(selection, survey, used)
         notes.append(
             f"The filter {selection.spec.baseline.name!r} states no response, so it was measured "
             "by Monte Carlo, as an average over the band."
         )
-    combined = total.finish(_after_dip(response, selection), survey, used)
-    combined = attrs.evolve(combined, readout=_readout(selection, used, combined.weight))
-    if wide is not None and (stated := wide.response()) is not None:
-        combined = attrs.evolve(
-            combined, wide=wide.finish(_after_dip(stated, selection), survey, used)
-        )
-    return combined, tuple(notes)
-
-
-def _after_dip(response: Response, selection: Selection) -> Response:
-    if selection.dip is None:
-        return response
-    share = np.full(1, selection.dip.share)
-    return response.after(share, share)
-
-
-def _readout(selection: Selection, used: Array, weight: Array) -> Readout:
-    """Return the selection's readout, with the overlap of the spectra if the cavity is narrow."""
-    run, layout, widths = selection.run, selection.layout, selection.widths
-    if widths.cavity > _WIDE_CAVITY * widths.line:
-        return selection.readout
-    rows = used[:: max(1, len(used) // _OVERLAP_SPECTRA)]
-    start = run.lowest_frequency[rows] + (layout.first[rows] + layout.buffer) * run.bin_width
-    gain = sensitivity(
-        run.outline(rows, start, layout.band), selection.spec, selection.readout.blur
+    combined = _combined(found, selection, survey)
+    combined = attrs.evolve(
+        combined,
+        readout=with_overlap(selection, used, combined.weight),
+        wide=next((_combined(own, selection, survey) for own in wide if own["response"]), None),
     )
-    return attrs.evolve(selection.readout, overlap=overlap(gain.astype(float), weight))
+    # The batches were summed for a coupling that float32 can hold, and the result is for 1.
+    unit = selection.spec.theory.model_coupling
+    return Combination(
+        combined=combined if unit == 1 else combined.scaled(unit**-2),
+        reasons=tuple(reasons),
+        cuts=cuts,
+        notes=tuple(notes),
+        **{name: found[name] for name in found.keys() - attrs.fields_dict(Combined)},
+    )
+
+
+def _combined(found: dict[str, Any], selection: Selection, survey: Survey) -> Combined:
+    """Return the combined spectrum, with what the shared baselines absorb in its response."""
+    response = found["response"]
+    if selection.dip is not None:
+        response = response.after(*np.full((2, 1), selection.dip.share))
+    fields = {name: found[name] for name in found.keys() & attrs.fields_dict(Combined)}
+    fields["response"] = response.after(survey.absorbed, survey.absorbed_noise)
+    return Combined(grid=selection.layout.grid, smear=selection.layout.smear, **fields)
 
 
 def probe_response(selection: Selection, survey: Survey, rows: Array) -> Response:
@@ -204,52 +148,19 @@ def probe_response(selection: Selection, survey: Survey, rows: Array) -> Respons
     return responses.measure_response(selection.spec.baseline, smooth, weight)
 
 
-def _process_batch(shared: tuple[Selection, Survey], rows: Array) -> _Partial:
-    selection, survey = shared
-    layout, spec = selection.layout, selection.spec
-    processed = remove_baselines(selection, survey, rows)
-    band = slice(layout.buffer, layout.buffer + layout.band)
-    spectra = processed.spectra.crop(layout.buffer, layout.band)
-    gain = sensitivity(spectra, spec, selection.readout.blur)
-
-    dead = processed.dead > layout.width / 2
-    unfitted = ~dead & processed.unused.all(axis=1) & ~processed.spectra.bad.all(axis=1)
-    gain[dead | unfitted] = 0
-    inverse = np.where(dead | unfitted, 0, 1 / spectra.sigma).astype(processed.excess.dtype)
-    excess = processed.excess[:, band]
-    good = ~processed.unused[:, band]
-    counted = good.astype(excess.dtype)
-    count = np.bitwise_count(np.packbits(good, axis=1)).sum(axis=1)
-    count = np.where(count > 1, count, np.nan)
-    mean = excess @ np.ones(layout.band, excess.dtype) / count
-    variance = (np.vecdot(excess, excess) - count * mean**2) / (count - 1)
-    some = np.isin(rows, variogram.chosen_rows(selection.rows, layout.band)) & (inverse > 0)
-    wide = None
-    if selection.wide_filter is not None:
-        again = filter_again(processed, selection.wide_filter)
-        wide = add_up(again, gain.copy(), spectra, selection, rows)
-    sums = add_up(processed, gain, spectra, selection, rows)  # which clears the unused bins' gain
-    pointed = orientation.wanted(selection)
-    return _Partial(
-        rows=rows,
-        sums=sums,
-        bearings=orientation.add_bearings(gain, spectra, selection, rows)
-        if pointed
-        else np.zeros((0, 0)),
-        wide=wide,
-        stretches=stretches(excess, counted),
-        scatter=variogram.measure(
-            excess[some], good[some], spectra.sigma[some], int(np.ceil(selection.widths.line))
-        ),
-        residuals=add_residuals(excess, counted, inverse, layout.position[rows]),
-        cuts={DEAD: dead, UNFITTED: unfitted, MASKED: ~(dead | unfitted | good.any(axis=1))},
-        columns={
-            "mean_excess": mean << u.one,
-            "scatter": np.sqrt(np.maximum(variance, 0)) << u.one,
-            "neighbour_scatter": processed.roughness << u.one,
-            "outliers": np.bincount(processed.outliers[0], minlength=len(rows)) << u.one,
-            "dead_bins": processed.dead << u.one,
-            "content_mark": processed.marks << u.one,
-            "band_start": spectra.start,
-        },
+def _process_batch(
+    shared: tuple[Selection, Survey, list[list[Callable[[Batch], Any]]]], rows: Array
+) -> tuple[Array, dict[str, Array], list[Any]]:
+    """Return the rows, those that could not be processed by reason, and each accumulator's part."""
+    selection, survey, (steps, *after_wide_filter) = shared
+    batch = Batch.of(selection, rows, remove_baselines(selection, survey, rows))
+    parts = [step(batch) for step in steps]
+    if selection.wide_filter:
+        wide = batch.filtered_with(selection.wide_filter)
+        parts += [step(wide) for step in after_wide_filter[0]]
+    masked = ~(batch.dead | batch.unfitted | batch.good.any(axis=1))
+    return (
+        rows,
+        {"dead-bins": batch.dead, "baseline-failed": batch.unfitted, "masked": masked},
+        parts,
     )

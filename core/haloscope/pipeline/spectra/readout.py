@@ -3,7 +3,7 @@
 import attrs
 import numpy as np
 
-from haloscope.basics.arrays import TINY, Array
+from haloscope.basics.arrays import Array
 from haloscope.basics.numerics import kernels
 from haloscope.framework.spectral_response import IDEAL_BIN
 from haloscope.pipeline.spectra.filter_response import Response
@@ -51,12 +51,3 @@ class Readout:
         return attrs.evolve(
             response, signal=self.shared(response.signal), noise=self.shared(response.noise)
         )
-
-
-def overlap(gain: Array, weight: Array) -> Array:
-    """Return `Readout.overlap`, from some spectra's sensitivity and the whole scan's Σ1/σ²."""
-    reach = gain.shape[1] - 1
-    within, across = (kernels.autocorrelation(v, reach) for v in (gain, np.sqrt(weight)))
-    return np.asarray(
-        np.clip(within / within[reach] / np.maximum(across / across[reach], TINY), 0, 1)
-    )

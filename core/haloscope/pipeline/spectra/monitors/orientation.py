@@ -1,13 +1,15 @@
 """Which way the detector pointed while each frequency was measured, for dark photons."""
 
+from typing import Any
+
 import astropy.units as u
 import attrs
 import numpy as np
 from astropy.units import Quantity
 
 from haloscope.basics.arrays import Array
-from haloscope.data.run import Spectra
 from haloscope.framework.orientation import exposures, has_clock
+from haloscope.pipeline.spectra.accumulators import Accumulator, Batch
 from haloscope.pipeline.spectra.selection import Selection
 
 # The entries that a symmetric 3 × 3 matrix needs.
@@ -25,29 +27,25 @@ class Orientation:
     start: Quantity
     axis: Array
 
-    @classmethod
-    def of(cls, sums: Array, start: Quantity) -> "Orientation":
-        """Return the mean, from the sum of the batches' `add_bearings`."""
-        weight = sums[_UPPER[0] == _UPPER[1]].sum(axis=0)
-        return cls(start=start.to(u.Hz), axis=(sums / np.where(weight > 0, weight, 1)).astype("f4"))
 
+class OrientationSum(Accumulator):
+    """The detector's orientation, if the run has the site and all the times that it needs."""
 
-def wanted(selection: Selection) -> bool:
-    """Say whether a run has the site and all the times that its direction needs."""
-    log = selection.run.log
-    return has_clock(selection.spec.site, log) and bool(
-        np.isfinite(log["time"][selection.rows]).all()
-    )
+    @staticmethod
+    def applies(selection: Selection) -> bool:
+        site, log = selection.spec.site, selection.run.log
+        return has_clock(site, log) and bool(np.isfinite(log["time"][selection.rows]).all())
 
+    @staticmethod
+    def step(batch: Batch) -> Array:
+        axes = exposures(batch.selection.spec.site, batch.spectra.log, plane=False)[:, *_UPPER]
+        terms = zip(axes, batch.snr, strict=True)
+        return batch.sum_on_grid(axis[:, None] * snr.astype(float) ** 2 for axis, snr in terms)
 
-def add_bearings(gain: Array, spectra: Spectra, selection: Selection, rows: Array) -> Array:
-    """Return Σ gain² n nᵀ of a batch, from its first grid bin."""
-    axis = exposures(selection.spec.site, spectra.log, plane=False)[:, *_UPPER]
-    places = selection.layout.position[rows] - selection.layout.position[rows].min()
-    total = np.zeros((len(_UPPER[0]), int(places.max()) + gain.shape[1]))
-    for own, values, at in zip(axis, gain, places.tolist(), strict=True):
-        total[:, at : at + len(values)] += own[:, None] * values.astype(float) ** 2
-    return total
+    def finish(self, used: Array) -> dict[str, Any]:
+        weight = self.total[_UPPER[0] == _UPPER[1]].sum(axis=0)
+        axis = (self.total / np.where(weight > 0, weight, 1)).astype("f4")
+        return {"bearings": Orientation(start=self.layout.grid.start.to(u.Hz), axis=axis)}
 
 
 def as_matrices(triangles: Array) -> Array:

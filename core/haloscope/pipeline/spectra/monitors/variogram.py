@@ -3,6 +3,8 @@
 Differences cancel what is left of the baseline, and their median ignores lines.
 """
 
+from typing import Any
+
 import attrs
 import numpy as np
 
@@ -10,6 +12,7 @@ from haloscope.basics.arrays import Array
 from haloscope.basics.numerics.distributions import normal_score
 from haloscope.basics.numerics.intervals import dilate
 from haloscope.basics.numerics.robust import mad_std
+from haloscope.pipeline.spectra.accumulators import Accumulator, Batch
 
 # Far enough to see past an RBW of twenty bins.
 LAGS = np.array([1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48])
@@ -31,27 +34,32 @@ class Variogram:
     variance: Array
     pairs: Array
 
-    @classmethod
-    def of(cls, totals: Array) -> "Variogram | None":
-        """Return the measurement, from the sum of the batches' `measure`."""
-        known = totals[1] > 0
-        spread = totals[0, known] / totals[1, known]
-        return (
-            cls(lags=LAGS[known], variance=spread**2 / 2, pairs=totals[1, known])
-            if known[0]
-            else None
-        )
+
+class VariogramSum(Accumulator):
+    """The variogram of enough spectra to measure it, taken evenly from the whole run."""
+
+    @staticmethod
+    def step(batch: Batch) -> Array:
+        selection, rows = batch.selection, batch.selection.rows
+        sampled = rows[:: max(1, len(rows) * selection.layout.band // _ENOUGH)]
+        some = np.isin(batch.rows, sampled) & ~(batch.dead | batch.unfitted)
+        line = int(np.ceil(selection.widths.line))
+        return _differences(batch.excess[some], batch.good[some], batch.spectra.sigma[some], line)
+
+    def add(self, part: Array, rows: Array) -> None:
+        self.total = self.total + part if self.total.size else part
+
+    def finish(self, used: Array) -> dict[str, Any]:
+        known = self.total[1] > 0
+        summed, pairs = self.total[:, known]
+        found = Variogram(lags=LAGS[known], variance=(summed / pairs) ** 2 / 2, pairs=pairs)
+        return {"scatter": found if known[0] else None}
 
 
-def chosen_rows(rows: Array, band: int) -> Array:
-    """Return the rows to measure: enough of them, spread through the run."""
-    return rows[:: max(1, len(rows) * band // _ENOUGH)]
+def _differences(excess: Array, good: Array, sigma: Array, line: int) -> Array:
+    """Return the sums over spectra of the differences' σ times their count, and of that count.
 
-
-def measure(excess: Array, good: Array, sigma: Array, line: int) -> Array:
-    """Return the sum over spectra of spread × pairs, and of pairs, at each lag.
-
-    `line` is in bins.
+    There is one value for each lag. `line` is the width of an axion's line, in bins.
     """
     totals = np.zeros((2, len(LAGS)))
     for values, counted, noise in zip(excess[:, :_ENOUGH], good[:, :_ENOUGH], sigma, strict=True):

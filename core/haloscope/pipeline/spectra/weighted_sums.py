@@ -1,0 +1,142 @@
+"""The maximum-likelihood sums that make the combined spectrum (section VI B of the paper)."""
+
+from typing import Any
+
+import astropy.units as u
+import numpy as np
+
+from haloscope.basics.arrays import Array
+from haloscope.data.run import Spectra
+from haloscope.framework.models import Convolution, Projection
+from haloscope.pipeline.spectra import filter_response
+from haloscope.pipeline.spectra.accumulators import Accumulator, Batch, add_overlap
+from haloscope.pipeline.spectra.selection import Selection
+
+# An outlier recurs if it is in this many spectra, and in this fraction of those that cover its bin.
+# Noise never does that, and an axion is in all those that are tuned near it.
+_FEWEST_REPEATS, _REPEAT_FRACTION = 2, 0.2
+# The other spectra refute an outlier only if they would see it at this SNR. Noise has helped it
+# over the threshold, so they must be sensitive to far less than its apparent strength.
+_REFUTING_SNR = 8
+
+
+class WeightedSums(Accumulator):
+    """Σδ/σ² and Σ1/σ² in each RF bin, and the baseline filter's response if the filter states it.
+
+    The sums are kept apart for the cavity's core and its wings, as in `Combined.sums`. The outliers
+    that were cut are summed in the same way, so that those which may be an axion can be put back.
+    """
+
+    def __init__(self, selection: Selection) -> None:
+        super().__init__(selection)
+        size = self.layout.grid.size
+        self.total, self.outliers = np.zeros((2, 2, size)), np.zeros((2, 2, size))
+        self.odd, self.repeats = np.zeros((2, size)), np.zeros(size, np.int32)
+        self.kernel: Convolution | None = None
+        self.projections: Array | None = None
+
+    @staticmethod
+    def step(batch: Batch) -> Any:
+        core = _core(batch.spectra)
+        return _even_and_odd(batch, *core), _outliers(batch, *core), _stated_response(batch)
+
+    def add(self, part: Any, rows: Array) -> None:
+        (even, odd), (bins, wing, terms), response = part
+        super().add(even + odd, rows)
+        add_overlap(self.odd, odd.sum(axis=1), int(self.layout.position[rows].min()))
+        for total, values in zip(self.outliers, terms, strict=True):
+            np.add.at(total, (wing, bins), values)
+        np.add.at(self.repeats, bins, 1)
+        if isinstance(response, Convolution):
+            self.kernel = response
+        elif response is not None:
+            cell, lags = filter_response.cell_layout(self.layout.band)
+            if self.projections is None:
+                self.projections = np.zeros((self.layout.grid.size // cell + 1, lags))
+            add_overlap(self.projections.T, response[1].T, response[0])
+
+    def finish(self, used: Array) -> dict[str, Any]:
+        response = self.kernel and filter_response.from_convolution(self.kernel)
+        if self.projections is not None:
+            weight = self.total[1].sum(axis=0)
+            response = filter_response.from_projections(self.projections, weight, self.layout.band)
+        restored, recurrent = self._outliers_to_restore(np.sort(self.layout.position[used]))
+        self.total[..., restored] += self.outliers[..., restored]
+        return {
+            "sums": self.total,
+            "odd": self.odd,
+            "response": response,
+            "recurrent": recurrent,
+            "restored": np.array([restored, self.outliers[0][:, restored].sum(axis=0)]),
+        }
+
+    def _outliers_to_restore(self, positions: Array) -> tuple[Array, Array]:
+        """Return the bins whose outliers may be an axion, and those of them that recur.
+
+        An outlier stays cut only where the other spectra show that nothing so strong is there.
+        """
+        bins = np.flatnonzero(self.repeats)
+        (weighted, weight), (rest_weighted, rest) = (
+            sums[..., bins].sum(axis=1) for sums in (self.outliers, self.total)
+        )
+        covering = np.searchsorted(positions, bins, "right")
+        covering -= np.searchsorted(positions, bins - self.layout.band, "right")
+        recurs = self.repeats[bins] >= np.maximum(_FEWEST_REPEATS, _REPEAT_FRACTION * covering)
+        apparent = np.divide(weighted, weight, out=np.zeros_like(weight), where=weight > 0)
+        refuted = (apparent * np.sqrt(rest) > _REFUTING_SNR) & (rest_weighted < apparent * rest / 2)
+        # Spectra on offset grids may hold the same line in the next bin.
+        if len(self.layout.smear) > 1:
+            for step in (-1, 1):
+                at = np.clip(bins + step, 0, self.layout.grid.size - 1)
+                near_weighted, near = (self.total[..., at] + self.outliers[..., at]).sum(axis=1)
+                refuted &= near_weighted <= apparent * near / 2
+        return bins[recurs | ~refuted], bins[recurs]
+
+
+def _even_and_odd(batch: Batch, low: Array, high: Array) -> Array:
+    """Return the sums of the even-numbered spectra and of the odd-numbered ones."""
+    bins = batch.snr.shape[1]
+    halves = np.zeros((2, 2, 2, batch.offsets.max() + bins), batch.excess.dtype)
+    term = np.empty((2, bins), halves.dtype)
+    places = np.column_stack([batch.rows % 2, batch.offsets, low, high]).tolist()
+    for snr, excess, (half, at, start, stop) in zip(batch.snr, batch.excess, places, strict=True):
+        np.multiply(snr, excess, out=term[0])
+        np.multiply(snr, snr, out=term[1])
+        core, wings = halves[half, :, 0, at : at + bins], halves[half, :, 1, at : at + bins]
+        wings[:, :start] += term[:, :start]
+        core[:, start:stop] += term[:, start:stop]
+        wings[:, stop:] += term[:, stop:]
+    return halves
+
+
+def _outliers(batch: Batch, low: Array, high: Array) -> tuple[Array, Array, Array]:
+    """Return each outlier's grid bin, whether it is in the wings, and its terms of the two sums."""
+    layout, processed, snr = batch.selection.layout, batch.processed, batch.outlier_snr
+    row, column = processed.outliers[0], processed.outliers[1] - layout.buffer
+    bins = layout.position[batch.rows][row] + column
+    inside = (column >= 0) & (column < layout.band) & (bins >= 0) & (bins < layout.grid.size)
+    wing = ((column < low[row]) | (column >= high[row])).astype(int)
+    return bins[inside], wing[inside], np.array([snr * processed.outlier_excess, snr**2])[:, inside]
+
+
+def _stated_response(batch: Batch) -> Convolution | tuple[int, Array] | None:
+    """Return the filter's kernel, or the `projection_sums` of its fits."""
+    layout, baseline = batch.selection.layout, batch.processed.baseline
+    if not isinstance(baseline.response, Projection):
+        return baseline.response
+    bad = batch.processed.spectra.bad
+    basis = filter_response.orthonormal(baseline.response.jacobian, baseline.level, bad)
+    weighted = basis[:, layout.inside] * batch.snr[..., None]
+    return filter_response.projection_sums(weighted, layout.position[batch.rows])
+
+
+def _core(spectra: Spectra) -> tuple[Array, Array]:
+    """Return the first bin inside the cavity's half-power points, and the first past them."""
+    count, bins = spectra.power.shape
+    if not {"cavity_frequency", "loaded_q"} <= set(spectra.log):
+        return np.zeros(count, int), np.full(count, bins)
+    cavity = spectra.log["cavity_frequency"].to_value(u.Hz)
+    half = cavity / spectra.log["loaded_q"].to_value(u.one) / 2
+    edges = np.array([cavity - half, cavity + half]) - spectra.start.to_value(u.Hz)
+    low, high = np.clip(np.ceil(edges / spectra.bin_width.to_value(u.Hz)), 0, bins).astype(int)
+    return low, high
