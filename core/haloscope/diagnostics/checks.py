@@ -8,7 +8,7 @@ import numpy as np
 from astropy.units import Quantity
 from scipy.special import ndtr
 
-from haloscope.basics.arrays import Array
+from haloscope.basics.arrays import Array, rebinned
 from haloscope.basics.numerics import kernels
 from haloscope.basics.numerics.peaks import peaks
 from haloscope.framework.methods import LEAD
@@ -16,7 +16,6 @@ from haloscope.framework.models import Lineshape
 from haloscope.framework.windows import line_width
 from haloscope.pipeline.search.candidates import expected_candidates
 from haloscope.pipeline.search.threshold_limit import uncertainties
-from haloscope.pipeline.search.window_sums import rebinned
 from haloscope.pipeline.spectra.monitors.example_spectrum import HISTOGRAM_EDGES
 from haloscope.results.result import Result
 

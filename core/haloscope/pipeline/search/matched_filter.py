@@ -12,18 +12,14 @@ from haloscope.framework.methods import LEAD
 from haloscope.framework.spec import Spec
 from haloscope.framework.windows import full_window
 from haloscope.pipeline.search.grand import Grand
+from haloscope.pipeline.search.narrow_cavity import NarrowCavitySums
 from haloscope.pipeline.search.noise.scaling import scale_to_measured_noise
 from haloscope.pipeline.search.noise.single_bins import measure_bins
 from haloscope.pipeline.search.optimal.whitening import whiten
-from haloscope.pipeline.search.window_response import (
-    alignments,
-    crowding,
-    shapes,
-    skew_factor,
-    with_uneven_weights,
-)
-from haloscope.pipeline.search.window_sums import SlidingWindow
+from haloscope.pipeline.search.window_response import alignments
+from haloscope.pipeline.search.window_sums import SlidingWindow, WindowSums, WindowValues
 from haloscope.pipeline.spectra.combined import Combined
+from haloscope.pipeline.spectra.few_averages import skew_factor
 from haloscope.pipeline.spectra.filter_response import Response
 from haloscope.pipeline.spectra.readout import Readout
 from haloscope.pipeline.spectra.selection import search_window
@@ -82,33 +78,28 @@ def _read_out(combined: Combined, readout: Readout) -> Combined:
 def _predicted(combined: Combined, sliding: SlidingWindow) -> tuple[Grand, Array]:
     """Return the grand spectrum in units of the predicted noise, and that noise's skewness."""
     spec, window = sliding.spec, sliding.window
+    sums = (NarrowCavitySums if combined.readout.narrow else WindowSums)(combined, sliding)
     if spec.method.whitens:
-        values, response, knee = _whitened_sums(combined, sliding)
+        values, response, knee = _whitened_sums(sums)
     else:
-        values, response, knee = sliding.sum(combined), combined.response, float("nan")
-    if not values[1].any():
+        values, response, knee = sums(), combined.response, float("nan")
+    if not values.snr.any():
         raise InputError(
             f"no frequency can be searched: the band is narrower than the {spec.lineshape.name!r} "
             "line, or masks or the baseline filter remove all of it"
         )
 
-    middle, template = (
-        sliding.frequency(sliding.size / 2),
-        sliding.template(sliding.size / 2, response),
-    )
+    middle = sliding.frequency(sliding.size / 2)
+    template = sliding.template(sliding.size / 2, response)
     factor = sliding.coefficients(template, np.ones((1, window.length)))[0]
-    seen = with_uneven_weights(template, combined.weight) if combined.readout.narrow else template
-    correlation, reach, profile = shapes(seen, factor)
-    if combined.readout.narrow:
-        # One tuning can rule every window that holds it, and should give one candidate.
-        reach = max(reach, window.length - 1)
+    correlation, reach, profile = sums.shapes(template, factor)
     struck = (combined.recurrent - int(template.line[LEAD:].argmax())) // window.rebin
     grand = Grand(
         start=sliding.start * u.Hz,
-        excess=values[0],
-        snr=values[1],
-        xi=values[2],
-        eta=values[3],
+        excess=values.excess,
+        snr=values.snr,
+        xi=values.xi,
+        eta=values.eta,
         window=window,
         weights=window.weights(spec.lineshape, middle),
         alignments=alignments(window, spec, middle, factor, min(reach, _NEAREST)),
@@ -119,22 +110,17 @@ def _predicted(combined: Combined, sliding: SlidingWindow) -> tuple[Grand, Array
         profile=profile,
         recurrent=np.unique(np.clip(struck, 0, sliding.size - 1)),
     )
-    if combined.readout.narrow:
-        crowded = crowding(combined.weight, grand, factor, template, seen)
-        grand = attrs.evolve(grand, crowding=crowded)
-    if not values[4].any():
-        return grand, values[4]
-    return grand, np.maximum(values[4], 0) * skew_factor(
-        template, factor, combined.readout.correlation
-    )
+    skewness = np.maximum(values.skewness, 0)
+    if skewness.any():
+        skewness *= skew_factor(template, factor, combined.readout.correlation)
+    return attrs.evolve(grand, crowding=sums.trials_factor(grand, template, factor)), skewness
 
 
-def _whitened_sums(combined: Combined, sliding: SlidingWindow) -> tuple[Array, Response, float]:
-    """Return the sums, the response and the drift's knee. Where whitening lacks data it is off."""
-    window, middle = sliding.window, combined.grid.middle.to_value(u.Hz)
+def _whitened_sums(sums: WindowSums) -> tuple[WindowValues, Response, float]:
+    """Return the sums, the response and the knee k₀. Where whitening lacks data, it is left out."""
+    sliding, window, middle = sums.sliding, sums.window, sums.combined.grid.middle.to_value(u.Hz)
     line = window.mean_line(sliding.spec.lineshape, middle, 0, window.length)
-    whitened, knee, unsure = whiten(combined, line.ravel())
-    values, unsure = sliding.sum(whitened), unsure[:: window.rebin]
-    plain = sliding.sum(combined, unsure & dilate(values[1] > 0, window.length))
-    values[:, unsure] = plain[:, unsure]
-    return values, whitened.response, knee
+    whitened, knee, unsure = whiten(sums.combined, line.ravel())
+    values, unsure = type(sums)(whitened, sliding)(), unsure[:: window.rebin]
+    plain = sums(unsure & dilate(values.snr > 0, window.length))
+    return WindowValues(*np.where(unsure, plain, values)), whitened.response, knee

@@ -1,19 +1,22 @@
 """Summing a combined spectrum over the windows under a line."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import astropy.units as u
 import attrs
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from haloscope.basics.arrays import TINY, Array
+from haloscope.basics.arrays import TINY, Array, rebinned
 from haloscope.basics.errors import PluginError
 from haloscope.basics.numerics import kernels
 from haloscope.framework.methods import LEAD, Template
 from haloscope.framework.spec import Spec
 from haloscope.framework.spectral_response import response_reach
 from haloscope.framework.windows import Window, line_width
+from haloscope.pipeline.search.grand import Grand
+from haloscope.pipeline.search.window_response import window_shapes
 from haloscope.pipeline.spectra.band import Grid
 from haloscope.pipeline.spectra.combined import Combined
 from haloscope.pipeline.spectra.filter_response import Response
@@ -22,17 +25,12 @@ from haloscope.pipeline.spectra.filter_response import Response
 _WIDTH_STEP = 0.004
 # The share of a line that its template holds: the rest cannot move a baseline.
 _WHOLE_LINE = 0.999
-# A window is searched if its data hold this share of the line's weight. With less, the SNR
-# depends too much on where in its bin an axion lies.
-_LEAST_FILLED = 0.5
 # Where the filter leaves less than this share of a line, its first-order response means nothing.
 _LEAST_KEPT = 1e-3
 # The losses change little within a window, so they are computed at this many places in it.
 _LOSS_SAMPLES = 8
 # The most values held at once, which bounds the memory.
 _CHUNK = 2**21
-# The places in a grand bin at which the SNR beside a narrow cavity is tried.
-_PLACES = 3
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -91,32 +89,30 @@ class SlidingWindow:
             )
         return np.broadcast_to(found, weight.shape)
 
-    def sum(self, combined: Combined, wanted: Array | None = None) -> Array:
-        """Return the excess, SNR, ξ, η and skewness of every grand bin, or of those `wanted`."""
-        summer, values = _Summer(combined, self), np.zeros((5, self.size))
-        chunk = max(1, _CHUNK // (self.blocks * self.window.rebin))
-        for first, stop in _stretches(self.start, self.window.step, self.size):
-            if summer.total[LEAD + first : LEAD + stop + self.window.length].any():
-                template = self.template((first + stop) / 2, combined.response)
-                for low in range(first, stop, chunk):
-                    high = min(low + chunk, stop)
-                    if wanted is None or wanted[low:high].any():
-                        values[:, low:high] = summer(low, high, template)
-        return values
+
+class WindowValues(NamedTuple):
+    """What the sum over each window gives. All are zero where nothing can be searched."""
+
+    excess: Array
+    snr: Array
+    xi: Array
+    eta: Array
+    skewness: Array
 
 
-def rebinned(values: Array, rebin: int, lead: int = 0, trail: int = 0) -> Array:
-    """Return `values` in rows of `rebin`, with rows of zeros before and after."""
-    padding = (lead * rebin, -len(values) % rebin + trail * rebin)
-    return np.pad(values, padding).reshape(-1, rebin)
+class WindowSums:
+    """The sums of a combined spectrum over every window, where its weights vary smoothly."""
 
-
-class _Summer:
-    """Sums a combined spectrum over windows, a stretch at a time."""
+    # A window is searched if its data hold this fraction of the line's weight. With less, the SNR
+    # depends too much on an axion's offset within its bin.
+    least_filled = 0.5
+    # Whether the weights change within a window, so that no window can stand for its neighbours.
+    uneven_weights = False
 
     def __init__(self, combined: Combined, sliding: SlidingWindow) -> None:
         window, blocks = sliding.window, sliding.blocks
         self.window, self.sliding, self.response = window, sliding, combined.response
+        self.combined = combined
         self._known: tuple[Template | None, tuple[Array, Array]] = None, (np.zeros(0),) * 2
         self.weight = rebinned(combined.weight, window.rebin, LEAD, blocks)
         self.root = np.sqrt(self.weight)
@@ -127,21 +123,31 @@ class _Summer:
             if combined.skew.size
             else None
         )
-        self.narrow, self.uneven = combined.readout.narrow, None
-        if window.rebin > 1 and (self.narrow or len(combined.readout.correlation) > 1):
+        self.uneven = None
+        if window.rebin > 1 and (self.uneven_weights or len(combined.readout.correlation) > 1):
             self.uneven = [
                 _uneven(self.root, k) for k in (self.response.noise, self.response.signal)
             ]
-        self.fine = self.weight
-        if combined.parts.size:
-            fine = (combined.parts * combined.weight[:, None]).ravel()
-            self.fine = rebinned(fine, window.rebin * combined.parts.shape[1], LEAD, blocks)
         self.filled = (self.weight > 0).mean(axis=1)
         # A line goes on past the top of the band, into the buffer, and still raises the baseline.
         last = np.maximum.accumulate(np.where(self.filled > 0, np.arange(len(self.filled)), 0))
         self.source = self.mean_root[last] / np.maximum(self.filled[last], 1 / window.rebin)
 
-    def __call__(self, first: int, stop: int, template: Template) -> Array:
+    def __call__(self, wanted: Array | None = None) -> WindowValues:
+        """Return the values of every grand bin, or at least of those `wanted`."""
+        sliding, window = self.sliding, self.window
+        values = np.zeros((len(WindowValues._fields), sliding.size))
+        chunk = max(1, _CHUNK // (sliding.blocks * window.rebin))
+        for first, stop in _stretches(sliding.start, window.step, sliding.size):
+            if self.total[LEAD + first : LEAD + stop + window.length].any():
+                template = sliding.template((first + stop) / 2, self.response)
+                for low in range(first, stop, chunk):
+                    high = min(low + chunk, stop)
+                    if wanted is None or wanted[low:high].any():
+                        values[:, low:high] = self._sum(low, high, template)
+        return WindowValues(*values)
+
+    def _sum(self, first: int, stop: int, template: Template) -> Array:
         """Return the excess, SNR, ξ, η and skewness of grand bins `first` to `stop`."""
         length = self.window.length
         inside, share = template.line[template.inside], template.share
@@ -154,12 +160,13 @@ class _Summer:
         variance = np.einsum("nq,nq,nq->n", factor, factor, weight)
         mean = np.einsum("nq,nq->n", factor, np.einsum("nrq,qr->nq", windows(self.weight), inside))
         filled = np.einsum("nq,q->n", windows(self.filled), share**2) / (share @ share)
-        at = np.flatnonzero(((filled >= _LEAST_FILLED) | self.narrow) & (variance > 0) & (mean > 0))
-        out = np.zeros((5, stop - first))
+        at = np.flatnonzero((filled >= self.least_filled) & (variance > 0) & (mean > 0))
+        out = np.zeros((len(WindowValues._fields), stop - first))
         if not at.size:
             return out
 
-        some = np.union1d(at[:: 1 if self.narrow else max(1, length // _LOSS_SAMPLES)], at[-1:])
+        stride = 1 if self.uneven_weights else max(1, length // _LOSS_SAMPLES)
+        some = np.union1d(at[::stride], at[-1:])
         noise, signal = self._losses(first + some, factor[some], template)
         if self.uneven is not None:
             of_noise, of_signal = ([windows(v)[some] for v in links] for links in self.uneven)
@@ -170,32 +177,24 @@ class _Summer:
         sigma = np.sqrt(variance[at]) * xi
         total = np.einsum("nq,nq->n", factor, windows(self.weighted))[at]
         snr, skew = mean[at] * kept / sigma, np.zeros(len(at))
-        if self.narrow:
-            snr *= self._least_share(first, factor, windows(self.fine))[at]
+        snr *= self._scalloping(first, factor)[at]
         if self.skew is not None:
             skew = np.einsum("nq,nq->n", factor**3, windows(self.skew))[at] / variance[at] ** 1.5
         searched = (kept > _LEAST_KEPT) & (snr > 0)
         out[:, at] = np.where(searched, [total / sigma, snr, xi, kept / xi, skew], 0)
         return out
 
-    def _least_share(self, first: int, factor: Array, weight: Array) -> Array:
-        """Return the SNR at the worst place in each grand bin, over that which `mean` assumes.
+    def _scalloping(self, first: int, factor: Array) -> Array:
+        """Return the factor on each window's SNR that allows for an axion's offset in its bin."""
+        return np.ones(len(factor))
 
-        Beside a narrow cavity, the weight changes so quickly that an axion's place matters.
-        """
-        window, sliding, parts = self.window, self.sliding, weight.shape[1]
-        edges = np.arange(window.length * parts + 1) * window.step / parts
-        steps = parts // window.rebin
-        offsets = window.offsets(_PLACES * steps)
-        shares = window.shares(sliding.spec.lineshape, sliding.frequency(first), edges, offsets)
-        shares = shares.reshape(len(offsets), window.length, parts)
-        even = factor @ shares.sum(axis=2).T
-        actual = np.einsum("nq,nrq,oqr->no", factor, weight, shares, optimize=True)
-        coarse = weight.reshape(len(weight), window.rebin, steps, -1).mean(axis=2)
-        line = shares.mean(axis=0).reshape(window.length, window.rebin, steps).sum(axis=2)
-        usual = np.einsum("nq,nrq,qr->n", factor, coarse, line, optimize=True)
-        worst = (actual / np.maximum(even, TINY * even.max())).min(axis=1) * even.mean(axis=1)
-        return np.asarray(np.divide(worst, usual, out=np.zeros(len(usual)), where=usual > 0))
+    def shapes(self, template: Template, factor: Array) -> tuple[Array, int, Array]:
+        """Return the grand bins' correlation, the neighbours' reach and a line's profile."""
+        return window_shapes(template, factor)
+
+    def trials_factor(self, grand: Grand, template: Template, factor: Array) -> Array:
+        """Return `Grand.crowding`."""
+        return grand.crowding
 
     def _kernels(self, template: Template) -> tuple[Array, Array]:
         """Return C between the window's bins, and K from each block of the line into them."""

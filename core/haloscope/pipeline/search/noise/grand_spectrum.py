@@ -4,13 +4,12 @@ import attrs
 import numpy as np
 from scipy.special import ndtri
 
-from haloscope.basics.arrays import TINY, Array
+from haloscope.basics.arrays import TINY, Array, rebinned
 from haloscope.basics.numerics import kernels
 from haloscope.basics.numerics.peaks import neighbourhood, peaks
 from haloscope.basics.numerics.robust import mad_std
 from haloscope.pipeline.search.grand import Grand
 from haloscope.pipeline.search.noise.record import SIGNIFICANT, MeasuredNoise, Measurement
-from haloscope.pipeline.search.window_sums import rebinned
 from haloscope.pipeline.spectra.combined import Combined
 
 # Lines past the first height, in the measured σ, are subtracted. Past the second, a line may have

@@ -1,24 +1,20 @@
 """Deciding what noise the limit rests on, and whether it can be trusted."""
 
-from statistics import NormalDist
-
 import attrs
 import numpy as np
 
-from haloscope.basics.arrays import TINY, Array
-from haloscope.basics.numerics.distributions import excess_at_score, normal_score
+from haloscope.basics.arrays import Array
 from haloscope.framework.spec_tables import Search
 from haloscope.pipeline.search.grand import Grand
 from haloscope.pipeline.search.noise.grand_spectrum import measure_lines
 from haloscope.pipeline.search.noise.record import NEGLIGIBLE, MeasuredNoise
 from haloscope.pipeline.spectra.combined import Combined
+from haloscope.pipeline.spectra.few_averages import as_gaussian
 
 # Past this spread, structure outweighs the noise. It is not Gaussian, so widening cannot cover it.
 _MOST_SPREAD = 1.5
 # Unexplained troughs are left open. Past this share of the scan, the baseline fails throughout.
 _MOST_TROUGHS = 0.005
-# Where a signal must raise the baseline by more than this share, the search is too far from linear.
-_MOST_RAISED = 0.5
 
 
 def scale_to_measured_noise(
@@ -87,27 +83,6 @@ def _misfit(noise: MeasuredNoise, grand: Grand, broad: float) -> list[str]:
 
 def _rescaled(grand: Grand, skew: Array, widening: float, loss: float, search: Search) -> Grand:
     """Return the grand spectrum with its excess over `widening`, and its SNR over `loss`."""
-    excess, snr = grand.excess / widening, grand.snr / loss
-    if skew.any():
-        # A sum of gamma variables is close to one of the same skewness, which is twice its σ.
-        sigma = np.maximum(skew * max(widening, 1) / 2, TINY)
-        excess = np.where(grand.covered, normal_score(excess, sigma), 0)
-        snr = snr * _few_averages(sigma, np.where(grand.covered, grand.xi * grand.eta, 1), search)
+    skewness, kept = skew * max(widening, 1), grand.xi * grand.eta
+    excess, snr = as_gaussian(grand.excess / widening, grand.snr / loss, skewness, kept, search)
     return attrs.evolve(grand, excess=excess, snr=snr)
-
-
-def _few_averages(sigma: Array, kept: Array, search: Search) -> Array:
-    """Return the SNR that Gaussian noise needs at the limit, over that which this noise needs.
-
-    A signal of SNR μ multiplies the sum by 1 + σμ, noise and all. The part of it that the filter
-    does not keep raises the baseline, which divides that again.
-    """
-    z = NormalDist().inv_cdf(search.confidence)
-    threshold = search.threshold or search.target_snr - z
-    table = np.geomspace(sigma[sigma > TINY].min(), sigma.max() * 1.001, 64)
-    needed = (1 + table * excess_at_score(threshold, table)) / (
-        1 + table * excess_at_score(-z, table)
-    ) - 1
-    needed = np.interp(sigma, table, needed / table)
-    raised = sigma * needed * np.maximum(1 / kept - 1, 0)
-    return np.where(raised < _MOST_RAISED, (threshold + z) / needed * (1 - raised), 0)
