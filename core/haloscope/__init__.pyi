@@ -61,6 +61,8 @@ from .results.limits.bayesian import BayesianUpdate as BayesianUpdate
 from .results.limits.bayesian import bayesian_update as bayesian_update
 from .results.limits.curves import Curve as Curve
 from .results.limits.curves import limit_curve as limit_curve
+from .results.limits.kinds import Bounds as Bounds
+from .results.limits.kinds import LimitKind as LimitKind
 from .results.result import Result as Result
 from .results.result_file import read_result as read_result
 from .results.summary import summarise as summarise

@@ -15,7 +15,7 @@ FOLDER = Path(__file__).parents[1] / "fixtures" / "version-1"
 
 
 def stored_classes(hint, found):
-    if attrs.has(hint) and hint not in found:
+    if attrs.has(hint) and hint not in found and not issubclass(hint, dict):
         found.add(hint)
         for name, inner in typing.get_type_hints(hint).items():
             if name != "registry":

@@ -8,6 +8,7 @@ from haloscope.builtin import (
     boost,
     cuts,
     detector,
+    limits,
     lineshapes,
     methods,
     samples,
@@ -16,32 +17,32 @@ from haloscope.builtin import (
 )
 from haloscope.framework.comparison import Comparison
 from haloscope.framework.hookspecs import hookimpl
-from haloscope.framework.methods import SearchMethod
-from haloscope.framework.models import (
-    BaselineFilter,
-    Cut,
-    Lineshape,
-    NoiseModel,
-    Reader,
-    Spectrometer,
-)
-from haloscope.framework.simulation import ScanSimulator, Simulator
-from haloscope.framework.spec import PowerModel
+from haloscope.framework.methods import SearchMethod as SearchMethod
+from haloscope.framework.models import BaselineFilter as BaselineFilter
+from haloscope.framework.models import Cut as Cut
+from haloscope.framework.models import Lineshape as Lineshape
+from haloscope.framework.models import Model
+from haloscope.framework.models import NoiseModel as NoiseModel
+from haloscope.framework.models import Reader as Reader
+from haloscope.framework.models import Spectrometer as Spectrometer
+from haloscope.framework.simulation import ScanSimulator
+from haloscope.framework.simulation import Simulator as Simulator
+from haloscope.framework.spec import PowerModel as PowerModel
 from haloscope_specs import shipped
 
 
 @hookimpl
-def haloscope_power_models() -> list[type[PowerModel]]:
+def haloscope_power_models() -> list[type[Model]]:
     return [detector.CavityPower, boost.BoostPower]
 
 
 @hookimpl
-def haloscope_noise_models() -> list[type[NoiseModel]]:
+def haloscope_noise_models() -> list[type[Model]]:
     return [detector.LoggedNoise]
 
 
 @hookimpl
-def haloscope_lineshapes() -> list[type[Lineshape]]:
+def haloscope_lineshapes() -> list[type[Model]]:
     return [
         lineshapes.MaxwellRest,
         lineshapes.MaxwellLab,
@@ -52,7 +53,7 @@ def haloscope_lineshapes() -> list[type[Lineshape]]:
 
 
 @hookimpl
-def haloscope_baselines() -> list[type[BaselineFilter]]:
+def haloscope_baselines() -> list[type[Model]]:
     return [
         baselines.SavitzkyGolay,
         baselines.Pade,
@@ -64,12 +65,12 @@ def haloscope_baselines() -> list[type[BaselineFilter]]:
 
 
 @hookimpl
-def haloscope_simulators() -> list[type[Simulator]]:
+def haloscope_simulators() -> list[type[Model]]:
     return [ScanSimulator]
 
 
 @hookimpl
-def haloscope_readers() -> list[type[Reader]]:
+def haloscope_readers() -> list[type[Model]]:
     return [table.TableReader, arrays.ArrayReader, samples.SampleReader]
 
 
@@ -79,7 +80,7 @@ def haloscope_specs() -> dict[str, str]:
 
 
 @hookimpl
-def haloscope_search_methods() -> list[type[SearchMethod]]:
+def haloscope_search_methods() -> list[type[Model]]:
     return [
         methods.MaximumLikelihood,
         methods.Unweighted,
@@ -90,7 +91,7 @@ def haloscope_search_methods() -> list[type[SearchMethod]]:
 
 
 @hookimpl
-def haloscope_spectrometers() -> list[type[Spectrometer]]:
+def haloscope_spectrometers() -> list[type[Model]]:
     return [spectrometers.Ideal, spectrometers.Fft, spectrometers.Swept]
 
 
@@ -100,12 +101,23 @@ def haloscope_validations() -> dict[str, Callable[[], Iterable[Comparison]]]:
 
 
 def _instrument_rows() -> Iterable[Comparison]:
-    """Import the whole pipeline only when it is to be validated, and not to load a spec."""
+    """Import the workflows only when they are to be validated, and not to load a spec."""
     from haloscope.builtin.validation import comparisons
 
     return comparisons()
 
 
 @hookimpl
-def haloscope_cuts() -> list[type[Cut]]:
+def haloscope_cuts() -> list[type[Model]]:
     return [cuts.TimeCut, cuts.RangeCut, cuts.NumberCut]
+
+
+@hookimpl
+def haloscope_limits() -> list[type[Model]]:
+    return [
+        limits.Threshold,
+        limits.Cls,
+        limits.PowerConstrained,
+        limits.Bayesian,
+        limits.DarkPhoton,
+    ]

@@ -47,7 +47,7 @@ def print_summary(result: Result, summary: dict[str, Any], written: Path) -> Non
                 f"  {frequency.to('GHz'):.6f} {verdict.status}: "
                 f"{verdict.describe(result.limit.dark_photon)}"
             )
-    print(headline(summary))
+    print(headline(result))
     if mean := summary[f"mean_limit_{summary['benchmark'].lower()}"]:
         print(f"Mean limit {mean:.3g} × {summary['benchmark']}, with the scan's weak ends in it.")
     for note in summary["notes"]:
@@ -67,11 +67,7 @@ def print_revealed(result: Result, axions: Iterable[Axion]) -> None:
         distance = abs(result.candidates.index - result.grand.index(axion.frequency))
         found = distance.size and distance.min() <= result.grand.reach
         outcome = statuses[distance.argmin()] if found else "missed"
-        strength = (
-            f"χ = {axion.coupling:.3g}"
-            if result.limit.dark_photon
-            else f"{axion.coupling:.3f} × KSVZ"
-        )
+        strength = result.limit.coupling.text(axion.coupling)
         lines.append(f"{axion.frequency.to('GHz'):.9f} at {strength}: {outcome}")
     print(*lines or ["No axions were hidden."], sep="\n")
 

@@ -94,8 +94,8 @@ def _add_limits(commands: Commands) -> None:
     limit = _command(commands, "limit", "write another form of a result's limit")
     _folder(limit)
     _out(limit, "FILE")
-    kinds = ("threshold", "cls", "power-constrained", "bayesian", "dark-photon")
-    limit.add_argument("--kind", type=str.lower, choices=kinds, default="threshold")
+    kinds = "threshold (the default), cls, power-constrained, bayesian, dark-photon, or a plugin's"
+    limit.add_argument("--kind", default="threshold", metavar="NAME", help=kinds)
     limit.add_argument("--confidence", type=float, metavar="C", help="as in 0.9")
     limit.add_argument("--density", metavar="RHO", help='as in "0.3 GeV/cm3"')
     limit.add_argument("--relative-to", type=str.upper, choices=("KSVZ", "DFSZ"))

@@ -23,7 +23,8 @@ from haloscope.figures.style import (
     long_ticks,
     thin,
 )
-from haloscope.physics import BENCHMARKS, axion_mass, ksvz_coupling
+from haloscope.framework.coupling import COUPLINGS
+from haloscope.physics import axion_mass
 from haloscope.results.limits.curves import Curve, limit_curve
 from haloscope.results.result import Result
 
@@ -32,9 +33,6 @@ _MASS_PER_HERTZ = axion_mass(1 * u.Hz) / u.Hz
 _NARROWEST, _FEW_POINTS = 0.002, 50
 # The expected bands are smooth, so this many points draw them.
 _BAND_POINTS = 1000
-
-
-_SYMBOLS = {"g_agg": r"$|g_{a\gamma\gamma}|$ (GeV$^{-1}$)", "chi": r"Kinetic mixing $\chi$"}
 
 
 def limit(result: Result, ax: Axes | None = None, *, overlay: Iterable[str | Path] = ()) -> Axes:
@@ -63,12 +61,8 @@ def limit(result: Result, ax: Axes | None = None, *, overlay: Iterable[str | Pat
     inside = [g[(f >= ends[0]) & (f <= ends[1])] for f, g in known]
     shown = [g if g.size else whole for g, (_, whole) in zip(inside, known, strict=True)]
     axis, span = FrequencyAxis(ends), np.geomspace(ends[0], ends[1], 50)
-    ksvz = ksvz_coupling(span, found.qcd_scale).value
-    models = (
-        {}
-        if found.dark_photon
-        else {name: ksvz * g / BENCHMARKS["KSVZ"] for name, g in BENCHMARKS.items()}
-    )
+    reference = found.coupling.reference_value(span, found.qcd_scale).value
+    models = {name: reference * g for name, g in found.coupling.benchmarks.items()}
     top = max([*(2 * g.max() for g in models.values()), *(5 * np.median(g) for g in shown)])
     bottom = min(g.min() for g in (*models.values(), *shown)) / 1.5
 
@@ -86,7 +80,7 @@ def limit(result: Result, ax: Axes | None = None, *, overlay: Iterable[str | Pat
     margin = 0.03 * np.ptp(axis(ends)) * bool(apart)
     logarithmic(ax, minor=True)
     ax.set(xlim=axis(ends) + np.array([-margin, margin]), ylim=(bottom, top))
-    ax.set_ylabel(_SYMBOLS[found.column])
+    ax.set_ylabel(found.coupling.axis_label)
     axis.apply(ax)
     _add_mass_axis(ax, axis)
     legend(ax, ncols=3)
@@ -112,12 +106,9 @@ def curve(result: Result, ax: Axes | None = None, *, limit: Curve | str = "cls")
         name: np.where(np.isfinite(v), v.value, np.nan) for name, v in found.expected.items()
     }
     observed = np.where(np.isfinite(found.coupling), found.coupling.value, np.nan)
-    stated = dict(line.split(": ", 1) for line in found.header if ": " in line)
-    label = (
-        f"{stated['kind'].replace('cls', 'CLs')} at {stated['confidence']}"
-        if result.trusted
-        else "not trusted"
-    )
+    label = "not trusted"
+    if found.confidence is not None:
+        label = f"{found.kind.replace('cls', 'CLs')} at {100 * found.confidence:g}%"
     ax.plot(*thin(x, observed), color=BLUE, linewidth=0.4, label=label, zorder=1)
     for n, colour in ((2, style.ORANGE), (1, style.GREEN)) if len(expected) > 1 else ():
         low, high = (expected[f"{side}_{n}sigma"][some] for side in ("minus", "plus"))
@@ -135,7 +126,8 @@ def curve(result: Result, ax: Axes | None = None, *, limit: Curve | str = "cls")
             zorder=3,
         )
     logarithmic(ax, minor=True)
-    ax.set(ylabel=_SYMBOLS.get(found.name, f"Coupling over {found.name.upper()}"))
+    labels = {coupling.column: coupling.axis_label for coupling in COUPLINGS.values()}
+    ax.set(ylabel=labels.get(found.name, f"Coupling over {found.name.upper()}"))
     if np.isfinite(observed).any():
         ax.set_ylim(np.nanmin(observed) / 1.2, 4 * np.nanmedian(observed))
     if result.unsettled.any():

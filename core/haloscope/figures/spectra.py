@@ -27,7 +27,7 @@ STAGES = {
     "raw": "Power (relative)",
     "normalised": "Normalised power",
     "processed": "Excess (σ)",
-    "rescaled": "Excess (KSVZ power)",
+    "rescaled": "Excess (power at {})",
 }
 
 
@@ -56,9 +56,7 @@ def spectrum(result: Result, ax: Axes | None = None, *, stage: str = "processed"
     if "baseline" in columns:
         ax.plot(*thin(x, columns["baseline"]), color=ORANGE, linewidth=1.3, label="baseline")
     ax.margins(x=0, y=0.15)
-    ax.set_ylabel(
-        STAGES[stage].replace("KSVZ power", "χ²" if result.limit.dark_photon else "KSVZ power")
-    )
+    ax.set_ylabel(STAGES[stage].format(result.limit.coupling.text(1)))
     ax.ticklabel_format(axis="y", useOffset=False)
     axis.apply(ax)
     legend(ax, ncols=2)

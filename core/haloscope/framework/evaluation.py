@@ -48,9 +48,9 @@ class _SoundValues(Cut):
 
 def calibrate(run: Run, spec: Spec, workers: int = 1) -> tuple[Run, list[tuple[Model, Findings]]]:
     """Return the run with the columns that its spectrometer, power and noise models give."""
-    unused = ["magnetic_field"] * spec.theory.dark_photon + ["cavity_frequency", "loaded_q"] * (
-        not spec.power.resonant
-    )
+    unused = set() if spec.power.resonant else {"cavity_frequency", "loaded_q"}
+    if not spec.theory.coupling.uses_magnet:
+        unused.add("magnetic_field")
     run = attrs.evolve(run, log={name: v for name, v in run.log.items() if name not in unused})
     run = with_noise(run, spec.spectrometer.resolve(run))
     found: list[tuple[Model, Findings]] = []
@@ -90,11 +90,7 @@ def with_noise(run: Run, spectrometer: Spectrometer) -> Run:
 
 def signal_and_noise(spectra: Spectra, spec: Spec) -> tuple[Array, Array]:
     """Return each bin's power in W, at the theory's `model_coupling`, and its noise in K."""
-    power = (
-        _dark_photon_power(spectra, spec)
-        if spec.theory.dark_photon
-        else spec.power.power(spectra, spec)
-    )
+    power = (spec.power.power if spec.theory.coupling.uses_magnet else _mixing_power)(spectra, spec)
     temperature = spec.noise.temperature(spectra)
     return (
         _checked(power, u.W, spectra, f"power model {spec.power.name!r}", zero=True),
@@ -102,7 +98,7 @@ def signal_and_noise(spectra: Spectra, spec: Spec) -> tuple[Array, Array]:
     )
 
 
-def _dark_photon_power(spectra: Spectra, spec: Spec) -> Quantity:
+def _mixing_power(spectra: Spectra, spec: Spec) -> Quantity:
     """Return a randomly polarised dark photon's power, from an axion's in any field."""
     field, anywhere = 1 * u.T, 1 * u.GHz
     with_field = attrs.evolve(spec, detector=attrs.evolve(spec.detector, magnetic_field=field))

@@ -13,6 +13,8 @@ Model hooks return classes, not instances: the spec supplies the settings. The c
 kind is that of its abstract class.
 """
 
+# mypy: disable-error-code="empty-body"
+
 from collections.abc import Callable, Iterable, Mapping, Sequence
 
 import pluggy
@@ -27,55 +29,51 @@ hookimpl = pluggy.HookimplMarker("haloscope")
 @hookspec
 def haloscope_power_models() -> Sequence[type[Model]]:
     """Offer subclasses of `PowerModel`, chosen by ``[power] name = "…"``."""
-    raise NotImplementedError
 
 
 @hookspec
 def haloscope_noise_models() -> Sequence[type[Model]]:
     """Offer subclasses of `NoiseModel`, chosen by ``[noise] name = "…"``."""
-    raise NotImplementedError
 
 
 @hookspec
 def haloscope_cuts() -> Sequence[type[Model]]:
     """Offer subclasses of `Cut`, each switched on by a table ``[cuts.NAME]``."""
-    raise NotImplementedError
 
 
 @hookspec
 def haloscope_lineshapes() -> Sequence[type[Model]]:
     """Offer subclasses of `Lineshape`, chosen by ``[lineshape] name = "…"`` or ``--lineshape``."""
-    raise NotImplementedError
 
 
 @hookspec
 def haloscope_baselines() -> Sequence[type[Model]]:
     """Offer subclasses of `BaselineFilter`, chosen by ``[baseline] name = "…"``."""
-    raise NotImplementedError
 
 
 @hookspec
 def haloscope_spectrometers() -> Sequence[type[Model]]:
     """Offer subclasses of `Spectrometer`, chosen by ``[spectrometer] name = "…"``."""
-    raise NotImplementedError
 
 
 @hookspec
 def haloscope_search_methods() -> Sequence[type[Model]]:
     """Offer subclasses of `SearchMethod`, chosen by ``[search] method = "…"``."""
-    raise NotImplementedError
+
+
+@hookspec
+def haloscope_limits() -> Sequence[type[Model]]:
+    """Offer subclasses of `LimitKind`, chosen by ``haloscope limit --kind NAME``."""
 
 
 @hookspec
 def haloscope_readers() -> Sequence[type[Model]]:
     """Offer subclasses of `Reader`, chosen by ``[reader] name = "…"``."""
-    raise NotImplementedError
 
 
 @hookspec
 def haloscope_simulators() -> Sequence[type[Model]]:
     """Offer subclasses of `Simulator`, chosen by ``[simulator] name = "…"``."""
-    raise NotImplementedError
 
 
 @hookspec
@@ -84,16 +82,13 @@ def haloscope_specs() -> Mapping[str, str]:
 
     The name then works as SPEC on the command line and as ``experiment`` in a user's spec.
     """
-    raise NotImplementedError
 
 
 @hookspec
 def haloscope_validations() -> Mapping[str, Callable[[], Iterable[Comparison]]]:
     """Offer rows to ``haloscope validate``: named functions that compute published numbers."""
-    raise NotImplementedError
 
 
 @hookspec
 def haloscope_demo() -> str:
     """Offer the name of an experiment whose simulated run ``haloscope demo`` may analyse."""
-    raise NotImplementedError

@@ -16,6 +16,7 @@ from haloscope.basics.fields import setting
 from haloscope.basics.units import decimal_point
 from haloscope.data.concatenation import map_by_binning, split_by_binning
 from haloscope.data.run import Run, Spectra
+from haloscope.framework.coupling import MOST_MIXING
 from haloscope.framework.evaluation import calibrate, signal_and_noise
 from haloscope.framework.models import Lineshape
 from haloscope.framework.orientation import exposures
@@ -35,8 +36,6 @@ from haloscope.framework.windows import line_cdf, line_width, recorded_line_cdf
 _NARROW_BINS = 20
 # The line and such a cavity are multiplied in at least this many steps, to follow the line's edge.
 _LINE_STEPS = 2000
-# A χ past this was surely meant in units of KSVZ, and a multiple of KSVZ under it in 1/GeV.
-MOST_MIXING = 1e-3
 
 
 @attrs.frozen(kw_only=True)
@@ -81,7 +80,7 @@ class Axion:
         """Return the axion that a provenance's record describes."""
         return cls(
             frequency=record["frequency_hz"] * u.Hz,
-            coupling=record["chi" if "chi" in record else "coupling_ksvz"],
+            coupling=record[spec.theory.coupling.record_key],
             lineshape=build_model("lineshape", record["lineshape"], spec.registry),
             direction=tuple(record.get("direction", ())) or None,
         )
@@ -90,7 +89,7 @@ class Axion:
         """Return what the provenance says of this axion."""
         return {
             "frequency_hz": float(self.frequency.to_value(u.Hz)),
-            "chi" if spec.theory.dark_photon else "coupling_ksvz": float(self.coupling),
+            spec.theory.coupling.record_key: float(self.coupling),
             "lineshape": model_table(self.lineshape or spec.lineshape),
             "stage": stage,
             **({"direction": [float(x) for x in self.direction]} if self.direction else {}),

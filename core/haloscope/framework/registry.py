@@ -20,6 +20,7 @@ KINDS: Mapping[str, tuple[str, str]] = {
     "baseline": ("haloscope_baselines", "BaselineFilter"),
     "spectrometer": ("haloscope_spectrometers", "Spectrometer"),
     "method": ("haloscope_search_methods", "SearchMethod"),
+    "limit": ("haloscope_limits", "LimitKind"),
     "reader": ("haloscope_readers", "Reader"),
     "simulator": ("haloscope_simulators", "Simulator"),
 }

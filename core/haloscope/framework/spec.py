@@ -130,7 +130,7 @@ class Spec(Summarised):
 
     def __attrs_post_init__(self) -> None:
         needed = {
-            "magnetic_field": ("T", not self.theory.dark_photon),
+            "magnetic_field": ("T", self.theory.coupling.uses_magnet),
             "volume": ("L", self.power.resonant),
         }
         for key, (unit, wanted) in needed.items():

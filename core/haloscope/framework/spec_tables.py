@@ -15,6 +15,7 @@ from haloscope.basics.fields import setting
 from haloscope.basics.units import as_quantity, number_and_unit, parse_unit
 from haloscope.data.formats.text.log_table import Style
 from haloscope.data.log import column_names
+from haloscope.framework.coupling import COUPLINGS, Coupling
 from haloscope.framework.models import BaselineFilter, Cut
 
 MAX_WINDOW = 2000
@@ -47,8 +48,18 @@ class Theory:
 
     qcd_scale: Quantity = setting("77.6 MeV", unit="MeV", above=0)
     benchmark: str = setting("KSVZ", choices=("KSVZ", "DFSZ"))
-    particle: str = setting("axion", choices=("axion", "dark-photon"))
+    particle: str = setting("axion", choices=COUPLINGS)
     polarisation: str = setting("random", choices=("random", "fixed"))
+
+    @property
+    def coupling(self) -> Coupling:
+        """How the particle's coupling is counted and named."""
+        return COUPLINGS[self.particle]
+
+    @property
+    def fixed_polarisation(self) -> bool:
+        """Whether the signal's polarisation is fixed in space, and unknown."""
+        return self.dark_photon and self.polarisation == "fixed"
 
     @property
     def dark_photon(self) -> bool:
@@ -58,7 +69,7 @@ class Theory:
     @property
     def model_coupling(self) -> float:
         """The coupling for which the power is worked out: KSVZ, or a χ that float32 can bear."""
-        return 1e-15 if self.dark_photon else 1.0
+        return self.coupling.model_value
 
 
 @attrs.frozen(kw_only=True)

@@ -54,7 +54,7 @@ def check_health(result: Result) -> list[Health]:
     """
     checks = [*_check_scan(result.scan, result.grand), _candidates(result)]
     for part in result.others:
-        name, own = part.provenance["name"], (_radiometer, _combined, _dead_bins, _cuts)
+        name, own = part.provenance.name, (_radiometer, _combined, _dead_bins, _cuts)
         checks += [
             Health(f"{name}: {c.name.lower()}", c.passed, f"{name}: {c.detail}")
             for c in (check(part.scan) for check in own)

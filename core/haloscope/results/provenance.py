@@ -1,34 +1,92 @@
 """The record of how a result was made."""
 
 import platform
+from collections.abc import Mapping, Sequence
 from datetime import UTC, datetime
 from importlib.metadata import version
 from typing import Any
 
+import attrs
+
 from haloscope.basics.fields import to_table
 from haloscope.data.run import Run
-from haloscope.framework.spec import Spec, model_table
+from haloscope.framework.spec import Spec, Table, model_table
+from haloscope.pipeline import Selection
 
 _LIBRARIES = ("numpy", "scipy", "astropy", "attrs", "pluggy", "h5py")
 
 
-def provenance(run: Run, given: Spec, spec: Spec, inputs: dict[str, str]) -> dict[str, Any]:
-    """Return the provenance of analysing `run` with the spec `given`, resolved to `spec`."""
-    origin = run.origin
-    return {
-        "name": origin.name,
-        "simulated": origin.simulated,
-        "seed": origin.seed,
-        "injections": [dict(record) for record in origin.injections],
-        "blind": dict(origin.blind) if origin.blind else None,
-        "search": run.fingerprint,
-        "inputs": inputs,
-        "senses_plane": spec.power.senses_plane,
-        "filter_chosen_for": None
-        if given.baseline == spec.baseline
-        else model_table(spec.lineshape),
+@attrs.frozen(kw_only=True, slots=False, eq=False, repr=False)
+class Provenance(dict[str, Any]):
+    """How a scan was analysed. It is also a dict of its fields, which is the form that is stored.
+
+    Attributes
+    ----------
+    name, simulated, seed, injections, blind
+        As in the run's `Origin`.
+    search, inputs
+        The run's fingerprint, and the SHA-256 of each input file.
+    senses_plane
+        Whether the detector takes a dark photon's field in a plane.
+    filter_chosen_for, filter_reason
+        The lineshape that set the baseline filter's width, and why that filter was chosen.
+    created, versions, plugins
+        When it was analysed, and with which software.
+    spec, search_given
+        The resolved spec, and the table ``[search]`` before its defaults were filled in.
+    searched_again
+        If it was made from a stored result, that one's date, versions and number of rescans.
+    joined, lead
+        For a joint search, the names of its scans, and the most sensitive one's own values.
+    """
+
+    name: str
+    simulated: bool
+    seed: int | None
+    injections: Sequence[Table]
+    blind: Table | None
+    search: str
+    inputs: Mapping[str, str]
+    senses_plane: bool | None = None
+    filter_chosen_for: Table | None
+    created: str
+    versions: Mapping[str, str]
+    plugins: Mapping[str, str]
+    spec: Table
+    search_given: Table
+    filter_reason: str | None = None
+    searched_again: Table | None = None
+    joined: Sequence[str] | None = None
+    lead: Table | None = None
+
+    def __attrs_post_init__(self) -> None:
+        self.update(attrs.asdict(self, recurse=False, filter=lambda f, v: v is not f.default))
+
+
+def as_provenance(values: Mapping[str, Any]) -> Provenance:
+    """Return a mapping as a `Provenance`. Any keys of the user's own are kept."""
+    known = attrs.fields_dict(Provenance)
+    record = Provenance(**{key: value for key, value in values.items() if key in known})
+    record.update({key: value for key, value in values.items() if key not in known})
+    return record
+
+
+def provenance(run: Run, given: Spec, selection: Selection, inputs: dict[str, str]) -> Provenance:
+    """Return the provenance of analysing `run` with the spec `given`, resolved in `selection`."""
+    origin, spec = run.origin, selection.spec
+    return Provenance(
+        name=origin.name,
+        simulated=origin.simulated,
+        seed=origin.seed,
+        injections=[dict(record) for record in origin.injections],
+        blind=dict(origin.blind) if origin.blind else None,
+        search=run.fingerprint,
+        inputs=inputs,
+        senses_plane=spec.power.senses_plane,
+        filter_chosen_for=None if given.baseline == spec.baseline else model_table(spec.lineshape),
+        filter_reason=selection.filter_reason,
         **software_and_settings(given, spec),
-    }
+    )
 
 
 def software_and_settings(given: Spec, spec: Spec) -> dict[str, Any]:

@@ -21,6 +21,7 @@ from haloscope.pipeline.search.noise.record import SIGNIFICANT, Measurement
 from haloscope.pipeline.search.threshold_limit import NOT_TRUSTED
 from haloscope.pipeline.spectra.monitors.example_spectrum import ExampleSpectrum
 from haloscope.pipeline.spectra.monitors.orientation import Orientation
+from haloscope.results.provenance import Provenance, as_provenance
 from haloscope.results.verdicts import REJECTED, Verdict
 
 # Where a stored scan has only its spectra's plain scatter, it must be this close to the model's.
@@ -149,7 +150,7 @@ class Part:
     """One scan of a joint search, and its own provenance."""
 
     scan: Scan
-    provenance: Mapping[str, Any]
+    provenance: Provenance = attrs.field(converter=as_provenance)
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -159,7 +160,7 @@ class Rescan:
     scan: Scan
     grand: Grand
     target_snr: float
-    provenance: Mapping[str, Any]
+    provenance: Provenance = attrs.field(converter=as_provenance)
 
     @property
     def part(self) -> Part:
@@ -191,7 +192,7 @@ class Result(Summarised):
     grand: Grand
     candidates: Candidates
     limit: Limit
-    provenance: Mapping[str, Any]
+    provenance: Provenance = attrs.field(converter=as_provenance)
     rescans: tuple[Rescan, ...] = ()
     verdicts: tuple[Verdict, ...] = ()
     others: tuple[Part, ...] = ()
@@ -213,7 +214,7 @@ class Result(Summarised):
     @property
     def parts(self) -> list[Part]:
         """Every scan behind `grand`: one, unless the search is joint."""
-        own = {**self.provenance, **self.provenance.get("lead", {})}
+        own = {**self.provenance, **(self.provenance.lead or {})}
         return [Part(scan=self.scan, provenance=own), *self.others]
 
     @property
@@ -256,27 +257,30 @@ class Result(Summarised):
     @property
     def settings(self) -> Mapping[str, Any]:
         """The resolved spec as plain values; `load_spec` rebuilds it."""
-        return dict(self.provenance["spec"])
+        return dict(self.provenance.spec)
+
+    @property
+    def provenances(self) -> list[Provenance]:
+        """The provenance of the first scan and of each rescan."""
+        return [self.provenance, *(rescan.provenance for rescan in self.rescans)]
 
     @property
     def labels(self) -> list[str]:
         """What must be said on every plot and file: simulated data, injections, distrust."""
-        records = [self.provenance, *(rescan.provenance for rescan in self.rescans)]
+        records = self.provenances
         labels = {
-            "simulated": "SIMULATED DATA",
-            "injections": "INJECTED SIGNALS",
-            "blind": "BLIND INJECTIONS",
+            "SIMULATED DATA": any(record.simulated for record in records),
+            "INJECTED SIGNALS": any(record.injections for record in records),
+            "BLIND INJECTIONS": any(record.blind for record in records),
+            NOT_TRUSTED: not self.trusted,
         }
-        found = [label for key, label in labels.items() if any(record[key] for record in records)]
-        return found if self.trusted else [*found, NOT_TRUSTED]
+        return [label for label, applies in labels.items() if applies]
 
     def _summary(self) -> tuple[str, Mapping[str, str]]:
         found, scans = self.candidates, [part.scan for part in self.parts]
         used, read = sum(s.used.sum() for s in scans), sum(len(s.used) for s in scans)
-        stated = f"{100 * self.limit.confidence:g}%" + " in each stage" * bool(self.rescans)
-        return titled(
-            f"Result: {self.settings['title'] or self.provenance['name']}", self.labels
-        ), {
+        stated = f"{100 * self.limit.confidence:g}%" + (" in each stage" if self.rescans else "")
+        return titled(f"Result: {self.settings['title'] or self.provenance.name}", self.labels), {
             "range": span(self.grand.frequency[self.grand.covered], u.GHz),
             "spectra": f"{used:,} of {read:,}, with {duration(self.live_time)} of live time",
             "candidates": (

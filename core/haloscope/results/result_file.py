@@ -17,7 +17,7 @@ def write_result_file(result: Result, path: Path) -> None:
     image = io.BytesIO()
     with h5py.File(image, "w") as file:
         hdf5.stamp(file, "result")
-        file.attrs["simulated"] = result.provenance["simulated"]
+        file.attrs["simulated"] = result.provenance.simulated
         file.attrs["trusted"], file.attrs["distrust"] = result.trusted, " ".join(result.distrust)
         for name, value in records.entries(result).items():
             records.store(file, name, value)

@@ -28,8 +28,8 @@ def summarise(result: Result) -> dict[str, Any]:
     xi = float(np.median(grand.xi[covered]))
     return {
         "experiment": result.settings["experiment"],
-        "simulated": "SIMULATED DATA" in result.labels,
-        "injected": any("INJECT" in label for label in result.labels),
+        "simulated": any(record.simulated for record in result.provenances),
+        "injected": any(record.injections or record.blind for record in result.provenances),
         "trusted": result.trusted,
         "distrust": result.distrust,
         **_counts([part.scan for part in result.parts]),
@@ -57,7 +57,7 @@ def summarise(result: Result) -> dict[str, Any]:
         "open_candidates": int(result.unsettled.sum()),
         "statuses": {
             s: [v.status for v in result.verdicts].count(s)
-            for s in STATUSES + (VETOED,) * any(v.veto for v in result.verdicts)
+            for s in ((*STATUSES, VETOED) if any(v.veto for v in result.verdicts) else STATUSES)
         }
         if result.rescans
         else None,
@@ -72,22 +72,16 @@ def summarise(result: Result) -> dict[str, Any]:
 
 
 def _limits(limit: Limit) -> dict[str, Any]:
-    excluded = np.isfinite(limit.bound)
-    coupling = limit.physical(limit.bound).value[excluded]
-    median, best = (
-        float(figure(coupling)) if coupling.size else None for figure in (np.median, np.min)
-    )
-    ksvz = limit.bound[excluded & (not limit.dark_photon)]
-    mean = float(ksvz.mean()) if ksvz.size else None
-    return {
-        "particle": limit.particle,
-        "mean_limit_ksvz": mean,
-        "mean_limit_dfsz": mean and mean * BENCHMARKS["KSVZ"] / BENCHMARKS["DFSZ"],
-        "median_limit_ksvz": mean and float(np.median(ksvz)),
-        "best_limit_ksvz": mean and float(ksvz.min()),
-        f"median_limit_{limit.column}": median,
-        f"best_limit_{limit.column}": best,
-    }
+    found: dict[str, Any] = {"particle": limit.particle}
+    extremes, models = limit.extremes(), limit.coupling.benchmarks
+    for model in BENCHMARKS:
+        known = extremes and model in models
+        found[f"mean_limit_{model.lower()}"] = limit.mean / models[model] if known else None
+    for which in ("median", "best"):
+        physical, relative = extremes.get(which, (None, None))
+        found[f"{which}_limit_ksvz"] = relative if models else None
+        found[f"{which}_limit_{limit.column}"] = physical
+    return found
 
 
 def _counts(scans: list[Scan]) -> dict[str, Any]:
@@ -109,13 +103,13 @@ def _counts(scans: list[Scan]) -> dict[str, Any]:
 
 
 def _search_notes(result: Result) -> list[str]:
-    notes, before = [], result.provenance.get("searched_again")
+    notes, before = [], result.provenance.searched_again
     if before and before["rescans"] and not result.rescans:
         notes.append(
             "This is a new search of a result that had rescans. Its candidates are new and open; "
             "`haloscope rescan run` judges them on the same rescan data."
         )
-    if result.provenance["filter_chosen_for"] not in (None, result.settings["lineshape"]):
+    if result.provenance.filter_chosen_for not in (None, result.settings["lineshape"]):
         notes.append(
             "The filter's width was chosen for the first lineshape. The limit allows for that, but "
             "a run from the spectra would choose anew, and may reach deeper."
@@ -173,36 +167,24 @@ def _rescan(rescan: Rescan) -> dict[str, Any]:
     }
 
 
-def headline(summary: dict[str, Any]) -> str:
+def headline(result: Result) -> str:
     """Return the limit in one sentence."""
-    column = "chi" if summary["particle"] == "dark-photon" else "g_agg"
-    if summary[f"median_limit_{column}"] is None:
+    figures, grand = result.limit.figures(result.settings["theory"]["benchmark"]), result.grand
+    if not figures:
         return "Nothing is excluded: every bin lies beside an open candidate."
-    low, high = (f / 1e9 for f in summary["frequency_range_hz"])
+    low, high = grand.frequency[grand.covered][[0, -1]].to_value(u.GHz)
     digits = int(np.clip(2 - np.floor(np.log10(max(high - low, 1e-9))), 3, 9))
-    model = summary["benchmark"]
-
-    def figure(which: str) -> str:
-        value = summary[f"{which}_limit_{column}"]
-        if column == "chi":
-            return f"χ = {value:.3g}"
-        ratio = summary[f"{which}_limit_ksvz"] * BENCHMARKS["KSVZ"] / BENCHMARKS[model]
-        return f"g_aγγ = {value:.3g} /GeV ({ratio:.3g} × {model})"
-
     return (
-        f"Median limit {figure('median')} and best {figure('best')}, "
-        f"from {low:.{digits}f} to {high:.{digits}f} GHz, {confidence_words(summary)}."
+        f"Median limit {figures['median']} and best {figures['best']}, "
+        f"from {low:.{digits}f} to {high:.{digits}f} GHz, {confidence_words(result)}."
     )
 
 
-def confidence_words(summary: dict[str, Any]) -> str:
+def confidence_words(result: Result) -> str:
     """Return what a limit's confidence is, and what it covers."""
-    if not summary["trusted"]:
+    if not result.trusted:
         return "NOT TRUSTED, and with no stated confidence"
-    words = f"at {100 * summary['confidence']:g}% confidence"
-    if not summary["rescans"]:
-        return words
-    return (
-        f"{words} in each stage, and {100 * summary['overall_confidence']:.1f}% over scan and "
-        "rescans"
-    )
+    words = f"at {100 * result.limit.confidence:g}% confidence"
+    if result.rescans:
+        words += f" in each stage, and {overall_confidence(result):.1%} over scan and rescans"
+    return words

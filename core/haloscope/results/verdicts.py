@@ -4,6 +4,7 @@ import attrs
 from astropy.units import Quantity
 
 from haloscope.basics.arrays import Array
+from haloscope.framework.coupling import AXION, DARK_PHOTON
 
 REJECTED, PERSISTENT, NOT_RESCANNED = "rejected", "persistent", "not rescanned"
 # Shown to be interference. An axion could hide under it, so nothing is excluded there.
@@ -96,8 +97,7 @@ class Verdict:
             return self.advice
         return (
             f"{fit.frequency.to('GHz'):.8f} ± {fit.frequency_error.to('Hz'):.0f}, "
-            f"{'χ = ' * dark_photon}{fit.coupling:.3g} ± {fit.coupling_error:.2g}"
-            f"{' × KSVZ' * (not dark_photon)}, "
+            f"{(DARK_PHOTON if dark_photon else AXION).text(fit.coupling, fit.coupling_error)}, "
             f"{fit.local_significance:.1f}σ local and {fit.global_significance:.1f}σ global; "
             f"follows the cavity: {fit.follows_cavity}; {self.advice}"
         )

@@ -64,8 +64,7 @@ def analyse(spec: Spec | str | Path, data: Data, *, executor: Executor | None = 
             own = _for_rows(spec, rows) if run.mixed else spec
             part = _named(part, rows, first=not parts) if run.mixed else part
             selection, scan = without_excess_noise(part, partial(_passes, own, executor))
-            record = provenance(part, spec, selection.spec, inputs())
-            record["filter_reason"] = selection.filter_reason
+            record = provenance(part, spec, selection, inputs())
             parts.append((Part(scan=scan, provenance=record), selection.spec))
         for path, state in states.items():
             check_unchanged(path, state)

@@ -16,6 +16,7 @@ from haloscope.framework.evaluation import calibrate
 from haloscope.framework.injection import Axion, inject_unrecorded
 from haloscope.framework.registry import Registry
 from haloscope.framework.spec import Spec, model_table
+from haloscope.results.provenance import Provenance
 from haloscope.results.result import Result
 from haloscope.results.result_file import as_result
 
@@ -62,13 +63,13 @@ def blind(run: Run, spec: Spec, secret: str) -> Run:
     return _hide(run, spec, record | {"check": _keys(secret, run.fingerprint)[1]}, secret)
 
 
-def blind_rescan(run: Run, spec: Spec, provenance: Mapping[str, Any], secret: str | None) -> Run:
+def blind_rescan(run: Run, spec: Spec, provenance: Provenance, secret: str | None) -> Run:
     """Return a rescan with the first scan's blind axions in it, if it had any."""
-    if provenance["blind"] is None and secret is None:
+    if provenance.blind is None and secret is None:
         return run
     if secret is None:
         raise InputError(
-            f"{provenance['name']} is blind: its rescan needs the same secret (--blind), or the "
+            f"{provenance.name} is blind: its rescan needs the same secret (--blind), or the "
             "hidden axions would be rejected"
         )
     return _hide(run, spec, _record(provenance), secret)
@@ -92,10 +93,10 @@ def reveal(
     return _draw(_record(result.provenance), secret, result.load_spec())
 
 
-def _record(provenance: Mapping[str, Any]) -> Mapping[str, Any]:
-    if provenance["blind"] is None:
-        raise InputError(f"{provenance['name']} was not analysed blind")
-    return dict(provenance["blind"])
+def _record(provenance: Provenance) -> Mapping[str, Any]:
+    if provenance.blind is None:
+        raise InputError(f"{provenance.name} was not analysed blind")
+    return dict(provenance.blind)
 
 
 def _hide(run: Run, spec: Spec, record: Mapping[str, Any], secret: str) -> Run:
@@ -127,7 +128,7 @@ def _draw(record: Mapping[str, Any], secret: str, spec: Spec) -> list[Axion]:
     axions = [
         {
             "frequency_hz": uniform(f"frequency {i}", *record["frequency_range_hz"]),
-            "chi" if spec.theory.dark_photon else "coupling_ksvz": uniform(
+            spec.theory.coupling.record_key: uniform(
                 f"coupling {i}", *record["coupling_range_ksvz"]
             ),
             "lineshape": record["lineshape"],

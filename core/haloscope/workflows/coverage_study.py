@@ -93,7 +93,7 @@ class Coverage:
         )
         return "\n".join(
             [
-                " | ".join([self.result.provenance["name"], *found["labels"]]),
+                " | ".join([self.result.provenance.name, *found["labels"]]),
                 *(
                     f"{part['start_hz'] / 1e9:.6f} to {part['stop_hz'] / 1e9:.6f} GHz: "
                     f"{line.format(**part)}"

@@ -14,7 +14,7 @@ from haloscope.basics.progress import working
 from haloscope.framework.registry import Registry
 from haloscope.framework.spec import Spec
 from haloscope.framework.spec_loading import load_spec
-from haloscope.results.result import Part, Result, Scan
+from haloscope.results.result import Part, Result
 from haloscope.results.result_file import as_result
 from haloscope.workflows.reanalysis import THRESHOLDS, search_parts, with_new_settings
 
@@ -41,7 +41,7 @@ def join_results(
     if len(read) < 2:
         raise InputError("a joint search needs two results or more")
     names = [
-        r.provenance["name"] if r is g or isinstance(g, Result) else str(g)
+        r.provenance.name if r is g or isinstance(g, Result) else str(g)
         for r, g in zip(read, given, strict=True)
     ]
     for first, second in combinations(zip(names, read, strict=True), 2):
@@ -60,7 +60,7 @@ def join_results(
 def _common_settings(results: list[Result]) -> dict[str, Any]:
     """Return the settings that all parts must share. Each uncertainty is the largest stated."""
     first = results[0].settings
-    search = results[0].provenance["search_given"]
+    search = results[0].provenance.search_given
     uncertainty: dict[str, float] = {}
     for source, share in (item for r in results for item in r.settings["uncertainty"].items()):
         uncertainty[source] = max(share, uncertainty.get(source, 0))
@@ -77,7 +77,7 @@ def _common_settings(results: list[Result]) -> dict[str, Any]:
 
 def _rescaled(part: Part, common: Mapping[str, Any], registry: Registry | None) -> Part:
     """Return a part in units of the signal that the common density and QCD scale give."""
-    old = load_spec(part.provenance["spec"], registry=registry)
+    old = load_spec(part.provenance.spec, registry=registry)
     factor = float((_strength(load_spec(old, common)) / _strength(old)).to_value(u.one))
     scan = part.scan
     scan = attrs.evolve(
@@ -90,7 +90,10 @@ def _rescaled(part: Part, common: Mapping[str, Any], registry: Registry | None) 
 
 
 def _strength(spec: Spec) -> u.Quantity:
-    return spec.halo.density / (1 if spec.theory.dark_photon else spec.theory.qcd_scale**4)
+    return (
+        spec.halo.density
+        * spec.theory.coupling.reference_value(1 * u.GHz, spec.theory.qcd_scale) ** 2
+    )
 
 
 def _check_joinable(name: str, first: Result, other: str, second: Result) -> None:
@@ -100,8 +103,8 @@ def _check_joinable(name: str, first: Result, other: str, second: Result) -> Non
             "the particle": theory.get("particle", "axion"),
             "the polarisation": theory.get("polarisation", "random"),
             "the lineshape": result.load_spec().lineshape,
-            "being simulated": result.provenance["simulated"],
-            "blind injections": result.provenance["blind"],
+            "being simulated": result.provenance.simulated,
+            "blind injections": result.provenance.blind,
         }
 
     for (trait, ours), theirs in zip(traits(first).items(), traits(second).values(), strict=True):
@@ -111,27 +114,21 @@ def _check_joinable(name: str, first: Result, other: str, second: Result) -> Non
                 f"{name} and {other} cannot be combined: they differ in {trait}, {ours} against "
                 f"{theirs}{remedy}"
             )
-    for a, b in ((a, b) for a in first.parts for b in second.parts):
-        marked = "content_mark" in a.scan.log and "content_mark" in b.scan.log
-        if (
-            a.provenance["search"] == b.provenance["search"]
-            or shared_spectra(a.scan, b.scan)
-            or (not marked and shared_files(a.provenance["inputs"], b.provenance["inputs"]))
-        ):
-            raise InputError(f"{name} and {other} share data, which would count twice")
+    if any(same_data(a, b) for a in first.parts for b in second.parts):
+        raise InputError(f"{name} and {other} share data, which would count twice")
 
 
-def shared_spectra(first: Scan, second: Scan) -> int:
-    """Return how many spectra, or series of samples, two scans share as far as their marks show."""
-    return max(
-        len(np.intersect1d(first.log[name].value, second.log[name].value))
-        if name in first.log and name in second.log
-        else 0
-        for name in ("content_mark", "series_mark")
+def same_data(first: Part, second: Part) -> bool:
+    """Say whether two scans have any data in common, by the hashes of their spectra or files."""
+    logs, files = (
+        (first.scan.log, second.scan.log),
+        (first.provenance.inputs, second.provenance.inputs),
     )
-
-
-def shared_files(earlier: Mapping[str, str], inputs: Mapping[str, str]) -> bool:
-    """Say whether input files recur. One alone among many may be a log that both share."""
-    shared = set(earlier.values()) & set(inputs.values())
-    return len(shared) > 1 or (len(shared) == 1 and min(len(earlier), len(inputs)) == 1)
+    hashes = [name for name in ("content_mark", "series_mark") if all(name in log for log in logs)]
+    if first.provenance.search == second.provenance.search:
+        return True
+    if "content_mark" in hashes:
+        return any(np.intersect1d(*(log[name].value for log in logs)).size for name in hashes)
+    # Format version 1 has no hashes of spectra. One common file among many may be only a log.
+    common = set(files[0].values()) & set(files[1].values())
+    return len(common) > 1 or len(common) == min(map(len, files)) == 1

@@ -17,7 +17,7 @@ from haloscope.pipeline import find_candidates, grand_spectrum, set_limit
 from haloscope.pipeline.search.joint import joint_spectrum, spanning
 from haloscope.pipeline.spectra.selection import search_window, with_window
 from haloscope.results.limits.polarisation import exposure_of
-from haloscope.results.provenance import software_and_settings
+from haloscope.results.provenance import Provenance, software_and_settings
 from haloscope.results.result import Part, Result
 from haloscope.results.result_file import as_result
 
@@ -68,7 +68,7 @@ def search_again(
         with_new_settings(part, settings, result.registry, len(result.rescans), lineshape)
         for part in result.parts
     ]
-    return search_parts(parts, result.provenance["name"])
+    return search_parts(parts, result.provenance.name)
 
 
 def with_new_settings(
@@ -82,15 +82,15 @@ def with_new_settings(
     afresh.
     """
     record, combined = part.provenance, part.scan.combined
-    search = dict(record["search_given"])
+    search = dict(record.search_given)
     if any(f"search.{key}" in settings for key in THRESHOLDS):
         search = {key: value for key, value in search.items() if key not in THRESHOLDS}
     given = load_spec(
-        {**record["spec"], "search": search}, settings, lineshape=lineshape, registry=registry
+        {**record.spec, "search": search}, settings, lineshape=lineshape, registry=registry
     )
     spec = with_window(given, search_window(given, combined.grid, combined.smear, combined.readout))
-    before = {"created": record["created"], "versions": record["versions"], "rescans": rescans}
-    record = {**record, **software_and_settings(given, spec), "searched_again": before}
+    before = {"created": record.created, "versions": record.versions, "rescans": rescans}
+    record = attrs.evolve(record, **software_and_settings(given, spec), searched_again=before)
     return attrs.evolve(part, provenance=record), spec
 
 
@@ -104,13 +104,13 @@ def search_parts(parts: Sequence[tuple[Part, Spec]], name: str) -> Result:
             attrs.evolve(scan, combined=wide),
             _joint_record(lead, [p for p, _ in parts], name),
         )
-        rest = [(part.provenance["name"], part.scan.combined, own) for part, own in others]
-        grand = joint_spectrum([(lead.provenance["name"], wide, spec), *rest])
+        rest = [(part.provenance.name, part.scan.combined, own) for part, own in others]
+        grand = joint_spectrum([(lead.provenance.name, wide, spec), *rest])
     else:
         grand = grand_spectrum(scan.combined, spec)
     candidates = find_candidates(grand, spec)
     limit = set_limit(grand, candidates, spec)
-    if spec.theory.dark_photon and spec.theory.polarisation == "fixed":
+    if spec.theory.fixed_polarisation:
         limit = limit.polarised(exposure_of([part for part, _ in parts], grand))
     result = Result(
         scan=scan,
@@ -130,34 +130,30 @@ def _depth(part: Part) -> float:
     return float(combined.weight.sum() * combined.grid.bin_width.value**2)
 
 
-def _joint_record(lead: Part, parts: Sequence[Part], name: str) -> dict[str, Any]:
+def _joint_record(lead: Part, parts: Sequence[Part], name: str) -> Provenance:
     """Return the lead's provenance with what is true of the whole, and its own values aside."""
     records = [part.provenance for part in parts]
     inputs: dict[str, str] = {}
     for record in records:
-        for file, digest in record["inputs"].items():
-            inputs[
-                file
-                if inputs.get(file, digest) == digest
-                else f"{record['name']}: {file} ({digest[:8]})"
-            ] = digest
-    injections = [axion for record in records for axion in record["injections"]]
-    whole = {
+        for file, digest in record.inputs.items():
+            clash = inputs.get(file, digest) != digest
+            inputs[f"{record.name}: {file} ({digest[:8]})" if clash else file] = digest
+    injections = [axion for record in records for axion in record.injections]
+    searches = "".join(sorted(record.search for record in records))
+    whole: dict[str, Any] = {
         "name": name,
-        "search": hashlib.sha256(
-            "".join(sorted(r["search"] for r in records)).encode()
-        ).hexdigest()[:16],
+        "search": hashlib.sha256(searches.encode()).hexdigest()[:16],
         "inputs": inputs,
         "injections": [axion for i, axion in enumerate(injections) if axion not in injections[:i]],
-        "joined": [record["name"] for record in records],
+        "joined": [record.name for record in records],
     }
     own: dict[str, Any] = {key: lead.provenance.get(key) for key in whole} | {"lead": {}}
-    return {**lead.provenance, **whole, "lead": own}
+    return attrs.evolve(lead.provenance, **whole, lead=own)
 
 
 def warn_if_untrusted(result: Result) -> Result:
     """Return a new result, with a warning if it cannot be trusted."""
     if not result.trusted:
-        text = f"{result.provenance['name']}: the limit is not trusted. {' '.join(result.distrust)}"
+        text = f"{result.provenance.name}: the limit is not trusted. {' '.join(result.distrust)}"
         warnings.warn(text, UntrustedWarning, stacklevel=4)
     return result

@@ -15,6 +15,7 @@ from haloscope.basics.parallel.processes import in_processes
 from haloscope.basics.progress import working
 from haloscope.data.formats.atomic import staged_folder
 from haloscope.data.formats.text.ecsv import Column, write_ecsv
+from haloscope.pipeline.table_columns import coupling_column, frequency_column
 from haloscope.results.limits.curves import limit_curve
 from haloscope.results.result import Result
 from haloscope.results.result_file import as_result, write_result_file
@@ -99,8 +100,8 @@ def write_report(
 
 def _meta(result: Result) -> dict[str, Any]:
     return {
-        "run": result.provenance["name"],
-        "simulated": result.provenance["simulated"],
+        "run": result.provenance.name,
+        "simulated": result.provenance.simulated,
         "labels": result.labels,
         "lineshape": result.limit.lineshape,
         "trusted": result.trusted,
@@ -111,46 +112,32 @@ def _meta(result: Result) -> dict[str, Any]:
     }
 
 
-def _reference(result: Result) -> str:
-    return (
-        "over chi squared, for random polarisation"
-        if result.limit.dark_photon
-        else "of a KSVZ axion"
-    )
-
-
 def _write_grand(result: Result, path: Path) -> None:
     """Write the bins with data, and an empty bin at each side of every gap."""
     grand = result.grand
     rows = dilate(grand.covered, 1)
     first, last = np.flatnonzero(grand.covered)[[0, -1]]
     rows[:first], rows[last + 1 :] = False, False
-    frequency, coupling = grand.frequency.to_value(u.Hz), result.limit.physical(result.limit.bound)
+    limit, signal = result.limit, result.limit.coupling.signal
+    bound = limit.physical(limit.bound)[rows]
     columns = [
-        Column("frequency", frequency[rows], "%.3f", "axion rest frequency", "Hz"),
+        frequency_column(grand.frequency[rows]),
         Column("excess", grand.excess[rows], "%.5f", "corrected excess, unit normal on noise"),
-        Column("snr", grand.snr[rows], "%.7g", f"mean excess {_reference(result)}; 0 without data"),
-        Column(
-            result.limit.column,
-            coupling.value[rows],
-            "%.6e",
-            "limit; inf where nothing is excluded",
-            str(coupling.unit),
-        ),
+        Column("snr", grand.snr[rows], "%.7g", f"mean excess of {signal}; 0 without data"),
+        coupling_column(limit.column, bound, "limit; inf where nothing is excluded"),
     ]
     write_ecsv(path, columns, _meta(result))
 
 
 def _write_candidates(result: Result, path: Path) -> None:
-    found = result.candidates
-    unit = "chi" if result.limit.dark_photon else "ksvz"
+    found, coupling = result.candidates, result.limit.coupling
     reached = result.limit.sensitivity[found.index]
     frequency, excess, recurrent, ringing, *weight = found.columns()
     columns = [
         frequency,
         excess,
-        Column("snr", result.grand.snr[found.index], "%.7g", f"mean excess {_reference(result)}"),
-        Column(f"sensitivity_{unit}", reached, "%.5g", "coupling reached here"),
+        Column("snr", result.grand.snr[found.index], "%.7g", f"mean excess of {coupling.signal}"),
+        Column(f"sensitivity_{coupling.reference}", reached, "%.5g", "coupling reached here"),
         recurrent,
         ringing,
         *(_verdict_columns(result.verdicts) if result.rescans else ()),

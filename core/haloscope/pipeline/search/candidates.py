@@ -20,6 +20,7 @@ from haloscope.data.formats.text.ecsv import Column, to_qtable
 from haloscope.framework.spec import Spec
 from haloscope.framework.spec_tables import Search
 from haloscope.pipeline.search.grand import HEIGHTS, Grand
+from haloscope.pipeline.table_columns import frequency_column
 
 # The excess from which a line's side lobes stand well out of the noise.
 _STRONG = 15.0
@@ -73,9 +74,7 @@ class Candidates(Summarised):
     def columns(self) -> list[Column]:
         """Return the columns of their table."""
         return [
-            Column(
-                "frequency", self.frequency.to_value(u.Hz), "%.3f", "axion rest frequency", "Hz"
-            ),
+            frequency_column(self.frequency),
             Column("excess", self.excess, "%.5f", "corrected excess in the first scan"),
             Column("recurrent", self.recurrent, "%s", "the outlier cut struck here repeatedly"),
             Column(
@@ -106,7 +105,7 @@ class Candidates(Summarised):
             + "".join(f", {z:.1f} σ global" for z in self.global_significance[i : i + 1])
             for i in np.argsort(-self.excess)[:_LISTED]
         }
-        rows["…"] = f"and {len(self) - _LISTED} lower" * (len(self) > _LISTED)
+        rows["…"] = f"and {len(self) - _LISTED} lower" if len(self) > _LISTED else ""
         return titled(heading, self.marks), rows
 
 

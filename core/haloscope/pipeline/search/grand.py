@@ -15,6 +15,7 @@ from haloscope.basics.numerics.robust import clipped_std
 from haloscope.data.formats.text.ecsv import Column, to_qtable
 from haloscope.framework.windows import Window
 from haloscope.pipeline.search.noise.record import MeasuredNoise
+from haloscope.pipeline.table_columns import frequency_column
 
 # The excesses at which independent trials are counted. The count changes slowly between them, and
 # little past the last.
@@ -141,7 +142,7 @@ class Grand(Summarised):
     def to_table(self) -> Any:
         """Return the bins as an astropy QTable. Those without data have an `snr` of 0."""
         columns = [
-            Column("frequency", self.frequency.to_value(u.Hz), "%.3f", "rest frequency", "Hz"),
+            frequency_column(self.frequency),
             Column("excess", self.excess, "%.5f", "corrected excess, unit normal on noise"),
             Column("snr", self.snr, "%.7g", "mean excess at a coupling of 1 (KSVZ, or chi)"),
             Column("xi", self.xi, "%.4f", "narrowing of the noise by the baseline filter"),

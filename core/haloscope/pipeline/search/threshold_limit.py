@@ -17,11 +17,13 @@ from haloscope.basics.numerics.distributions import fixed_normal
 from haloscope.basics.numerics.peaks import neighbourhood
 from haloscope.basics.units import as_quantity
 from haloscope.data.formats.text.ecsv import Column, to_qtable
+from haloscope.framework.coupling import AXION, COUPLINGS, Coupling
 from haloscope.framework.spec import Spec
-from haloscope.physics import BENCHMARKS, axion_mass, ksvz_coupling
+from haloscope.physics import axion_mass
 from haloscope.pipeline.search.candidates import CLEAR_LINE, Candidates, side_lobes
 from haloscope.pipeline.search.grand import Grand
 from haloscope.pipeline.search.polarisation import polarisation_factor
+from haloscope.pipeline.table_columns import coupling_column, frequency_column
 
 # A trough shallower than this, in σ, lowers a confidence of 95% by under 1%.
 _SHALLOW = 0.1
@@ -76,6 +78,11 @@ class Limit(Summarised):
     marks: tuple[str, ...] = ()
 
     @property
+    def coupling(self) -> Coupling:
+        """How the coupling is counted and named."""
+        return COUPLINGS[self.particle]
+
+    @property
     def dark_photon(self) -> bool:
         """Whether the limit is on χ."""
         return self.particle == "dark-photon"
@@ -88,13 +95,11 @@ class Limit(Summarised):
     @property
     def column(self) -> str:
         """The coupling's name in tables: ``"g_agg"`` or ``"chi"``."""
-        return "chi" if self.dark_photon else "g_agg"
+        return self.coupling.column
 
     def physical(self, values: Array) -> Quantity:
         """Return a value for each bin, in the units of `sensitivity`, as g_aγγ or χ."""
-        return values * (
-            u.one if self.dark_photon else ksvz_coupling(self.frequency, self.qcd_scale)
-        )
+        return values * self.coupling.reference_value(self.frequency, self.qcd_scale)
 
     @property
     def chi(self) -> Array:
@@ -137,7 +142,7 @@ class Limit(Summarised):
     @property
     def g_agg(self) -> Quantity:
         """The limit on g_aγγ; infinite where nothing is excluded."""
-        return self.ksvz * ksvz_coupling(self.frequency, self.qcd_scale)
+        return self.physical(self.ksvz)
 
     @property
     def band(self) -> tuple[Quantity, Quantity]:
@@ -158,7 +163,7 @@ class Limit(Summarised):
 
     def relative_to(self, model: str) -> Array:
         """Return the limit on g_γ in units of ``"KSVZ"`` or ``"DFSZ"``."""
-        return self.ksvz * BENCHMARKS["KSVZ"] / BENCHMARKS[model]
+        return self.ksvz / AXION.benchmarks[model]
 
     def at_density(self, density: Quantity) -> "Limit":
         """Return the limit for another local density; the signal goes as ρg²."""
@@ -180,41 +185,31 @@ class Limit(Summarised):
 
     def to_table(self) -> Any:
         """Return the limit as an astropy QTable. It is infinite where nothing is excluded."""
-        coupling = self.physical(self.bound)
+        bound, reached = self.physical(self.bound), self.physical(self.sensitivity)
         columns = [
-            Column("frequency", self.frequency.to_value(u.Hz), "%.3f", "rest frequency", "Hz"),
+            frequency_column(self.frequency),
             Column("mass", self.mass.to_value(u.eV), "%.13e", "rest energy", "eV"),
-            Column(self.column, coupling.value, "%.6e", "limit", str(coupling.unit)),
+            coupling_column(self.column, bound, "limit"),
+            coupling_column(f"{self.column}_expected", reached, "with no candidate"),
         ]
-        reached = self.physical(self.sensitivity)
-        columns.append(
-            Column(
-                f"{self.column}_expected",
-                reached.value,
-                "%.6e",
-                "with no candidate",
-                str(reached.unit),
-            )
-        )
-        if not self.dark_photon:
+        if self.coupling.benchmarks:
             columns.append(Column("ksvz", self.bound, "%.6g", "the same, over KSVZ"))
         confidence = None if NOT_TRUSTED in self.marks else self.confidence
         return to_qtable(columns, {"labels": list(self.marks), "confidence": confidence})
 
-    def figures(self) -> dict[str, str]:
-        """Return the median and the best of the limit in words; nothing if none is excluded."""
+    def extremes(self) -> dict[str, tuple[float, float]]:
+        """Return the median and the best limit, physical and in the units of `sensitivity`."""
         excluded = np.isfinite(self.bound)
-        coupling, ratio = self.physical(self.bound).value[excluded], self.bound[excluded]
-        return {
-            name: f"χ = {pick(coupling):.3g}"
-            if self.dark_photon
-            else f"g_aγγ = {pick(coupling):.3g} /GeV ({pick(ratio):.3g} × KSVZ)"
-            for name, pick in (("median", np.median), ("best", np.min))
-            if excluded.any()
-        }
+        both = np.array([self.physical(self.bound).value, self.bound])[:, excluded]
+        picks: dict[str, Any] = {"median": np.median, "best": np.min} if excluded.any() else {}
+        return {name: (float(pick(both[0])), float(pick(both[1]))) for name, pick in picks.items()}
+
+    def figures(self, model: str = "KSVZ") -> dict[str, str]:
+        """Return the median and the best of the limit in words; nothing if none is excluded."""
+        return {k: self.coupling.limit_text(*v, model) for k, v in self.extremes().items()}
 
     def _summary(self) -> tuple[str, Mapping[str, str]]:
-        stated = f" at {100 * self.confidence:g}% confidence" * (NOT_TRUSTED not in self.marks)
+        stated = "" if NOT_TRUSTED in self.marks else f" at {100 * self.confidence:g}% confidence"
         return titled(f"Limit{stated}", self.marks), {
             "range": span(self.frequency[np.isfinite(self.sensitivity)], u.GHz),
             **(self.figures() or {"excluded": "nothing"}),

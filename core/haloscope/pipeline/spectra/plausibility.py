@@ -35,7 +35,11 @@ def implausible(run: Run, rows: Array, spec: Spec) -> Iterator[str]:
         if "magnetic_field" in run.log
         else spec.detector.magnetic_field
     )
-    if field is not None and not spec.theory.dark_photon and not _FIELDS[0] <= field <= _FIELDS[1]:
+    if (
+        field is not None
+        and spec.theory.coupling.uses_magnet
+        and not _FIELDS[0] <= field <= _FIELDS[1]
+    ):
         yield f"A magnetic field of {field:g} is unlike any haloscope's; check its unit."
     stated = spec.detector.magnetic_field
     if stated is not None and not u.isclose(field, stated, rtol=_SAME_FIELD):

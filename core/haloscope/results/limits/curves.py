@@ -11,28 +11,24 @@ from astropy.units import Quantity
 
 from haloscope.basics.arrays import Array
 from haloscope.basics.display import Summarised, titled
-from haloscope.basics.errors import SpecError, choose
+from haloscope.basics.errors import PluginError, SpecError, choose
+from haloscope.basics.fields import from_table
 from haloscope.basics.numerics.intervals import dilate
 from haloscope.basics.progress import working
 from haloscope.basics.units import as_quantity
 from haloscope.data.formats.atomic import staged_file
 from haloscope.data.formats.axionlimits import CLOSING, write_curve
 from haloscope.data.formats.text.ecsv import Column, to_qtable, write_ecsv
-from haloscope.physics import BENCHMARKS, mixing_per_coupling
+from haloscope.framework.registry import Registry
+from haloscope.physics import mixing_per_coupling
 from haloscope.pipeline import Limit
+from haloscope.pipeline.table_columns import coupling_column, frequency_column
 from haloscope.results.health import all_warnings
-from haloscope.results.limits.bayesian import bayesian_update
-from haloscope.results.limits.observed import observed_limit
-from haloscope.results.limits.overall_confidence import overall_confidence
+from haloscope.results.limits.kinds import Bounds, LimitKind
 from haloscope.results.limits.polarisation import exposure_note, exposure_of, senses_plane
 from haloscope.results.result import Part, Result
 from haloscope.results.result_file import as_result
 from haloscope.results.summary import noise_scale_notes
-
-KINDS = ("threshold", "cls", "power-constrained", "bayesian", "dark-photon")
-_OBSERVED = ("cls", "power-constrained")
-# Each column's name in a table, and its label in the format of AxionLimits.
-_LABELS = {"g_agg": "g_agg [GeV^-1]", "chi": "kinetic mixing"}
 
 
 @attrs.frozen(kw_only=True, eq=False, repr=False)
@@ -51,6 +47,8 @@ class Curve(Summarised):
     expected
         What noise alone would give: ``"expected"``, and for an observed limit its bands, from
         ``"minus_2sigma"`` to ``"plus_2sigma"``.
+    kind, confidence, labels
+        Its kind, its confidence level (None if it is not trusted), and the result's labels.
     """
 
     mass: Quantity
@@ -59,6 +57,9 @@ class Curve(Summarised):
     header: tuple[str, ...]
     name: str = "g_agg"
     expected: Mapping[str, Quantity] = attrs.field(factory=dict)
+    kind: str = ""
+    confidence: float | None = None
+    labels: tuple[str, ...] = ()
 
     @property
     def frequency(self) -> Quantity:
@@ -67,25 +68,12 @@ class Curve(Summarised):
 
     def _columns(self) -> list[Column]:
         rows = dilate(np.isfinite(self.expected.get("expected", self.coupling)), 1)
-        unit = str(self.coupling.unit)
         return [
-            Column("frequency", self.frequency.value[rows], "%.3f", "rest frequency", "Hz"),
+            frequency_column(self.frequency[rows]),
             Column("mass", self.mass.to_value(u.eV)[rows], "%.13e", "rest energy", "eV"),
-            Column(
-                self.name,
-                self.coupling.value[rows],
-                "%.6e",
-                "limit; inf where nothing is excluded",
-                unit,
-            ),
+            coupling_column(self.name, self.coupling[rows], "limit; inf where nothing is excluded"),
             *(
-                Column(
-                    f"{self.name}_{band}",
-                    values.value[rows],
-                    "%.6e",
-                    "what noise alone would give",
-                    unit,
-                )
+                coupling_column(f"{self.name}_{band}", values[rows], "what noise alone would give")
                 for band, values in self.expected.items()
             ),
         ]
@@ -113,11 +101,9 @@ class Curve(Summarised):
         return {name: f"{self.name} = {value:.3g}" for name, value in picks.items()}
 
     def _summary(self) -> tuple[str, Mapping[str, str]]:
-        stated = dict(line.split(": ", 1) for line in self.header[1:] if ": " in line)
-        labels = [line for line in self.header[1:] if line.isupper()]
-        return titled(self.header[0], labels), {
+        return titled(self.header[0], self.labels), {
             **(self.figures() or {"excluded": "nothing"}),
-            **{key: stated.get(key, "") for key in ("confidence", "density", "lineshape")},
+            "confidence": f"{100 * self.confidence:g}%" if self.confidence else "none",
         }
 
 
@@ -130,6 +116,7 @@ def limit_curve(
     density: Quantity | str | None = None,
     relative_to: str | None = None,
     polarisation: str | None = None,
+    registry: Registry | None = None,
 ) -> Curve:
     """Return one of a result's limits. Bins beside an open candidate are never excluded.
 
@@ -140,7 +127,7 @@ def limit_curve(
     kind
         ``"threshold"``, the paper's; ``"cls"`` or ``"power-constrained"``, which follow each bin's
         excess; ``"bayesian"``, where each bin's prior update falls to 1 − confidence; or
-        ``"dark-photon"``, the kinetic mixing χ from the threshold limit.
+        ``"dark-photon"``, the kinetic mixing χ from the threshold limit. A plugin may offer more.
     confidence
         By default the search's own, or 0.9 for the Bayesian limit.
     density
@@ -149,61 +136,63 @@ def limit_curve(
         ``"KSVZ"`` or ``"DFSZ"``, to give the coupling in units of that model's.
     polarisation
         The dark photon's, ``"random"`` or ``"fixed"``, if not the spec's.
+    registry
+        The plugins to use; by default, those that the result was made with, or those installed.
     """
-    result, kind = as_result(result), choose("kind", kind, KINDS)
-    limit = result.limit
+    result, kind = as_result(result, registry), kind.strip().lower()
+    registry = result.registry or Registry.installed()
+    method: LimitKind = from_table(registry.find("limit", kind, "kind"), {}, kind)
+    limit = result.limit if density is None else result.limit.at_density(density)
     remarks: list[str] = []
-    if density is not None:
-        limit = limit.at_density(as_quantity(density, "GeV/cm3", "density"))
-    if limit.dark_photon or kind == "dark-photon":
+    if limit.dark_photon or method.kinetic_mixing:
         limit, remarks = _dark_photon(result, limit, polarisation)
     elif polarisation == "fixed":
         remarks = ['An axion has no polarisation; that option is for the kind "dark-photon".']
-    limit, expected, more = _of_kind(result, limit, kind, confidence)
-    name, unit = limit.column, limit.physical(np.ones(len(limit.sensitivity)))
+    if confidence is None:
+        confidence = method.default_confidence or limit.confidence
+    bounds = _checked(method.bounds(result, limit, confidence), kind, result.grand.covered)
+    name, label = limit.column, limit.coupling.file_label
+    unit = limit.physical(np.ones(len(limit.sensitivity)))
     if relative_to is not None:
-        if limit.dark_photon:
+        if not limit.coupling.benchmarks:
             raise SpecError("relative_to: a dark photon has no KSVZ or DFSZ model")
-        name = choose("relative_to", relative_to, BENCHMARKS)
-        unit = BENCHMARKS["KSVZ"] / BENCHMARKS[name] * u.one
-    if limit.alignment.size and kind not in _OBSERVED:
-        share = np.median(limit.alignment[result.grand.covered])
-        more.append(
-            f"The limit counts on {share:.3g} of the power of a random polarisation (median)."
-        )
+        name = choose("relative_to", relative_to, limit.coupling.benchmarks)
+        label, unit = f"g_gamma / {name}", 1 / limit.coupling.benchmarks[name] << u.one
     return Curve(
         mass=limit.mass,
-        coupling=limit.bound * unit,
-        column=_LABELS.get(name, f"g_gamma / {name}"),
+        coupling=np.where(limit.open | ~result.grand.covered, np.inf, bounds.coupling) * unit,
+        column=label,
         name=name.lower(),
-        header=_header(result, kind, limit, remarks + more),
-        expected={band: values * unit for band, values in expected.items()},
+        header=_header(result, kind, limit, confidence, [*remarks, *bounds.remarks]),
+        expected={band: values * unit for band, values in bounds.expected.items()},
+        kind=kind,
+        confidence=confidence if result.trusted else None,
+        labels=tuple(result.labels),
     )
 
 
-def _of_kind(
-    result: Result, limit: Limit, kind: str, confidence: float | None
-) -> tuple[Limit, dict[str, Array], list[str]]:
-    """Return a limit of this kind, those that noise alone would give, and remarks for its
-    header.
-    """
-    if kind == "bayesian":
-        limit, remarks = _bayesian(result, limit, 0.9 if confidence is None else confidence)
-        return limit, {}, remarks
-    if kind in _OBSERVED:
-        confidence = limit.confidence if confidence is None else confidence
-        observed, expected = observed_limit(result, limit, kind, confidence)
-        return attrs.evolve(limit, sensitivity=observed, confidence=confidence), expected, []
-    limit = limit if confidence is None else limit.at_confidence(confidence)
-    return limit, {"expected": limit.sensitivity}, []
+def _checked(bounds: Bounds, kind: str, covered: Array) -> Bounds:
+    """Refuse bounds that are not a positive plain number in each grand bin with data."""
+    if not isinstance(bounds, Bounds) or not all(
+        type(values) is np.ndarray and values.shape == covered.shape and (values[covered] > 0).all()
+        for values in (bounds.coupling, *bounds.expected.values())
+    ):
+        raise PluginError(
+            f"limit {kind!r} must return Bounds with a positive number for each of the "
+            f"{len(covered)} grand bins, in the units of limit.sensitivity"
+        )
+    return bounds
 
 
-def _header(result: Result, kind: str, limit: Limit, remarks: list[str]) -> tuple[str, ...]:
+def _header(
+    result: Result, kind: str, limit: Limit, confidence: float, remarks: list[str]
+) -> tuple[str, ...]:
     return (
-        f"haloscope {kind} limit: {result.provenance['name']}",
+        f"haloscope {kind} limit: {result.provenance.name}",
         *result.labels,
         f"kind: {kind}",
-        *_confidence(result, kind, limit.confidence),
+        f"confidence: {100 * confidence:g}%" if result.trusted else "confidence: none",
+        *(f"not trusted: {text}" for text in result.distrust),
         f"density: {limit.density}",
         f"lineshape: {limit.lineshape}",
         f"systematic uncertainty: {100 * limit.uncertainty:.1f}%"
@@ -213,35 +202,6 @@ def _header(result: Result, kind: str, limit: Limit, remarks: list[str]) -> tupl
         *(f"note: {text}" for text in noise_scale_notes(result)),
         *(f"warning: {text}" for text in all_warnings(result)),
     )
-
-
-def _confidence(result: Result, kind: str, confidence: float) -> list[str]:
-    if not result.trusted:
-        return ["confidence: none", *(f"not trusted: {text}" for text in result.distrust)]
-    lines = [f"confidence: {100 * confidence:g}%"]
-    if result.rescans and kind in ("threshold", "dark-photon"):
-        overall = overall_confidence(result, confidence)
-        lines.append(
-            f"That holds in the first scan. Over it and the rescans it is at least {overall:.1%}."
-        )
-    return lines
-
-
-def _bayesian(result: Result, limit: Limit, confidence: float) -> tuple[Limit, list[str]]:
-    if limit.exposure.size:
-        raise SpecError(
-            'kind: the Bayesian limit is not available for a fixed polarisation; use "cls"'
-        )
-    update = bayesian_update(result)
-    scale = float(np.sqrt((result.limit.density / limit.density).to_value(u.one)))
-    sensitivity = np.full(len(limit.sensitivity), np.inf)
-    sensitivity[result.grand.covered] = scale * update.limits(confidence)
-    remarks = [
-        f"At each point, that bin's prior update has fallen to {1 - confidence:.3g}.",
-        f"aggregate limit: {scale * update.aggregate_limit(confidence):.4g}"
-        + " x KSVZ" * (not limit.dark_photon),
-    ]
-    return attrs.evolve(limit, sensitivity=sensitivity, confidence=confidence), remarks
 
 
 def _dark_photon(result: Result, limit: Limit, polarisation: str | None) -> tuple[Limit, list[str]]:
@@ -272,4 +232,4 @@ def _dark_photon(result: Result, limit: Limit, polarisation: str | None) -> tupl
 def _field(part: Part) -> Quantity:
     if "magnetic_field" in part.scan.log:
         return part.scan.log["magnetic_field"][part.scan.used].max()
-    return as_quantity(part.provenance["spec"]["detector"]["magnetic_field"], "T", "magnetic_field")
+    return as_quantity(part.provenance.spec["detector"]["magnetic_field"], "T", "magnetic_field")

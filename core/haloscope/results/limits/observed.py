@@ -1,13 +1,13 @@
 """Limits that follow each bin's own excess: CLs, and the power-constrained limit.
 
-A signal of μ σ is excluded where it would give so low an excess x too seldom. CLs asks for a chance
-under (1 − CL) Φ(x) (Read, J. Phys. G 28, 2693). The power-constrained limit asks for 1 − CL, and
-counts no x under −1 (Cowan et al., arXiv:1105.3166). The chance is averaged over the axion's place
-in its bin, and over a fixed polarisation's direction.
+A signal of μ σ is excluded where it would too seldom give an excess as low as that observed. The
+probability is averaged over the axion's offset within its bin, and over a fixed polarisation's
+direction.
 """
 
+from collections.abc import Callable
+
 import numpy as np
-from scipy.special import log_ndtr
 
 from haloscope.basics.arrays import Array
 from haloscope.basics.errors import SpecError
@@ -18,12 +18,12 @@ from haloscope.pipeline.search.polarisation import (
     needed_signal,
 )
 from haloscope.results.limits.bayesian import bayesian_update
+from haloscope.results.limits.kinds import Bounds
 from haloscope.results.limits.polarisation import exposure_of
 from haloscope.results.result import Result
 
 # The excesses of the expected limit and its bands, by the ends of their columns' names.
 BANDS = {"expected": 0, "minus_2sigma": -2, "minus_1sigma": -1, "plus_1sigma": 1, "plus_2sigma": 2}
-_LEAST_EXCESS = -1
 # μ is solved for at these excesses. Below them it is held, which is safe; above, it is straight.
 _TABLE = np.concatenate([np.arange(-6, 5, 0.25), np.geomspace(5, 1e6, 12)])
 # The kinds of exposure that are told apart, and the places in a bin that each is averaged over.
@@ -31,9 +31,9 @@ _EXPOSURES, _PLACES = 12, 3
 
 
 def observed_limit(
-    result: Result, limit: Limit, kind: str, confidence: float
-) -> tuple[Array, dict[str, Array]]:
-    """Return the observed limit and the expected ones, in the units of ``limit.sensitivity``.
+    result: Result, limit: Limit, confidence: float, rule: Callable[[Array], tuple[Array, Array]]
+) -> Bounds:
+    """Return the limit at which Φ(x′ − μ) = (1 − CL) p, where ``rule(x)`` gives x′ and ln p.
 
     `limit` gives the density and the polarisation. The data of any rescans are included.
     """
@@ -47,8 +47,8 @@ def observed_limit(
             *(np.full(len(reach), x) for x in BANDS.values()),
         ]
     )
-    chance = np.log1p(-confidence) + (log_ndtr(_TABLE) if kind == "cls" else np.zeros(len(_TABLE)))
-    counted = _TABLE if kind == "cls" else np.maximum(_TABLE, _LEAST_EXCESS)
+    counted, chance = rule(_TABLE)
+    chance = chance + np.log1p(-confidence)
     places = result.grand.filtered_alignments[:, result.grand.alignments.shape[1] // 2]
     signal = np.interp(
         excess,
@@ -67,4 +67,4 @@ def observed_limit(
         signal[bins] = np.interp(excess[bins], _TABLE, table)
     couplings = np.full((len(covered), excess.shape[1]), np.inf)
     couplings[covered] = np.sqrt(signal / reach[:, None])
-    return couplings[:, 0], dict(zip(BANDS, couplings[:, 1:].T, strict=True))
+    return Bounds(couplings[:, 0], dict(zip(BANDS, couplings[:, 1:].T, strict=True)))

@@ -20,7 +20,7 @@ def overall_confidence(result: Result, confidence: float | None = None) -> float
     strength = result.limit.at_confidence(first).target / result.limit.target
     chances = [first]
     for rescan in result.rescans:
-        settings = rescan.provenance["spec"]
+        settings = rescan.provenance.spec
         z = normal.inv_cdf(
             max(settings["rescan"].get("confidence", 0), settings["search"]["confidence"])
         )

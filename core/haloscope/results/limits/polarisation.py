@@ -18,7 +18,7 @@ def follows_the_earth(parts: Sequence[Part]) -> bool:
 
 def senses_plane(part: Part) -> bool:
     """Say whether a scan's detector takes the field across its axis, and not along it."""
-    return bool(part.provenance.get("senses_plane"))
+    return bool(part.provenance.senses_plane)
 
 
 def instant_exposure(plane: bool) -> Array:

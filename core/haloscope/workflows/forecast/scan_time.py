@@ -17,7 +17,7 @@ from haloscope.basics.display import Summarised, duration, span
 from haloscope.basics.errors import SpecError
 from haloscope.basics.progress import working
 from haloscope.basics.units import as_quantity
-from haloscope.framework.injection import MOST_MIXING
+from haloscope.framework.coupling import COUPLINGS, MOST_MIXING
 from haloscope.framework.spec import Spec
 from haloscope.framework.spec_loading import load_spec
 from haloscope.pipeline import (
@@ -88,8 +88,7 @@ class Forecast(Summarised):
         return found
 
     def _summary(self) -> tuple[str, Mapping[str, str]]:
-        dark = self.particle == "dark-photon"
-        goal = f"χ = {self.coupling:.3g}" if dark else f"{self.coupling:.3g} × KSVZ"
+        goal = COUPLINGS[self.particle].text(self.coupling)
         rows = {
             "range": span(Quantity([self.start, self.stop]), u.GHz),
             "live time": f"{duration(self.live_time)}, at {self.scan_rate:.3g}",
@@ -207,7 +206,7 @@ def _search(probe: ScanRate, span: float) -> tuple[float, float, list[str]]:
     grand = attrs.evolve(grand, crowding=np.full_like(grand.crowding, wider))
     candidates = find_candidates(attrs.evolve(grand, excess=0 * grand.excess), spec)
     target = set_limit(grand, candidates, spec).target
-    if not (spec.theory.dark_photon and spec.theory.polarisation == "fixed"):
+    if not spec.theory.fixed_polarisation:
         return target, candidates.expected, []
     instant = instant_exposure(spec.power.senses_plane)[None]
     factor = polarisation_factor(instant, candidates.threshold, spec.search.confidence)[0]

@@ -21,7 +21,7 @@ from haloscope.data.formats.text.log_table import read_table
 from haloscope.data.log import column_names
 from haloscope.data.log.times import time_conventions, zone_is_guessed
 from haloscope.results.result_file import read_result
-from haloscope.results.summary import headline, summarise
+from haloscope.results.summary import headline
 from haloscope.workflows.inspection.suggest_spec import Inventory, describe_arrays
 
 # What the generic experiment needs of each spectrum, with an example of each.
@@ -117,7 +117,7 @@ def _run(path: Path, seen: Inventory) -> None:
 
 def _result(path: Path, seen: Inventory) -> None:
     result = read_result(path)
-    seen.say(" | ".join([f"a result. {headline(summarise(result))}", *result.labels]))
+    seen.say(" | ".join([f"a result. {headline(result)}", *result.labels]))
 
 
 def _plan(path: Path, seen: Inventory) -> None:

@@ -132,7 +132,11 @@ def _spectra() -> list[Panel]:
 
 def _detector(result: Result) -> list[Panel]:
     # A dark photon has no benchmark whose power could be shown.
-    names = ["loaded_q", "coupling", *["signal_power"] * (not result.limit.dark_photon)]
+    names = [
+        "loaded_q",
+        "coupling",
+        *(["signal_power"] if result.limit.coupling.benchmarks else []),
+    ]
     return [
         Panel("cuts", figures.cuts, "Spectra, by the first reason that cut them.", left=1.65),
         *(

@@ -8,7 +8,8 @@ from astropy.units import Quantity
 
 from haloscope.basics.display import counted, duration, span
 from haloscope.data.log.times import period
-from haloscope.physics import BENCHMARKS, axion_mass
+from haloscope.physics import axion_mass
+from haloscope.pipeline import Limit
 from haloscope.results.result import Result
 
 _METHODS = {
@@ -35,15 +36,13 @@ def searched(result: Result) -> dict[str, str]:
     ]
     partly = " (some scans logged none)" * (0 < len(times) < len(result.parts))
     dates = period(np.concatenate(times)) if times else ""
-    mass = axion_mass(frequency)
+    mass, field = axion_mass(frequency), _setting(result, "detector", "magnetic_field", "T")
     return {
         "frequency": span(frequency, "THz" if frequency[0] > 1 * u.THz else u.GHz),
         "mass": span(mass, u.meV if mass[0] > 1 * u.meV else u.ueV),
         "dates": dates and dates + partly,
         "live_time": duration(result.live_time),
-        "field": ""
-        if result.limit.dark_photon
-        else _setting(result, "detector", "magnetic_field", "T"),
+        "field": field if result.limit.coupling.uses_magnet else "",
         "volume": _setting(result, "detector", "volume", "L"),
         "area": _setting(result, "power", "area", "m2"),
     }
@@ -55,7 +54,7 @@ def _setting(result: Result, table: str, key: str, unit: str) -> str:
     for part in result.parts:
         if key == "magnetic_field" and key in part.scan.log:
             values += part.scan.log[key][part.scan.used].to_value(unit).tolist()
-        elif (text := part.provenance["spec"][table].get(key)) is not None:
+        elif (text := part.provenance.spec[table].get(key)) is not None:
             values.append(Quantity(text).to_value(unit))
     if not values:
         return ""
@@ -64,16 +63,16 @@ def _setting(result: Result, table: str, key: str, unit: str) -> str:
     )
 
 
-def limits(summary: dict[str, Any], column: str) -> dict[str, dict[str, Any]]:
+def limits(limit: Limit, model: str) -> dict[str, dict[str, Any]]:
     """Return the median and the best limit: its digits, power of ten, and ratio to a model."""
     found = {}
-    for which in ("median", "best") if summary[f"median_limit_{column}"] is not None else ():
-        digits, power = f"{summary[f'{which}_limit_{column}']:.2e}".split("e")
-        ratio = summary[f"{which}_limit_ksvz"]
+    for which, (physical, relative) in limit.extremes().items():
+        digits, power = f"{physical:.2e}".split("e")
+        ratio = relative / limit.coupling.benchmarks.get(model, np.nan)
         found[which] = {
             "digits": digits,
-            "power": str(int(power)).replace("-", "−"),
-            "ratio": ratio and ratio * BENCHMARKS["KSVZ"] / BENCHMARKS[summary["benchmark"]],
+            "power": f"{int(power)}".replace("-", "−"),
+            "ratio": ratio,
         }
     return found
 
@@ -82,7 +81,7 @@ def methods(result: Result, summary: dict[str, Any]) -> str:
     """Return the procedure with this run's numbers, up to the sentence that gives the limit."""
     facts, settings = searched(result), result.settings
     scans = f" in {len(result.parts)} scans" * bool(result.others)
-    filters = dict.fromkeys(_filter(part.provenance["spec"]["baseline"]) for part in result.parts)
+    filters = dict.fromkeys(_filter(part.provenance.spec["baseline"]) for part in result.parts)
     method = _METHODS.get(summary["method"], f"summed by the method {summary['method']} for")
     cuts = ", ".join(f"{count} as {reason}" for reason, count in summary["cuts"].items() if count)
     shape = _LINES.get(summary["lineshape"], f"the lineshape {summary['lineshape']!r}")
@@ -90,7 +89,7 @@ def methods(result: Result, summary: dict[str, Any]) -> str:
         f"We analysed {summary['spectra_used']:,} of {summary['spectra_read']:,} "
         f"{'simulated ' * summary['simulated']}power spectra{scans}, with {facts['live_time']} of "
         f"live time between {facts['frequency'].replace(' to ', ' and ')}, using haloscope "
-        f"{result.provenance['versions']['haloscope']} and the procedure of Brubaker et al. "
+        f"{result.provenance.versions['haloscope']} and the procedure of Brubaker et al. "
         "(arXiv:1706.08388).",
         "Signals were injected into these data." * summary["injected"],
         f"The others were cut: {cuts}." * bool(cuts),

@@ -24,12 +24,12 @@ from haloscope.pipeline.search.polarisation import polarisation_factor
 from haloscope.pipeline.search.threshold_limit import unexcluded_bins
 from haloscope.results.limits.polarisation import exposure_of
 from haloscope.results.provenance import provenance
-from haloscope.results.result import Rescan, Result, Scan
+from haloscope.results.result import Part, Rescan, Result, Scan
 from haloscope.results.result_file import as_result
 from haloscope.results.verdicts import NOT_RESCANNED, PERSISTENT, REJECTED, VETOED, Verdict
 from haloscope.workflows.analysis import Data, as_run, process, without_excess_noise
 from haloscope.workflows.blinding import blind_rescan
-from haloscope.workflows.joint_analysis import shared_files, shared_spectra
+from haloscope.workflows.joint_analysis import same_data
 from haloscope.workflows.reanalysis import warn_if_untrusted
 from haloscope.workflows.rescan.depth import (
     as_single_scan,
@@ -85,7 +85,6 @@ def analyse_rescan(
     inputs = input_hashes(run.origin)
     _check_belongs(result, first, run)
     run = blind_rescan(_with_software_axions(result, run, spec), spec, result.provenance, secret)
-    _check_new(result, run, inputs)
 
     def passes(run: Run) -> tuple[Selection, Scan]:
         grid = first.combined.grid if first is result.scan else None
@@ -96,18 +95,20 @@ def analyse_rescan(
         return chosen, process(chosen, first.survey.for_other_data(), executor)
 
     selection, scan = without_excess_noise(run, passes)
-    used = [part.scan for part in result.parts] + [rescan.scan for rescan in result.rescans]
-    if any(shared_spectra(scan, earlier) for earlier in used):
-        raise InputError(
-            f"{run.origin.name} repeats data that this search has used; a rescan must be new data"
-        )
+    new = Part(scan=scan, provenance=provenance(run, spec, selection, inputs))
+    for earlier in (*result.parts, *(rescan.part for rescan in result.rescans)):
+        if same_data(new, earlier):
+            raise InputError(
+                f"{run.origin.name} repeats data of {earlier.provenance.name}, which this search "
+                "has already used; a rescan must be new data"
+            )
     rescan = Rescan(
         scan=scan,
         grand=grand_spectrum(scan.combined, selection.spec)
         if first is result.scan
         else on_grid(result.grand, scan.combined, selection.spec),
         target_snr=target_snr(spec, int(result.unsettled.sum()), result.grand),
-        provenance=provenance(run, spec, selection.spec, inputs),
+        provenance=new.provenance,
     )
     return warn_if_untrusted(_judged(attrs.evolve(result, rescans=(*result.rescans, rescan)), spec))
 
@@ -121,19 +122,6 @@ def _judged(result: Result, spec: Spec) -> Result:
     )
     result = attrs.evolve(result, verdicts=verdicts)
     return attrs.evolve(result, limit=attrs.evolve(result.limit, open=_still_open(result, spec)))
-
-
-def _check_new(result: Result, run: Run, inputs: Mapping[str, str]) -> None:
-    """Refuse data that the search has used already. Where spectra have marks, those decide."""
-    marked = "content_mark" in result.scan.log
-    for earlier in (result.provenance, *(rescan.provenance for rescan in result.rescans)):
-        if earlier["search"] == run.fingerprint or (
-            not marked and shared_files(earlier["inputs"], inputs)
-        ):
-            raise InputError(
-                f"{run.origin.name} repeats data of {earlier['name']}, which this search has "
-                "already used; a rescan must be new data"
-            )
 
 
 def _still_open(result: Result, spec: Spec) -> Array:
@@ -158,13 +146,13 @@ def _check_belongs(result: Result, scan: Scan, run: Run) -> None:
     first, name = result.provenance, run.origin.name
     width, bins = scan.combined.grid.bin_width, len(scan.survey.average)
     if not result.unsettled.any():
-        raise InputError(f"{first['name']} has no open candidates, so there is nothing to rescan")
-    if run.origin.search not in ("", first["search"]):
+        raise InputError(f"{first.name} has no open candidates, so there is nothing to rescan")
+    if run.origin.search not in ("", first.search):
         raise InputError(
             f"{name} belongs to another search: it was taken from a plan for search "
-            f"{run.origin.search}, and this is search {first['search']}"
+            f"{run.origin.search}, and this is search {first.search}"
         )
-    if run.origin.simulated and not first["simulated"]:
+    if run.origin.simulated and not first.simulated:
         raise InputError(f"{name} is simulated, and cannot settle the candidates of a real search")
     if not _alike(scan, run):
         raise InputError(
@@ -180,7 +168,7 @@ def _with_software_axions(result: Result, run: Run, spec: Spec) -> Run:
     present = {round(record["frequency_hz"]) for record in run.origin.injections}
     records = [
         record
-        for record in result.provenance["injections"]
+        for record in result.provenance.injections
         if record["stage"] == "software" and round(record["frequency_hz"]) not in present
     ]
     if not records:

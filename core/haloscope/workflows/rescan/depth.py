@@ -35,7 +35,7 @@ def as_single_scan(result: Result, part: Part) -> Result:
     instrument.
     """
     return attrs.evolve(
-        result, scan=part.scan, provenance={**result.provenance, "spec": part.provenance["spec"]}
+        result, scan=part.scan, provenance={**result.provenance, "spec": part.provenance.spec}
     )
 
 

@@ -131,11 +131,8 @@ def _predictions(
 
     Pickup is the signal that the spec's own field and the search's own `form` factor would give.
     """
-    given = {
-        name: run.log[name]
-        for name in _SCALING
-        if name in run.log and not (spec.theory.dark_photon and name == "magnetic_field")
-    }
+    scaling = _SCALING if spec.theory.coupling.uses_magnet else ("form_factor",)
+    given = {name: run.log[name] for name in scaling if name in run.log}
     # A column here takes the place of the spec's constant, which describes the search's own mode.
     plain = _SCALING if getattr(spec.power, "form_factor", None) is not None else _SCALING[:1]
     run = attrs.evolve(run, log={name: v for name, v in run.log.items() if name not in plain})

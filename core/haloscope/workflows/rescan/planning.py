@@ -81,7 +81,7 @@ def plan_rescan(
         lo_step=every * spec.rescan.lo_step.to(u.Hz),
         candidates=tuple(" ".join(f"{f:.9f}" for f in frequency[g].value / 1e9) for g in groups),
         target_snr=target,
-        search=result.provenance["search"],
+        search=result.provenance.search,
         experiment=spec.experiment,
         labels=tuple(result.labels),
     )

@@ -65,12 +65,12 @@ def veto(
     """
     result = as_result(result, registry)
     if not any(verdict.status == PERSISTENT for verdict in result.verdicts):
-        raise InputError(f"{result.provenance['name']} has no persistent candidate; rescan first")
+        raise InputError(f"{result.provenance.name} has no persistent candidate; rescan first")
     if data is None and antenna is None:
         raise InputError("a veto needs data, or an antenna's spectra")
-    if result.provenance["blind"]:
+    if result.provenance.blind:
         raise InputError(
-            f"{result.provenance['name']} is blind; reveal its hidden axions before any veto"
+            f"{result.provenance.name} is blind; reveal its hidden axions before any veto"
         )
     spec = _at_logged_field(rescan_spec(result), result)
     runs = [
@@ -80,7 +80,7 @@ def veto(
         for _, part in split_by_binning(as_run(spec, given, executor))
     ]
     for run, _ in runs:
-        if run.origin.simulated and not result.provenance["simulated"]:
+        if run.origin.simulated and not result.provenance.simulated:
             raise InputError(f"{run.origin.name} is simulated, and cannot veto a real candidate")
     log, used = result.scan.log, result.scan.used
     form = float(np.median(log["form_factor"].value[used])) if "form_factor" in log else 1.0
@@ -147,14 +147,10 @@ def _weigh(signal: Signal, power: float, readings: list[Reading], theory: Theory
     heard = max((r.power / r.error for r in outside), default=0)
     outcome, words = _conclude(refused, apart, heard, theory)
     figures = list(_figures(inside, outside, measured, error, templates[SIGNAL]))
-    figures += (
-        [", ".join(f"χ² = {chi2:.1f} for {name}" for name, (_, chi2) in fits.items())]
-        if inside
-        else []
-    )
-    figures += [
-        "a dark photon needs no field, so turning it off tests nothing"
-    ] * theory.dark_photon
+    if inside:
+        figures.append(", ".join(f"χ² = {chi2:.1f} for {name}" for name, (_, chi2) in fits.items()))
+    if not theory.coupling.uses_magnet:
+        figures.append("a dark photon needs no field, so turning it off tests nothing")
     return Veto(
         outcome=outcome,
         evidence=f"{words} ({'; '.join(figures)})",
@@ -174,7 +170,7 @@ def _conclude(refused: set[str], apart: set[str], heard: float, theory: Theory) 
         if ruled_out := sorted(refused & apart):
             return "kept", f"it behaves as dark matter, and unlike {' or '.join(ruled_out)}"
         return _UNDETERMINED, "these data are too shallow, or too like the rescans, to tell"
-    if theory.dark_photon and theory.polarisation == "fixed":
+    if theory.fixed_polarisation:
         return (
             _UNDETERMINED,
             "its power has changed, but that of a fixed polarisation does as the Earth turns",

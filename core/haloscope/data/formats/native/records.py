@@ -66,7 +66,7 @@ def build(value: Any, hint: Any) -> Any:
     if typing.get_origin(hint) is tuple:
         items = [value[str(i)] for i in range(len(value))] if isinstance(value, dict) else value
         return tuple(build(item, typing.get_args(hint)[0]) for item in items)
-    if attrs.has(hint):
+    if attrs.has(hint) and not issubclass(hint, dict):
         hints, found = typing.get_type_hints(hint), fields(value, hint.__name__)
         return hint(**{name: build(item, hints[name]) for name, item in found.items()})
     return value
@@ -82,7 +82,7 @@ def _read(node: h5py.Group | h5py.Dataset) -> Any:
 
 
 def _parts(value: Any) -> Mapping[str, Any] | None:
-    if attrs.has(type(value)):
+    if attrs.has(type(value)) and not isinstance(value, dict):
         return entries(value)
     if isinstance(value, tuple) and value and attrs.has(type(value[0])):
         return {str(i): item for i, item in enumerate(value)}

@@ -1,0 +1,78 @@
+"""The kinds of limit."""
+
+import numpy as np
+from scipy.special import log_ndtr
+
+from haloscope.basics.errors import SpecError
+from haloscope.pipeline import Limit
+from haloscope.results.limits.bayesian import bayesian_update
+from haloscope.results.limits.kinds import Bounds, LimitKind
+from haloscope.results.limits.observed import observed_limit
+from haloscope.results.limits.overall_confidence import overall_confidence
+from haloscope.results.result import Result
+
+
+class Threshold(LimitKind):
+    """The paper's limit: the coupling that would have given a candidate."""
+
+    name = "threshold"
+
+    def bounds(self, result: Result, limit: Limit, confidence: float) -> Bounds:
+        limit = limit if confidence == limit.confidence else limit.at_confidence(confidence)
+        remarks = []
+        if result.rescans and result.trusted:
+            remarks.append(
+                "The confidence holds in the first scan. Over it and the rescans it is at least "
+                f"{overall_confidence(result, confidence):.1%}."
+            )
+        if limit.alignment.size:
+            median = np.median(limit.alignment[result.grand.covered])
+            remarks.append(
+                f"The limit assumes a median {median:.3g} of a random polarisation's power."
+            )
+        return Bounds(limit.sensitivity, {"expected": limit.sensitivity}, remarks)
+
+
+class DarkPhoton(Threshold):
+    """The threshold limit, on a dark photon's kinetic mixing χ."""
+
+    name = "dark-photon"
+    kinetic_mixing = True
+
+
+class Cls(LimitKind):
+    """The CLs limit (Read, J. Phys. G 28, 2693): Φ(x − μ) = (1 − CL) Φ(x), for an excess x."""
+
+    name = "cls"
+
+    def bounds(self, result: Result, limit: Limit, confidence: float) -> Bounds:
+        return observed_limit(result, limit, confidence, lambda x: (x, log_ndtr(x)))
+
+
+class PowerConstrained(LimitKind):
+    """The power-constrained limit (Cowan et al., arXiv:1105.3166): Φ(max(x, −1) − μ) = 1 − CL."""
+
+    name = "power-constrained"
+
+    def bounds(self, result: Result, limit: Limit, confidence: float) -> Bounds:
+        return observed_limit(result, limit, confidence, lambda x: (np.maximum(x, -1), 0 * x))
+
+
+class Bayesian(LimitKind):
+    """The coupling at which each bin's prior update falls to 1 − CL."""
+
+    name = "bayesian"
+    default_confidence = 0.9
+
+    def bounds(self, result: Result, limit: Limit, confidence: float) -> Bounds:
+        if limit.exposure.size:
+            raise SpecError('kind: there is no Bayesian limit for a fixed polarisation; use "cls"')
+        update, coupling = bayesian_update(result), np.full(len(limit.sensitivity), np.inf)
+        scale = float(np.sqrt(result.limit.density / limit.density))
+        coupling[result.grand.covered] = scale * update.limits(confidence)
+        aggregate = f"{scale * update.aggregate_limit(confidence):.4g}"
+        remarks = [
+            f"At each point, that bin's prior update has fallen to {1 - confidence:.3g}.",
+            f"aggregate limit: {limit.coupling.template.format(aggregate)}",
+        ]
+        return Bounds(coupling, remarks=remarks)
