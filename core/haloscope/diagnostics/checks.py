@@ -10,11 +10,11 @@ from scipy.special import ndtr
 
 from haloscope.basics.arrays import Array, rebinned
 from haloscope.basics.numerics import kernels
-from haloscope.basics.numerics.peaks import peaks
 from haloscope.framework.methods import LEAD
 from haloscope.framework.models import Lineshape
 from haloscope.framework.windows import line_width
 from haloscope.pipeline.search.candidates import expected_candidates
+from haloscope.pipeline.search.lines import lines_above
 from haloscope.pipeline.search.threshold_limit import uncertainties
 from haloscope.pipeline.spectra.monitors.example_spectrum import HISTOGRAM_EDGES
 from haloscope.results.result import Result
@@ -205,7 +205,7 @@ def candidates_against_threshold(result: Result, threshold: Array | None = None)
     """
     grand = result.grand
     threshold = np.linspace(2.3, 4.5, 45) if threshold is None else np.atleast_1d(threshold)
-    heights = grand.excess[peaks(grand.excess, float(threshold.min()), grand.reach)]
+    heights = grand.excess[lines_above(grand, float(threshold.min()))]
     return CandidateCounts(
         threshold=threshold,
         observed=(heights >= threshold[:, None]).sum(axis=1),

@@ -14,6 +14,7 @@ from haloscope.framework.models import BaselineFilter, Mask
 from haloscope.framework.spec import Spec, model_table
 from haloscope.framework.spec_tables import Search
 from haloscope.pipeline.search.grand import Grand
+from haloscope.pipeline.search.lines import CERTAIN, FAINT
 from haloscope.pipeline.search.matched_filter import grand_spectrum
 from haloscope.pipeline.search.noise.record import SIGNIFICANT, MeasuredNoise
 from haloscope.pipeline.spectra.band import Grid
@@ -23,10 +24,8 @@ from haloscope.pipeline.spectra.selection import Selection, select_spectra, with
 
 # The sample: neighbours in frequency, which overlap as deeply as the whole run's spectra do.
 _SPECTRA, _BINS = 64, 2**20
-# Lines past this height are masked, the highest first, and at most this many.
-_LINE, _MOST_LINES = 6.0, 3
-# One line as faint as this is masked too, if the filter would fail with it.
-_FAINT_LINE = 2.5
+# The most lines that are masked, the highest first. One may be faint, if it would fail the filter.
+_MOST_LINES = 3
 # Residuals are white within this many errors: the same that would widen the limit.
 _WHITE = SIGNIFICANT
 # A lesser spread may be faint axions, unless the search has shown that it is not.
@@ -111,7 +110,7 @@ def _try(sample: Selection, baseline: BaselineFilter, executor: Executor) -> _Tr
         grand = first = _search(sample, executor)
         for masked in range(_MOST_LINES):
             failing = not masked and _residuals(grand)[1] > _WHITE
-            if grand.excess.max() < (_FAINT_LINE if failing else _LINE):
+            if grand.excess.max() < (FAINT if failing else CERTAIN):
                 break
             line, width = grand.frequency[grand.excess.argmax()], grand.window.length * grand.step
             mask = Mask(start=line - _BELOW * width, stop=line + _ABOVE * width)

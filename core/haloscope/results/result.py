@@ -17,6 +17,7 @@ from haloscope.framework.spec import Spec
 from haloscope.framework.spec_loading import load_spec
 from haloscope.pipeline import Candidates, Combined, Grand, Limit, Survey
 from haloscope.pipeline.search.candidates import with_significance
+from haloscope.pipeline.search.lines import STRONG
 from haloscope.pipeline.search.noise.record import SIGNIFICANT, Measurement
 from haloscope.pipeline.search.threshold_limit import NOT_TRUSTED
 from haloscope.pipeline.spectra.monitors.example_spectrum import ExampleSpectrum
@@ -26,8 +27,6 @@ from haloscope.results.verdicts import REJECTED, Verdict
 
 # Where a stored scan has only its spectra's plain scatter, it must be this close to the model's.
 _SCATTER_TOLERANCE = 0.05
-# The lobes of a line this high raise the plain spread by themselves.
-_STRONG_LINE = 10
 _MEASURE_AGAIN = "Analyse the spectra again, so that their noise is measured and allowed for."
 
 
@@ -298,7 +297,7 @@ def _distrust(scan: Scan, grand: Grand) -> list[str]:
     reasons = [*(grand.noise.distrust if grand.noise else ()), *_unmeasured(scan)]
     if (
         grand.noise is None
-        and grand.excess.max() < _STRONG_LINE
+        and grand.excess.max() < STRONG
         and Measurement(grand.spread, grand.spread_error).above(1)
     ):
         reasons.append(f"The grand spectrum's spread is {grand.spread:.3g}. {_MEASURE_AGAIN}")

@@ -11,12 +11,12 @@ from astropy.units import Quantity
 
 from haloscope.basics.arrays import Array
 from haloscope.basics.errors import InputError, SpecError, UntrustedWarning
-from haloscope.basics.numerics.peaks import neighbourhood
 from haloscope.basics.parallel.executor import Executor
 from haloscope.basics.progress import working
 from haloscope.framework.injection import Axion, inject_unrecorded
 from haloscope.framework.spec import Spec
 from haloscope.framework.spec_loading import load_spec
+from haloscope.pipeline.search.lines import beside
 from haloscope.results.result import Result
 from haloscope.workflows.analysis import Data, analyse, as_run
 
@@ -160,7 +160,7 @@ def coverage(
         with warnings.catch_warnings(action="ignore", category=UntrustedWarning):
             loud = analyse(spec, inject_unrecorded(run, spec, some), executor=executor)
         frequencies.append(frequency)
-        hits.append(neighbourhood(loud.candidates.index, grand.reach, len(grand.snr))[index])
+        hits.append(beside(grand, loud.candidates.index)[index])
     if not hits:
         raise InputError(f"{run.origin.name}: nothing is excluded, so there is no limit to test")
     places = np.isfinite(quiet.limit.bound).sum() / grand.bins_alike

@@ -15,18 +15,14 @@ from haloscope.basics.arrays import Array
 from haloscope.basics.display import Summarised, counted, titled
 from haloscope.basics.errors import SpecError
 from haloscope.basics.numerics.distributions import fixed_normal
-from haloscope.basics.numerics.peaks import neighbourhood, peaks
+from haloscope.basics.numerics.peaks import peaks
 from haloscope.data.formats.text.ecsv import Column, to_qtable
 from haloscope.framework.spec import Spec
 from haloscope.framework.spec_tables import Search
 from haloscope.pipeline.search.grand import HEIGHTS, Grand
+from haloscope.pipeline.search.lines import RINGING, beside, side_lobes
 from haloscope.pipeline.table_columns import frequency_column
 
-# The excess from which a line's side lobes stand well out of the noise.
-_STRONG = 15.0
-# Noise reaches this excess in one long run of three. Any higher peak is taken to be a real line,
-# which digs troughs.
-CLEAR_LINE = 4.5
 # A summary lists this many candidates.
 _LISTED = 5
 
@@ -127,7 +123,7 @@ def find_candidates(grand: Grand, spec: Spec) -> Candidates:
         index=index,
         frequency=grand.start + index * grand.step,
         excess=grand.excess[index],
-        recurrent=neighbourhood(grand.recurrent, grand.reach, len(grand.excess))[index],
+        recurrent=beside(grand, grand.recurrent)[index],
         ringing=_ringing(grand, index),
     )
     return with_significance(found, grand)
@@ -144,24 +140,10 @@ def with_significance(found: Candidates, grand: Grand) -> Candidates:
     return attrs.evolve(found, coupling=np.sqrt(squared), global_significance=significance)
 
 
-def side_lobes(grand: Grand, index: Array, strong: float = _STRONG) -> Array:
-    """Return the excess, of either sign, that `strong` lines at `index` give in other bins."""
-    far, lobes = len(grand.profile) // 2, grand.profile.copy()
-    lobes[far - grand.reach : far + grand.reach + 1] = 0
-    measured = np.pad(np.minimum(grand.excess, 3), far)
-    total = np.zeros(len(measured))
-    for place in index[grand.excess[index] > strong].tolist():
-        # The part of a line that the outlier cut masked has no lobes, so they are bounded, with
-        # a generous margin, by those that are seen.
-        seen = max(measured[place : place + len(lobes)] @ lobes, 0) / (lobes @ lobes or 1)
-        total[place : place + len(lobes)] += min(grand.excess[place], 1.5 * seen + _STRONG) * lobes
-    return total[far:-far]
-
-
 def _ringing(grand: Grand, index: Array) -> Array:
     excess, near = grand.excess, np.arange(-grand.reach, grand.reach + 1)
     highest = excess[np.clip(index[:, None] + near, 0, len(excess) - 1)].max(axis=1)
-    flank = highest > np.maximum(2 * excess[index], _STRONG)
+    flank = highest > np.maximum(2 * excess[index], RINGING)
     return np.asarray(flank | (side_lobes(grand, index)[index] > excess[index] / 3))
 
 

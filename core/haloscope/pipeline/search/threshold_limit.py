@@ -14,14 +14,14 @@ from haloscope.basics.arrays import Array
 from haloscope.basics.display import Summarised, span, titled
 from haloscope.basics.errors import SpecError
 from haloscope.basics.numerics.distributions import fixed_normal
-from haloscope.basics.numerics.peaks import neighbourhood
 from haloscope.basics.units import as_quantity
 from haloscope.data.formats.text.ecsv import Column, to_qtable
 from haloscope.framework.coupling import AXION, COUPLINGS, Coupling
 from haloscope.framework.spec import Spec
 from haloscope.physics import axion_mass
-from haloscope.pipeline.search.candidates import CLEAR_LINE, Candidates, side_lobes
+from haloscope.pipeline.search.candidates import Candidates
 from haloscope.pipeline.search.grand import Grand
+from haloscope.pipeline.search.lines import CLEAR, beside, side_lobes
 from haloscope.pipeline.search.polarisation import polarisation_factor
 from haloscope.pipeline.table_columns import coupling_column, frequency_column
 
@@ -249,11 +249,11 @@ def uncertainties(grand: Grand, stated: Mapping[str, float]) -> dict[str, float]
     return {source: share / 2 for source, share in in_snr.items()}
 
 
-def unexcluded_bins(grand: Grand, index: Array, clear: float = CLEAR_LINE) -> Array:
+def unexcluded_bins(grand: Grand, index: Array, clear: float = CLEAR) -> Array:
     """Return true beside the candidates at `index`, and in troughs, where an axion could hide."""
     troughs = grand.noise.troughs if grand.noise else np.zeros(0, int)
-    beside = neighbourhood(np.union1d(index, troughs), grand.reach, len(grand.snr))
-    return np.asarray(beside | (side_lobes(grand, index, clear) < -_SHALLOW))
+    near = beside(grand, np.union1d(index, troughs))
+    return np.asarray(near | (side_lobes(grand, index, clear) < -_SHALLOW))
 
 
 def set_limit(grand: Grand, candidates: Candidates, spec: Spec) -> Limit:

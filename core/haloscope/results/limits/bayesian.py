@@ -7,13 +7,9 @@ from scipy.special import logsumexp
 
 from haloscope.basics.arrays import Array
 from haloscope.basics.errors import SpecError
-from haloscope.basics.numerics.peaks import peaks
 from haloscope.pipeline import Grand
-from haloscope.pipeline.search.candidates import side_lobes
+from haloscope.pipeline.search.lines import CERTAIN, lines_above, side_lobes
 from haloscope.results.result import Result
-
-# Noise alone does not reach this excess.
-_CLEAR = 6.0
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -90,7 +86,7 @@ def bayesian_update(result: Result) -> BayesianUpdate:
 
 def _filled(grand: Grand) -> Array:
     """Return the excess without the troughs of clear lines, which the filter has dug."""
-    lobes = side_lobes(grand, peaks(grand.excess, _CLEAR, grand.reach), _CLEAR)
+    lobes = side_lobes(grand, lines_above(grand, CERTAIN), CERTAIN)
     return np.asarray(grand.excess - np.minimum(lobes, 0))
 
 

@@ -11,7 +11,6 @@ import numpy as np
 
 from haloscope.basics.arrays import Array
 from haloscope.basics.errors import InputError
-from haloscope.basics.numerics.peaks import neighbourhood
 from haloscope.basics.progress import working
 from haloscope.data.hashes import input_hashes
 from haloscope.data.run import Run
@@ -20,6 +19,7 @@ from haloscope.framework.registry import Registry
 from haloscope.framework.spec import Spec
 from haloscope.pipeline import Executor, Selection, grand_spectrum, select
 from haloscope.pipeline.search.joint import on_grid
+from haloscope.pipeline.search.lines import CERTAIN, beside
 from haloscope.pipeline.search.polarisation import polarisation_factor
 from haloscope.pipeline.search.threshold_limit import unexcluded_bins
 from haloscope.results.limits.polarisation import exposure_of
@@ -41,8 +41,6 @@ from haloscope.workflows.rescan.signal_fit import fit_signal
 
 # An excess this large is persistent, even where a deep rescan shows it to lie under the limit.
 _ALWAYS_PERSISTENT = 5.0
-# A rejected candidate lower than this was noise, and dug no trough.
-_BEYOND_NOISE = 6.0
 
 
 @working("Analysing the rescan")
@@ -127,8 +125,8 @@ def _judged(result: Result, spec: Spec) -> Result:
 def _still_open(result: Result, spec: Spec) -> Array:
     """Return the open bins after a rescan. A rejected line's troughs close where it was deep."""
     grand, index = result.grand, result.candidates.index
-    near_rejected = neighbourhood(index[~result.unsettled], grand.reach, len(grand.snr))
-    dug = result.limit.open & unexcluded_bins(grand, index, _BEYOND_NOISE)
+    near_rejected = beside(grand, index[~result.unsettled])
+    dug = result.limit.open & unexcluded_bins(grand, index, CERTAIN)
     bins = np.flatnonzero(dug & grand.covered & ~near_rejected)
     _, deep, threshold = _thresholds(result, spec, bins)
     remain = unexcluded_bins(attrs.evolve(grand, noise=None), index[result.unsettled])

@@ -9,18 +9,14 @@ from haloscope.basics.numerics import kernels
 from haloscope.basics.numerics.peaks import neighbourhood, peaks
 from haloscope.basics.numerics.robust import mad_std
 from haloscope.pipeline.search.grand import Grand
+from haloscope.pipeline.search.lines import FAINT, LIKELY, OVERWHELMING, STRONG, beside, lines_above
 from haloscope.pipeline.search.noise.record import SIGNIFICANT, MeasuredNoise, Measurement
 from haloscope.pipeline.spectra.combined import Combined
 
-# Lines past the first height, in the measured σ, are subtracted. Past the second, a line may have
-# been masked from its own baseline, so its lobes are not as predicted, and their bins are left out.
-_LINE, _STRONG = 3.5, 10.0
 # Many lines raise the measured σ themselves, so it is believed only this far.
 _MOST_SCALE = 1.1
-# Past this height a line also marks the average baseline, as far as the filter's response reaches.
-_OVERWHELMING = 40.0
 # The lobes of a strong line are left out until they fall under this many σ.
-_FAINT = 0.3
+_FAINT_LOBE = 0.3
 # A spread measured less well than this says nothing.
 _WORST_ERROR = 0.25
 # Values past this many σ are left out of a spread.
@@ -31,31 +27,30 @@ _TROUGH_CHANCE = 2e-4
 _TROUGH_MARGIN, _LEAST_TROUGH = 1.3, 0.35
 # A half of the data counts where it has this share of the weight.
 _LEAST_HALF = 0.2
-# So many of the highest peaks past this height may be faint lines, whose lobes reach so many
-# windows.
-_SUSPECTS, _FAINT_LINE, _SUSPECT_WINDOWS = 3, 2.5, 4
+# The 3 highest peaks may be faint lines, whose side lobes reach 4 windows.
+_SUSPECTS, _SUSPECT_WINDOWS = 3, 4
 # The troughs of many faint axions can raise the lower side's spread this far.
 _LEAST_STRUCTURE = 1.01
 
 
 def measure_lines(grand: Grand, combined: Combined, noise: MeasuredNoise) -> MeasuredNoise:
     """Return `noise` with the grand spectrum's spread, its troughs and the split-half test."""
-    strong = peaks(grand.excess, _STRONG, grand.reach)
+    strong = lines_above(grand, STRONG)
     clear = grand.covered & ~_near_strong(grand, combined, strong)
     scale = max(float(mad_std(grand.excess[clear])), 1) if clear.any() else 1
-    lines = peaks(np.where(clear, grand.excess, 0), _LINE * min(scale, _MOST_SCALE), grand.reach)
+    lines = peaks(np.where(clear, grand.excess, 0), LIKELY * min(scale, _MOST_SCALE), grand.reach)
     heights = np.bincount(lines, grand.excess[lines], len(clear))
     rest = (
         grand.excess
         - kernels.convolve(heights, grand.profile)[len(grand.profile) // 2 :][: len(clear)]
     )
-    clear &= ~neighbourhood(lines, grand.reach, len(clear))
+    clear &= ~beside(grand, lines)
 
     core, wings = (_summed(grand, part, 2) for part in combined.sums[1])
     zones = (clear, clear & (core > wings))
     spread, near = (_spread(rest[bins], grand) for bins in zones)
     # A line too faint to be subtracted can still raise the spread of a short scan.
-    faint = peaks(grand.excess, _FAINT_LINE, grand.reach)
+    faint = lines_above(grand, FAINT)
     suspects = faint[np.argsort(-grand.excess[faint])[:_SUSPECTS]]
     if combined.response.local.size:
         suspects = np.union1d(suspects, lines)
@@ -80,8 +75,8 @@ def _near_strong(grand: Grand, combined: Combined, strong: Array) -> Array:
     lag = np.abs(np.arange(len(grand.profile)) - len(grand.profile) // 2)
     whole = _whole_reach(grand, combined)
     for place, height in zip(strong.tolist(), grand.excess[strong].tolist(), strict=True):
-        reach = lag[height * np.abs(grand.profile) > _FAINT].max()
-        if height > _OVERWHELMING or response.local.size:
+        reach = lag[height * np.abs(grand.profile) > _FAINT_LOBE].max()
+        if height > OVERWHELMING or response.local.size:
             reach = whole
         near[max(place - reach, 0) : place + reach + 1] = True
     return near

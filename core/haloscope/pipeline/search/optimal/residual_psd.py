@@ -20,10 +20,9 @@ from haloscope.basics.arrays import TINY, Array
 from haloscope.basics.numerics import kernels
 from haloscope.basics.numerics.intervals import dilate
 from haloscope.basics.numerics.peaks import peaks
+from haloscope.pipeline.search.lines import CLEAR, OVERWHELMING
 from haloscope.pipeline.spectra.combined import Combined
 
-# Lines past the first significance are subtracted, and those past the second are cut out.
-_CLEAR, _STRONG = 4.5, 40.0
 # More samples than this add time and memory, and no precision that matters.
 _MOST_SAMPLES = 2**22
 # A segment spans twice this many periods of the filter's cutoff, so that it resolves the cutoff;
@@ -83,8 +82,8 @@ def find_lines(combined: Combined, shape: Array) -> Lines:
     )
     total = kernels.convolve(combined.excess, shape[::-1])[len(shape) - 1 :]
     sigma = np.sqrt(max(variance, TINY))
-    index = peaks(total, _CLEAR * sigma, len(shape))
-    strong = np.abs(total) > _STRONG * sigma
+    index = peaks(total, CLEAR * sigma, len(shape))
+    strong = np.abs(total) > OVERWHELMING * sigma
     strong[combined.recurrent] = True
     return Lines(shape=shape, index=index, amplitude=total[index] / max(kept, TINY), strong=strong)
 
