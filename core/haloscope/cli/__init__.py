@@ -40,6 +40,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         with _interruptible(), warnings.catch_warnings(action="ignore", category=UntrustedWarning):
             from haloscope.cli import commands
 
+            commands.check_output(arguments)
             return int(getattr(commands, arguments.handler)(arguments) or 0)
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

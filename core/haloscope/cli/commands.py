@@ -22,13 +22,11 @@ _NOT_TRUSTED = 3
 
 
 def demo(arguments: Namespace) -> int:
-    check_destination(arguments.out, folder=True)
     return _finish(hs.demo(executor=_executor(arguments)), arguments)
 
 
 def run(arguments: Namespace) -> int:
     spec = _spec(arguments)
-    check_destination(arguments.out, folder=True)
     data = _read(arguments, spec)
     if arguments.blind:
         data = hs.blind(data, spec, read_text(arguments.blind))
@@ -36,17 +34,12 @@ def run(arguments: Namespace) -> int:
 
 
 def search(arguments: Namespace) -> int:
-    _spare_results(arguments)
-    check_destination(arguments.out, folder=True)
     settings = parse_settings(arguments.set)
     result = hs.search_again(arguments.folder, settings, lineshape=arguments.lineshape)
     return _finish(result, arguments)
 
 
 def combine(arguments: Namespace) -> int:
-    for folder in arguments.folders:
-        _spare_results(Namespace(folder=folder, out=arguments.out))
-    check_destination(arguments.out, folder=True)
     return _finish(hs.join_results(arguments.folders), arguments)
 
 
@@ -57,8 +50,6 @@ def forecast(arguments: Namespace) -> None:
 
 
 def veto(arguments: Namespace) -> int:
-    _spare_results(arguments)
-    check_destination(arguments.out, folder=True)
     result = hs.veto(
         arguments.folder,
         arguments.data or None,
@@ -81,7 +72,6 @@ def coverage(arguments: Namespace) -> None:
 
 
 def rescan_plan(arguments: Namespace) -> None:
-    _spare_results(arguments)
     plan = hs.plan_rescan(arguments.folder, parse_settings(arguments.set))
     hs.write_plan(plan, arguments.out)
     if len(plan):
@@ -93,8 +83,6 @@ def rescan_plan(arguments: Namespace) -> None:
 
 
 def rescan_run(arguments: Namespace) -> int:
-    _spare_results(arguments)
-    check_destination(arguments.out, folder=True)
     result = hs.analyse_rescan(
         arguments.folder,
         arguments.data,
@@ -106,7 +94,7 @@ def rescan_run(arguments: Namespace) -> int:
 
 
 def report(arguments: Namespace) -> None:
-    folder = _result_folder(arguments)
+    folder = _result_folder(arguments.folder)
     hs.write_report(
         arguments.folder, folder, overlay=arguments.overlay, executor=_executor(arguments)
     )
@@ -114,7 +102,6 @@ def report(arguments: Namespace) -> None:
 
 
 def limit(arguments: Namespace) -> None:
-    _spare_results(arguments)
     options = ("kind", "confidence", "density", "relative_to", "polarisation")
     result = hs.read_result(arguments.folder)
     curve = hs.limit_curve(result, **{name: getattr(arguments, name) for name in options})
@@ -230,20 +217,22 @@ def _read(arguments: Namespace, spec: hs.Spec) -> hs.Run:
     return hs.inject(hs.read_run(spec, arguments.data, executor=_executor(arguments)), spec, axions)
 
 
-def _result_folder(arguments: Namespace) -> Path:
-    given: Path = arguments.folder
+def _result_folder(given: Path) -> Path:
     return given if given.is_dir() else given.parent
 
 
-def _spare_results(arguments: Namespace) -> None:
-    """Refuse an output that would replace the result being read."""
-    folder = _result_folder(arguments)
-    if arguments.out.resolve() in {
-        path.resolve() for path in (folder, *(folder / n for n in FILES))
-    }:
+def check_output(arguments: Namespace) -> None:
+    """Before any work, refuse an output that cannot be written or would replace a result read."""
+    if "out" not in arguments:
+        return
+    read = [arguments.folder] if "folder" in arguments else getattr(arguments, "folders", [])
+    kept = {(_result_folder(given) / name).resolve() for given in read for name in ("", *FILES)}
+    if arguments.out.resolve() in kept:
         raise hs.InputError(
             f"{arguments.out}: this would change the result being read; choose another --out"
         )
+    if "no_report" in arguments:
+        check_destination(arguments.out, folder=True)
 
 
 def _write_run(made: hs.Run, arguments: Namespace) -> None:
