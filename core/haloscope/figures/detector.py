@@ -12,7 +12,8 @@ from haloscope.basics.arrays import Array
 from haloscope.basics.errors import choose
 from haloscope.data.log.times import time_text
 from haloscope.figures.style import BLUE, RED, FrequencyAxis, axes, legend
-from haloscope.results.result import Result, Scan
+from haloscope.results.result import Result
+from haloscope.results.scan import Scan
 
 # The labels and units of the columns that every run may have.
 PARAMETERS: Mapping[str, tuple[str, str]] = {

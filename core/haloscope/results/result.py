@@ -10,138 +10,16 @@ from astropy.units import Quantity
 
 from haloscope.basics.arrays import Array
 from haloscope.basics.display import Summarised, duration, span, titled
-from haloscope.data.log.columns import Log
-from haloscope.data.run import Spectra
 from haloscope.framework.registry import Registry
 from haloscope.framework.spec import Spec
 from haloscope.framework.spec_loading import load_spec
-from haloscope.pipeline import Candidates, Combined, Grand, Limit, Survey
+from haloscope.pipeline import Candidates, Grand, Limit
 from haloscope.pipeline.search.candidates import with_significance
-from haloscope.pipeline.search.lines import STRONG
-from haloscope.pipeline.search.noise.record import SIGNIFICANT, Measurement
 from haloscope.pipeline.search.threshold_limit import NOT_TRUSTED
-from haloscope.pipeline.spectra.monitors.example_spectrum import ExampleSpectrum
-from haloscope.pipeline.spectra.monitors.orientation import Orientation
+from haloscope.results.noise_assessment import NoiseAssessment
 from haloscope.results.provenance import Provenance, as_provenance
+from haloscope.results.scan import Scan
 from haloscope.results.verdicts import REJECTED, Verdict
-
-# Where a stored scan has only its spectra's plain scatter, it must be this close to the model's.
-_SCATTER_TOLERANCE = 0.05
-_MEASURE_AGAIN = "Analyse the spectra again, so that their noise is measured and allowed for."
-
-
-@attrs.frozen(kw_only=True, eq=False, repr=False)
-class Scan(Summarised):
-    """One run after both passes: all that a search needs, without the spectra.
-
-    Attributes
-    ----------
-    log
-        Each spectrum's calibrated values and statistics.
-    reasons, cuts
-        Why each spectrum was cut (empty if it was used), and the count for each reason.
-    survey, combined, sample
-        The outputs of the first pass, of the second, and one spectrum's stages.
-    residual_chi2
-        χ² of the processed spectra, combined with radiometer weights.
-    warnings, notes
-        What the calibration and cuts found wrong, and what the passes chose to do.
-    labels
-        What messages call each spectrum; empty if only by its number.
-    waterfall
-        The residuals, in σ, of groups of consecutive spectra in stretches of their band; empty in
-        a result of format version 1.
-    bearings
-        Which way the detector pointed, if that is known.
-    """
-
-    log: Mapping[str, Quantity]
-    reasons: tuple[str, ...]
-    cuts: Mapping[str, int]
-    survey: Survey
-    combined: Combined
-    sample: ExampleSpectrum
-    residual_chi2: float
-    warnings: tuple[str, ...]
-    notes: tuple[str, ...]
-    labels: tuple[str, ...] = ()
-    waterfall: Array = attrs.field(factory=lambda: np.zeros((0, 0)))
-    bearings: Orientation | None = None
-
-    @property
-    def used(self) -> Array:
-        """True for each spectrum in the combined spectrum."""
-        return np.asarray(np.array(self.reasons) == "")
-
-    @property
-    def sigma(self) -> Array:
-        """Each spectrum's predicted noise, as a share of its power."""
-        averages = (self.combined.grid.bin_width * self.log["integration_time"]).to(u.one)
-        return np.asarray(self.log.get("bin_noise", averages**-0.5).value)
-
-    @property
-    def scatter(self) -> Array:
-        """Each used spectrum's scatter, over that which its noise should have after the filter."""
-        covariance = self.combined.covariance
-        return np.asarray(
-            self.log["scatter"].value[self.used] / np.sqrt(covariance[len(covariance) // 2])
-        )
-
-    @property
-    def tuning(self) -> Quantity:
-        """Each spectrum's cavity frequency, or the middle of its band if none was logged."""
-        half = len(self.sample.sensitivity) / 2 * self.combined.grid.bin_width
-        return self.log.get("cavity_frequency", self.log["band_start"] + half).to(u.Hz)
-
-    def to_table(self) -> Any:
-        """Return the calibrated log as an astropy QTable, with why each spectrum was ``cut``."""
-        table = Log(self.log).to_table()
-        table["cut"] = self.reasons
-        return table
-
-    def covering(self, frequency: Quantity) -> Array:
-        """Return true for each spectrum, used or cut, whose band holds `frequency`."""
-        width, start = self.combined.grid.bin_width, self.log["band_start"]
-        # A spectrum that was cut has no band, so take it to lie as the sample's does.
-        first = self.log["first_frequency"]
-        start = np.where(np.isnan(start), first + (start - first)[self.sample.row], start)
-        return np.asarray(
-            (start <= frequency) & (frequency < start + len(self.sample.sensitivity) * width)
-        )
-
-    def smooth_spectra(self, count: int) -> Spectra:
-        """Return copies of the sample spectrum's baseline, with its log, to try a filter on."""
-        sample = self.sample
-        power = np.tile(np.where(sample.baseline > 0, sample.baseline, 1), (count, 1)).astype(float)
-        return Spectra(
-            power=power,
-            bad=np.zeros(power.shape, bool),
-            start=np.ones(count) * sample.start,
-            bin_width=self.combined.grid.bin_width,
-            log=Log(self.log).take(np.full(count, sample.row)),
-        )
-
-    def _summary(self) -> tuple[str, Mapping[str, str]]:
-        return "Scan", {
-            "spectra": f"{self.used.sum():,} of {len(self.used):,} used",
-            "cuts": ", ".join(f"{count} {reason}" for reason, count in self.cuts.items() if count),
-            "columns": ", ".join(self.log),
-        }
-
-    def stage(self, name: str, sample: ExampleSpectrum) -> tuple[Quantity, dict[str, Array]]:
-        """Return the first frequency and the columns of a spectrum at a stage up to rescaling."""
-        hidden = np.where(sample.unused, np.nan, 1)
-        if name == "raw":
-            shared = self.survey.average[sample.first :][: len(hidden)]
-            return sample.start, {"power": sample.normalised * shared}
-        if name == "normalised":
-            return sample.start, {"power": sample.normalised * hidden, "baseline": sample.baseline}
-        excess = (sample.excess * hidden)[sample.buffer :][: len(sample.sensitivity)]
-        start = sample.start + sample.buffer * self.combined.grid.bin_width
-        if name == "processed":
-            return start, {"excess": excess}
-        sigma = 1 / np.where(sample.sensitivity > 0, sample.sensitivity, np.nan)
-        return start, {"excess": excess * sigma, "sigma": sigma}
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -219,10 +97,11 @@ class Result(Summarised):
     @property
     def distrust(self) -> list[str]:
         """The reasons why the limit cannot be trusted; empty if it can."""
-        reasons = _distrust(self.scan, self.grand)
-        reasons += [text for part in self.others for text in _unmeasured(part.scan)]
+        reasons = NoiseAssessment(self.scan, self.grand).distrust
+        reasons += [text for part in self.others for text in NoiseAssessment(part.scan).distrust]
         for number, rescan in enumerate(self.rescans, 1):
-            reasons += [f"Rescan {number}: {text}" for text in _distrust(rescan.scan, rescan.grand)]
+            own = NoiseAssessment(rescan.scan, rescan.grand).distrust
+            reasons += [f"Rescan {number}: {text}" for text in own]
         return reasons
 
     @property
@@ -290,27 +169,3 @@ class Result(Summarised):
             "confidence": stated if self.trusted else "none",
             "not trusted": " ".join(self.distrust),
         }
-
-
-def _distrust(scan: Scan, grand: Grand) -> list[str]:
-    """Return a scan's faults. One from format version 1 has fewer measurements to show them."""
-    reasons = [*(grand.noise.distrust if grand.noise else ()), *_unmeasured(scan)]
-    if (
-        grand.noise is None
-        and grand.excess.max() < STRONG
-        and Measurement(grand.spread, grand.spread_error).above(1)
-    ):
-        reasons.append(f"The grand spectrum's spread is {grand.spread:.3g}. {_MEASURE_AGAIN}")
-    return reasons
-
-
-def _unmeasured(scan: Scan) -> list[str]:
-    if scan.combined.odd.size:
-        return []
-    scatter, bins = (
-        float(np.nanmedian(scan.scatter)),
-        len(scan.scatter) * len(scan.sample.sensitivity),
-    )
-    if abs(scatter - 1) <= _SCATTER_TOLERANCE + SIGNIFICANT / np.sqrt(bins):
-        return []
-    return [f"The spectra scatter {scatter:.3g} times as much as predicted. {_MEASURE_AGAIN}"]

@@ -11,7 +11,8 @@ from haloscope.pipeline import Limit
 from haloscope.results.health import all_warnings
 from haloscope.results.limits.overall_confidence import overall_confidence
 from haloscope.results.limits.polarisation import exposure_note
-from haloscope.results.result import Rescan, Result, Scan
+from haloscope.results.result import Rescan, Result
+from haloscope.results.scan import Scan
 from haloscope.results.verdicts import STATUSES, VETOED
 
 

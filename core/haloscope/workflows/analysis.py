@@ -33,7 +33,8 @@ from haloscope.pipeline.spectra.monitors import excess_noise
 from haloscope.pipeline.spectra.monitors.example_spectrum import take_example
 from haloscope.pipeline.spectra.selection import masks_outside_scan
 from haloscope.results.provenance import provenance
-from haloscope.results.result import Part, Result, Scan
+from haloscope.results.result import Part, Result
+from haloscope.results.scan import Scan
 from haloscope.workflows.reading import attach_side_logs, read_run
 from haloscope.workflows.reanalysis import search_parts
 

@@ -24,8 +24,9 @@ from haloscope.pipeline.search.polarisation import polarisation_factor
 from haloscope.pipeline.search.threshold_limit import unexcluded_bins
 from haloscope.results.limits.polarisation import exposure_of
 from haloscope.results.provenance import provenance
-from haloscope.results.result import Part, Rescan, Result, Scan
+from haloscope.results.result import Part, Rescan, Result
 from haloscope.results.result_file import as_result
+from haloscope.results.scan import Scan
 from haloscope.results.verdicts import NOT_RESCANNED, PERSISTENT, REJECTED, VETOED, Verdict
 from haloscope.workflows.analysis import Data, as_run, process, without_excess_noise
 from haloscope.workflows.blinding import blind_rescan

@@ -13,7 +13,8 @@ from haloscope.basics.errors import InputError
 from haloscope.framework.spec import Spec
 from haloscope.framework.spec_tables import Search
 from haloscope.pipeline import Combined, Grand, grand_spectrum
-from haloscope.results.result import Result, Scan
+from haloscope.results.result import Result
+from haloscope.results.scan import Scan
 from haloscope.results.verdicts import Signal
 from haloscope.workflows.rescan.depth import best_part
 

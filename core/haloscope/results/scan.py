@@ -1,0 +1,131 @@
+"""One run after both passes over its spectra."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import astropy.units as u
+import attrs
+import numpy as np
+from astropy.units import Quantity
+
+from haloscope.basics.arrays import Array
+from haloscope.basics.display import Summarised
+from haloscope.data.log.columns import Log
+from haloscope.data.run import Spectra
+from haloscope.pipeline import Combined, Survey
+from haloscope.pipeline.spectra.monitors.example_spectrum import ExampleSpectrum
+from haloscope.pipeline.spectra.monitors.orientation import Orientation
+
+
+@attrs.frozen(kw_only=True, eq=False, repr=False)
+class Scan(Summarised):
+    """One run after both passes: all that a search needs, without the spectra.
+
+    Attributes
+    ----------
+    log
+        Each spectrum's calibrated values and statistics.
+    reasons, cuts
+        Why each spectrum was cut (empty if it was used), and the count for each reason.
+    survey, combined, sample
+        The outputs of the first pass, of the second, and one spectrum's stages.
+    residual_chi2
+        χ² of the processed spectra, combined with radiometer weights.
+    warnings, notes
+        What the calibration and cuts found wrong, and what the passes chose to do.
+    labels
+        What messages call each spectrum; empty if only by its number.
+    waterfall
+        The residuals, in σ, of groups of consecutive spectra in stretches of their band; empty in
+        a result of format version 1.
+    bearings
+        Which way the detector pointed, if that is known.
+    """
+
+    log: Mapping[str, Quantity]
+    reasons: tuple[str, ...]
+    cuts: Mapping[str, int]
+    survey: Survey
+    combined: Combined
+    sample: ExampleSpectrum
+    residual_chi2: float
+    warnings: tuple[str, ...]
+    notes: tuple[str, ...]
+    labels: tuple[str, ...] = ()
+    waterfall: Array = attrs.field(factory=lambda: np.zeros((0, 0)))
+    bearings: Orientation | None = None
+
+    @property
+    def used(self) -> Array:
+        """True for each spectrum in the combined spectrum."""
+        return np.asarray(np.array(self.reasons) == "")
+
+    @property
+    def sigma(self) -> Array:
+        """Each spectrum's predicted noise, as a share of its power."""
+        averages = (self.combined.grid.bin_width * self.log["integration_time"]).to(u.one)
+        return np.asarray(self.log.get("bin_noise", averages**-0.5).value)
+
+    @property
+    def scatter(self) -> Array:
+        """Each used spectrum's scatter, over that which its noise should have after the filter."""
+        covariance = self.combined.covariance
+        return np.asarray(
+            self.log["scatter"].value[self.used] / np.sqrt(covariance[len(covariance) // 2])
+        )
+
+    @property
+    def tuning(self) -> Quantity:
+        """Each spectrum's cavity frequency, or the middle of its band if none was logged."""
+        half = len(self.sample.sensitivity) / 2 * self.combined.grid.bin_width
+        return self.log.get("cavity_frequency", self.log["band_start"] + half).to(u.Hz)
+
+    def to_table(self) -> Any:
+        """Return the calibrated log as an astropy QTable, with why each spectrum was ``cut``."""
+        table = Log(self.log).to_table()
+        table["cut"] = self.reasons
+        return table
+
+    def covering(self, frequency: Quantity) -> Array:
+        """Return true for each spectrum, used or cut, whose band holds `frequency`."""
+        width, start = self.combined.grid.bin_width, self.log["band_start"]
+        # A spectrum that was cut has no band, so take it to lie as the sample's does.
+        first = self.log["first_frequency"]
+        start = np.where(np.isnan(start), first + (start - first)[self.sample.row], start)
+        return np.asarray(
+            (start <= frequency) & (frequency < start + len(self.sample.sensitivity) * width)
+        )
+
+    def smooth_spectra(self, count: int) -> Spectra:
+        """Return copies of the sample spectrum's baseline, with its log, to try a filter on."""
+        sample = self.sample
+        power = np.tile(np.where(sample.baseline > 0, sample.baseline, 1), (count, 1)).astype(float)
+        return Spectra(
+            power=power,
+            bad=np.zeros(power.shape, bool),
+            start=np.ones(count) * sample.start,
+            bin_width=self.combined.grid.bin_width,
+            log=Log(self.log).take(np.full(count, sample.row)),
+        )
+
+    def _summary(self) -> tuple[str, Mapping[str, str]]:
+        return "Scan", {
+            "spectra": f"{self.used.sum():,} of {len(self.used):,} used",
+            "cuts": ", ".join(f"{count} {reason}" for reason, count in self.cuts.items() if count),
+            "columns": ", ".join(self.log),
+        }
+
+    def stage(self, name: str, sample: ExampleSpectrum) -> tuple[Quantity, dict[str, Array]]:
+        """Return the first frequency and the columns of a spectrum at a stage up to rescaling."""
+        hidden = np.where(sample.unused, np.nan, 1)
+        if name == "raw":
+            shared = self.survey.average[sample.first :][: len(hidden)]
+            return sample.start, {"power": sample.normalised * shared}
+        if name == "normalised":
+            return sample.start, {"power": sample.normalised * hidden, "baseline": sample.baseline}
+        excess = (sample.excess * hidden)[sample.buffer :][: len(sample.sensitivity)]
+        start = sample.start + sample.buffer * self.combined.grid.bin_width
+        if name == "processed":
+            return start, {"excess": excess}
+        sigma = 1 / np.where(sample.sensitivity > 0, sample.sensitivity, np.nan)
+        return start, {"excess": excess * sigma, "sigma": sigma}
