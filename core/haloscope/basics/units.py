@@ -1,10 +1,12 @@
-"""Reading quantities from text."""
+"""Reading quantities from text, and converting decibels."""
 
 import re
 from typing import Any
 
 import astropy.units as u
+import numpy as np
 
+from haloscope.basics.arrays import Array
 from haloscope.basics.errors import SpecError
 
 _NUMBER_AND_UNIT = re.compile(r"([-+]?(?:\d+[.,]?\d*|[.,]\d+)(?:[eE][-+]?\d+)?)\s*(.*)")
@@ -79,6 +81,12 @@ def number_and_unit(text: str) -> tuple[str, str]:
 def quantity_text(value: u.Quantity) -> str:
     """Return text that `as_quantity` reads back exactly."""
     return f"{float(value.value)!r} {value.unit}"
+
+
+def from_decibels(level: Array) -> Array:
+    """Return the power ratio of each level in dB. A level that overflows becomes infinity."""
+    with np.errstate(over="ignore"):
+        return np.asarray(10 ** (level / 10))
 
 
 def _dimension(unit: u.UnitBase) -> str:

@@ -9,7 +9,7 @@ from astropy.units import Quantity
 
 from haloscope.basics.errors import SpecError
 from haloscope.basics.fields import setting
-from haloscope.basics.units import frequency_unit_in
+from haloscope.basics.units import frequency_unit_in, from_decibels
 from haloscope.data.formats.instruments.headers import DECIBELS, power_scale
 from haloscope.data.formats.text.delimited import read_columns
 from haloscope.data.run import Spectra
@@ -91,5 +91,5 @@ def _read(path: Path) -> tuple[tuple[float, ...], tuple[float, ...]]:
             f"file: {path}: name the frequency's unit in the header, as in frequency [GHz]"
         )
     if power_scale(table.labels[others[0]]) == DECIBELS:
-        boost = 10 ** (boost / 10)
+        boost = from_decibels(boost)
     return tuple((frequency * (unit or u.Hz)).to_value(u.Hz).tolist()), tuple(boost.tolist())

@@ -10,6 +10,7 @@ from astropy.units import Quantity
 
 from haloscope.basics.arrays import Array
 from haloscope.basics.errors import InputError
+from haloscope.basics.units import from_decibels
 from haloscope.data.formats.arrays.on_disk import read_rows
 from haloscope.data.frequency_axis import row_axes, same_step
 from haloscope.data.log import column_names
@@ -58,7 +59,7 @@ class Linear:
     def __getitem__(self, key: tuple[Array, slice]) -> Array:
         values = np.asarray(self.source[key], float)
         with np.errstate(over="ignore"):
-            return np.asarray(10 ** (values / 10) if self.decibels else values**2)
+            return from_decibels(values) if self.decibels else values**2
 
 
 def as_run_parts(

@@ -10,7 +10,7 @@ from astropy.units import Quantity
 
 from haloscope.basics.arrays import Array
 from haloscope.basics.errors import InputError
-from haloscope.basics.units import frequency_unit_in
+from haloscope.basics.units import frequency_unit_in, from_decibels
 from haloscope.data.formats.instruments import headers
 from haloscope.data.formats.text.delimited import Columns, read_columns
 from haloscope.data.frequency_axis import check_spectrum_size, even_step
@@ -99,8 +99,7 @@ def _linear(power: Array, label: str, preamble: str, decibels: bool, path: Path)
     if decibels or scale == headers.DECIBELS:
         if np.nanmax(np.abs(power), initial=0) < _LEAST_DECIBELS:
             raise InputError(f"{path}: its power is said to be in dB, but its values look linear")
-        with np.errstate(over="ignore"):
-            return np.asarray(10 ** (power / 10))
+        return from_decibels(power)
     if np.mean(power < 0) > _MOST_NEGATIVE:
         raise InputError(
             f"{path}: its power is negative. If it is in dBm, say so in the header, or with the "

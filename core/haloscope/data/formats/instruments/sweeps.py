@@ -10,7 +10,7 @@ from astropy.units import Quantity
 
 from haloscope.basics.arrays import Array
 from haloscope.basics.errors import InputError, SpecError, choose
-from haloscope.basics.units import frequency_unit_in
+from haloscope.basics.units import frequency_unit_in, from_decibels
 from haloscope.data.formats.instruments import headers
 from haloscope.data.formats.instruments.touchstone import is_touchstone, read_touchstone
 from haloscope.data.formats.text.delimited import Columns, is_workbook, read_columns
@@ -145,7 +145,7 @@ def _complex(parts: dict[str, Array], path: Path) -> Array | None:
     if size is None or angle is None:
         return None
     if "decibels" in parts or np.nanmin(size) < 0:
-        size = 10 ** (size / 20)
+        size = from_decibels(size / 2)  # an amplitude ratio is the root of the power ratio
     if not {"radians", "degrees"} & set(parts) and np.nanmax(np.abs(angle)) <= 2 * np.pi:
         raise InputError(
             f"{path}: its phase has no unit, and is so small that it may be in radians or in "
