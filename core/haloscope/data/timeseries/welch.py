@@ -7,6 +7,7 @@ import attrs
 import numpy as np
 
 from haloscope.basics.arrays import Array
+from haloscope.basics.numerics.robust import mad_std
 from haloscope.basics.parallel.executor import Executor
 from haloscope.data.timeseries.periodograms import Periodograms, Segments, add_periodograms
 
@@ -16,7 +17,6 @@ from haloscope.data.timeseries.periodograms import Periodograms, Segments, add_p
 _BURST = 6
 # The median and the spread of fewer segments than this mean nothing.
 _FEWEST = 5
-_MAD_TO_SIGMA = 1.4826
 # Cut segments are subtracted if they are under this many times the rest in every bin. Past that,
 # their rounding would show, and the rest are added afresh.
 _SUBTRACTABLE = 10
@@ -101,5 +101,5 @@ def _judge(levels: Array, bins: int) -> tuple[Array, Array]:
         logs = np.log(levels[live].astype(float))
         logs -= np.median(logs)
         # White noise with no window varies the least, by one part in √bins.
-        distance[live] = logs / max(_MAD_TO_SIGMA * np.median(np.abs(logs)), bins**-0.5)
+        distance[live] = logs / max(float(mad_std(logs)), bins**-0.5)
     return distance > _BURST, (distance < -_BURST) | ~live
