@@ -89,6 +89,12 @@ def parse_times(texts: Sequence[str], places: Sequence[str]) -> tuple[Quantity, 
     return _seconds(moments) << u.s, faults
 
 
+def date_order_is_ambiguous(texts: Sequence[str]) -> bool:
+    """Say whether some cells hold dates such as 03/04/2024 whose order nothing settles."""
+    order = _CONVENTIONS.get()[0] or _day_or_month_first(texts)
+    return not order and any(_YEAR_LAST.fullmatch(text.strip()) for text in texts)
+
+
 def zone_is_guessed(text: str) -> bool:
     """Say whether a cell holds a time of day that is taken as UTC for want of any zone."""
     try:

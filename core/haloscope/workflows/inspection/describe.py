@@ -17,9 +17,9 @@ from haloscope.data.formats.native import hdf5
 from haloscope.data.formats.native.plan_file import read_plan
 from haloscope.data.formats.native.run_file import open_run
 from haloscope.data.formats.text.delimited import read_columns, read_sheet
-from haloscope.data.formats.text.log_table import read_table
+from haloscope.data.formats.text.log_table import NoHeaderError, read_table
 from haloscope.data.log import column_names
-from haloscope.data.log.times import time_conventions, zone_is_guessed
+from haloscope.data.log.times import date_order_is_ambiguous, time_conventions, zone_is_guessed
 from haloscope.results.result_file import read_result
 from haloscope.results.summary import headline
 from haloscope.workflows.inspection.suggest_spec import Inventory, describe_arrays
@@ -89,16 +89,17 @@ def _describe(path: Path, seen: Inventory) -> None:
         try:
             return reader(path, seen)
         except HaloscopeError as error:
-            errors[reader] = str(error).removeprefix(f"{path}: ")
-    if "no header row" not in errors[_table] or path.suffix.lower() == ".npy":
-        cause = errors[_spectrum if path.suffix.lower() == ".npy" else _table]
-        raise InputError(cause if cause.startswith(str(path)) else f"{path}: {cause}")
+            errors[reader] = error
+    if path.suffix.lower() == ".npy":
+        raise errors[_spectrum]
+    if not isinstance(errors[_table], NoHeaderError):
+        raise errors[_table]
     seen.say(
         f"{len(read_columns(path).values)} rows of numbers, the last of them: "
         f"{' | '.join(read_sheet(path).rows[-1])}"
     )
-    seen.say(f"Ambiguous as a spectrum: {errors[_spectrum]}")
-    seen.say(f"Ambiguous as a sweep: {errors[_sweep]}")
+    for kind, reader in (("spectrum", _spectrum), ("sweep", _sweep)):
+        seen.say(f"Ambiguous as a {kind}: {str(errors[reader]).removeprefix(f'{path}: ')}")
     return seen.say("As a log, it needs a header, or log.header to label its columns")
 
 
@@ -128,7 +129,7 @@ def _plan(path: Path, seen: Inventory) -> None:
 def _table(path: Path, seen: Inventory) -> None:
     table = read_table(path, ("file", "time"))
     columns, faults = table.columns()
-    if any("log.dates" in fault for fault in faults):
+    if "time" in table.names and date_order_is_ambiguous(table.time_texts()):
         with time_conventions("day-first", None):
             columns, faults = table.columns()
         seen.spec.setdefault("log", {})["dates"] = "?"

@@ -26,6 +26,10 @@ _TOTAL = re.compile(r"(grand )?(totals?|sum|mean|average):?", re.IGNORECASE)
 _TIME_OF_DAY = re.compile(r"\d{1,2}:\d\d")
 
 
+class NoHeaderError(InputError):
+    """A table has rows, but none of them is a header that names a known column."""
+
+
 @attrs.frozen(kw_only=True)
 class Style:
     """What a table does not say itself. The attributes are the keys of a spec's ``[log]``."""
@@ -117,8 +121,10 @@ def read_table(path: Path, needed: Sequence[str], style: Style | None = None) ->
             header = list(style.header) if top is None else uncommented(sheet.rows[top])
             tables.append(_table(sheet, -1 if top is None else top, header, style))
     if not tables:
-        cause = "has no header row" if any(sheet.rows for sheet in sheets) else "is empty"
-        raise InputError(f"{path}: the table {cause}; it needs a column {' or '.join(needed)}")
+        advice = f"it needs a column {' or '.join(needed)}"
+        if any(sheet.rows for sheet in sheets):
+            raise NoHeaderError(f"{path}: the table has no header row; {advice}")
+        raise InputError(f"{path}: the table is empty; {advice}")
     usable = [table for table in tables if set(needed) & set(table.names)]
     if not usable:
         raise InputError(
