@@ -98,7 +98,7 @@ class ArrayReader(Reader):
         for name, source in self.columns.items():
             found, stated = _find(entries, source, f"reader.columns.{name}")
             given[f"{name} [{stated}]" if stated else name] = found.load().squeeze()
-        columns = column_names.from_mapping(given, str(path))
+        columns = column_names.from_mapping(given, "reader.columns")
         axis, hertz = self._axis(entries)
         power = self._oriented(entry.rows(), axis, columns)
         count, bins = power.shape
@@ -123,13 +123,12 @@ class ArrayReader(Reader):
         if "averages" not in columns:
             log["integration_time"] = np.nan * u.s
         linked = [file for file in getattr(power, "files", ()) if not file.samefile(path)]
+        log = {n: per_spectrum(v, count, n, "reader.columns") for n, v in (log | columns).items()}
         return resolve_axes(
             Run(
                 power=_linear(power, unit),
                 step=1 * u.Hz,
-                log={
-                    name: per_spectrum(v, count, name, path) for name, v in (log | columns).items()
-                },
+                log=log,
                 sources=(str(path),) * count,
                 origin=Origin(name=path.name, files=(path, *linked)),
             )

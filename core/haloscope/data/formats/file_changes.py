@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from haloscope.basics.errors import InputError
+from haloscope.data.formats.errors import FileError
 
 
 def file_state(path: Path) -> tuple[int, ...]:
@@ -10,14 +10,15 @@ def file_state(path: Path) -> tuple[int, ...]:
     try:
         found = path.stat()
     except OSError as error:
-        raise InputError(f"{path}: cannot be read: {error.strerror}") from None
+        raise FileError(path, f"cannot be read: {error.strerror}") from None
     return found.st_ino, found.st_size, found.st_mtime_ns
 
 
 def check_unchanged(path: Path, state: tuple[int, ...]) -> None:
     """Refuse a file that is no longer in the `state` that it was opened in."""
     if file_state(path) != state:
-        raise InputError(
-            f"{path}: the file was changed or replaced while it was in use, so the result would "
-            "mix two sets of data; run again when it is complete"
+        raise FileError(
+            path,
+            "the file was changed or replaced while it was in use, so the result would mix two "
+            "sets of data; run again when it is complete",
         )

@@ -16,6 +16,7 @@ import numpy as np
 from haloscope.basics.arrays import Array
 from haloscope.basics.errors import InputError
 from haloscope.data.formats.arrays.on_disk import StoredArray
+from haloscope.data.formats.errors import FileError
 from haloscope.data.formats.native import hdf5
 from haloscope.data.power_sources import Rows
 
@@ -50,7 +51,11 @@ class Entry:
 
 @contextlib.contextmanager
 def open_container(path: Path) -> Iterator[dict[str, Entry]]:
-    """Yield a file's arrays by name. Its kind is told by its content."""
+    """Yield a file's arrays by name. The format is recognised from the file's content.
+
+    An `InputError` raised inside the block gets the path put before its message, unless it is a
+    `FileError` about this file already.
+    """
     with path.open("rb") as file:
         start = file.read(8)
     kinds: dict[bytes, Any] = {b"PK": _npz, b"root": _root, b"MATLAB": _mat}
@@ -58,14 +63,16 @@ def open_container(path: Path) -> Iterator[dict[str, Entry]]:
     if h5py.is_hdf5(path):
         opener = _hdf5
     if opener is None:
-        raise InputError(f"{path}: not an HDF5, npz, MATLAB or ROOT file")
+        raise FileError(path, "not an HDF5, npz, MATLAB or ROOT file")
     try:
         with opener(path) as entries:
             yield entries
     except InputError as error:
-        raise InputError(str(error) if str(path) in str(error) else f"{path}: {error}") from None
+        if isinstance(error, FileError) and error.path.absolute() == path.absolute():
+            raise
+        raise FileError(path, str(error)) from None
     except (OSError, ValueError, EOFError, KeyError, zipfile.BadZipFile) as error:
-        raise InputError(f"{path}: the file is truncated or damaged: {error}") from None
+        raise FileError(path, f"the file is truncated or damaged: {error}") from None
 
 
 def numbered_alike(name: str, entries: Collection[str]) -> tuple[str, list[str]]:
@@ -219,7 +226,7 @@ def _root(path: Path) -> Iterator[dict[str, Entry]]:
     try:
         import uproot
     except ImportError:
-        raise InputError(f'{path}: a ROOT file needs uproot; pip install ".[root]"') from None
+        raise FileError(path, 'a ROOT file needs uproot; pip install ".[root]"') from None
     entries = {}
     with uproot.open(path) as file:
         for name, kind in file.classnames(cycle=False).items():

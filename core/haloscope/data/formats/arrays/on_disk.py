@@ -8,7 +8,7 @@ import h5py
 import numpy as np
 
 from haloscope.basics.arrays import Array
-from haloscope.basics.errors import InputError
+from haloscope.data.formats.errors import FileError
 from haloscope.data.formats.file_changes import check_unchanged, file_state
 from haloscope.data.formats.native import hdf5
 
@@ -100,7 +100,7 @@ class StoredArray:
                     hdf5.check_filters(file[self.name])
                     return read_rows(file[self.name], rows, bins, transposed=self.transposed)
                 except OSError as error:
-                    raise InputError(f"{self.path}: {self.name!r} is damaged: {error}") from None
+                    raise FileError(self.path, f"{self.name!r} is damaged: {error}") from None
         first, stop, _ = bins.indices(self.shape[1])
         if not self.transposed:
             return self._read(rows, first, stop, self.shape[1])
@@ -121,5 +121,5 @@ class StoredArray:
             for row, place in zip(values, places.tolist(), strict=True):
                 raw.seek(place)
                 if raw.readinto(row.view(np.uint8).data) != row.nbytes:
-                    raise InputError(f"{self.path}: the file is truncated")
+                    raise FileError(self.path, "the file is truncated")
         return values

@@ -8,6 +8,7 @@ from pathlib import Path
 import h5py
 
 from haloscope.basics.errors import HaloscopeError, InputError
+from haloscope.data.formats.errors import FileError
 from haloscope.data.formats.native import schema
 
 
@@ -56,21 +57,22 @@ def _kind(file: h5py.File) -> str:
 def open_file(path: Path) -> h5py.File:
     """Open any HDF5 file to read, or say why it cannot be."""
     if not path.is_file():
-        raise InputError(f"{path}: no such file")
+        raise FileError(path, "no such file")
     try:
         return h5py.File(path, "r")
     except PermissionError:
-        raise InputError(f"{path}: cannot be read: permission denied") from None
+        raise FileError(path, "cannot be read: permission denied") from None
     except OSError as error:
         if not h5py.is_hdf5(path):
-            raise InputError(f"{path}: not an HDF5 file") from None
+            raise FileError(path, "not an HDF5 file") from None
         if "lock" in str(error).replace("block", "") or "already open" in str(error):
-            raise InputError(
-                f"{path}: this HDF5 file is locked: another program has it open for writing. Close "
+            raise FileError(
+                path,
+                "this HDF5 file is locked: another program has it open for writing. Close "
                 "it there, or work on a copy. If none has, the file system may lack locks: set "
-                "HDF5_USE_FILE_LOCKING=FALSE"
+                "HDF5_USE_FILE_LOCKING=FALSE",
             ) from None
-        raise InputError(f"{path}: this HDF5 file is truncated or damaged: {error}") from None
+        raise FileError(path, f"this HDF5 file is truncated or damaged: {error}") from None
 
 
 def check_filters(dataset: h5py.Dataset) -> None:
