@@ -1,6 +1,8 @@
 """What run files and result files share: a format name and a version."""
 
 import contextlib
+import errno
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -10,6 +12,11 @@ import h5py
 from haloscope.basics.errors import HaloscopeError, InputError
 from haloscope.data.formats.errors import FileError
 from haloscope.data.formats.native import schema
+
+# Another process holds the lock, or the file system has no locks.
+_LOCK_ERRNOS = (errno.EAGAIN, errno.ENOLCK, errno.ENOSYS)
+# HDF5 gives no errno for a file that is flagged as open for writing, and no useful one on Windows.
+_LOCK_WORDING = re.compile(r"(?<!b)lock|already open")
 
 
 def stamp(file: h5py.File, kind: str) -> None:
@@ -65,7 +72,7 @@ def open_file(path: Path) -> h5py.File:
     except OSError as error:
         if not h5py.is_hdf5(path):
             raise FileError(path, "not an HDF5 file") from None
-        if "lock" in str(error).replace("block", "") or "already open" in str(error):
+        if error.errno in _LOCK_ERRNOS or _LOCK_WORDING.search(str(error)):
             raise FileError(
                 path,
                 "this HDF5 file is locked: another program has it open for writing. Close "
