@@ -107,7 +107,7 @@ class Cavity(BaselineFilter):
                 'the baseline "cavity" needs the columns cavity_frequency and loaded_q'
             )
         pole = resonance(spectra)
-        poles = np.stack([pole, pole**2][: 1 + self.free_pole], axis=-1).view(float)
+        poles = np.stack([pole, pole**2] if self.free_pole else [pole], axis=-1).view(float)
         smooth = np.polynomial.legendre.legvander(_position(spectra), self.degree)
         smooth = np.broadcast_to(smooth, (len(poles), *smooth.shape))
         return fit_linear(spectra, np.concatenate([smooth, poles], axis=-1))

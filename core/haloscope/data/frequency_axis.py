@@ -62,7 +62,9 @@ def row_axes(frequency: Any, unit: u.UnitBase, name: object) -> tuple[Quantity, 
         hertz = np.asarray(frequency[rows, slice(0, bins)], float) * unit.to(u.Hz)
         first[rows], step[rows] = hertz[:, 0], (hertz[:, -1] - hertz[:, 0]) / max(bins - 1, 1)
         off = np.abs(hertz - first[rows, None] - step[rows, None] * np.arange(bins)).max(axis=1)
-        for i in {0, *np.flatnonzero(~(off < _ROUNDING * np.abs(step[rows])))[:1]}:
+        even = off < _ROUNDING * np.abs(step[rows])
+        # The first row is checked for its length, and the first uneven row for the error message.
+        for i in sorted({0, int(even.argmin())}):
             even_step(hertz[i] * u.Hz, f"{name}, spectrum {rows[i]}" if count > 1 else name)
     return first * u.Hz, step * u.Hz
 

@@ -275,9 +275,8 @@ class Run(Summarised):
                 for row in rows[~((values[rows] >= low) & (values[rows] <= high))].tolist():
                     limits = f"it must lie between {low:g} and {high:g} {unit}".strip()
                     why = f"{name} is {self.log[name][row]:g}, which cannot be; {limits}"
-                    why += ". If the frequencies are IF, set reader.sideband" * (
-                        name == "first_frequency"
-                    )
+                    if name == "first_frequency":
+                        why += ". If the frequencies are IF, set reader.sideband"
                     found.setdefault(
                         row, f"there is no value for {name}" if np.isnan(values[row]) else why
                     )
@@ -310,8 +309,8 @@ class Run(Summarised):
 
     def check(self, rows: Array) -> None:
         """Refuse log values of `rows` that cannot be, and cavities far from their spectra."""
-        for text in self.faults(rows).values():
-            raise InputError(text)
+        if faults := self.faults(rows):
+            raise InputError(faults[min(faults)])
 
     def with_columns(self, columns: Mapping[str, Quantity]) -> "Run":
         """Return the run with columns added to its log, or replaced."""
@@ -371,8 +370,9 @@ class Run(Summarised):
 
     def _summary(self) -> tuple[str, Mapping[str, str]]:
         origin, lowest = self.origin, self.lowest_frequency[np.isfinite(self.lowest_frequency)]
-        labels = ["SIMULATED DATA"] * origin.simulated
-        labels += ["INJECTED SIGNALS"] * bool(origin.injections or origin.blind)
+        labels = ["SIMULATED DATA"] if origin.simulated else []
+        if origin.injections or origin.blind:
+            labels.append("INJECTED SIGNALS")
         size = (
             "mixed lengths or bin widths"
             if self.mixed

@@ -38,7 +38,8 @@ class HaystacSimulator(hs.Simulator):
         truth, random = true.draw_truth(request), request.random("instruments")
         oscillator, every = truth.local_oscillator * u.Hz, np.ones(len(truth))
         sweep = instruments.sweep_frequencies(truth) * u.Hz
-        winter = np.arange(len(truth)) < round(true.WINTER_SHARE * len(truth)) * (not truth.rescan)
+        winter_spectra = 0 if truth.rescan else round(true.WINTER_SHARE * len(truth))
+        winter = np.arange(len(truth)) < winter_spectra
         synthetic = _SYNTHETIC if winter.any() else _SYNTHETIC[:0]
         run = hs.Run(
             power=request.noise((len(truth), true.BINS), Receiver.of(truth, request)),

@@ -43,8 +43,10 @@ def read_curve(path: Path, *, dark_photon: bool = False) -> tuple[Quantity, Arra
     columns = read_columns(path)
     _check_particle(columns, dark_photon, path)
     mass, coupling = columns.values[:, :2].T
-    for point in np.flatnonzero(~((mass > 0) & np.isfinite(mass) & (coupling > 0)))[:1]:
-        raise InputError(f"{path}, point {point + 1}: mass and coupling must both be positive")
+    valid = (mass > 0) & np.isfinite(mass) & (coupling > 0)
+    if not valid.all():
+        point = valid.argmin() + 1
+        raise InputError(f"{path}, point {point}: mass and coupling must both be positive")
     if (coupling >= CLOSING).all():
         raise InputError(
             f"{path}: the second column must be g_aγγ in 1/GeV, or χ, but is never small"

@@ -117,8 +117,9 @@ def _seconds(moments: Sequence[dt.datetime | None]) -> Array:
         for fold in (0, 1)
     )
     seconds = np.where(first == second, first, np.nan)
-    rising = (np.diff(seconds[np.isfinite(seconds)]) >= 0).all()
-    for start, stop in intervals(first < second) if rising else ():
+    if (np.diff(seconds[np.isfinite(seconds)]) < 0).any():
+        return seconds
+    for start, stop in intervals(first < second):
         steps_back = start + 1 + np.flatnonzero(np.diff(first[start:stop]) <= 0)
         if len(steps_back) == 1:
             seconds[start:stop] = np.append(

@@ -152,13 +152,14 @@ def _typed(
 ) -> tuple[np.dtype, int, int]:
     """Return the type, width and count of an array's samples, if it agrees with `form`."""
     axes = [size for size in shape if size != 1]
-    if stored.kind not in "ifc" or axes[1:] not in ([], [2] * (stored.kind != "c")):
+    iq_pairs = axes[1:] == [2] and stored.kind != "c"
+    if stored.kind not in "ifc" or (len(axes) > 1 and not iq_pairs):
         raise InputError(
             f"{path}: samples are signed numbers of shape (samples,), or (samples, 2) for I and Q, "
             f"not {stored} of shape {shape}"
         )
     dtype = np.empty(0, stored).real.dtype
-    width = 2 if stored.kind == "c" or axes[1:] else 1
+    width = 2 if stored.kind == "c" or iq_pairs else 1
     numbers = int(np.prod(shape)) * stored.itemsize // dtype.itemsize
     if form is not None:
         said, said_width = np.dtype(FORMATS[form][0]), FORMATS[form][1]

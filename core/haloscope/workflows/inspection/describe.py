@@ -105,10 +105,8 @@ def _describe(path: Path, seen: Inventory) -> None:
 
 def _run(path: Path, seen: Inventory) -> None:
     run = open_run(path)
-    seen.say(
-        f"a {'simulated ' * run.origin.simulated}run of {len(run)} spectra, with {run.bins} bins "
-        f"of {run.bin_width:g}"
-    )
+    kind = "simulated run" if run.origin.simulated else "run"
+    seen.say(f"a {kind} of {len(run)} spectra, with {run.bins} bins of {run.bin_width:g}")
     seen.say(
         "columns: " + ", ".join(f"{n} [{v.unit}]".removesuffix(" []") for n, v in run.log.items())
     )
@@ -160,11 +158,9 @@ def _table(path: Path, seen: Inventory) -> None:
         seen.say(f"Bad cell: {fault}")
     seen.columns |= set(columns)
     if {"transmission_file", "reflection_file"} & set(table.names):
-        seen.columns |= {
-            "cavity_frequency",
-            "loaded_q",
-            *["coupling"] * ("reflection_file" in table.names),
-        }
+        seen.columns |= {"cavity_frequency", "loaded_q"}
+    if "reflection_file" in table.names:
+        seen.columns.add("coupling")
 
 
 def _limit(path: Path, seen: Inventory) -> None:

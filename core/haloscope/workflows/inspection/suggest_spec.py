@@ -40,7 +40,8 @@ def describe_arrays(path: Path, seen: Inventory) -> None:
         for name, entry in list(entries.items())[:_MOST_ENTRIES]:
             one = np.prod(entry.shape) == 1 and entry.dtype.kind in "fiuSU"
             value = f" = {entry.load().item()!r}" if one else f", shape {entry.shape}"
-            seen.say(f"{name}: {entry.dtype}{value}" + f", in {entry.unit}" * bool(entry.unit))
+            unit = f", in {entry.unit}" if entry.unit else ""
+            seen.say(f"{name}: {entry.dtype}{value}{unit}")
         if len(entries) > _MOST_ENTRIES:
             seen.say(f"and {len(entries) - _MOST_ENTRIES} more")
         seen.spec["reader"] = {"name": "arrays", **_guess_reader(entries, seen)}

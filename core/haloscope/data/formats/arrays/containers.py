@@ -124,13 +124,11 @@ def _hdf5(path: Path) -> Iterator[dict[str, Entry]]:
             with contextlib.suppress(OSError, TypeError):
                 if not key.startswith("MATLAB_"):
                     entries.setdefault(f"{name}/{key}".lstrip("/"), _held(node.attrs[key]))
-        for key in node if isinstance(node, h5py.Group) else ():
-            if (
-                not key.startswith("#")
-                and (inner := node.get(key)) is not None
-                and inner not in above
-            ):
-                walk(inner, f"{name}/{key}".lstrip("/"), (*above, node))
+        if isinstance(node, h5py.Group):
+            for key in node:
+                child = None if key.startswith("#") else node.get(key)
+                if child is not None and child not in above:
+                    walk(child, f"{name}/{key}".lstrip("/"), (*above, node))
 
     with hdf5.open_file(path) as file:
         walk(file, "", ())
@@ -182,9 +180,8 @@ def _mat(path: Path) -> Iterator[dict[str, Entry]]:
             value = {key: [item[key] for item in value] for key in value[0]}
         if isinstance(value, dict):
             for key, item in value.items():
-                yield from (
-                    () if key.startswith("__") else flatten(f"{name}/{key}".lstrip("/"), item)
-                )
+                if not key.startswith("__"):
+                    yield from flatten(f"{name}/{key}".lstrip("/"), item)
         else:
             with contextlib.suppress(ValueError):  # cells of unequal sizes
                 yield name, _held(value)
@@ -236,7 +233,9 @@ def _root(path: Path) -> Iterator[dict[str, Entry]]:
                     f"{name}/{letter}": _held(axis.centers())
                     for letter, axis in zip("xy", file[name].axes, strict=False)
                 }
-            for key in file[name].keys() if kind in ("TTree", "ROOT::RNTuple") else ():
+            if kind not in ("TTree", "ROOT::RNTuple"):
+                continue
+            for key in file[name].keys():  # noqa: SIM118 - a tree iterates over its branches
                 branch = file[name][key]
                 with contextlib.suppress(ValueError, TypeError, NotImplementedError):
                     head = _entries(branch, 0, _ENTRIES)

@@ -37,12 +37,12 @@ def read_touchstone(path: Path, text: str) -> tuple[Quantity, dict[str, Array]]:
     from skrf.io import Touchstone
 
     lines = _lines(text)
-    for number, line in [entry for entry in lines if entry[1].startswith("#")][:1]:
-        if not _OPTIONS.fullmatch(line):
-            raise InputError(
-                f"{path}, line {number}: {line!r} is not a Touchstone option line, such as '# Hz "
-                "S RI R 50'"
-            )
+    number, line = next((entry for entry in lines if entry[1].startswith("#")), (0, ""))
+    if line and not _OPTIONS.fullmatch(line):
+        raise InputError(
+            f"{path}, line {number}: {line!r} is not a Touchstone option line, such as "
+            "'# Hz S RI R 50'"
+        )
     row = next((line for _, line in lines if line[0] not in "#["), "")
     ports = named[1] if (named := _PORTS.search(path.name)) else _FIRST_ROW.get(len(row.split()), 1)
     stream = io.StringIO(re.sub(r"(?<=\d),(?=\d)", ".", text))

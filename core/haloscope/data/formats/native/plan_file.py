@@ -84,6 +84,7 @@ def read_plan(path: str | Path) -> Plan:
         raise InputError(f"{path}: not a rescan plan: {error}") from None
     for name in ("cavity_frequency", "spectra", "time_per_spectrum"):
         values = np.asarray(getattr(plan, name))
-        for row in np.flatnonzero(~((values > 0) & np.isfinite(values)))[:1]:
-            raise InputError(f"{path}, row {row + 1} of the table: {name} must be positive")
+        if not (valid := (values > 0) & np.isfinite(values)).all():
+            row = valid.argmin() + 1
+            raise InputError(f"{path}, row {row} of the table: {name} must be positive")
     return plan

@@ -84,9 +84,10 @@ def read_columns(path: Path) -> Columns:
     lines = text.split("\n")
     if text.startswith(_ECSV):
         return _columns(read_ecsv(path, text))
-    for head in _HEADS if len(lines) > 2 * _HEADS[-1] else ():
-        with contextlib.suppress(ValueError, InputError):
-            return _clean_columns(path, lines, head)
+    if len(lines) > 2 * _HEADS[-1]:
+        for head in _HEADS:
+            with contextlib.suppress(ValueError, InputError):
+                return _clean_columns(path, lines, head)
     return _columns(_split(path, lines))
 
 
@@ -126,8 +127,9 @@ def _separator(lines: list[str]) -> str | None:
     ):
         return None
     for separator in ("\t", ";", "|"):
-        padded = [re.search(f"[,;] *{separator}|\t\t", row) for row in bare if separator == "\t"]
-        if most([separator in row for row in bare]) and not most([bool(p) for p in padded]):
+        # Tabs that follow a comma, a semicolon or another tab only align the columns.
+        padding = separator == "\t" and most([bool(re.search("[,;] *\t|\t\t", r)) for r in bare])
+        if most([separator in row for row in bare]) and not padding:
             return separator
     return "," if not numbers and most(["," in row for row in bare]) else None
 
