@@ -212,29 +212,16 @@ class SampleReader(Reader):
 def _faults(found: Averaged, files: list[Segments], places: list[str]) -> Iterator[tuple[int, str]]:
     """Yield each row whose spectrum cannot be used, and why."""
     for row, (file, place) in enumerate(zip(files, places, strict=True)):
+        name = file.series.path.name
         clipped = found.clipped[row] / (file.series.count * file.series.width)
         if found.kept[row] < (1 - _MOST_CUT) * len(file):
-            yield (
-                row,
-                (
-                    f"{place}: of the {len(file)} segments of {file.series.path.name}, "
-                    f"{found.dropouts[row]} hold dropouts and {found.bursts[row]} bursts"
-                ),
-            )
+            counts = f"{found.dropouts[row]} hold dropouts and {found.bursts[row]} bursts"
+            yield row, f"{place}: of the {len(file)} segments of {name}, {counts}"
         elif file.steps < _TOO_FEW_STEPS:
-            yield (
-                row,
-                (
-                    f"{place}: the noise in {file.series.path.name} spans only {file.steps:.2f} of "
-                    "the "
-                    "converter's steps, so rounding hides much of any signal"
-                ),
-            )
+            cause = f"the noise in {name} spans only {file.steps:.2f} of the converter's steps"
+            yield row, f"{place}: {cause}, so rounding hides much of any signal"
         elif clipped > _MOST_CLIPPED:
-            yield (
-                row,
-                f"{place}: {clipped:.1%} of the samples of {file.series.path.name} are clipped",
-            )
+            yield row, f"{place}: {clipped:.1%} of the samples of {name} are clipped"
 
 
 def _counts(found: Averaged, files: list[Segments]) -> Iterator[str]:

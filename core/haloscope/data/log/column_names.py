@@ -18,6 +18,7 @@ FILE_COLUMNS = ("file", "transmission_file", "reflection_file")
 UNITS = {name: unit for name, (unit, _, _) in COLUMNS.items()} | dict.fromkeys(
     (*AXIS_COLUMNS, "rbw"), "Hz"
 )
+KNOWN_COLUMNS = {*UNITS, *FILE_COLUMNS, "time"}
 # The usual symbols, without their case or underscores. A bare Q could be loaded or not.
 _SYMBOLS = {
     "file": "filename path spectrumfile",
@@ -33,7 +34,7 @@ _SYMBOLS = {
     "local_oscillator": "lo flo lofreq lofrequency",
 }
 _MEANINGS = {symbol: name for name, symbols in _SYMBOLS.items() for symbol in symbols.split()}
-_MEANINGS |= {name.replace("_", ""): name for name in (*UNITS, *FILE_COLUMNS, "time")}
+_MEANINGS |= {name.replace("_", ""): name for name in KNOWN_COLUMNS}
 _UNIT_AT_END = re.compile(r"(.+?)[_ /]+([kMG]?Hz|m?K|m?T|m?s)", re.IGNORECASE)
 # A cavity's mode, which is no unit.
 _MODE = re.compile(r"(t[em])? ?_?0\d\d|t[em] ?_?\d{3}", re.IGNORECASE)

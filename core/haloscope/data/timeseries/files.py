@@ -12,7 +12,7 @@ import numpy as np
 from haloscope.basics.arrays import Array
 from haloscope.basics.errors import InputError
 from haloscope.data.formats.arrays.containers import open_container
-from haloscope.data.formats.arrays.on_disk import StoredArray
+from haloscope.data.formats.arrays.on_disk import StoredArray, map_npy
 from haloscope.data.formats.file_changes import check_unchanged, file_state
 from haloscope.data.formats.native import hdf5
 
@@ -125,10 +125,7 @@ def _raw(path: Path, form: str | None, skip: int, wanted: int | None) -> tuple[n
 
 
 def _npy(path: Path) -> tuple[str, np.dtype, tuple[int, ...], int | None]:
-    try:
-        mapped = np.lib.format.open_memmap(path, mode="r")
-    except (OSError, ValueError, EOFError, OverflowError) as error:
-        raise InputError(f"{path}: not a .npy array of numbers, or truncated: {error}") from None
+    mapped = map_npy(path)
     shape = mapped.shape if mapped.flags.c_contiguous else mapped.shape[::-1]
     return "", mapped.dtype, shape, mapped.offset
 

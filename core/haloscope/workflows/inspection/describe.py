@@ -151,7 +151,7 @@ def _table(path: Path, seen: Inventory) -> None:
         values = columns.get(name, np.zeros(0) * u.one)
         values = values[np.isfinite(values)]
         extent = f"{values.min().value:.10g} to {values.max():.10g}" if values.size else "text"
-        known = name in (*column_names.UNITS, *column_names.FILE_COLUMNS, "time")
+        known = name in column_names.KNOWN_COLUMNS
         use = f"is {name}" if known else f"is kept as {name}, which the limit does not use"
         seen.say(f"{table.sheet.rows[0][place]!r} {use}: {extent}")
     for fault in faults:

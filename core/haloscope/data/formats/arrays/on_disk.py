@@ -13,6 +13,14 @@ from haloscope.data.formats.file_changes import check_unchanged, file_state
 from haloscope.data.formats.native import hdf5
 
 
+def map_npy(path: Path) -> Any:
+    """Return a ``.npy`` file as a memory-mapped array. Nothing is loaded or unpickled."""
+    try:
+        return np.lib.format.open_memmap(path, mode="r")
+    except (OSError, ValueError, EOFError, OverflowError) as error:
+        raise FileError(path, f"not a .npy array of numbers, or truncated: {error}") from None
+
+
 def read_rows(array: Any, rows: Array, bins: slice, *, transposed: bool = False) -> Array:
     """Return some rows of an array that is quick only at plain slices, as h5py's are."""
     ordered, back = np.unique(rows, return_inverse=True)

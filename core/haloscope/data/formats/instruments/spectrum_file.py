@@ -11,6 +11,7 @@ from astropy.units import Quantity
 from haloscope.basics.arrays import Array
 from haloscope.basics.errors import InputError
 from haloscope.basics.units import frequency_unit_in, from_decibels
+from haloscope.data.formats.arrays.on_disk import map_npy
 from haloscope.data.formats.instruments import headers
 from haloscope.data.formats.text.delimited import Columns, read_columns
 from haloscope.data.frequency_axis import check_spectrum_size, even_step
@@ -109,11 +110,8 @@ def _linear(power: Array, label: str, preamble: str, decibels: bool, path: Path)
 
 
 def _read_array(path: Path) -> Columns:
-    try:
-        # Mapped, so that a huge array is refused before it is read; never unpickled.
-        mapped = np.lib.format.open_memmap(path, mode="r")
-    except (OSError, ValueError, EOFError, OverflowError) as error:
-        raise InputError(f"{path}: not a .npy array of numbers, or truncated: {error}") from None
+    # The file is mapped, so that a huge array is refused before it is read.
+    mapped = map_npy(path)
     if mapped.ndim != 2 or 2 not in mapped.shape or mapped.dtype.kind not in "fiu":
         raise InputError(
             f"{path}: a spectrum is real numbers of shape (bins, 2), not {mapped.dtype} of shape "

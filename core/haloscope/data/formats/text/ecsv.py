@@ -25,15 +25,19 @@ class Column:
     description: str
     unit: str = ""
 
+    def to_astropy(self, rows: slice = slice(None)) -> Any:
+        """Return these rows as an astropy column."""
+        from astropy.table import Column
+
+        unit = self.unit or None
+        return Column(self.values[rows], self.name, unit=unit, description=self.description)
+
 
 def write_ecsv(path: Path, columns: Sequence[Column], meta: Mapping[str, Any]) -> None:
     """Write a table. astropy writes the header; on a million rows it would take many seconds."""
     from astropy import table
 
-    empty = [
-        table.Column(c.values[:0], c.name, unit=c.unit or None, description=c.description)
-        for c in columns
-    ]
+    empty = [column.to_astropy(slice(0)) for column in columns]
     header = io.StringIO()
     table.Table(empty, meta=json.loads(json.dumps(meta))).write(header, format="ascii.ecsv")
     with path.open("w", encoding="utf-8", newline="\n") as file:
@@ -45,13 +49,7 @@ def to_qtable(columns: Sequence[Column], meta: Mapping[str, Any]) -> Any:
     """Return columns as an astropy QTable."""
     from astropy import table
 
-    return table.QTable(
-        [
-            table.Column(c.values, c.name, unit=c.unit or None, description=c.description)
-            for c in columns
-        ],
-        meta=dict(meta),
-    )
+    return table.QTable([column.to_astropy() for column in columns], meta=dict(meta))
 
 
 def parse_ecsv(text: str) -> Any:

@@ -15,9 +15,9 @@ from haloscope.basics.units import parse_unit
 from haloscope.data.formats.text.delimited import is_comment, read_sheets, uncommented
 from haloscope.data.formats.text.sheets import Sheet, bracketed, is_blank
 from haloscope.data.log import column_names
+from haloscope.data.log.column_names import KNOWN_COLUMNS
 from haloscope.data.log.times import parse_times
 
-_KNOWN = {*column_names.UNITS, *column_names.FILE_COLUMNS, "time"}
 _BODY = slice(1, None)
 # The header is looked for among this many rows.
 _TOP = 200
@@ -86,14 +86,14 @@ class LogTable:
         found = {}
         faults: list[str] = []
         for name in self.names:
-            if name in _KNOWN - set(column_names.FILE_COLUMNS):
+            if name in KNOWN_COLUMNS - set(column_names.FILE_COLUMNS):
                 found[name], more = self._column(name)
                 if name == "time" and more and np.isnan(found[name]).all():
                     del found[name]
                     faults.insert(0, f"{more[0]}. That column is not used.")
                 else:
                     faults += more
-            elif name not in _KNOWN and name.isidentifier():
+            elif name not in KNOWN_COLUMNS and name.isidentifier():
                 with contextlib.suppress(InputError):
                     values, more = self._column(name)
                     if 2 * len(more) < len(values) and np.isfinite(values).any():
@@ -145,7 +145,9 @@ def read_table(path: Path, needed: Sequence[str], style: Style | None = None) ->
 def _header_row(sheet: Sheet, style: Style) -> int | None:
     """Return the row that names the most known columns; a comment only if none does better."""
     rows = [list(map(style.renamed, uncommented(cells))) for cells in sheet.rows[:_TOP]]
-    scores = [len(_KNOWN & {column_names.meaning(cell)[0] for cell in cells}) for cells in rows]
+    scores = [
+        len(KNOWN_COLUMNS & {column_names.meaning(cell)[0] for cell in cells}) for cells in rows
+    ]
     width = len(sheet.rows[-1]) if rows else 0
     likely = [
         row
