@@ -71,9 +71,8 @@ class ArrayReader(Reader):
         steps = [m[1] for key in entries if name.count("*") == 1 and (m := pattern.fullmatch(key))]
         if len(steps) < 2:
             run = self._read_file(path, entries)
-            return [
-                attrs.evolve(run, origin=attrs.evolve(run.origin, notes=_unread(name, entries)))
-            ]
+            origin = attrs.evolve(run.origin, notes=_unread(name, entries))
+            return [attrs.evolve(run, origin=origin)]
         runs: list[Run] = []
         for step in sorted(steps, key=lambda text: re.sub(r"\d+", lambda m: m[0].zfill(20), text)):
             run = attrs.evolve(
@@ -108,12 +107,9 @@ class ArrayReader(Reader):
             "bin_count": bins * u.one,
         }
         if axis is not None:
-            axis = (
-                axis
-                if axis.shape in ((1, bins), (count, bins))
-                and not (count == bins and self.spectra_in == "columns" and axis.shape[0] > 1)
-                else axis.transpose()
-            )
+            square_by_columns = count == bins and self.spectra_in == "columns" and axis.shape[0] > 1
+            if square_by_columns or axis.shape not in ((1, bins), (count, bins)):
+                axis = axis.transpose()
             first, step = row_axes(axis, hertz, repr(self.frequency))
             side = -1 if self.sideband == "lower" else 1
             log |= {
@@ -150,12 +146,11 @@ class ArrayReader(Reader):
 
     def _oriented(self, power: Any, axis: Any, columns: Mapping[str, Quantity]) -> Any:
         """Return the power with a spectrum in each row, as the other arrays' lengths show it."""
-        if power.shape[0] == 1:
+        options = [power, power.transpose()]
+        if power.shape[0] == 1 or self.spectra_in == "rows":
             options = [power]
-        else:
-            options = {"rows": [power], "columns": [power.transpose()]}.get(
-                self.spectra_in or "", [power, power.transpose()]
-            )
+        elif self.spectra_in == "columns":
+            options = [power.transpose()]
         if axis is not None:
             options = [
                 p for p in options if axis.shape in ((1, p.shape[1]), p.shape, p.shape[::-1])
@@ -204,16 +199,14 @@ def _find(entries: Entries, label: str, key: str) -> tuple[Entry, str]:
     name, unit = bracketed(label)
     name = name.strip("/").replace("@", "/").lstrip("/")
     depth = name.count("/")
-    found = (
-        [name]
-        if name in entries
-        else [
-            known
-            for known in entries
-            if known.lower() == name.lower().replace(".", "/")
-            or (fnmatchcase(known, name) and known.count("/") == depth)
-        ]
-    )
+    if name in entries:
+        return entries[name], unit or entries[name].unit
+    found = [
+        known
+        for known in entries
+        if known.lower() == name.lower().replace(".", "/")
+        or (fnmatchcase(known, name) and known.count("/") == depth)
+    ]
     if len(found) != 1:
         cause = f"{len(found)} arrays match" if found else "there is no array"
         raise InputError(f"{key}: {cause} {name!r}. {choices(name, list(found or entries)[:60])}")

@@ -46,18 +46,15 @@ class BoostPower(PowerModel):
     def __attrs_post_init__(self) -> None:
         source = "boosts" if self.file is None else f"file: {self.file}"
         if self.file is not None:
-            for name, value in zip(
-                ("frequencies", "boosts", "file"), (*_read(Path(self.file)), None), strict=True
-            ):
+            frequencies, boosts = _read(Path(self.file))
+            for name, value in {"file": None, "frequencies": frequencies, "boosts": boosts}.items():
                 object.__setattr__(self, name, value)
         if not (self.boosts or self.frequencies):
             return
         if self.boost is not None:
             raise SpecError("boost: give either this or a curve")
-        if (
-            not 2 <= len(self.boosts) == len(self.frequencies)
-            or not (np.diff(self.frequencies) > 0).all()
-        ):
+        rising = (np.diff(self.frequencies) > 0).all()
+        if not (rising and 2 <= len(self.boosts) == len(self.frequencies)):
             raise SpecError(f"{source}: give a boost at each of two or more distinct frequencies")
         if not (np.isfinite(self.boosts).all() and min(self.boosts) >= 0):
             raise SpecError(f"{source}: the boosts must be finite, and none negative")

@@ -155,8 +155,8 @@ def _check_transform(spectrometer: Spectrometer, run: Run) -> None:
     if run.origin.transform and spectrometer != (made := Fft(**run.origin.transform)):
         raise SpecError(
             f"spectrometer: {run.origin.name} was made from samples with the window "
-            f"{made.window!r} "
-            f"and an overlap of {made.overlap:g}; remove this table, or import the samples again"
+            f"{made.window!r} and an overlap of {made.overlap:g}; remove this table, or import the "
+            "samples again"
         )
 
 

@@ -31,12 +31,10 @@ class _JoinedPower:
         part = np.searchsorted(self.starts, rows, side="right") - 1
         read = [self.parts[i][rows[part == i] - self.starts[i], bins] for i in np.unique(part)]
         width = len(range(*bins.indices(self.shape[1])))
-        read = [
-            v
-            if v.shape[1] == width
-            else np.pad(v.astype(float), ((0, 0), (0, width - v.shape[1])), constant_values=np.nan)
-            for v in read
-        ]
+        for i, block in enumerate(read):
+            if missing := width - block.shape[1]:
+                padding = ((0, 0), (0, missing))
+                read[i] = np.pad(block.astype(float), padding, constant_values=np.nan)
         return np.asarray(np.concatenate(read)[np.argsort(np.argsort(part, kind="stable"))])
 
 

@@ -78,20 +78,18 @@ def as_run_parts(
     first, step = row_axes(axis, frequency.unit, _PLACE)
     given: dict[str, Any] = {}
     for name, values in {"table": table, **columns}.items():
-        framed = hasattr(values, "columns") or isinstance(values, Mapping)
-        if framed or values is not None:
-            given |= {key: values[key] for key in values.keys()} if framed else {name: values}  # noqa: SIM118 - a table iterates over its rows
+        if hasattr(values, "columns") or isinstance(values, Mapping):
+            given |= {key: values[key] for key in values.keys()}  # noqa: SIM118 - a table iterates over its rows
+        elif values is not None:
+            given[name] = values
     log = {"first_frequency": first, **column_names.from_mapping(given, _PLACE)}
     if not same_step(step[0].value, step.value, bins).all():
         log |= {"bin_step": step, "bin_count": bins * u.one}
     if "averages" not in log:
         # The spec may yet give it.
         log.setdefault("integration_time", np.nan * u.s)
-    return (
-        source,
-        step.mean(),
-        {name: per_spectrum(v, count, name, _PLACE) for name, v in log.items()},
-    )
+    log = {name: per_spectrum(values, count, name, _PLACE) for name, values in log.items()}
+    return source, step.mean(), log
 
 
 def per_spectrum(values: Quantity, count: int, name: str, place: object) -> Quantity:

@@ -96,8 +96,10 @@ def checked(name: str, values: Quantity, place: str) -> Quantity:
     if name not in UNITS:
         return values
     unit = u.Unit(UNITS[name])
-    if values.unit.is_equivalent(unit) or not np.isfinite(values).any():
-        return values.to(unit) if values.unit.is_equivalent(unit) else values.value * unit
+    if values.unit.is_equivalent(unit):
+        return values.to(unit)
+    if not np.isfinite(values).any():
+        return values.value * unit
     if values.unit == u.one:
         raise InputError(f"{place}: the column {name!r} needs a unit, as in [{unit}]")
     wanted = f"a unit such as {unit}" if str(unit) else "no unit"
@@ -117,12 +119,9 @@ def from_mapping(table: Mapping[str, Any], place: str) -> dict[str, Quantity]:
         if array.dtype.kind == "M" or hasattr(values, "unix"):
             found[name] = as_time(values, place)
         elif array.dtype.kind in "fiub" or name in UNITS:
+            masked = getattr(values, "mask", False) if isinstance(values, np.ndarray) else False
             try:
-                array = np.where(
-                    getattr(values, "mask", False) if isinstance(values, np.ndarray) else False,
-                    np.nan,
-                    array.astype(float),
-                )
+                array = np.where(masked, np.nan, array.astype(float))
             except (TypeError, ValueError) as error:
                 raise InputError(
                     f"{place}: the column {name!r} must hold numbers: {error}"

@@ -50,11 +50,8 @@ def with_side_logs(
     # A table that is joined by name may supply the times that another is joined by.
     for _, table in sorted(tables, key=lambda entry: "file" not in entry[1].names):
         columns, faults = table.columns()
-        columns = {
-            name: values
-            for name, values in columns.items()
-            if name in table.column_names_by_position.values()
-        }
+        names = table.column_names_by_position.values()
+        columns = {name: values for name, values in columns.items() if name in names}
         notes += faults[:_MOST_FAULTS]
         if "file" in table.names:
             columns = _by_name(run, table, columns)

@@ -107,15 +107,12 @@ def zone_is_guessed(text: str) -> bool:
 def _seconds(moments: Sequence[dt.datetime | None]) -> Array:
     """Return Unix times. An hour that comes twice, as the clocks go back, is told by its order."""
     local = ZoneInfo(zone) if (zone := _CONVENTIONS.get()[1]) else dt.UTC
-    first, second = (
-        np.array(
-            [
-                m.replace(tzinfo=m.tzinfo or local, fold=fold).timestamp() if m else np.nan
-                for m in moments
-            ]
-        )
-        for fold in (0, 1)
-    )
+
+    def timestamp(moment: dt.datetime, fold: int) -> float:
+        return moment.replace(tzinfo=moment.tzinfo or local, fold=fold).timestamp()
+
+    first = np.array([timestamp(moment, 0) if moment else np.nan for moment in moments])
+    second = np.array([timestamp(moment, 1) if moment else np.nan for moment in moments])
     seconds = np.where(first == second, first, np.nan)
     if (np.diff(seconds[np.isfinite(seconds)]) < 0).any():
         return seconds
@@ -144,14 +141,8 @@ def period(times: Quantity) -> str:
 
 def _from_numbers(values: Array, otherwise: float) -> Array:
     known = values[np.isfinite(values)]
-    for start, seconds in (
-        (0, 1),
-        (0, 1e-3),
-        (0, 1e-6),
-        (0, 1e-9),
-        (_SPREADSHEET_EPOCH, _DAY),
-        (_MJD_EPOCH, _DAY),
-    ):
+    unix_times = [(0, seconds) for seconds in (1, 1e-3, 1e-6, 1e-9)]
+    for start, seconds in (*unix_times, (_SPREADSHEET_EPOCH, _DAY), (_MJD_EPOCH, _DAY)):
         if (((known - start) * seconds > _FIRST) & ((known - start) * seconds < _LAST)).all():
             since = np.asarray((values - start) * seconds)
             return _from_wall_clock(since) if start == _SPREADSHEET_EPOCH else since

@@ -68,10 +68,8 @@ def inspect_files(paths: Iterable[str | Path]) -> str:
     return "\n".join(
         [
             *seen.lines,
-            (
-                "\n# A starting spec. Check it, and give your own values on the lines that start "
-                "with #."
-            ),
+            "\n# A starting spec. Check it, and give your own values on the lines that start "
+            "with #.",
             tomli_w.dumps(seen.spec),
             '[detector]\n# magnetic_field = "8 T"\n# volume = "1 L"',
             *(["\n[log.constants]  # not found in these files", *missing] if missing else []),

@@ -108,13 +108,8 @@ def _hdf5(path: Path) -> Iterator[dict[str, Entry]]:
     def walk(node: Any, name: str, above: tuple[Any, ...]) -> None:
         if isinstance(node, h5py.Dataset) and node.shape is not None:
             unit = _text(node.attrs.get("unit", node.attrs.get("units", "")))
-            entries[name] = Entry(
-                node.shape,
-                node.dtype,
-                partial(load, node),
-                partial(StoredArray.in_hdf5, path, name, node),
-                unit,
-            )
+            stream = partial(StoredArray.in_hdf5, path, name, node)
+            entries[name] = Entry(node.shape, node.dtype, partial(load, node), stream, unit)
             for field in node.dtype.names or ():
                 kind = node.dtype[field]
                 entries[f"{name}/{field}"] = Entry(
@@ -142,13 +137,10 @@ def _npz(path: Path) -> Iterator[dict[str, Entry]]:
     with np.load(path, allow_pickle=False) as arrays, path.open("rb") as raw:
         for member in arrays.zip.infolist():
             with arrays.zip.open(member) as file:
-                first = np.lib.format.read_magic(file)[0] == 1
-                header = (
-                    np.lib.format.read_array_header_1_0
-                    if first
-                    else np.lib.format.read_array_header_2_0
-                )
-                shape, fortran, dtype = header(file)
+                if np.lib.format.read_magic(file)[0] == 1:
+                    shape, fortran, dtype = np.lib.format.read_array_header_1_0(file)
+                else:
+                    shape, fortran, dtype = np.lib.format.read_array_header_2_0(file)
                 start = file.tell()
             # A zip member's data follow 30 bytes, its name and a field whose lengths end those.
             raw.seek(member.header_offset + 26)

@@ -61,17 +61,10 @@ class StoredArray:
             and dataset.id.get_type() == h5py.h5t.py_create(dataset.dtype)
             and dataset.id.get_storage_size() == dataset.nbytes > 0
         )
-        sources = (
-            [Path(source.file_name) for source in dataset.virtual_sources()]
-            if dataset.is_virtual
-            else []
-        )
-        sources += [Path(source[0]) for source in dataset.external or ()]
-        files = {
-            path,
-            holder,
-            *(holder.parent / source for source in sources if str(source) != "."),
-        }
+        sources = [Path(source[0]) for source in dataset.external or ()]
+        if dataset.is_virtual:
+            sources += [Path(source.file_name) for source in dataset.virtual_sources()]
+        files = {path, holder} | {holder.parent / file for file in sources if str(file) != "."}
         return cls(
             path=path,
             shape=dataset.shape,
@@ -114,12 +107,10 @@ class StoredArray:
             return self._read(rows, first, stop, self.shape[1])
         # Each bin is a stored row, from which the span that holds these spectra is read.
         groups = np.split(np.sort(rows), np.flatnonzero(np.diff(np.sort(rows)) > len(rows)) + 1)
-        parts = [
-            self._read(np.arange(first, stop), group[0], group[-1] + 1, self.shape[0]).T[
-                group - group[0]
-            ]
-            for group in groups
-        ]
+        parts = []
+        for group in groups:
+            block = self._read(np.arange(first, stop), group[0], group[-1] + 1, self.shape[0])
+            parts.append(block.T[group - group[0]])
         return np.asarray(np.concatenate(parts)[np.argsort(np.argsort(rows))])
 
     def _read(self, rows: Array, first: int, stop: int, width: int) -> Array:

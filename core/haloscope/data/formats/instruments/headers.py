@@ -11,10 +11,8 @@ _GAP = r"[\s:=;,\"]*"
 _NUMBER = r"(\d+(?:[.,]\d+)?(?:e[-+]?\d+)?)"
 _HERTZ = r"([kmg]?hz)"
 _RBW = re.compile(
-    (
-        r"\b(?:rbw|res(?:olution)?[ ._]*(?:bw|bandwidth))(?: "
-        rf"*[\[(]{_HERTZ}[\])])?{_GAP}{_NUMBER}{_GAP}{_HERTZ}?"
-    ),
+    r"\b(?:rbw|res(?:olution)?[ ._]*(?:bw|bandwidth))"
+    rf"(?: *[\[(]{_HERTZ}[\])])?{_GAP}{_NUMBER}{_GAP}{_HERTZ}?",
     re.IGNORECASE,
 )
 _AVERAGE = r"\b(?:av(?:erage|eraging|g)s?)"
@@ -40,10 +38,8 @@ _X_UNIT = re.compile(
     rf"\b(?:x|freq(?:uency)?)(?:[ _-]*(?:axis )?units?| (?:is )?in){_GAP}(\w+)", re.IGNORECASE
 )
 _Y_UNIT = re.compile(
-    (
-        r"\b(?:y|data|trace|power|level|amplitude)(?:[ _-]*(?:axis )?units?| (?:is "
-        rf")?in){_GAP}([^\s,;]+)"
-    ),
+    r"\b(?:y|data|trace|power|level|amplitude)"
+    rf"(?:[ _-]*(?:axis )?units?| (?:is )?in){_GAP}([^\s,;]+)",
     re.IGNORECASE,
 )
 
@@ -58,11 +54,8 @@ def power_unit(preamble: str) -> str:
     """Return the unit that a header gives the data, and not one that it gives a setting."""
     if match := _Y_UNIT.search(preamble):
         return match[1]
-    return (
-        match[0]
-        if (match := re.search(r"\bdbm\b", _without_settings(preamble), re.IGNORECASE))
-        else ""
-    )
+    match = re.search(r"\bdbm\b", _without_settings(preamble), re.IGNORECASE)
+    return match[0] if match else ""
 
 
 def frequency_unit(preamble: str) -> u.UnitBase | None:

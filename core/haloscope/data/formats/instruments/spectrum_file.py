@@ -50,9 +50,8 @@ def read_spectrum(
     stated = frequency_unit_in(table.labels[first]) or headers.frequency_unit(table.preamble)
     frequency = (table.values[:, first] * (stated or u.Unit(frequency_unit))).to(u.Hz)
     power = _linear(table.values[:, second], table.labels[second], table.preamble, decibels, path)
-    if (np.diff(np.sign(np.diff(frequency.value))) != 0).sum() in (1, 2) and np.isfinite(
-        frequency
-    ).all():
+    reversals = (np.diff(np.sign(np.diff(frequency.value))) != 0).sum()
+    if reversals in (1, 2) and np.isfinite(frequency).all():
         # An FFT puts the upper half of the band first.
         order = np.argsort(frequency)
         frequency, power = frequency[order], power[order]

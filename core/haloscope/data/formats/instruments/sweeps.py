@@ -130,8 +130,7 @@ def _unlabelled(values: Array, form: str | None, path: Path) -> tuple[str, str]:
         if one_sign and np.hypot(first, second).max(initial=0) > _MOST_PASSIVE:
             raise InputError(
                 f"{path}: no header names its columns, and they may be real and imaginary parts, "
-                "or "
-                f"magnitude and phase. Say which with --form: {', '.join(FORMS)}"
+                f"or magnitude and phase. Say which with --form: {', '.join(FORMS)}"
             )
     first, second = choose("form", form or FORMS[0], FORMS).replace("db", "decibels").split("-")
     return first, second
@@ -149,8 +148,7 @@ def _complex(parts: dict[str, Array], path: Path) -> Array | None:
     if not {"radians", "degrees"} & set(parts) and np.nanmax(np.abs(angle)) <= 2 * np.pi:
         raise InputError(
             f"{path}: its phase has no unit, and is so small that it may be in radians or in "
-            "degrees; "
-            f"name the unit in the header, or use --form: {', '.join(FORMS[1:])}"
+            f"degrees; name the unit in the header, or use --form: {', '.join(FORMS[1:])}"
         )
     return np.asarray(size * np.exp(1j * (angle if "radians" in parts else np.radians(angle))))
 

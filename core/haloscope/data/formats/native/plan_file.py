@@ -62,10 +62,8 @@ def read_plan(path: str | Path) -> Plan:
         raise InputError(f"{path}: not a rescan plan: the file is empty")
     try:
         table = parse_ecsv(text)
-        if (table.meta.get("format"), table.meta.get("format_version")) != (
-            "haloscope-plan",
-            VERSION,
-        ):
+        declared = table.meta.get("format"), table.meta.get("format_version")
+        if declared != ("haloscope-plan", VERSION):
             raise ValueError(f"its header does not say haloscope-plan, version {VERSION}")
         if table.has_masked_values:
             raise ValueError("a cell is empty")

@@ -142,11 +142,10 @@ def _split(path: Path, lines: list[str]) -> Sheet:
         comment = line.lstrip().startswith(_COMMENT) and not ERROR_CELL.match(
             line.lstrip()[:9].replace("##", "")
         )
-        text = (
-            line
-            if comment or '"' in line
-            else re.split(r"\s#(?![A-Z/0]+[!?]|N/A)", line, maxsplit=1)[0]
-        )
+        text = line
+        if not comment and '"' not in line:
+            # Drop a trailing comment, but not a spreadsheet's error cell such as #N/A.
+            text = re.split(r"\s#(?![A-Z/0]+[!?]|N/A)", line, maxsplit=1)[0]
         if separator is None or (comment and separator not in text):
             text = re.sub(r"^\s*([#%!]+|//)", r"\1 ", text) if comment else text
             cells = [quoted or word for quoted, word in _WORD.findall(text)]

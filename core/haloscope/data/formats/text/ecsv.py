@@ -75,12 +75,8 @@ def read_ecsv(path: Path, text: str) -> Sheet:
         labels.append(f"{name} [{unit}]" if unit else name)
         values = column.utc.isot if hasattr(column, "utc") else getattr(column, "value", column)
         empty = np.broadcast_to(getattr(column, "mask", False), values.shape)
-        columns.append(
-            [
-                "" if np.any(e) else str(v)
-                for v, e in zip(np.asarray(values).tolist(), empty, strict=True)
-            ]
-        )
+        cells = zip(np.asarray(values).tolist(), empty, strict=True)
+        columns.append(["" if np.any(masked) else str(value) for value, masked in cells])
     lines = [n for n, line in enumerate(text.splitlines(), 1) if line.strip() and line[0] != "#"]
     return Sheet(str(path), [labels, *map(list, zip(*columns, strict=True))], lines)
 

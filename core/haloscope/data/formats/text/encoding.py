@@ -33,9 +33,9 @@ def read_text(path: Path) -> str:
         except UnicodeDecodeError:
             continue
         if "\0" not in text:
-            return (
-                text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
-            ).rstrip("\x1a")
+            if "\r" in text:
+                text = text.replace("\r\n", "\n").replace("\r", "\n")
+            return text.rstrip("\x1a")  # the end-of-file mark of DOS
     raise InputError(f"{path}: not a text file in UTF-8, UTF-16 or a common code page")
 
 

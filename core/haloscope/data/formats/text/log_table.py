@@ -129,8 +129,7 @@ def read_table(path: Path, needed: Sequence[str], style: Style | None = None) ->
     if not usable:
         raise InputError(
             f"{tables[0].sheet.place(0)}: there is no column {' or '.join(map(repr, needed))}, "
-            "only "
-            f"{', '.join(tables[0].names)}"
+            f"only {', '.join(tables[0].names)}"
         )
     if len(usable) > 1:
         raise InputError(

@@ -196,14 +196,8 @@ def read_workbook(path: Path) -> list[Sheet]:
                     for row in sheet.iter_rows(values_only=True)
                 ]
                 lines = [line for line, cells in enumerate(rows, 1) if any(cells)]
-                sheets.append(
-                    Sheet(
-                        f"{path}, sheet {number}",
-                        [rows[i - 1] for i in lines],
-                        lines,
-                        sheet.sheet_state != "visible",
-                    )
-                )
+                filled, hidden = [rows[i - 1] for i in lines], sheet.sheet_state != "visible"
+                sheets.append(Sheet(f"{path}, sheet {number}", filled, lines, hidden))
             return sheets
     except Exception as error:  # openpyxl raises a dozen kinds of error on a damaged file
         raise InputError(
