@@ -7,9 +7,9 @@ from collections.abc import Mapping
 import astropy.units as u
 from astropy.units import Quantity
 
-# With a dozen rows, values this long keep a summary under 1500 characters.
-_LONGEST, _MOST_ROWS = 160, 12
-_LONGEST_TEXT = 1400
+# These limits keep a summary under 1500 characters.
+_MAX_WIDTH, _MAX_ROWS = 160, 12
+_MAX_TEXT_LENGTH = 1400
 
 
 class Summarised:
@@ -23,14 +23,14 @@ class Summarised:
 
     def _rows(self) -> tuple[str, list[tuple[str, str]]]:
         heading, rows = self._summary()
-        shown = [(label, _short(value)) for label, value in rows.items() if value]
-        return _short(heading), shown[:_MOST_ROWS]
+        shown = [(label, _shorten(value)) for label, value in rows.items() if value]
+        return _shorten(heading), shown[:_MAX_ROWS]
 
     def __repr__(self) -> str:
         heading, rows = self._rows()
         width = max((len(label) for label, _ in rows), default=0)
         lines = [heading, *(f"  {label:{width}}  {value}" for label, value in rows)]
-        return "\n".join(lines)[:_LONGEST_TEXT]
+        return "\n".join(lines)[:_MAX_TEXT_LENGTH]
 
     def _repr_html_(self) -> str:
         heading, rows = self._rows()
@@ -46,12 +46,12 @@ class Summarised:
         )
 
 
-def _short(text: str) -> str:
-    return text if len(text) <= _LONGEST else textwrap.wrap(text, _LONGEST - 2)[0] + " …"
+def _shorten(text: str) -> str:
+    return text if len(text) <= _MAX_WIDTH else textwrap.wrap(text, _MAX_WIDTH - 2)[0] + " …"
 
 
 def titled(name: str, labels: tuple[str, ...] | list[str]) -> str:
-    """Return a heading with what must be said of the data, first, so that it is never cut off."""
+    """Return a heading with the data's caveats first, where shortening cannot remove them."""
     return " | ".join([*labels, name])
 
 

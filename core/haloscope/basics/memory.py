@@ -9,14 +9,15 @@ from haloscope.basics.errors import InputError
 
 def check_memory(needed: float, work: str, remedy: str) -> None:
     """Refuse `work` if it needs more bytes than this process can have."""
-    if needed > (limit := _limit()):
+    if needed > (limit := _memory_limit()):
         raise InputError(
             f"{work} needs about {needed / 1e9:.2g} GB of memory, and only {limit / 1e9:.2g} GB "
             f"can be had; {remedy}"
         )
 
 
-def _limit() -> float:
+def _memory_limit() -> float:
+    """Return the least of the physical memory and this process's limits, in bytes."""
     limits = [float("inf")]
     with contextlib.suppress(AttributeError, ValueError, OSError):
         limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))

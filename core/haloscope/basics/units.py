@@ -12,26 +12,26 @@ from haloscope.basics.errors import SpecError
 _NUMBER_AND_UNIT = re.compile(r"([-+]?(?:\d+[.,]?\d*|[.,]\d+)(?:[eE][-+]?\d+)?)\s*(.*)")
 _THOUSANDS_OR_DECIMAL = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
 
-# The units that a haloscope log can mean, so that their letter case may be ignored.
-_EVERYDAY = {
+# The units that are common in a haloscope's log. Their letter case is ignored.
+_COMMON_UNITS = {
     name.casefold(): name
     for name in (
         *("Hz", "kHz", "MHz", "GHz", "THz", "K", "mK", "uK", "s", "ms", "min", "h", "T", "mT"),
         *("L", "mL", "cm3", "m3", "eV", "MeV", "GeV", "GeV/cm3", "km/s", "m/s", "W", "mW"),
     )
 } | {"sec": "s", "seconds": "s", "minutes": "min", "hr": "h", "hours": "h", "kelvin": "K"}
-_EVERYDAY |= {"tesla": "T", "litre": "L", "liter": "L", "days": "d", "degrees": "deg"}
-_EXACT = ("mHz", "meV")
+_COMMON_UNITS |= {"tesla": "T", "litre": "L", "liter": "L", "days": "d", "degrees": "deg"}
+_CASE_SENSITIVE = ("mHz", "meV")
 
 
 def parse_unit(text: str) -> u.UnitBase:
-    """Read a unit. Everyday ones may be in any letter case: ``MHZ`` and ``mhz`` mean MHz.
+    """Read a unit. Common ones may be in any letter case: ``MHZ`` and ``mhz`` mean MHz.
 
-    A unit that is spelt rightly keeps its meaning, so ``mHz`` and ``meV`` are thousandths.
+    The exact spellings ``mHz`` and ``meV`` keep their meanings, millihertz and millielectronvolts.
     """
     text = text.strip().replace("µ", "u").replace("μ", "u").replace("³", "3")
     text = re.sub(r"\bcc\b", "cm3", text, flags=re.IGNORECASE)
-    return u.Unit(text if text in _EXACT else _EVERYDAY.get(text.casefold(), text))
+    return u.Unit(text if text in _CASE_SENSITIVE else _COMMON_UNITS.get(text.casefold(), text))
 
 
 def frequency_unit_in(label: str) -> u.UnitBase | None:

@@ -10,9 +10,9 @@ from haloscope.basics.arrays import Array
 
 # A window this long has the properties of any longer one, to a part in a thousand.
 _SAMPLES = 2000
-# Its power response is tabulated at this many points a bin.
-_POINTS = 64
-# Correlations under this change no variance that matters.
+# The window's power response is tabulated at this many points per bin.
+_POINTS_PER_BIN = 64
+# Correlations below this have a negligible effect on any variance, and are dropped.
 _NEGLIGIBLE = 1e-4
 # Names that instruments use and scipy does not.
 _ALIASES = {"none": "boxcar", "rectangular": "boxcar", "uniform": "boxcar", "hanning": "hann"}
@@ -36,7 +36,10 @@ def window(text: str, length: int) -> Array:
 
 @lru_cache(maxsize=32)
 def covariances(text: str, overlap: float) -> Array:
-    """Return the covariance of two periodograms' bins, by segments apart and then bins apart."""
+    """Return the covariance between the bins of two overlapping segments' periodograms.
+
+    The first axis is the lag in segments, and the second is the lag in bins.
+    """
     taper = window(text, _SAMPLES)
     shifts = np.rint(np.arange(0, 1 - 1e-9, 1 - overlap) * _SAMPLES).astype(int)
     products = [taper * np.pad(taper[shift:], (0, shift)) for shift in shifts]
@@ -47,19 +50,20 @@ def correlation(text: str, overlap: float) -> Array:
     """Return the correlation of bins 0, 1, … apart, in the mean of many periodograms."""
     each = covariances(text, overlap)
     total = each[0] + 2 * each[1:].sum(axis=0)
-    return _trimmed(total / total[0])
+    return _drop_negligible_lags(total / total[0])
 
 
 def gaussian_correlation(width: float) -> Array:
-    """Return the same for Gaussian filters, whose power response has σ = `width`."""
-    return _trimmed(np.exp(-((np.arange(8 * width + 1) / width) ** 2) / 4))
+    """Return the correlation of bins 0, 1, … apart, for Gaussian filters of σ = `width` bins."""
+    return _drop_negligible_lags(np.exp(-((np.arange(8 * width + 1) / width) ** 2) / 4))
 
 
 def power_response(text: str, offset: Array) -> Array:
     """Return |W|², the response to a tone `offset` bins from a bin's centre."""
-    power = np.abs(fft.rfft(window(text, _SAMPLES), _SAMPLES * _POINTS)) ** 2
-    return np.asarray(np.interp(np.abs(offset) * _POINTS, np.arange(len(power)), power, right=0))
+    power = np.abs(fft.rfft(window(text, _SAMPLES), _SAMPLES * _POINTS_PER_BIN)) ** 2
+    position = np.abs(offset) * _POINTS_PER_BIN
+    return np.asarray(np.interp(position, np.arange(len(power)), power, right=0))
 
 
-def _trimmed(values: Array) -> Array:
+def _drop_negligible_lags(values: Array) -> Array:
     return values[: np.flatnonzero(values > _NEGLIGIBLE)[-1] + 1]

@@ -12,7 +12,7 @@ def intervals(flags: Array, shortest: int = 1) -> list[tuple[int, int]]:
 
 
 def dilate(flags: Array, reach: int) -> Array:
-    """Return `flags` with each true value spread `reach` places to both sides."""
+    """Return `flags` with each true value extended by `reach` elements on both sides."""
     wide = flags.copy()
     for start, stop in intervals(flags):
         wide[max(start - reach, 0) : stop + reach] = True
@@ -20,12 +20,15 @@ def dilate(flags: Array, reach: int) -> Array:
 
 
 def rows_with_intervals(flags: Array, length: int) -> Array:
-    """Return, cheaply, the rows that may hold a run of `length`; no row that does is missed."""
+    """Return the rows that may hold `length` consecutive true values.
+
+    This is a fast first pass: it may return a row that has no such run, but never misses one.
+    """
     if length >= 16:
-        # Eight flags at a time: a run this long fills a whole number of packed bytes.
+        # Test eight flags at a time: a run this long fills at least (length − 7) // 8 whole bytes.
         flags, length = np.packbits(flags, axis=1) == 255, (length - 7) // 8
-    held = 1
-    while held < length:
-        shift = min(held, length - held)
-        flags, held = flags[:, shift:] & flags[:, :-shift], held + shift
+    covered = 1
+    while covered < length:
+        shift = min(covered, length - covered)
+        flags, covered = flags[:, shift:] & flags[:, :-shift], covered + shift
     return np.flatnonzero(flags.any(axis=1))

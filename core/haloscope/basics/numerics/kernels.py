@@ -25,7 +25,7 @@ def mirrored(half: Array) -> Array:
 
 
 def autocorrelation(values: Array, reach: int) -> Array:
-    """Return Σ v(i) v(i + lag) to `reach`, as a kernel, summed over any rows."""
+    """Return Σ v(i) v(i + lag) for lags up to `reach`, as a kernel, summed over any rows."""
     size = fft.next_fast_len(values.shape[-1] + reach + 1, real=True)
     power = (np.abs(fft.rfft(np.atleast_2d(values), size)) ** 2).sum(axis=0)
     return mirrored(fft.irfft(power, size)[: reach + 1])
@@ -43,7 +43,7 @@ def complement(kernel: Array) -> Array:
 
 
 def transfer(kernel: Array, size: int) -> Array:
-    """Return the kernel's real response at k = 0, 1/size, … 1/2 cycles a bin."""
+    """Return the kernel's real response at k = 0, 1/size, … 1/2 cycles per bin."""
     reach = len(kernel) // 2
     wrapped = np.bincount(np.arange(-reach, reach + 1) % size, kernel, size)
     return np.asarray(fft.rfft(wrapped).real)
@@ -65,10 +65,10 @@ def fine_size(kernel: Array) -> int:
 
 
 def cutoff(passed: Array) -> float:
-    """Return the period, in bins, of the ripple that a high-pass kernel halves, or infinity."""
+    """Return the period, in bins, at which a high-pass kernel's response is 1/2, or infinity."""
     size = fine_size(passed)
-    share = transfer(passed, size)
-    above = int(np.argmax(share > 0.5))
+    response = transfer(passed, size)
+    above = int(np.argmax(response > 0.5))
     if not above:
         return float("inf")
-    return float(size / np.interp(0.5, share[above - 1 : above + 1], [above - 1, above]))
+    return float(size / np.interp(0.5, response[above - 1 : above + 1], [above - 1, above]))

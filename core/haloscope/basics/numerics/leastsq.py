@@ -41,7 +41,8 @@ def fit_batch(
     guess
         The starting parameters, shape (problems, parameters).
     tolerance
-        A problem is finished when a step promises, or gains, less than this share of its cost.
+        A problem is finished when a step lowers its cost, or is predicted to, by less than this
+        fraction.
     """
     lower, upper = np.broadcast_to(lower, guess.shape), np.broadcast_to(upper, guess.shape)
     best = np.clip(guess.astype(float), lower, upper)
@@ -60,15 +61,17 @@ def fit_batch(
     converged = np.zeros(len(best), bool)
     rows = np.flatnonzero(np.isfinite(cost))
     for _ in range(iterations):
-        pull = gradient[rows]
-        held = (best[rows] <= lower[rows]) & (pull < 0) | (best[rows] >= upper[rows]) & (pull > 0)
-        step = _step(normal[rows], pull, damping[rows], held)
-        promised = np.einsum("np,np->n", step, pull)
-        done = (promised <= tolerance * cost[rows]) | (damping[rows] > 1e9)
-        # The last small step is taken unchecked: leaving it out would keep the guess's bias.
+        descent = gradient[rows]
+        at_lower, at_upper = best[rows] <= lower[rows], best[rows] >= upper[rows]
+        at_bound = (at_lower & (descent < 0)) | (at_upper & (descent > 0))
+        step = _damped_step(normal[rows], descent, damping[rows], at_bound)
+        predicted = np.einsum("np,np->n", step, descent)
+        done = (predicted <= tolerance * cost[rows]) | (damping[rows] > 1e9)
+        # The last small step is taken without evaluating it. Leaving it out would bias the result
+        # towards the initial guess.
         last = rows[done]
         best[last] = np.clip(best[last] + step[done], lower[last], upper[last])
-        cost[last] -= np.minimum(promised[done], tolerance * cost[last])
+        cost[last] -= np.minimum(predicted[done], tolerance * cost[last])
         converged[last] = True
         rows, step = rows[~done], step[~done]
         if not rows.size:
@@ -86,10 +89,10 @@ def fit_batch(
     return Fit(best, cost, normal, converged)
 
 
-def _step(normal: Array, gradient: Array, damping: Array, held: Array) -> Array:
-    """Solve the damped normal equations, with the `held` parameters kept where they are."""
+def _damped_step(normal: Array, gradient: Array, damping: Array, fixed: Array) -> Array:
+    """Solve the damped normal equations, with the `fixed` parameters left unchanged."""
     diagonal = np.einsum("npp->np", normal)
-    scale = np.where(held | (diagonal <= 0), 0, 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1)))
+    scale = np.where(fixed | (diagonal <= 0), 0, 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1)))
     scaled = normal * scale[:, :, None] * scale[:, None, :]
     scaled = scaled + damping[:, None, None] * np.eye(normal.shape[1])
     return np.asarray(np.linalg.solve(scaled, (gradient * scale)[..., None])[..., 0] * scale)

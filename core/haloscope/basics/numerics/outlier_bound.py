@@ -1,4 +1,4 @@
-"""A quick bound on each spectrum's noise, which narrow lines do not raise."""
+"""A fast upper bound on each spectrum's baseline plus noise, which narrow lines do not raise."""
 
 import numpy as np
 
@@ -6,7 +6,7 @@ from haloscope.basics.arrays import Array
 
 
 def block_size(half_width: int, bins: int) -> int:
-    """Return a block wider than a line, and narrow beside a filter of this half-width."""
+    """Return a block size that is wider than a line, but much less than a filter's half-width."""
     return max(2, min(half_width // 8, bins // 16))
 
 
@@ -19,8 +19,8 @@ def in_blocks(values: Array, block: int) -> Array:
 def ceiling(blocks: Array, margin: Array) -> Array:
     """Return a level for each block, `margin` above the baseline or a little more.
 
-    `blocks` has shape (spectra, blocks, bins), and `margin` is a share of the power for each
-    spectrum. The baseline is the median of the means of nine blocks; where it slopes or curves,
+    `blocks` has shape (spectra, blocks, bins), and `margin` is a fraction of the power for each
+    spectrum. The baseline is the median of the means of nine blocks. Where it slopes or curves,
     the ceiling is raised to clear it.
     """
     count = blocks.shape[1]

@@ -6,9 +6,10 @@ from haloscope.basics.arrays import Array
 
 
 def peaks(values: Array, threshold: float, reach: int, also: Array | None = None) -> Array:
-    """Take places in order of falling value, each removing `reach` neighbours on both sides.
+    """Return the indices of the peaks at or above `threshold`, in increasing order.
 
-    The places in `also` take part even if they lie under the threshold.
+    The highest value is taken first, and each peak excludes `reach` neighbours on both sides. The
+    indices in `also` are considered even if their values lie below the threshold.
     """
     over = np.flatnonzero(values >= threshold)
     over = over if also is None else np.union1d(over, also)
@@ -21,7 +22,7 @@ def peaks(values: Array, threshold: float, reach: int, also: Array | None = None
 
 
 def neighbourhood(index: Array, reach: int, size: int) -> Array:
-    """Return true for every place within `reach` of one in `index`."""
+    """Return true for every element within `reach` of one in `index`."""
     near = np.zeros(size, bool)
     near[np.clip(index[:, None] + np.arange(-reach, reach + 1), 0, size - 1)] = True
     return near

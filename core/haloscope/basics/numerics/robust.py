@@ -1,4 +1,4 @@
-"""Measures of spread that a few wild values do not move."""
+"""Estimates of the standard deviation that are robust against a few outliers."""
 
 import numpy as np
 
@@ -14,7 +14,7 @@ def _median(values: Array) -> Array:
 
 
 def mad_std(values: Array) -> Array:
-    """Return the σ of zero-mean Gaussian values along the last axis, from their median size."""
+    """Return the σ of zero-mean Gaussian values along the last axis, from the median of |x|."""
     return np.asarray(_MAD_TO_SIGMA * _median(np.abs(values)))
 
 

@@ -7,8 +7,8 @@ from scipy import fft
 
 from haloscope.basics.arrays import Array
 
-# A transform of more numbers than this leaves the cache. It is then quicker in two steps, down the
-# columns and along the rows of a table with so many rows.
+# A transform of more than _IN_CACHE numbers does not fit in the CPU's cache. It is then faster to
+# reshape it to _ROWS rows, and to transform first the columns and then the rows.
 _IN_CACHE, _ROWS = 2**17, 64
 
 
