@@ -32,7 +32,7 @@ Entries = Mapping[str, Entry]
 class ArrayReader(Reader):
     """Files that each hold one spectrum or many.
 
-    A name may end in its unit, as in ``"spectra/freq [MHz]"``, and may hold a ``*``. If that of
+    A name may end in its unit, as in ``"spectra/freq [MHz]"``, and may hold a ``*``. If the name of
     `power` matches several arrays in a file, each is read, and a ``*`` in any other name then
     stands for the same text.
 
@@ -44,7 +44,8 @@ class ArrayReader(Reader):
     columns
         The dataset or attribute that holds each column of the log.
     spectra_in
-        Whether each spectrum is one of the stored ``"rows"`` or ``"columns"``, if no shape says.
+        Whether each spectrum is one of the stored ``"rows"`` or ``"columns"``. It is needed
+        only if the shapes of the arrays leave that open.
     sideband
         Set it if the frequencies are IF: RF is ``local_oscillator`` plus or minus IF.
     """
@@ -71,7 +72,7 @@ class ArrayReader(Reader):
         steps = [m[1] for key in entries if name.count("*") == 1 and (m := pattern.fullmatch(key))]
         if len(steps) < 2:
             run = self._read_file(path, entries)
-            origin = attrs.evolve(run.origin, notes=_unread(name, entries))
+            origin = attrs.evolve(run.origin, notes=_unread_arrays_note(name, entries))
             return [attrs.evolve(run, origin=origin)]
         runs: list[Run] = []
         for step in sorted(steps, key=lambda text: re.sub(r"\d+", lambda m: m[0].zfill(20), text)):
@@ -88,18 +89,18 @@ class ArrayReader(Reader):
         return [attrs.evolve(whole, origin=attrs.evolve(whole.origin, name=path.name))]
 
     def _read_file(self, path: Path, entries: Entries) -> Run:
-        entry, unit = _find(entries, self.power, "reader.power")
+        entry, unit = _find_array(entries, self.power, "reader.power")
         if entry.dtype.kind not in "fiu" or sum(size > 1 for size in entry.shape) not in (1, 2):
             raise InputError(
                 f"{self.power!r} is {entry.dtype} of shape {entry.shape}, and not real spectra"
             )
         given = {}
         for name, source in self.columns.items():
-            found, stated = _find(entries, source, f"reader.columns.{name}")
-            given[f"{name} [{stated}]" if stated else name] = found.load().squeeze()
+            found, column_unit = _find_array(entries, source, f"reader.columns.{name}")
+            given[f"{name} [{column_unit}]" if column_unit else name] = found.load().squeeze()
         columns = column_names.from_mapping(given, "reader.columns")
-        axis, hertz = self._axis(entries)
-        power = self._oriented(entry.rows(), axis, columns)
+        axis, axis_unit = self._frequency_axis(entries)
+        power = self._spectra_as_rows(entry.rows(), axis, columns)
         count, bins = power.shape
         log = {
             "first_frequency": np.nan * u.Hz,
@@ -110,11 +111,11 @@ class ArrayReader(Reader):
             square_by_columns = count == bins and self.spectra_in == "columns" and axis.shape[0] > 1
             if square_by_columns or axis.shape not in ((1, bins), (count, bins)):
                 axis = axis.transpose()
-            first, step = row_axes(axis, hertz, repr(self.frequency))
-            side = -1 if self.sideband == "lower" else 1
+            first, step = row_axes(axis, axis_unit, repr(self.frequency))
+            sign = -1 if self.sideband == "lower" else 1
             log |= {
-                "first_if" if self.sideband else "first_frequency": side * first,
-                "bin_step": side * step,
+                "first_if" if self.sideband else "first_frequency": sign * first,
+                "bin_step": sign * step,
             }
         if "averages" not in columns:
             log["integration_time"] = np.nan * u.s
@@ -122,7 +123,7 @@ class ArrayReader(Reader):
         log = {n: per_spectrum(v, count, n, "reader.columns") for n, v in (log | columns).items()}
         return resolve_axes(
             Run(
-                power=_linear(power, unit),
+                power=_as_linear_power(power, unit),
                 step=1 * u.Hz,
                 log=log,
                 sources=(str(path),) * count,
@@ -130,10 +131,10 @@ class ArrayReader(Reader):
             )
         )
 
-    def _axis(self, entries: Entries) -> tuple[Any, u.UnitBase]:
+    def _frequency_axis(self, entries: Entries) -> tuple[Any, u.UnitBase]:
         if self.frequency is None:
             return None, u.Hz
-        entry, text = _find(entries, self.frequency, "reader.frequency")
+        entry, text = _find_array(entries, self.frequency, "reader.frequency")
         try:
             if (unit := parse_unit(text)).is_equivalent(u.Hz):
                 return entry.rows(), unit
@@ -144,8 +145,8 @@ class ArrayReader(Reader):
             '[Hz]"'
         )
 
-    def _oriented(self, power: Any, axis: Any, columns: Mapping[str, Quantity]) -> Any:
-        """Return the power with a spectrum in each row, as the other arrays' lengths show it."""
+    def _spectra_as_rows(self, power: Any, axis: Any, columns: Mapping[str, Quantity]) -> Any:
+        """Return the power with a spectrum in each row, judging by the other arrays' shapes."""
         options = [power, power.transpose()]
         if power.shape[0] == 1 or self.spectra_in == "rows":
             options = [power]
@@ -166,7 +167,7 @@ class ArrayReader(Reader):
             options = [
                 p
                 for p, a in zip(options, (axis, axis.transpose()), strict=True)
-                if _is_axis(a) and a.shape == p.shape
+                if _is_frequency_axis(a) and a.shape == p.shape
             ] or options
         if len(options) > 1:
             raise InputError(
@@ -176,7 +177,7 @@ class ArrayReader(Reader):
         return options[0]
 
 
-def _unread(name: str, entries: Entries) -> tuple[str, ...]:
+def _unread_arrays_note(name: str, entries: Entries) -> tuple[str, ...]:
     """Return a warning if the power is one of many numbered arrays, and the rest are not read."""
     pattern, alike = numbered_alike(name, entries)
     if len(alike) < 2:
@@ -186,7 +187,7 @@ def _unread(name: str, entries: Entries) -> tuple[str, ...]:
     )
 
 
-def _is_axis(rows: Any) -> bool:
+def _is_frequency_axis(rows: Any) -> bool:
     try:
         row_axes(rows, u.Hz, "")
     except InputError:
@@ -194,7 +195,7 @@ def _is_axis(rows: Any) -> bool:
     return True
 
 
-def _find(entries: Entries, label: str, key: str) -> tuple[Entry, str]:
+def _find_array(entries: Entries, label: str, key: str) -> tuple[Entry, str]:
     """Return the array that a spec names, and its unit: the spec's, or else the file's."""
     name, unit = bracketed(label)
     name = name.strip("/").replace("@", "/").lstrip("/")
@@ -213,7 +214,7 @@ def _find(entries: Entries, label: str, key: str) -> tuple[Entry, str]:
     return entries[found[0]], unit or entries[found[0]].unit
 
 
-def _linear(power: Any, unit: str) -> Any:
+def _as_linear_power(power: Any, unit: str) -> Any:
     scale = headers.power_scale(unit)
     if scale in (headers.DECIBELS, headers.AMPLITUDE):
         return Linear(power, decibels=scale == headers.DECIBELS)

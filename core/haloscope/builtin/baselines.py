@@ -54,7 +54,7 @@ class Pade(BaselineFilter):
     name = "pade"
 
     def estimate(self, spectra: Spectra) -> Baseline:
-        return fit_rational(spectra, _position(spectra))
+        return fit_rational(spectra, _band_position(spectra))
 
 
 @attrs.frozen(kw_only=True)
@@ -67,7 +67,7 @@ class Polynomial(BaselineFilter):
 
     def estimate(self, spectra: Spectra) -> Baseline:
         return fit_linear(
-            spectra, np.polynomial.legendre.legvander(_position(spectra), self.degree)
+            spectra, np.polynomial.legendre.legvander(_band_position(spectra), self.degree)
         )
 
 
@@ -108,7 +108,7 @@ class Cavity(BaselineFilter):
             )
         pole = resonance(spectra)
         poles = np.stack([pole, pole**2] if self.free_pole else [pole], axis=-1).view(float)
-        smooth = np.polynomial.legendre.legvander(_position(spectra), self.degree)
+        smooth = np.polynomial.legendre.legvander(_band_position(spectra), self.degree)
         smooth = np.broadcast_to(smooth, (len(poles), *smooth.shape))
         return fit_linear(spectra, np.concatenate([smooth, poles], axis=-1))
 
@@ -117,9 +117,9 @@ class Cavity(BaselineFilter):
 class Auto(SavitzkyGolay):
     """The usual Savitzky-Golay filter if it leaves white residuals, or else the best that does.
 
-    Nothing smoother is tried first: a sample of spectra cannot show a misfit as faint as the whole
-    run would feel, and the usual filter costs only a tenth of the SNR. With another `half_width` or
-    `degree`, it is that Savitzky-Golay filter, and nothing is chosen.
+    No smoother filter is tried first. A residual too small to detect in a sample of spectra can
+    still bias the full run, and the usual filter costs only a tenth of the SNR. If `half_width` or
+    `degree` is set to another value, that Savitzky-Golay filter is used, and no other is tried.
     """
 
     name = "auto"
@@ -133,12 +133,14 @@ class Auto(SavitzkyGolay):
         narrower = {SavitzkyGolay().resolve(round(scale / 1.6**step)) for step in range(1, 5)}
         return [
             *sorted(narrower, key=lambda baseline: -baseline.buffer),
-            # Few and far apart, so that no small change in the data tips the choice.
+            # The alternatives are few and very different, so that a small change in the data does
+            # not change the choice.
             Cavity(),
             Cavity(degree=3, reach=1.5),
             Cavity(degree=12),
         ]
 
 
-def _position(spectra: Spectra) -> Array:
+def _band_position(spectra: Spectra) -> Array:
+    """Return each bin's position in the band, from −1 to 1."""
     return np.linspace(-1, 1, spectra.power.shape[1])

@@ -27,10 +27,10 @@ class BoostPower(PowerModel):
         One value for every frequency; 1 for a plain dish.
     file, frequencies, boosts
         Or a curve: a file with the columns ``frequency`` and ``boost``, or lists in Hz. The file is
-        read at once, so that a result holds the curve. Outside it nothing is searched.
+        read at once, so that a result holds the curve. Frequencies outside it are not searched.
     plane
         Whether the receiver takes both polarisations across the axis. If not, the site's axis is
-        that of the one polarisation that it takes.
+        the direction of the one polarisation that it receives.
     """
 
     name = "boost"
@@ -46,7 +46,7 @@ class BoostPower(PowerModel):
     def __attrs_post_init__(self) -> None:
         source = "boosts" if self.file is None else f"file: {self.file}"
         if self.file is not None:
-            frequencies, boosts = _read(Path(self.file))
+            frequencies, boosts = _read_boost_curve(Path(self.file))
             for name, value in {"file": None, "frequencies": frequencies, "boosts": boosts}.items():
                 object.__setattr__(self, name, value)
         if not (self.boosts or self.frequencies):
@@ -72,7 +72,7 @@ class BoostPower(PowerModel):
         )
 
 
-def _read(path: Path) -> tuple[tuple[float, ...], tuple[float, ...]]:
+def _read_boost_curve(path: Path) -> tuple[tuple[float, ...], tuple[float, ...]]:
     table = read_columns(path)
     labels = [label.lower() for label in table.labels]
     first = next((i for i, label in enumerate(labels) if "freq" in label or "hz" in label), 0)

@@ -15,8 +15,8 @@ from haloscope.data.run import Run
 from haloscope.framework.models import Cut, Findings
 
 
-def _moment(value: Any) -> Any:
-    """Keep a TOML date as text, so that a result can store it."""
+def _check_time(value: Any) -> Any:
+    """Check a time, and keep a TOML date as text so that a result can store it."""
     if value is None or isinstance(value, int | float):
         return value
     try:
@@ -30,10 +30,10 @@ def _moment(value: Any) -> Any:
 class Period:
     """The time from `start` to `stop`. Either may be left open."""
 
-    start: Any = attrs.field(default=None, converter=_moment)
-    stop: Any = attrs.field(default=None, converter=_moment)
+    start: Any = attrs.field(default=None, converter=_check_time)
+    stop: Any = attrs.field(default=None, converter=_check_time)
 
-    def _ends(self) -> tuple[float, float]:
+    def _unix_times(self) -> tuple[float, float]:
         start, stop = (
             default if end is None else float(as_time([end]).value[0])
             for end, default in ((self.start, -np.inf), (self.stop, np.inf))
@@ -48,12 +48,12 @@ class Period:
 
     def holds(self, begins: Array, ends: Array) -> Array:
         """Return true for each spectrum that lies wholly in the period."""
-        start, stop = self._ends()
+        start, stop = self._unix_times()
         return np.asarray((begins >= start) & (ends <= stop))
 
     def touches(self, begins: Array, ends: Array) -> Array:
         """Return true for each spectrum that lies even partly in the period."""
-        start, stop = self._ends()
+        start, stop = self._unix_times()
         return np.asarray(((ends > start) | (begins >= start)) & (begins <= stop))
 
 
@@ -68,16 +68,16 @@ class TimeCut(Period, Cut):
     def apply(self, run: Run) -> Findings:
         begins = run.log["time"].to_value(u.s)
         ends = begins + np.nan_to_num(run.log.get("integration_time", 0 * u.s).to_value(u.s))
-        kept, idle = self.holds(begins, ends), []
+        kept, warnings = self.holds(begins, ends), []
         for number, excluded in enumerate(self.exclude, 1):
             touched = excluded.touches(begins, ends)
             kept = kept & ~touched
             if not touched.any():
-                idle.append(
+                warnings.append(
                     f"Period {number} of cuts.time.exclude cuts nothing: the spectra are from "
                     f"{period(run.log['time'])}."
                 )
-        return Findings(cuts={self.name: ~kept}, warnings=idle)
+        return Findings(cuts={self.name: ~kept}, warnings=warnings)
 
 
 @attrs.frozen(kw_only=True)
@@ -113,7 +113,7 @@ class NumberCut(Cut):
     exclude: tuple[int, ...] = ()
 
     def apply(self, run: Run) -> Findings:
-        # One kind of spectrum from a mixed run logs its numbers in the whole.
+        # A mixed run is analysed in parts. Each part logs its spectra's numbers in the whole run.
         numbers = run.log.get("number_in_run", np.arange(len(run)) * u.one).value
         if "number_in_run" not in run.log and (absent := set(self.exclude) - set(numbers.tolist())):
             raise SpecError(

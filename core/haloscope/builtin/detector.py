@@ -15,7 +15,7 @@ from haloscope.framework.spec import PowerModel, Spec
 from haloscope.physics import cavity_power
 
 
-def _constants(run: Run, section: str, values: dict[str, Quantity | float | None]) -> Findings:
+def _spec_columns(run: Run, section: str, values: dict[str, Quantity | float | None]) -> Findings:
     """Return columns for the values that the spec gives; the log must hold the others."""
     for name, value in values.items():
         if value is None and name not in run.log:
@@ -33,7 +33,7 @@ def _constants(run: Run, section: str, values: dict[str, Quantity | float | None
     return Findings(columns={name: np.ones(len(run)) * Quantity(v) for name, v in given.items()})
 
 
-def _ignored(run: Run) -> Iterator[str]:
+def _unused_column_warnings(run: Run) -> Iterator[str]:
     """Warn of columns that look as if they set the signal power, and do not."""
     for name, column in run.log.items():
         if column.unit.is_equivalent(u.T) and "magnetic_field" not in run.log:
@@ -59,8 +59,8 @@ class CavityPower(PowerModel):
     form_factor: float | None = setting(None, above=0, at_most=1)
 
     def calibrate(self, run: Run, *, workers: int) -> Findings:
-        found = _constants(run, "power", attrs.asdict(self, recurse=False))
-        return attrs.evolve(found, warnings=list(_ignored(run)))
+        found = _spec_columns(run, "power", attrs.asdict(self, recurse=False))
+        return attrs.evolve(found, warnings=list(_unused_column_warnings(run)))
 
     def power(self, spectra: Spectra, spec: Spec) -> Quantity:
         return cavity_power(spectra, spec)
@@ -75,7 +75,7 @@ class LoggedNoise(NoiseModel):
     system_temperature: Quantity | None = setting(None, unit="K", above=0)
 
     def calibrate(self, run: Run, *, workers: int) -> Findings:
-        return _constants(run, "noise", attrs.asdict(self, recurse=False))
+        return _spec_columns(run, "noise", attrs.asdict(self, recurse=False))
 
     def temperature(self, spectra: Spectra) -> Quantity:
         return spectra.column("system_temperature")

@@ -17,7 +17,7 @@ from haloscope.data.formats.text.delimited import read_columns
 from haloscope.framework.models import Lineshape
 
 _C = const.c.to_value(u.km / u.s)
-# So many scales above its start, a Maxwellian's CDF is 1 to the last digit.
+# At this offset, in units of its scale, a Maxwellian's CDF is 1 to machine precision.
 _FAR_TAIL = 50
 
 
@@ -26,7 +26,7 @@ def _speed_squared(offset: Quantity, rest_frequency: Quantity) -> Array:
     return np.asarray(2 * _C**2 * offset.to_value(u.Hz) / rest_frequency.to_value(u.Hz))
 
 
-def _moving_maxwellian(speed_squared: Array, dispersion: float, speed: float) -> Array:
+def _boosted_maxwell_cdf(speed_squared: Array, dispersion: float, speed: float) -> Array:
     """Return the CDF of speeds in a Gaussian flow: non-central χ² with 3 degrees of freedom."""
     x, m = np.sqrt(speed_squared) / dispersion, speed / dispersion
     bell = np.exp(-((x - m) ** 2) / 2) * np.expm1(-2 * x * m) / (m * np.sqrt(2 * np.pi))
@@ -61,7 +61,7 @@ class MaxwellLab(Lineshape):
 
     def cdf(self, offset: Quantity, rest_frequency: Quantity) -> Array:
         rms, lab = (speed.to_value(u.km / u.s) for speed in (self.rms_speed, self.lab_speed))
-        return _moving_maxwellian(_speed_squared(offset, rest_frequency), rms / np.sqrt(3), lab)
+        return _boosted_maxwell_cdf(_speed_squared(offset, rest_frequency), rms / np.sqrt(3), lab)
 
 
 @attrs.frozen(kw_only=True)
@@ -97,12 +97,12 @@ class ColdFlow(Lineshape):
 
     def cdf(self, offset: Quantity, rest_frequency: Quantity) -> Array:
         dispersion, speed = (v.to_value(u.km / u.s) for v in (self.dispersion, self.speed))
-        return _moving_maxwellian(_speed_squared(offset, rest_frequency), dispersion, speed)
+        return _boosted_maxwell_cdf(_speed_squared(offset, rest_frequency), dispersion, speed)
 
 
 @attrs.frozen(kw_only=True)
 class Tabulated(Lineshape):
-    """A user's line: its density, at any scale, against the offset (ν − ν_a)/ν_a.
+    """A user's line: its density, with any normalisation, against the offset (ν − ν_a)/ν_a.
 
     Give `offsets` and `densities`, or a `file` with those two columns. The file's offsets may be
     frequencies instead, with their unit in its header, if `frequency` is the ν_a that they are for.
@@ -119,7 +119,7 @@ class Tabulated(Lineshape):
     def __attrs_post_init__(self) -> None:
         source = "offsets" if self.file is None else f"file: {self.file}"
         if self.file is not None:
-            offsets, densities = self._read(Path(self.file))
+            offsets, densities = self._read_curve(Path(self.file))
             for name, value in {"file": None, "offsets": offsets, "densities": densities}.items():
                 object.__setattr__(self, name, value)
         x, y = np.array(self.offsets), np.array(self.densities)
@@ -129,15 +129,15 @@ class Tabulated(Lineshape):
             )
         if not (x[0] >= 0 and (np.diff(x) > 0).all() and x[-1] <= 1e-3):
             raise SpecError(
-                f"{source}: the offsets must be distinct shares of the rest frequency, from 0 to "
-                "0.001; if they are frequencies, name their unit in the header"
+                f"{source}: the offsets must be distinct fractions of the rest frequency, from 0 "
+                "to 0.001; if they are frequencies, name their unit in the header"
             )
         if not (np.isfinite(y).all() and y.min() >= 0 and y.max() > 0):
             raise SpecError(
                 f"{source}: the densities must be finite, none negative and some positive"
             )
 
-    def _read(self, path: Path) -> tuple[tuple[float, ...], tuple[float, ...]]:
+    def _read_curve(self, path: Path) -> tuple[tuple[float, ...], tuple[float, ...]]:
         table = read_columns(path)
         if table.values.shape[1] != 2:
             raise SpecError(f"file: {path} must have two columns, offset and density")

@@ -5,11 +5,12 @@ import numpy as np
 from haloscope.basics.arrays import Array
 from haloscope.framework.methods import SearchMethod, Template
 
-# Added to the covariance, so that the weights do not chase modes that the filter has removed.
+# This is added to the covariance's diagonal. Without it, the modes that the baseline filter has
+# removed would get very large weights.
 _RIDGE = 0.01
 
 
-def _inverse(values: Array) -> Array:
+def _reciprocal_or_zero(values: Array) -> Array:
     return np.asarray(np.divide(1, values, out=np.zeros(values.shape), where=values > 0))
 
 
@@ -28,7 +29,7 @@ class Unweighted(SearchMethod):
     name = "unweighted"
 
     def weights(self, template: Template, weight: Array) -> Array:
-        return _inverse(weight)
+        return _reciprocal_or_zero(weight)
 
 
 class Wiener(SearchMethod):
@@ -38,19 +39,19 @@ class Wiener(SearchMethod):
 
     def weights(self, template: Template, weight: Array) -> Array:
         squared = template.share**2 * weight
-        squared *= template.target_snr**2 * _inverse(squared.sum(axis=1, keepdims=True))
-        return np.asarray(squared / (squared + 1) * _inverse(weight))
+        squared *= template.target_snr**2 * _reciprocal_or_zero(squared.sum(axis=1, keepdims=True))
+        return np.asarray(squared / (squared + 1) * _reciprocal_or_zero(weight))
 
 
 class GeneralisedLeastSquares(SearchMethod):
-    """Eq. 46, with the covariance and the line that the filter leaves."""
+    """Eq. 46, with the noise covariance and the lineshape as they are after the filter."""
 
     name = "gls"
 
     def weights(self, template: Template, weight: Array) -> Array:
         inverse = np.linalg.inv(template.correlation + _RIDGE * np.eye(template.length))
         root = np.sqrt(weight)
-        return np.asarray((root * template.filtered) @ inverse * _inverse(root))
+        return np.asarray((root * template.filtered) @ inverse * _reciprocal_or_zero(root))
 
 
 class Optimal(MaximumLikelihood):

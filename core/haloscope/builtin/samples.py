@@ -24,19 +24,21 @@ from haloscope.data.timeseries.periodograms import Segments
 from haloscope.data.timeseries.welch import Averaged, average
 from haloscope.framework.models import Reader, Spectrometer
 
-# Clipping this share of Gaussian noise costs 1.2% of the SNR, so more cuts the spectrum.
-_MOST_CLIPPED = 0.05
-# Rounding adds a twelfth of a step squared to the noise. Where σ is under the first of these many
-# steps, that costs 2% of the SNR. Under the second it costs over 8%, and the spectrum is cut.
-_FEW_STEPS, _TOO_FEW_STEPS = 2, 1
-# With over this share of its segments cut, a file's median no longer shows what noise is.
-_MOST_CUT = 0.4
-# A time that the table states may differ from the samples' span by this share, and a segment.
-_SAME_TIME = 0.02
-# The bins beside DC whose level is compared with it, and the leak, in σ, that masks one.
-_BESIDE_DC, _LEAK = 32, 0.5
-# No receiver puts its cavity this near DC, as a share of the band, if its samples are real.
-_LOWEST_IF = 0.002
+# Clipping this fraction of Gaussian noise costs 1.2% of the SNR. A spectrum with more is cut.
+_MAX_CLIPPED_FRACTION = 0.05
+# Quantisation adds 1/12 of an ADC step squared to the noise variance. With a σ of 2 steps that
+# costs 2% of the SNR, and below that there is a warning. With a σ under 1 step it costs over 8%,
+# and the spectrum is cut.
+_WARN_ADC_STEPS, _MIN_ADC_STEPS = 2, 1
+# If more than this fraction of a file's segments are cut, their median no longer represents noise.
+_MAX_CUT_FRACTION = 0.4
+# A logged time may differ from the duration of the samples by this fraction, plus one segment.
+_TIME_TOLERANCE = 0.02
+# The noise level near DC is measured in _BINS_NEAR_DC bins. A bin is masked if the DC offset leaks
+# into it by more than _MAX_LEAKAGE, in units of σ.
+_BINS_NEAR_DC, _MAX_LEAKAGE = 32, 0.5
+# With real samples, no receiver puts its cavity closer to DC than this fraction of the band.
+_MIN_IF_FRACTION = 0.002
 
 
 @attrs.frozen(kw_only=True)
@@ -48,9 +50,9 @@ class SampleReader(Reader):
     format
         The samples' type. Files in ``.npy`` or HDF5 state their own.
     sample_rate, segment
-        Samples a second, and in each FFT. An I and its Q count as one.
+        The samples per second, and the samples in each FFT. An I/Q pair counts as one sample.
     skip_bytes, samples
-        The length of a raw file's header, and how many samples follow if not all the rest.
+        The length of a raw file's header, and the number of samples if they do not fill the file.
     sideband
         Whether RF is ``local_oscillator`` plus IF or minus it.
     dataset
@@ -88,30 +90,30 @@ class SampleReader(Reader):
         rows = [row for row, file in enumerate(listing.files) if file]
         taper = fft_windows.window(fft.window, self.segment).astype(np.float32)
         hop = self.segment - int(fft.overlap * self.segment)
-        files = [self._segments(listing, row, taper, hop) for row in rows]
+        files = [self._open_segments(listing, row, taper, hop) for row in rows]
         if len({file.series.width for file in files}) > 1:
             raise InputError(f"{listing.name}: some of its files are real, and some I and Q")
         real = files[0].series.width == 1
-        found = average(files, self.segment // 2 + 1 if real else self.segment, executor)
-        power, first = self._spectra(found, files, real)
+        averaged = average(files, self.segment // 2 + 1 if real else self.segment, executor)
+        power, first = self._power_densities(averaged, files, real)
         step = (-1 if self.sideband == "lower" else 1) * self.bin_width
-        faults = dict(_faults(found, files, [listing.places[row] for row in rows]))
+        faults = dict(_unusable_spectra(averaged, files, [listing.places[row] for row in rows]))
         if len(faults) == len(rows):
             raise InputError(faults[0])
-        exposure = fft.integration_time(abs(step), found.kept).to(u.s)
-        exposure[list(faults)] = np.nan
+        integration_time = fft.integration_time(abs(step), averaged.kept).to(u.s)
+        integration_time[list(faults)] = np.nan
         columns = {
             "first_frequency": np.full(len(rows), np.nan) * u.Hz,
             "first_if": np.full(len(rows), first) * step,
             "bin_step": np.ones(len(rows)) * step,
             "bin_count": np.full(len(rows), power.shape[1]),
-            "integration_time": exposure,
+            "integration_time": integration_time,
             "series_mark": np.array([mark(file.series) for file in files], float),
-            "clipped_samples": found.clipped,
-            "burst_segments": found.bursts,
-            "dropout_segments": found.dropouts,
+            "clipped_samples": averaged.clipped,
+            "burst_segments": averaged.bursts,
+            "dropout_segments": averaged.dropouts,
         }
-        notes = (*listing.notes, *faults.values(), *_counts(found, files))
+        notes = (*listing.notes, *faults.values(), *_quality_notes(averaged, files))
         return resolve_axes(
             Run(
                 power=power,
@@ -129,7 +131,7 @@ class SampleReader(Reader):
             )
         )
 
-    def _segments(self, listing: Listing, row: int, taper: Array, hop: int) -> Segments:
+    def _open_segments(self, listing: Listing, row: int, taper: Array, hop: int) -> Segments:
         """Open a row's file, and refuse it if it does not fit the spec or the table."""
         path = Path(str(listing.files[row]))
         try:
@@ -140,10 +142,10 @@ class SampleReader(Reader):
                 )
             check_type(series, pieces := probe(series))
             span, slack = [series.count, self.segment] / self.sample_rate
-            stated = listing.log.get("integration_time", np.full(row + 1, np.nan) * u.s)[row]
-            if abs(stated - span) > _SAME_TIME * span + slack:
+            logged = listing.log.get("integration_time", np.full(row + 1, np.nan) * u.s)[row]
+            if abs(logged - span) > _TIME_TOLERANCE * span + slack:
                 raise InputError(
-                    f"integration_time is {stated:g}, but {path.name} spans {span.to(u.s):.6g}. It "
+                    f"integration_time is {logged:g}, but {path.name} spans {span.to(u.s):.6g}. It "
                     "is truncated, or reader.format or reader.sample_rate is wrong; if the column "
                     "means something else, remove it"
                 )
@@ -161,22 +163,29 @@ class SampleReader(Reader):
             steps=steps_in_noise(pieces, series.width),
         )
 
-    def _spectra(self, found: Averaged, files: list[Segments], real: bool) -> tuple[Array, int]:
-        """Turn the sums into power densities by rising IF; return them and their first bin.
+    def _power_densities(
+        self, averaged: Averaged, files: list[Segments], real: bool
+    ) -> tuple[Array, int]:
+        """Return the power densities in order of rising IF, and the index of their first bin.
 
-        The bins at DC and at the Nyquist frequency have other noise than the rest, and go.
+        The bins at DC and at the Nyquist frequency have different noise statistics from the rest,
+        so they are dropped.
         """
         taper, last = files[0].taper.astype(float), (self.segment - 1) // 2
-        leak = np.abs(np.fft.rfft(taper)[:_BESIDE_DC] / taper.sum()) ** 2
+        leakage = np.abs(np.fft.rfft(taper)[:_BINS_NEAR_DC] / taper.sum()) ** 2
         per_hertz = (1 + real) / (self.sample_rate.to_value(u.Hz) * (taper @ taper))
-        for power, kept, file in zip(found.power, np.maximum(found.kept, 1), files, strict=True):
-            level = np.median(power[1:_BESIDE_DC])
-            offset = np.flatnonzero((power[0] - level) * leak > _LEAK * level / np.sqrt(kept))
+        for power, kept, file in zip(
+            averaged.power, np.maximum(averaged.kept, 1), files, strict=True
+        ):
+            level = np.median(power[1:_BINS_NEAR_DC])
+            offset = np.flatnonzero(
+                (power[0] - level) * leakage > _MAX_LEAKAGE * level / np.sqrt(kept)
+            )
             power[0] = np.nan
             power[offset if real else np.append(offset, -offset)] = np.nan
             power *= per_hertz / kept / file.scale**2
             power[:] = np.roll(power, -1 if real else last)
-        return (found.power[:, :last], 1) if real else (found.power[:, : 2 * last + 1], -last)
+        return (averaged.power[:, :last], 1) if real else (averaged.power[:, : 2 * last + 1], -last)
 
     def check(self, run: Run) -> None:
         if "local_oscillator" not in run.log:
@@ -191,52 +200,56 @@ class SampleReader(Reader):
             order = np.argsort(run.log["time"])
             spans, gaps = run.log["integration_time"][order], np.diff(run.log["time"][order])
             # A log may round its times to the second, or repeat one for a whole step.
-            early = (gaps > 0) & (
-                np.minimum(spans[1:], spans[:-1]) > (1 + _SAME_TIME) * gaps + 1 * u.s
+            overlapping = (gaps > 0) & (
+                np.minimum(spans[1:], spans[:-1]) > (1 + _TIME_TOLERANCE) * gaps + 1 * u.s
             )
-            if early.mean() > 0.5:
+            if overlapping.mean() > 0.5:
                 raise InputError(
                     f"{name}: at {self.sample_rate} a series spans {np.nanmedian(spans):.4g}, but "
                     f"they were taken {np.nanmedian(gaps):.4g} apart; check reader.sample_rate"
                 )
         if "cavity_frequency" in run.log and run.bins < self.segment / 2:
-            side = -1 if self.sideband == "lower" else 1
-            place = side * (run.log["cavity_frequency"] - oscillator) / (self.sample_rate / 2)
-            if not (place > _LOWEST_IF).any():
+            sign = -1 if self.sideband == "lower" else 1
+            band_fraction = (
+                sign * (run.log["cavity_frequency"] - oscillator) / (self.sample_rate / 2)
+            )
+            if not (band_fraction > _MIN_IF_FRACTION).any():
                 raise InputError(
                     f"{name}: in no row does the cavity lie inside the {self.sideband} sideband, "
                     "clear of DC; check reader.sideband, reader.sample_rate and reader.format"
                 )
 
 
-def _faults(found: Averaged, files: list[Segments], places: list[str]) -> Iterator[tuple[int, str]]:
+def _unusable_spectra(
+    averaged: Averaged, files: list[Segments], places: list[str]
+) -> Iterator[tuple[int, str]]:
     """Yield each row whose spectrum cannot be used, and why."""
     for row, (file, place) in enumerate(zip(files, places, strict=True)):
         name = file.series.path.name
-        clipped = found.clipped[row] / (file.series.count * file.series.width)
-        if found.kept[row] < (1 - _MOST_CUT) * len(file):
-            counts = f"{found.dropouts[row]} hold dropouts and {found.bursts[row]} bursts"
+        clipped = averaged.clipped[row] / (file.series.count * file.series.width)
+        if averaged.kept[row] < (1 - _MAX_CUT_FRACTION) * len(file):
+            counts = f"{averaged.dropouts[row]} hold dropouts and {averaged.bursts[row]} bursts"
             yield row, f"{place}: of the {len(file)} segments of {name}, {counts}"
-        elif file.steps < _TOO_FEW_STEPS:
+        elif file.steps < _MIN_ADC_STEPS:
             cause = f"the noise in {name} spans only {file.steps:.2f} of the converter's steps"
             yield row, f"{place}: {cause}, so rounding hides much of any signal"
-        elif clipped > _MOST_CLIPPED:
+        elif clipped > _MAX_CLIPPED_FRACTION:
             yield row, f"{place}: {clipped:.1%} of the samples of {name} are clipped"
 
 
-def _counts(found: Averaged, files: list[Segments]) -> Iterator[str]:
+def _quality_notes(averaged: Averaged, files: list[Segments]) -> Iterator[str]:
     """Yield a sentence on each kind of flaw in the samples."""
-    if found.clipped.any():
+    if averaged.clipped.any():
         yield (
-            f"{found.clipped.sum():,} samples were clipped; the column clipped_samples has each "
+            f"{averaged.clipped.sum():,} samples were clipped; the column clipped_samples has each "
             "file's."
         )
-    if found.bursts.any() or found.dropouts.any():
+    if averaged.bursts.any() or averaged.dropouts.any():
         yield (
-            f"Of {sum(map(len, files)):,} segments, {found.bursts.sum():,} were cut for bursts and "
-            f"{found.dropouts.sum():,} for dropouts. The exposure counts only the rest."
+            f"Of {sum(map(len, files)):,} segments, {averaged.bursts.sum():,} were cut for bursts and "
+            f"{averaged.dropouts.sum():,} for dropouts. The exposure counts only the rest."
         )
-    if (steps := float(np.median([file.steps for file in files]))) < _FEW_STEPS:
+    if (steps := float(np.median([file.steps for file in files]))) < _WARN_ADC_STEPS:
         yield (
             f"The noise spans only {steps:.2f} of the converter's steps, so rounding adds "
             f"{1 / (12 * steps**2):.0%} to it. The system temperature must include that."

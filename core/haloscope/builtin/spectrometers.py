@@ -16,24 +16,24 @@ from haloscope.data.run import Run
 from haloscope.framework.models import IdealSpectrometer, Spectrometer
 
 # A Gaussian's full width at half power, over its σ.
-_FULL_WIDTH = 2 * np.sqrt(2 * np.log(2))
-# The scatter of the logarithm of an exponential power, π/√6.
-_LOG_SCATTER = np.pi / np.sqrt(6)
-# An RBW within this factor of the bins' spacing is an instrument's name for its bin width.
-_SAME_WIDTH = 1.25
-# The files of one run must state RBWs this close.
-_SAME_RBW = 1e-3
+_FWHM_PER_SIGMA = 2 * np.sqrt(2 * np.log(2))
+# The standard deviation of the logarithm of an exponentially distributed power, π/√6.
+_LOG_POWER_STD = np.pi / np.sqrt(6)
+# An RBW within this factor of the bin spacing is only the instrument's name for its bin width.
+_RBW_IS_BIN_WIDTH = 1.25
+# The RBWs in the files of one run must agree to within this fraction.
+_RBW_TOLERANCE = 1e-3
 
 
 @attrs.frozen
 class Ideal(IdealSpectrometer):
-    """Independent bins, unless the files state an RBW unlike their spacing: then `swept`."""
+    """Independent bins. If the files state an RBW unlike the bin spacing, `swept` is used."""
 
     def resolve(self, run: Run) -> Spectrometer:
         if run.origin.transform:
             return Fft(**run.origin.transform)
         rbw = _logged_rbw(run)
-        if rbw is None or 1 / _SAME_WIDTH < rbw / run.bin_width < _SAME_WIDTH:
+        if rbw is None or 1 / _RBW_IS_BIN_WIDTH < rbw / run.bin_width < _RBW_IS_BIN_WIDTH:
             return self
         return Swept().resolve(run)
 
@@ -97,7 +97,7 @@ class Swept(Spectrometer):
         the files state, or else power.
     emulated
         True if the analyser imitates a sweep with an FFT. All its points then come from the same
-        samples, and neighbours share their noise.
+        samples, so neighbouring points are correlated.
     """
 
     name = "swept"
@@ -111,7 +111,7 @@ class Swept(Spectrometer):
         logged = _logged_rbw(run)
         if self.rbw is None and logged is None:
             raise SpecError('spectrometer.rbw: the files state none, so give it, as in "3 kHz"')
-        if not (logged is None or self.rbw is None or u.isclose(logged, self.rbw, _SAME_RBW)):
+        if not (logged is None or self.rbw is None or u.isclose(logged, self.rbw, _RBW_TOLERANCE)):
             raise InputError(
                 f"{run.origin.name}: the files state an RBW of {logged:g}, but spectrometer.rbw is "
                 f"{self.rbw:g}; remove that key, or correct it"
@@ -129,16 +129,16 @@ class Swept(Spectrometer):
         """The σ of the filter's power response."""
         if self.rbw is None:
             raise SpecError('spectrometer.rbw: this setting is required, as in "3 kHz"')
-        return self.rbw / _FULL_WIDTH
+        return self.rbw / _FWHM_PER_SIGMA
 
     def sigma(self, bin_width: Quantity, integration_time: Quantity) -> Array:
         """Average the power's autocorrelation, exp(−(2π × width × t)²), over the dwell."""
         x = 2 * np.pi * (self._width * integration_time).to_value(u.one)
         variance = np.sqrt(np.pi) * erf(x) / x + np.expm1(-(x**2)) / x**2
-        return np.asarray(np.sqrt(variance) * (_LOG_SCATTER if self.averaging == "log" else 1))
+        return np.asarray(np.sqrt(variance) * (_LOG_POWER_STD if self.averaging == "log" else 1))
 
     def integration_time(self, bin_width: Quantity, averages: Array) -> Quantity:
-        """Return the dwell that holds so many independent samples of the filter's output."""
+        """Return the dwell time that holds `averages` independent samples of the filter output."""
         return averages / (2 * np.sqrt(np.pi) * self._width)
 
     def correlation(self, bin_width: Quantity) -> Array:
@@ -151,7 +151,7 @@ class Swept(Spectrometer):
 
 
 def _check_transform(spectrometer: Spectrometer, run: Run) -> None:
-    """Refuse another spectrometer than the one that made a run's spectra from its samples."""
+    """Refuse a spectrometer that differs from the FFT that made the run's spectra."""
     if run.origin.transform and spectrometer != (made := Fft(**run.origin.transform)):
         raise SpecError(
             f"spectrometer: {run.origin.name} was made from samples with the window "
@@ -165,7 +165,7 @@ def _logged_rbw(run: Run) -> Quantity | None:
     if "rbw" not in run.log or not np.isfinite(run.log["rbw"]).any():
         return None
     low, high = int(np.nanargmin(run.log["rbw"])), int(np.nanargmax(run.log["rbw"]))
-    if not u.isclose(run.log["rbw"][low], run.log["rbw"][high], _SAME_RBW):
+    if not u.isclose(run.log["rbw"][low], run.log["rbw"][high], _RBW_TOLERANCE):
         raise InputError(
             f"{run.label(low)} has an RBW of {run.log['rbw'][low]:g}, and {run.label(high)} of "
             f"{run.log['rbw'][high]:g}; analyse them apart, and combine the results"

@@ -15,11 +15,11 @@ from haloscope.framework.spec_loading import load_spec
 from haloscope.workflows.analysis import simulate
 from haloscope.workflows.coverage_study import coverage
 
-# The axions of one run share its noise, and its luck. The error below is that of independent
-# trials, so they are spread over several runs.
+# The axions in one run see the same noise, so their outcomes are correlated. The error below
+# assumes independent trials, so the axions are divided among several runs.
 _AXIONS, _RUNS = 1000, 4
-# At least 95%, less three errors of so many axions, and at most 99%.
-_LEAST, _MOST = 95 - 300 * np.sqrt(0.95 * 0.05 / _AXIONS), 99
+# The percentage found must be at least 95 less three binomial standard errors, and at most 99.
+_MIN_PERCENT, _MAX_PERCENT = 95 - 300 * np.sqrt(0.95 * 0.05 / _AXIONS), 99
 # A threshold at which noise gives enough candidates to count.
 _LOW_THRESHOLD = 3.0
 _DETECTOR = {
@@ -56,7 +56,7 @@ CASES: Mapping[str, tuple[dict[str, Any], dict[str, Any]]] = {
 
 
 def comparisons() -> Iterator[Comparison]:
-    """Yield each case's share of axions found, and its count of false candidates."""
+    """Yield each case's fraction of axions found, and its count of false candidates."""
     for name, (spectrometer, scan) in CASES.items():
         spec = load_spec(
             "generic", _DETECTOR | {"spectrometer": spectrometer, "simulator": _SCAN | scan}
@@ -65,12 +65,12 @@ def comparisons() -> Iterator[Comparison]:
             coverage(spec, simulate(spec, seed=seed), axions=_AXIONS // _RUNS, seed=seed)
             for seed in range(_RUNS)
         ]
-        note = f"simulated; {_LEAST:.1f} to {_MOST} passes"
+        note = f"simulated; {_MIN_PERCENT:.1f} to {_MAX_PERCENT} passes"
         yield Comparison(
             f"{name}: found, %",
-            (_LEAST + _MOST) / 2,
+            (_MIN_PERCENT + _MAX_PERCENT) / 2,
             100 * np.concatenate([run.hit for run in runs]).mean(),
-            (_MOST - _LEAST) / 2,
+            (_MAX_PERCENT - _MIN_PERCENT) / 2,
             note,
         )
         counts = [candidates_against_threshold(r.result, np.array([_LOW_THRESHOLD])) for r in runs]
