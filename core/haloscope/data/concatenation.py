@@ -1,4 +1,4 @@
-"""Joining runs into one, and parting one whose spectra differ in length or bin width."""
+"""Joining runs into one, and splitting a run whose spectra differ in length or bin width."""
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
@@ -13,8 +13,8 @@ from haloscope.data.frequency_axis import same_step
 from haloscope.data.log.columns import AXIS_COLUMNS, OPTIONAL_COLUMNS
 from haloscope.data.run import PowerSource, Run
 
-# Spectra that differ in length by under this share are cut to the shortest, and taken together.
-_SAME_LENGTH = 0.01
+# Spectra whose lengths differ by less than this fraction are cropped to the shortest, and grouped.
+_LENGTH_TOLERANCE = 0.01
 
 
 @attrs.frozen(eq=False)
@@ -47,14 +47,14 @@ def join_runs(runs: Sequence[Run]) -> Run:
     Parameters
     ----------
     runs
-        Runs with the same columns, which share no data.
+        Runs with the same columns, and no spectra in common.
     """
     first = runs[0]
     if len(runs) == 1:
         return first
     seen: dict[str, Run] = {}
     for run in runs:
-        _check_alike(first, run)
+        _check_compatible(first, run)
         if run.fingerprint in seen:
             raise InputError(
                 f"{run.origin.name} holds the same data as {seen[run.fingerprint].origin.name}"
@@ -96,7 +96,7 @@ def join_runs(runs: Sequence[Run]) -> Run:
     return resolve_axes(joined)
 
 
-def _check_alike(first: Run, other: Run) -> None:
+def _check_compatible(first: Run, other: Run) -> None:
     def traits(run: Run) -> dict[str, object]:
         origin = run.origin
         return {
@@ -145,8 +145,8 @@ def resolve_axes(run: Run) -> Run:
     start, stop, step, offset = (log.get(name, unknown) for name in AXIS_COLUMNS)
     step = np.where(np.isnan(step), (stop - start) / log["bin_count"], step)
     first = log["first_frequency"]
-    for otherwise in (log.get("local_oscillator", unknown) + offset, start + step / 2):
-        first = np.where(np.isnan(first), otherwise, first)
+    for fallback in (log.get("local_oscillator", unknown) + offset, start + step / 2):
+        first = np.where(np.isnan(first), fallback, first)
     if not np.isfinite(first + step).any():
         return run
     log = {name: v for name, v in log.items() if name not in AXIS_COLUMNS}
@@ -154,32 +154,32 @@ def resolve_axes(run: Run) -> Run:
         run,
         log=log | {"bin_step": step, "first_frequency": np.where(np.isnan(step), unknown, first)},
     )
-    groups = _groups(run)
-    return run if len(groups) > 1 else _part(run, groups[0])
+    groups = _group_by_binning(run)
+    return run if len(groups) > 1 else _select_rows(run, groups[0])
 
 
 def split_by_binning(run: Run) -> list[tuple[Array, Run]]:
-    """Return the rows of each kind of spectrum in a run, and those rows as a run of their own."""
+    """Return, for each bin step and length in a run, its rows and a run made of them."""
     if not run.mixed:
         return [(np.arange(len(run)), run)]
     if run.raw:
         raise InputError(f"{run.origin.name}: spectra with raw calibration data must all be alike")
-    return [(rows, _part(run, rows)) for rows in _groups(run)]
+    return [(rows, _select_rows(run, rows)) for rows in _group_by_binning(run)]
 
 
 def map_by_binning(run: Run, change: Callable[[Run], Run]) -> Run:
-    """Return the run with the power that `change` gives each kind of its spectra."""
+    """Return the run with its power replaced, by applying `change` to each binning in turn."""
     if not run.mixed:
         return attrs.evolve(run, power=change(run).power)
     rows, parts = zip(*split_by_binning(run), strict=True)
     power = stacked([change(part).power for part in parts])
     return attrs.evolve(
-        run, power=_SomePower(power, np.argsort(np.concatenate(rows)), power.shape[1])
+        run, power=_PowerSubset(power, np.argsort(np.concatenate(rows)), power.shape[1])
     )
 
 
 @attrs.frozen(eq=False)
-class _SomePower:
+class _PowerSubset:
     source: PowerSource
     rows: Array
     bins: int
@@ -192,31 +192,35 @@ class _SomePower:
         return self.source[self.rows[key[0]], slice(*key[1].indices(self.bins))]
 
 
-def _groups(run: Run) -> list[Array]:
-    """Group the rows by step and length. Those with no axis go with the first, to be cut there."""
+def _group_by_binning(run: Run) -> list[Array]:
+    """Group the rows by bin step and length.
+
+    Rows with no frequency axis join the first group, where the cut on bad values removes them.
+    """
     step, count = run.log["bin_step"].to_value(u.Hz), run.log["bin_count"].value
-    left = np.isfinite(step)
+    ungrouped = np.isfinite(step)
     groups: list[Array] = []
-    while left.any():
-        row = left.argmax()
+    while ungrouped.any():
+        row = ungrouped.argmax()
         alike = (
-            left
+            ungrouped
             & same_step(step[row], step, count[row])
-            & (np.abs(count / count[row] - 1) < _SAME_LENGTH)
+            & (np.abs(count / count[row] - 1) < _LENGTH_TOLERANCE)
         )
         groups.append(alike if groups else alike | ~np.isfinite(step))
-        left = left & ~alike
+        ungrouped = ungrouped & ~alike
     return [np.flatnonzero(group) for group in groups]
 
 
-def _part(run: Run, rows: Array) -> Run:
+def _select_rows(run: Run, rows: Array) -> Run:
+    """Return rows of the same binning as a run with one step and one length."""
     step, count = run.log["bin_step"][rows], run.log["bin_count"].value[rows]
     known = step[np.isfinite(step)]
     bins = int(count[np.isfinite(step)].min())
     whole = len(rows) == len(run)
     return attrs.evolve(
         run,
-        power=run.power if whole and bins == run.bins else _SomePower(run.power, rows, bins),
+        power=run.power if whole and bins == run.bins else _PowerSubset(run.power, rows, bins),
         step=known.mean() if np.ptp(known.value) else known[0],
         log={name: v[rows] for name, v in run.log.items() if name not in ("bin_step", "bin_count")},
         labels=run.labels if whole else tuple(map(run.label, rows)),

@@ -11,11 +11,11 @@ from pathlib import Path
 from haloscope.basics.errors import InputError
 
 # The bytes that HDF5 adds to a file's arrays, at most.
-_OVERHEAD = 2**17
+_HDF5_OVERHEAD = 2**17
 
 
 def check_destination(path: Path, *, folder: bool) -> None:
-    """Refuse a place that cannot be written, before any long work."""
+    """Refuse an output path that cannot be written, before any long work."""
     if path.exists() and path.is_dir() != folder:
         wanted, found = ("folder", "file") if folder else ("file", "folder")
         raise InputError(f"{path}: the output must be a {wanted}, but this is a {found}")
@@ -28,21 +28,21 @@ def check_destination(path: Path, *, folder: bool) -> None:
 def staged_file(path: Path, size: int = 0) -> Iterator[Path]:
     """Yield a temporary path, which replaces `path` if the block succeeds.
 
-    If `size` bytes do not fit there, that is said before anything is written.
+    If there is no room for `size` bytes, an error is raised before anything is written.
     """
     check_destination(path, folder=False)
     target = path.resolve()
-    with _staging(_nearest_existing(target.parent), path) as staging:
+    with _staging_folder(_nearest_existing(target.parent), path) as staging:
         if size:
-            _check_room(staging / "probe", size, path)
+            _check_free_space(staging / "probe", size, path)
         yield staging / path.name
         target.parent.mkdir(parents=True, exist_ok=True)
         (staging / path.name).replace(target)
 
 
-def _check_room(probe: Path, size: int, target: Path) -> None:
+def _check_free_space(probe: Path, size: int, target: Path) -> None:
     """Reserve the space, and free it. HDF5 does not fail cleanly on a disk that fills."""
-    size += _OVERHEAD
+    size += _HDF5_OVERHEAD
     try:
         if shutil.disk_usage(probe.parent).free < size:
             raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
@@ -67,7 +67,7 @@ def staged_folder(folder: Path, outdated: Iterable[str]) -> Iterator[Path]:
     check_destination(folder, folder=True)
     # Files that are made inside the folder get its group, and are on its file system.
     given, folder = folder, folder.resolve()
-    with _staging(_nearest_existing(folder), given) as staging:
+    with _staging_folder(_nearest_existing(folder), given) as staging:
         new = staging / "new"
         new.mkdir()
         yield new
@@ -81,13 +81,13 @@ def staged_folder(folder: Path, outdated: Iterable[str]) -> Iterator[Path]:
         stale = {path for pattern in outdated for path in folder.glob(pattern) if path.is_file()}
         stale -= {folder / name for name in names}
         try:
-            _move(new, folder, names, stale)
+            _move_files(new, folder, names, stale)
         except KeyboardInterrupt:
-            _move(new, folder, names, stale)
+            _move_files(new, folder, names, stale)
             raise
 
 
-def _move(source: Path, target: Path, names: list[Path], stale: set[Path]) -> None:
+def _move_files(source: Path, target: Path, names: list[Path], stale: set[Path]) -> None:
     for name in names:
         if (source / name).exists():
             (target / name).parent.mkdir(exist_ok=True)
@@ -97,7 +97,7 @@ def _move(source: Path, target: Path, names: list[Path], stale: set[Path]) -> No
 
 
 @contextmanager
-def _staging(place: Path, target: Path) -> Iterator[Path]:
+def _staging_folder(place: Path, target: Path) -> Iterator[Path]:
     staging = Path(tempfile.mkdtemp(prefix=".haloscope-", dir=place))
     try:
         yield staging

@@ -16,7 +16,7 @@ from haloscope.data.formats.text.delimited import Columns, read_columns
 from haloscope.data.formats.text.ecsv import write_rows
 from haloscope.data.formats.text.sheets import bracketed
 
-# A coupling this large, in 1/GeV, only closes a curve.
+# A coupling this large, in 1/GeV, is not a limit: it only closes the outline of an excluded region.
 CLOSING = 1e-3
 _MIXING = r"kinetic.mixing|\bchi\b|χ|epsilon|ε|(dark|hidden).photon|\bm_?(x|a')(?!\w)"
 _COUPLING = r"g_?\{?a|photon coupling|1\s*/\s*gev|gev\W*-1"
@@ -67,7 +67,11 @@ def _last_line(columns: Columns) -> str:
 
 
 def _check_particle(columns: Columns, dark_photon: bool, path: Path) -> None:
-    """Tell the particle by the header's last line, which names the columns, or else by the rest."""
+    """Refuse a limit on the wrong particle.
+
+    The header's last line, which names the columns, decides. If it names neither particle, the rest
+    of the header does.
+    """
     for text in (_last_line(columns), columns.preamble):
         mixing, coupling = (bool(re.search(p, text, re.IGNORECASE)) for p in (_MIXING, _COUPLING))
         if mixing and not coupling and not dark_photon:

@@ -9,7 +9,7 @@ from haloscope.basics.errors import InputError
 def find_files(paths: Sequence[Path], suffixes: Sequence[str], what: str) -> list[Path]:
     """Return the files among `paths`, and those in its folders that end in one of `suffixes`.
 
-    Hidden files and office lock files are skipped. `what` names the files in an error.
+    Hidden files and office lock files are skipped.
 
     Parameters
     ----------
@@ -18,7 +18,7 @@ def find_files(paths: Sequence[Path], suffixes: Sequence[str], what: str) -> lis
     suffixes
         The endings wanted, as in ``".h5"``.
     what
-        What the files are.
+        What an error message calls the files.
     """
     files: dict[Path, Path] = {}
     for path in paths:

@@ -21,10 +21,10 @@ from haloscope.data.formats.native import hdf5
 from haloscope.data.power_sources import Rows
 
 SUFFIXES = (".h5", ".hdf5", ".hdf", ".nxs", ".npz", ".mat", ".root")
-# An array this small is read at once, which spares a file's opening for each batch.
-_SMALL = 2**16
-# A branch of a ROOT tree is read this many entries at a time.
-_ENTRIES = 64
+# An array of at most this many values is read at once, to avoid opening the file for each batch.
+_SMALL_ARRAY = 2**16
+# This many entries of a ROOT branch are read to learn its shape and type.
+_PROBE_ENTRIES = 64
 
 
 @attrs.frozen(eq=False)
@@ -44,7 +44,7 @@ class Entry:
         """Return it with two axes. A vector is one row, however it was stored."""
         if sum(size > 1 for size in self.shape) < 2:
             return Rows(self.load().ravel())
-        if self.stream is None or len(self.shape) != 2 or np.prod(self.shape) <= _SMALL:
+        if self.stream is None or len(self.shape) != 2 or np.prod(self.shape) <= _SMALL_ARRAY:
             return Rows(self.load().squeeze())
         return self.stream()
 
@@ -58,10 +58,10 @@ def open_container(path: Path) -> Iterator[dict[str, Entry]]:
     """
     with path.open("rb") as file:
         start = file.read(8)
-    kinds: dict[bytes, Any] = {b"PK": _npz, b"root": _root, b"MATLAB": _mat}
-    opener = next((kind for mark, kind in kinds.items() if start.startswith(mark)), None)
+    kinds: dict[bytes, Any] = {b"PK": _open_npz, b"root": _open_root, b"MATLAB": _open_mat}
+    opener = next((kind for magic, kind in kinds.items() if start.startswith(magic)), None)
     if h5py.is_hdf5(path):
-        opener = _hdf5
+        opener = _open_hdf5
     if opener is None:
         raise FileError(path, "not an HDF5, npz, MATLAB or ROOT file")
     try:
@@ -76,7 +76,11 @@ def open_container(path: Path) -> Iterator[dict[str, Entry]]:
 
 
 def numbered_alike(name: str, entries: Collection[str]) -> tuple[str, list[str]]:
-    """Return a name with a star for the number that most sets it apart, and the names that fit."""
+    """Find the names that differ from `name` only in one number.
+
+    Return `name` with a ``*`` in place of that number, and the names that match. If `name` holds
+    several numbers, the one that gives the most matches is chosen.
+    """
     best: tuple[str, list[str]] = name, [name]
     for number in re.finditer(r"\d+", name):
         before, after = name[: number.start()], name[number.end() :]
@@ -86,28 +90,28 @@ def numbered_alike(name: str, entries: Collection[str]) -> tuple[str, list[str]]
     return best
 
 
-def _held(value: Any) -> Entry:
+def _in_memory(value: Any) -> Entry:
     array = np.asarray(value)
     return Entry(array.shape, array.dtype, lambda: array)
 
 
-def _text(value: Any) -> str:
+def _attribute_text(value: Any) -> str:
     value = np.asarray(value).ravel()[0] if np.size(value) else ""
     return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
 
 
 @contextlib.contextmanager
-def _hdf5(path: Path) -> Iterator[dict[str, Entry]]:
-    """An attribute is named as a dataset in its place would be."""
+def _open_hdf5(path: Path) -> Iterator[dict[str, Entry]]:
+    """Yield the datasets, and the attributes under names such as ``group/attribute``."""
     entries: dict[str, Entry] = {}
 
     def load(dataset: h5py.Dataset) -> Array:
         hdf5.check_filters(dataset)
         return np.asarray(dataset[()])
 
-    def walk(node: Any, name: str, above: tuple[Any, ...]) -> None:
+    def walk(node: Any, name: str, ancestors: tuple[Any, ...]) -> None:
         if isinstance(node, h5py.Dataset) and node.shape is not None:
-            unit = _text(node.attrs.get("unit", node.attrs.get("units", "")))
+            unit = _attribute_text(node.attrs.get("unit", node.attrs.get("units", "")))
             stream = partial(StoredArray.in_hdf5, path, name, node)
             entries[name] = Entry(node.shape, node.dtype, partial(load, node), stream, unit)
             for field in node.dtype.names or ():
@@ -118,12 +122,12 @@ def _hdf5(path: Path) -> Iterator[dict[str, Entry]]:
         for key in node.attrs:
             with contextlib.suppress(OSError, TypeError):
                 if not key.startswith("MATLAB_"):
-                    entries.setdefault(f"{name}/{key}".lstrip("/"), _held(node.attrs[key]))
+                    entries.setdefault(f"{name}/{key}".lstrip("/"), _in_memory(node.attrs[key]))
         if isinstance(node, h5py.Group):
             for key in node:
                 child = None if key.startswith("#") else node.get(key)
-                if child is not None and child not in above:
-                    walk(child, f"{name}/{key}".lstrip("/"), (*above, node))
+                if child is not None and child not in ancestors:
+                    walk(child, f"{name}/{key}".lstrip("/"), (*ancestors, node))
 
     with hdf5.open_file(path) as file:
         walk(file, "", ())
@@ -131,8 +135,8 @@ def _hdf5(path: Path) -> Iterator[dict[str, Entry]]:
 
 
 @contextlib.contextmanager
-def _npz(path: Path) -> Iterator[dict[str, Entry]]:
-    """Nothing is unpickled. An array that is stored without compression stays on disk."""
+def _open_npz(path: Path) -> Iterator[dict[str, Entry]]:
+    """Yield the arrays without unpickling anything. Uncompressed ones stay on disk."""
     entries = {}
     with np.load(path, allow_pickle=False) as arrays, path.open("rb") as raw:
         for member in arrays.zip.infolist():
@@ -142,17 +146,20 @@ def _npz(path: Path) -> Iterator[dict[str, Entry]]:
                 else:
                     shape, fortran, dtype = np.lib.format.read_array_header_2_0(file)
                 start = file.tell()
-            # A zip member's data follow 30 bytes, its name and a field whose lengths end those.
+            # A zip member's data follow a 30-byte header, its name and an extra field. The header's
+            # last four bytes hold the lengths of those two.
             raw.seek(member.header_offset + 26)
             start += member.header_offset + 30 + int(np.frombuffer(raw.read(4), "<u2").sum())
-            plain = member.compress_type == zipfile.ZIP_STORED
+            uncompressed = member.compress_type == zipfile.ZIP_STORED
             name = member.filename.removesuffix(".npy")
-            stream = partial(_plain_rows, path, shape, dtype, start, fortran) if plain else None
+            stream = (
+                partial(_array_at, path, shape, dtype, start, fortran) if uncompressed else None
+            )
             entries[name] = Entry(shape, dtype, partial(arrays.__getitem__, name), stream)
         yield entries
 
 
-def _plain_rows(
+def _array_at(
     path: Path, shape: tuple[int, ...], dtype: np.dtype, start: int, fortran: bool
 ) -> StoredArray:
     stored = StoredArray.at_offset(path, shape[::-1] if fortran else shape, dtype, start)
@@ -160,10 +167,10 @@ def _plain_rows(
 
 
 @contextlib.contextmanager
-def _mat(path: Path) -> Iterator[dict[str, Entry]]:
-    """Files before version 7.3 can be read only whole.
+def _open_mat(path: Path) -> Iterator[dict[str, Entry]]:
+    """Yield the variables of a MATLAB file before version 7.3, which must be read whole.
 
-    A struct's fields are named as in a group.
+    A struct's fields are named ``struct/field``.
     """
     from scipy.io import loadmat, matlab
 
@@ -176,7 +183,7 @@ def _mat(path: Path) -> Iterator[dict[str, Entry]]:
                     yield from flatten(f"{name}/{key}".lstrip("/"), item)
         else:
             with contextlib.suppress(ValueError):  # cells of unequal sizes
-                yield name, _held(value)
+                yield name, _in_memory(value)
 
     try:
         contents = loadmat(path, simplify_cells=True)
@@ -198,17 +205,17 @@ class _Branch:
 
         start, stop, _ = key[0].indices(self.shape[0])
         with uproot.open(self.path) as file:
-            return _entries(file[self.name], start, stop)[:, key[1]]
+            return _read_branch(file[self.name], start, stop)[:, key[1]]
 
 
-def _entries(branch: Any, start: int = 0, stop: int | None = None) -> Array:
+def _read_branch(branch: Any, start: int = 0, stop: int | None = None) -> Array:
     # ROOT's own arrays may differ in length from entry to entry, and numpy's may not.
     return np.asarray(branch.array(entry_start=start, entry_stop=stop).to_numpy())
 
 
 @contextlib.contextmanager
-def _root(path: Path) -> Iterator[dict[str, Entry]]:
-    """A tree's branches are ``tree/branch``.
+def _open_root(path: Path) -> Iterator[dict[str, Entry]]:
+    """Yield the histograms, and the branches of trees under the names ``tree/branch``.
 
     A histogram's bin centres are ``name/x`` and ``name/y``.
     """
@@ -220,9 +227,9 @@ def _root(path: Path) -> Iterator[dict[str, Entry]]:
     with uproot.open(path) as file:
         for name, kind in file.classnames(cycle=False).items():
             if kind.startswith(("TH1", "TH2")):
-                entries[name] = _held(file[name].values())
+                entries[name] = _in_memory(file[name].values())
                 entries |= {
-                    f"{name}/{letter}": _held(axis.centers())
+                    f"{name}/{letter}": _in_memory(axis.centers())
                     for letter, axis in zip("xy", file[name].axes, strict=False)
                 }
             if kind not in ("TTree", "ROOT::RNTuple"):
@@ -230,10 +237,10 @@ def _root(path: Path) -> Iterator[dict[str, Entry]]:
             for key in file[name].keys():  # noqa: SIM118 - a tree iterates over its branches
                 branch = file[name][key]
                 with contextlib.suppress(ValueError, TypeError, NotImplementedError):
-                    head = _entries(branch, 0, _ENTRIES)
+                    head = _read_branch(branch, 0, _PROBE_ENTRIES)
                     shape = (int(file[name].num_entries), *head.shape[1:])
                     stream = partial(Rows, _Branch(path.absolute(), f"{name}/{key}", shape))
                     entries[f"{name}/{key}"] = Entry(
-                        shape, head.dtype, partial(_entries, branch), stream
+                        shape, head.dtype, partial(_read_branch, branch), stream
                     )
         yield entries

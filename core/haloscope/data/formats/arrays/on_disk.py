@@ -22,21 +22,21 @@ def map_npy(path: Path) -> Any:
 
 
 def read_rows(array: Any, rows: Array, bins: slice, *, transposed: bool = False) -> Array:
-    """Return some rows of an array that is quick only at plain slices, as h5py's are."""
-    ordered, back = np.unique(rows, return_inverse=True)
+    """Return some rows of an array that, like an h5py dataset, is fast only when sliced."""
+    ordered, inverse = np.unique(rows, return_inverse=True)
     stretches = np.split(ordered, np.flatnonzero(np.diff(ordered) > 1) + 1)
     spans = [slice(int(stretch[0]), int(stretch[-1]) + 1) for stretch in stretches]
     parts = [
         np.asarray(array[bins, s]).T if transposed else np.asarray(array[s, bins]) for s in spans
     ]
-    return np.asarray(np.concatenate(parts)[back])
+    return np.asarray(np.concatenate(parts)[inverse])
 
 
 @attrs.frozen(eq=False)
 class StoredArray:
     """An array in a file that is opened afresh for each read, and must not change meanwhile.
 
-    If its rows lie plainly in the file from byte `offset`, they are read without HDF5, whose lock
+    If its rows are contiguous from byte `offset`, they are read without HDF5, whose lock
     would let only one thread read at a time. Otherwise it is the HDF5 dataset `name`.
     """
 
@@ -54,7 +54,7 @@ class StoredArray:
         hdf5.check_filters(dataset)
         path, holder = path.absolute(), Path(dataset.file.filename).absolute()
         settings = dataset.id.get_create_plist()
-        plain = (
+        contiguous = (
             holder.samefile(path)
             and settings.get_layout() == h5py.h5d.CONTIGUOUS
             and not settings.get_external_count()
@@ -69,7 +69,7 @@ class StoredArray:
             path=path,
             shape=dataset.shape,
             dtype=dataset.dtype,
-            offset=dataset.id.get_offset() if plain else None,
+            offset=dataset.id.get_offset() if contiguous else None,
             name=name,
             states=tuple((file, file_state(file)) for file in sorted(files)),
         )
@@ -78,7 +78,7 @@ class StoredArray:
     def at_offset(
         cls, path: Path, shape: tuple[int, ...], dtype: np.dtype, offset: int
     ) -> "StoredArray":
-        """Return plain rows of numbers in a file."""
+        """Return the contiguous array that starts at byte `offset` of a file."""
         path = path.absolute()
         return cls(path, shape, dtype, offset, states=((path, file_state(path)),))
 
@@ -115,10 +115,10 @@ class StoredArray:
 
     def _read(self, rows: Array, first: int, stop: int, width: int) -> Array:
         values = np.empty((len(rows), stop - first), self.dtype)
-        places = (self.offset or 0) + (rows.astype(np.int64) * width + first) * self.dtype.itemsize
+        starts = (self.offset or 0) + (rows.astype(np.int64) * width + first) * self.dtype.itemsize
         with self.path.open("rb", buffering=0) as raw:
-            for row, place in zip(values, places.tolist(), strict=True):
-                raw.seek(place)
+            for row, start in zip(values, starts.tolist(), strict=True):
+                raw.seek(start)
                 if raw.readinto(row.view(np.uint8).data) != row.nbytes:
                     raise FileError(self.path, "the file is truncated")
         return values

@@ -45,13 +45,13 @@ _Y_UNIT = re.compile(
 
 
 def power_scale(label: str) -> str:
-    """Return what a column's label says that it holds: one of the three scales, or nothing."""
+    """Return the scale that a column's label states: DECIBELS, AMPLITUDE, POWER or nothing."""
     text = _without_settings(label).lower()
     return next((scale for scale, pattern in _SCALES.items() if re.search(pattern, text)), "")
 
 
 def power_unit(preamble: str) -> str:
-    """Return the unit that a header gives the data, and not one that it gives a setting."""
+    """Return the unit of the data in a header, ignoring the units of instrument settings."""
     if match := _Y_UNIT.search(preamble):
         return match[1]
     match = re.search(r"\bdbm\b", _without_settings(preamble), re.IGNORECASE)
@@ -71,10 +71,10 @@ def _without_settings(text: str) -> str:
 
 
 def analyser_settings(preamble: str, points: int) -> dict[str, Quantity]:
-    """Return the log columns that a header gives: the RBW, the averaging and the exposure.
+    """Return the log columns that a header gives: the RBW, the averaging and its length.
 
-    With a sweep time, the exposure is the dwell on each of the `points`. Without one, it is the
-    number of traces that were averaged.
+    If the header has a sweep time, the integration time is the dwell on each of the `points`.
+    Otherwise the column ``averages`` holds the number of traces that were averaged.
     """
     found = {}
     if match := _RBW.search(preamble):

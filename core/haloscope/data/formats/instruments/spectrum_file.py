@@ -17,7 +17,7 @@ from haloscope.data.formats.text.delimited import Columns, read_columns
 from haloscope.data.frequency_axis import check_spectrum_size, even_step
 
 # Power in any linear unit is almost never negative, and in decibels almost never this small.
-_MOST_NEGATIVE, _LEAST_DECIBELS = 0.2, 1e-3
+_MAX_NEGATIVE_FRACTION, _MIN_DECIBELS = 0.2, 1e-3
 # Unlabelled frequencies that all lie under this are not in hertz, or are not RF.
 _LOWEST_RF = 1 * u.MHz
 
@@ -43,13 +43,15 @@ def read_spectrum(
     """Read a spectrum. Its header, if it has one, overrides `frequency_unit` and may declare dB.
 
     `column` names or numbers the power's column, where there are several. A `baseband` spectrum
-    holds distances from the local oscillator.
+    holds offsets from the local oscillator.
     """
-    table = _read_array(path) if path.suffix.lower() == ".npy" else read_columns(path)
+    table = _read_npy(path) if path.suffix.lower() == ".npy" else read_columns(path)
     first, second = _choose_columns(table, column, path)
-    stated = frequency_unit_in(table.labels[first]) or headers.frequency_unit(table.preamble)
-    frequency = (table.values[:, first] * (stated or u.Unit(frequency_unit))).to(u.Hz)
-    power = _linear(table.values[:, second], table.labels[second], table.preamble, decibels, path)
+    header_unit = frequency_unit_in(table.labels[first]) or headers.frequency_unit(table.preamble)
+    frequency = (table.values[:, first] * (header_unit or u.Unit(frequency_unit))).to(u.Hz)
+    power = _as_linear(
+        table.values[:, second], table.labels[second], table.preamble, decibels, path
+    )
     reversals = (np.diff(np.sign(np.diff(frequency.value))) != 0).sum()
     if reversals in (1, 2) and np.isfinite(frequency).all():
         # An FFT puts the upper half of the band first.
@@ -92,15 +94,15 @@ def _choose_columns(table: Columns, wanted: str | None, path: Path) -> tuple[int
     return first, others[0]
 
 
-def _linear(power: Array, label: str, preamble: str, decibels: bool, path: Path) -> Array:
+def _as_linear(power: Array, label: str, preamble: str, decibels: bool, path: Path) -> Array:
     scale = headers.power_scale(label) or headers.power_scale(headers.power_unit(preamble))
     if decibels and scale not in ("", headers.DECIBELS):
         raise InputError(f"{path}: its header gives the power a linear unit, but the spec says dBm")
     if decibels or scale == headers.DECIBELS:
-        if np.nanmax(np.abs(power), initial=0) < _LEAST_DECIBELS:
+        if np.nanmax(np.abs(power), initial=0) < _MIN_DECIBELS:
             raise InputError(f"{path}: its power is said to be in dB, but its values look linear")
         return from_decibels(power)
-    if np.mean(power < 0) > _MOST_NEGATIVE:
+    if np.mean(power < 0) > _MAX_NEGATIVE_FRACTION:
         raise InputError(
             f"{path}: its power is negative. If it is in dBm, say so in the header, or with the "
             'spec key reader.power_unit = "dBm"'
@@ -108,7 +110,7 @@ def _linear(power: Array, label: str, preamble: str, decibels: bool, path: Path)
     return power**2 if scale == headers.AMPLITUDE else power
 
 
-def _read_array(path: Path) -> Columns:
+def _read_npy(path: Path) -> Columns:
     # The file is mapped, so that a huge array is refused before it is read.
     mapped = map_npy(path)
     if mapped.ndim != 2 or 2 not in mapped.shape or mapped.dtype.kind not in "fiu":

@@ -29,8 +29,8 @@ _ROLES = {
 }
 FORMS = ("real-imaginary", "db-degrees", "db-radians", "magnitude-degrees", "magnitude-radians")
 # A passive network's response is at most 1. This leaves room for a poor calibration.
-_MOST_PASSIVE = 1.5
-_FEWEST_POINTS = 12
+_MAX_PASSIVE_RESPONSE = 1.5
+_MIN_POINTS = 12
 
 
 def read_sweep(
@@ -77,7 +77,7 @@ def read_trace(
         )
     good = np.isfinite(frequency) & np.isfinite(traces[name])
     frequency, first = np.unique(frequency[good], return_index=True)
-    if len(frequency) < _FEWEST_POINTS:
+    if len(frequency) < _MIN_POINTS:
         raise InputError(f"{path}: {len(frequency)} distinct frequencies are too few for a sweep")
     return frequency, traces[name][good][first], name if len(traces) > 1 else ""
 
@@ -89,11 +89,11 @@ def read_traces(
     if not is_workbook(path) and is_touchstone(path, text := read_text(path)):
         return read_touchstone(path, text)
     table = read_columns(path)
-    roles = [_role(label) for label in table.labels]
+    roles = [_column_role(label) for label in table.labels]
     column = roles.index("frequency") if "frequency" in roles else 0
     others = [i for i, role in enumerate(roles) if i != column and role != "frequency"]
     if form is not None or not any(roles[i] for i in others):
-        pair = _unlabelled(table.values[:, others], form, path)
+        pair = _roles_without_header(table.values[:, others], form, path)
         roles = [pair[others.index(i) % 2] if i in others else "" for i in range(len(roles))]
     found: dict[str, dict[str, Array]] = defaultdict(dict)
     for i in (i for i in others if roles[i]):
@@ -108,26 +108,28 @@ def read_traces(
         found = {
             next(iter(found)): {role: v for parts in found.values() for role, v in parts.items()}
         }
-    traces = {name: z for name, parts in found.items() if (z := _complex(parts, path)) is not None}
+    traces = {
+        name: z for name, parts in found.items() if (z := _as_complex(parts, path)) is not None
+    }
     if not traces:
         raise InputError(
             f"{path}: a sweep needs a frequency column, and either real and imaginary parts or "
             "magnitude and phase"
         )
-    return _frequency(table, column, unit, path), traces
+    return _frequency_column(table, column, unit, path), traces
 
 
-def _role(label: str) -> str:
+def _column_role(label: str) -> str:
     words = re.sub(r"[_:]", " ", label.lower())
     return next((role for role, pattern in _ROLES.items() if re.search(pattern, words)), "")
 
 
-def _unlabelled(values: Array, form: str | None, path: Path) -> tuple[str, str]:
+def _roles_without_header(values: Array, form: str | None, path: Path) -> tuple[str, str]:
     """Return the roles of a pair of columns that no header names."""
     if form is None and values.shape[1] >= 2:
         first, second = values[np.isfinite(values[:, :2]).all(axis=1), :2].T
         one_sign = (first <= 0).all() or (first >= 0).all()
-        if one_sign and np.hypot(first, second).max(initial=0) > _MOST_PASSIVE:
+        if one_sign and np.hypot(first, second).max(initial=0) > _MAX_PASSIVE_RESPONSE:
             raise InputError(
                 f"{path}: no header names its columns, and they may be real and imaginary parts, "
                 f"or magnitude and phase. Say which with --form: {', '.join(FORMS)}"
@@ -136,36 +138,38 @@ def _unlabelled(values: Array, form: str | None, path: Path) -> tuple[str, str]:
     return first, second
 
 
-def _complex(parts: dict[str, Array], path: Path) -> Array | None:
+def _as_complex(parts: dict[str, Array], path: Path) -> Array | None:
+    """Return a trace from its columns, which are keyed by role, or None if one is missing."""
     if "real" in parts and "imaginary" in parts:
         return np.asarray(parts["real"] + 1j * parts["imaginary"])
-    size = parts.get("decibels", parts.get("magnitude"))
+    magnitude = parts.get("decibels", parts.get("magnitude"))
     angle = next((parts[role] for role in ("radians", "degrees", "phase") if role in parts), None)
-    if size is None or angle is None:
+    if magnitude is None or angle is None:
         return None
-    if "decibels" in parts or np.nanmin(size) < 0:
-        size = from_decibels(size / 2)  # an amplitude ratio is the root of the power ratio
+    if "decibels" in parts or np.nanmin(magnitude) < 0:
+        # An amplitude ratio is the square root of the power ratio.
+        magnitude = from_decibels(magnitude / 2)
     if not {"radians", "degrees"} & set(parts) and np.nanmax(np.abs(angle)) <= 2 * np.pi:
         raise InputError(
             f"{path}: its phase has no unit, and is so small that it may be in radians or in "
             f"degrees; name the unit in the header, or use --form: {', '.join(FORMS[1:])}"
         )
-    return np.asarray(size * np.exp(1j * (angle if "radians" in parts else np.radians(angle))))
+    return np.asarray(magnitude * np.exp(1j * (angle if "radians" in parts else np.radians(angle))))
 
 
-def _frequency(table: Columns, column: int, unit: str | None, path: Path) -> Quantity:
+def _frequency_column(table: Columns, column: int, unit: str | None, path: Path) -> Quantity:
     frequency = table.values[:, column]
     if unit is not None and frequency_unit_in(unit) is None:
         raise SpecError(f"unit: {unit!r} is not one of Hz, kHz, MHz and GHz")
-    stated = frequency_unit_in(unit or table.labels[column]) or headers.frequency_unit(
+    known_unit = frequency_unit_in(unit or table.labels[column]) or headers.frequency_unit(
         table.preamble
     )
-    if stated is None:
+    if known_unit is None:
         typical = np.nanmedian(frequency)
         if 100 <= typical < 1e6:
             raise InputError(
                 f"{path}: the frequencies, near {typical:g}, have no unit; name it in the header "
                 "or with --unit"
             )
-        stated = u.GHz if typical < 100 else u.Hz
-    return (frequency * stated).to(u.Hz)
+        known_unit = u.GHz if typical < 100 else u.Hz
+    return (frequency * known_unit).to(u.Hz)

@@ -13,11 +13,11 @@ from haloscope.basics.errors import InputError
 
 _OPTIONS = re.compile(r"#(\s*\b([kmg]?hz|[syzhg]|db|ma|ri|r\s+[-+\d.,e]+)\b)*\s*", re.IGNORECASE)
 _PORTS = re.compile(r"\.s(\d+)p\b", re.IGNORECASE)
-# The numbers in the first row of a version 1 file, for each count of ports.
-_FIRST_ROW = {3: 1, 9: 2, 7: 3}
+# The number of ports in a version 1 file, by the count of numbers in its first row.
+_PORTS_BY_ROW_LENGTH = {3: 1, 9: 2, 7: 3}
 
 
-def _lines(text: str) -> list[tuple[int, str]]:
+def _first_lines(text: str) -> list[tuple[int, str]]:
     """Return the first lines that are not comments, with their numbers."""
     lines = enumerate((line.partition("!")[0].strip() for line in text.split("\n", 2000)[:2000]), 1)
     return [(number, line) for number, line in lines if line]
@@ -25,7 +25,7 @@ def _lines(text: str) -> list[tuple[int, str]]:
 
 def is_touchstone(path: Path, text: str) -> bool:
     """Say whether a file is Touchstone, by its option line or version, or else by its name."""
-    first = next((line for _, line in _lines(text)), "")
+    first = next((line for _, line in _first_lines(text)), "")
     options = _OPTIONS.fullmatch(first) and re.search(r"\b(s|ma|ri)\b", first, re.IGNORECASE)
     named = re.fullmatch(r"\.(s\d+p|ts)", path.suffix.lower())
     return bool(options or named or first.lower().startswith("[version]"))
@@ -36,7 +36,7 @@ def read_touchstone(path: Path, text: str) -> tuple[Quantity, dict[str, Array]]:
     # Not skrf.Network, which first tries to unpickle the file.
     from skrf.io import Touchstone
 
-    lines = _lines(text)
+    lines = _first_lines(text)
     number, line = next((entry for entry in lines if entry[1].startswith("#")), (0, ""))
     if line and not _OPTIONS.fullmatch(line):
         raise InputError(
@@ -44,7 +44,8 @@ def read_touchstone(path: Path, text: str) -> tuple[Quantity, dict[str, Array]]:
             "'# Hz S RI R 50'"
         )
     row = next((line for _, line in lines if line[0] not in "#["), "")
-    ports = named[1] if (named := _PORTS.search(path.name)) else _FIRST_ROW.get(len(row.split()), 1)
+    named = _PORTS.search(path.name)
+    ports = named[1] if named else _PORTS_BY_ROW_LENGTH.get(len(row.split()), 1)
     stream = io.StringIO(re.sub(r"(?<=\d),(?=\d)", ".", text))
     stream.name = f"sweep.s{ports}p"
     try:

@@ -1,4 +1,4 @@
-"""What run files and result files share: a format name and a version."""
+"""Opening HDF5 files, and the format name and version that run and result files carry."""
 
 import contextlib
 import errno

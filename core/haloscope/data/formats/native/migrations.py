@@ -17,7 +17,7 @@ def _result_1_to_2(result: Tree) -> None:
 
 
 def _run_1_to_2(run: Tree) -> None:
-    """In version 1 all spectra were alike, and these names meant nothing to the core."""
+    """Rename a user's columns whose names have a meaning to the core from version 2 on."""
     for name in {"bin_count", "bin_step"} & set(run["log"]):
         run["log"][f"logged_{name}"] = run["log"].pop(name)
 

@@ -1,12 +1,10 @@
 """The native run file."""
 
-from collections.abc import Mapping
 from pathlib import Path
 
 import attrs
 import h5py
 import numpy as np
-from astropy.units import Quantity
 
 from haloscope.basics.arrays import Array
 from haloscope.basics.errors import InputError
@@ -31,7 +29,7 @@ def write_run(run: Run, path: str | Path, *, executor: Executor | None = None) -
     path
         The HDF5 file to write.
     executor
-        How to share the work; by default, among this machine's cores.
+        Where the work runs; by default, on this machine's cores.
     """
     path, executor = Path(path), executor or Executor()
     if path.exists() and any(path.samefile(file) for file in run.origin.files):
@@ -41,7 +39,8 @@ def write_run(run: Run, path: str | Path, *, executor: Executor | None = None) -
     del stored["power"]
     size = executor.batch_size or max(1, 2**20 // run.bins)
     batches = np.split(np.arange(len(run)), range(size, len(run), size))
-    needed = len(run) * _read(run, np.zeros(1, int)).nbytes + _bytes(run.log) + _bytes(run.raw)
+    columns = (*run.log.values(), *run.raw.values())
+    needed = len(run) * _read_power(run, np.zeros(1, int)).nbytes + sum(c.nbytes for c in columns)
     with staged_file(path, needed) as temporary, h5py.File(temporary, "w") as file:
         hdf5.stamp(file, "run")
         file.attrs["simulated"] = run.origin.simulated
@@ -50,7 +49,8 @@ def write_run(run: Run, path: str | Path, *, executor: Executor | None = None) -
                 file.create_group(name)
             else:
                 records.store(file, name, value)
-        for rows, power in zip(batches, executor.map("Writing", _read, run, batches), strict=True):
+        blocks = executor.map("Writing", _read_power, run, batches)
+        for rows, power in zip(batches, blocks, strict=True):
             if "power" not in file:
                 file.create_dataset("power", (len(run), run.bins), power.dtype)
             file["power"][rows[0] : rows[-1] + 1] = power
@@ -78,9 +78,5 @@ def open_run(path: Path) -> Run:
         )
 
 
-def _bytes(columns: Mapping[str, Quantity]) -> int:
-    return sum(column.nbytes for column in columns.values())
-
-
-def _read(run: Run, rows: Array) -> Array:
+def _read_power(run: Run, rows: Array) -> Array:
     return np.asarray(run.power[rows, slice(0, run.bins)])

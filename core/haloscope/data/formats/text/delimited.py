@@ -16,8 +16,8 @@ from haloscope.data.formats.text.sheets import ERROR_CELL, Sheet, is_blank, read
 from haloscope.data.frequency_axis import MAX_SPECTRUM_BINS
 
 _COMMENT = ("#", "%", "!", "//")
-# Most large files are clean after a header that ends well within one of these counts of lines.
-_HEADS = (32, 200)
+# Most large files hold only numbers after a header that ends well within one of these line counts.
+_HEAD_LENGTHS = (32, 200)
 # Digits, their signs and brackets, as an East Asian keyboard may type them.
 _FULL_WIDTH = str.maketrans("０１２３４５６７８９．＋－：（）［］", "0123456789.+-:()[]")
 _ECSV = "# %ECSV"
@@ -34,7 +34,7 @@ class Columns:
     values
         Shape (rows, columns); NaN for an empty cell.
     labels
-        The header's cells over them, even if it is a comment; empty strings if there is no header.
+        Each column's label, even from a header that is a comment; empty if there is no header.
     preamble
         All the text above the numbers.
     """
@@ -60,7 +60,9 @@ def read_sheets(path: Path) -> list[Sheet]:
     if is_workbook(path):
         return [sheet for sheet in read_workbook(path) if sheet.rows and not sheet.hidden]
     text = read_text(path)
-    return [read_ecsv(path, text) if text.startswith(_ECSV) else _split(path, text.split("\n"))]
+    if text.startswith(_ECSV):
+        return [read_ecsv(path, text)]
+    return [_split_cells(path, text.split("\n"))]
 
 
 def is_comment(cells: list[str]) -> bool:
@@ -77,30 +79,30 @@ def uncommented(cells: list[str]) -> list[str]:
 def read_columns(path: Path) -> Columns:
     """Read a file of numbers, which may have a title, a header and comments."""
     if is_workbook(path):
-        return _columns(read_sheet(path))
+        return _numeric_columns(read_sheet(path))
     text = read_text(path)
     if (count := text.count("\n")) > MAX_SPECTRUM_BINS + 1000:
         raise InputError(f"{path}: {count:,} rows; the limit is {MAX_SPECTRUM_BINS:,}")
     lines = text.split("\n")
     if text.startswith(_ECSV):
-        return _columns(read_ecsv(path, text))
-    if len(lines) > 2 * _HEADS[-1]:
-        for head in _HEADS:
+        return _numeric_columns(read_ecsv(path, text))
+    if len(lines) > 2 * _HEAD_LENGTHS[-1]:
+        for head in _HEAD_LENGTHS:
             with contextlib.suppress(ValueError, InputError):
-                return _clean_columns(path, lines, head)
-    return _columns(_split(path, lines))
+                return _read_with_numpy(path, lines, head)
+    return _numeric_columns(_split_cells(path, lines))
 
 
-def _clean_columns(path: Path, lines: list[str], count: int) -> Columns:
-    """Read a file whose first `count` lines show its form, and whose numbers numpy can parse."""
-    head = _split(path, lines[:count])
+def _read_with_numpy(path: Path, lines: list[str], count: int) -> Columns:
+    """Read a large file quickly: learn its layout from `count` lines, then let numpy parse it."""
+    head = _split_cells(path, lines[:count])
     first = head.lines[_find_numbers(head)[0]] - 1
-    found, last = _columns(head), len(lines)
+    found, last = _numeric_columns(head), len(lines)
     while not re.search(r"\d", lines[last - 1]):
         last -= 1
-    values = np.loadtxt(lines[first:last], delimiter=_separator(lines[:count]), ndmin=2)
+    values = np.loadtxt(lines[first:last], delimiter=_guess_separator(lines[:count]), ndmin=2)
     if not np.array_equal(values[: len(found.values)], found.values, equal_nan=True):
-        raise ValueError("numpy reads the first rows otherwise")
+        raise ValueError("numpy reads the first rows differently")
     return attrs.evolve(found, values=values)
 
 
@@ -109,7 +111,7 @@ def is_workbook(path: Path) -> bool:
     return path.suffix.lower() in (".xlsx", ".xlsm")
 
 
-def _separator(lines: list[str]) -> str | None:
+def _guess_separator(lines: list[str]) -> str | None:
     """Return the separator of the last rows, or None for white space."""
     rows = [line.partition(" #")[0] for line in lines if re.search(r"\w", line)]
     rows = [row for row in rows if not row.lstrip().startswith(_COMMENT)][-20:]
@@ -117,28 +119,28 @@ def _separator(lines: list[str]) -> str | None:
     def most(holds: list[bool]) -> bool:
         return 2 * sum(holds) >= len(holds) > 0
 
-    bare = [re.sub(r'"[^"]*"', "", row).strip() for row in rows]
-    words = [row.split() for row in bare]
+    unquoted = [re.sub(r'"[^"]*"', "", row).strip() for row in rows]
+    words = [row.split() for row in unquoted]
     numbers = most([len(row) > 1 and all(map(_NUMBER.fullmatch, row)) for row in words])
     if numbers and any(
         "\t" not in row
-        for row, own in zip(bare, words, strict=True)
-        if _NUMBER.fullmatch(own[0] if own else "")
+        for row, cells in zip(unquoted, words, strict=True)
+        if _NUMBER.fullmatch(cells[0] if cells else "")
     ):
         return None
-    for separator in ("\t", ";", "|"):
-        # Tabs that follow a comma, a semicolon or another tab only align the columns.
-        padding = separator == "\t" and most([bool(re.search("[,;] *\t|\t\t", r)) for r in bare])
-        if most([separator in row for row in bare]) and not padding:
+    # Tabs that follow a comma, a semicolon or another tab only align the columns.
+    tabs_align = most([bool(re.search("[,;] *\t|\t\t", row)) for row in unquoted])
+    for separator in (";", "|") if tabs_align else ("\t", ";", "|"):
+        if most([separator in row for row in unquoted]):
             return separator
-    return "," if not numbers and most(["," in row for row in bare]) else None
+    return "," if not numbers and most(["," in row for row in unquoted]) else None
 
 
-def _split(path: Path, lines: list[str]) -> Sheet:
-    separator = _separator(lines)
+def _split_cells(path: Path, lines: list[str]) -> Sheet:
+    separator = _guess_separator(lines)
     rows, numbers = [], []
-    for number, typed in enumerate(lines, 1):
-        line = typed if typed.isascii() else typed.translate(_FULL_WIDTH)
+    for number, raw_line in enumerate(lines, 1):
+        line = raw_line if raw_line.isascii() else raw_line.translate(_FULL_WIDTH)
         comment = line.lstrip().startswith(_COMMENT) and not ERROR_CELL.match(
             line.lstrip()[:9].replace("##", "")
         )
@@ -174,7 +176,7 @@ def _find_numbers(sheet: Sheet) -> tuple[int, list[int]]:
     if len(used) < 2 or len(used) not in counts:
         raise InputError(f"{sheet.name}: there are no rows of two or more numbers")
     first = counts.index(len(used))
-    # A damaged row between the header and the first sound one is data too.
+    # A damaged row between the header and the first complete row counts as data too.
     while (
         first > 1
         and counts[first - 1]
@@ -189,7 +191,8 @@ def _is_label(cell: str) -> bool:
     return cell[:1].isalpha() and not is_blank(cell)
 
 
-def _columns(sheet: Sheet) -> Columns:
+def _numeric_columns(sheet: Sheet) -> Columns:
+    """Return the columns of a sheet that hold numbers, with their labels and the text above."""
     first, used = _find_numbers(sheet)
     keep = [row for row in range(first, len(sheet.rows)) if not is_comment(sheet.rows[row])]
     # An instrument may close its numbers with a word, such as END.

@@ -9,8 +9,8 @@ from haloscope.basics.errors import InputError
 
 MAX_TEXT_BYTES = 2**29
 
-_SAMPLE = 2**16
-_MARKS = (
+_SAMPLE_BYTES = 2**16
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF8, "utf-8-sig"),
@@ -27,7 +27,7 @@ def read_text(path: Path) -> str:
         data = path.read_bytes()
     except OSError as error:
         raise InputError(f"{path}: cannot be read: {error.strerror}") from None
-    for encoding in _encodings(data):
+    for encoding in _likely_encodings(data):
         try:
             text = data.decode(encoding)
         except UnicodeDecodeError:
@@ -39,8 +39,8 @@ def read_text(path: Path) -> str:
     raise InputError(f"{path}: not a text file in UTF-8, UTF-16 or a common code page")
 
 
-def _encodings(data: bytes) -> Iterator[str]:
-    for mark, encoding in _MARKS:
+def _likely_encodings(data: bytes) -> Iterator[str]:
+    for mark, encoding in _BYTE_ORDER_MARKS:
         if data.startswith(mark):
             yield encoding
             return
@@ -51,8 +51,9 @@ def _encodings(data: bytes) -> Iterator[str]:
         yield "utf-16-be"
     else:
         yield "utf-8"
-        # A few symbols and accents among numbers are too little for any detector to go on.
-        words = b" ".join(re.findall(rb"\S*[\x80-\xff]{3,}\S*", data[:_SAMPLE]))
+        # A few symbols and accents among numbers would mislead the detector, so it is given only
+        # the words with three or more non-ASCII bytes in a row.
+        words = b" ".join(re.findall(rb"\S*[\x80-\xff]{3,}\S*", data[:_SAMPLE_BYTES]))
         if words:
             import charset_normalizer
 

@@ -20,8 +20,8 @@ from haloscope.data.log.times import parse_times
 
 _BODY = slice(1, None)
 # The header is looked for among this many rows.
-_TOP = 200
-# How a row that sums up a spreadsheet begins.
+_MAX_HEADER_ROW = 200
+# The first cell of a spreadsheet's summary row.
 _TOTAL = re.compile(r"(grand )?(totals?|sum|mean|average):?", re.IGNORECASE)
 _TIME_OF_DAY = re.compile(r"\d{1,2}:\d\d")
 
@@ -32,23 +32,23 @@ class NoHeaderError(InputError):
 
 @attrs.frozen(kw_only=True)
 class Style:
-    """What a table does not say itself. The attributes are the keys of a spec's ``[log]``."""
+    """How to read a table whose header is missing or unusual: the keys of a spec's ``[log]``."""
 
     header: Sequence[str] = ()
     columns: Mapping[str, str] = attrs.field(factory=dict)
 
     def renamed(self, label: str) -> str:
         """Return a label under the name that `columns` gives it, with its unit."""
-        for name, own in self.columns.items():
-            if column_names.plain_name(own) == column_names.plain_name(label):
-                unit = bracketed(own)[1] or bracketed(label)[1]
+        for name, users_label in self.columns.items():
+            if column_names.plain_name(users_label) == column_names.plain_name(label):
+                unit = bracketed(users_label)[1] or bracketed(label)[1]
                 return f"{name} [{unit}]" if unit else name
         return label
 
 
 @attrs.frozen(eq=False)
 class LogTable:
-    """A header and the rows below it, without comments, and each column's place by name."""
+    """A header and the rows below it, without comments. `names` gives each column's index."""
 
     sheet: Sheet
     names: dict[str, int]
@@ -61,7 +61,10 @@ class LogTable:
 
     @property
     def column_names_by_position(self) -> dict[int, str]:
-        """One name for each column, by place. `names` also has a symbol such as Tsys as itself."""
+        """One name for each column, by index.
+
+        `names` may have two: a column labelled Tsys is both ``tsys`` and ``system_temperature``.
+        """
         return {place: name for name, place in self.names.items()}
 
     def texts(self, name: str) -> list[str]:
@@ -82,25 +85,25 @@ class LogTable:
         ]
 
     def columns(self) -> tuple[dict[str, Quantity], list[str]]:
-        """Return the columns that core knows and any others of numbers, and the cells' faults."""
+        """Return the known columns and any other numeric ones, and a message for each bad cell."""
         found = {}
         faults: list[str] = []
         for name in self.names:
             if name in KNOWN_COLUMNS - set(column_names.FILE_COLUMNS):
-                found[name], more = self._column(name)
-                if name == "time" and more and np.isnan(found[name]).all():
+                found[name], cell_faults = self._read_column(name)
+                if name == "time" and cell_faults and np.isnan(found[name]).all():
                     del found[name]
-                    faults.insert(0, f"{more[0]}. That column is not used.")
+                    faults.insert(0, f"{cell_faults[0]}. That column is not used.")
                 else:
-                    faults += more
+                    faults += cell_faults
             elif name not in KNOWN_COLUMNS and name.isidentifier():
                 with contextlib.suppress(InputError):
-                    values, more = self._column(name)
-                    if 2 * len(more) < len(values) and np.isfinite(values).any():
+                    values, cell_faults = self._read_column(name)
+                    if 2 * len(cell_faults) < len(values) and np.isfinite(values).any():
                         found[name] = values
         return found, faults
 
-    def _column(self, name: str) -> tuple[Quantity, list[str]]:
+    def _read_column(self, name: str) -> tuple[Quantity, list[str]]:
         column, place = self.names[name], self.sheet.place(0)
         if name == "time" and any(
             cell.count(":") or cell[1:].count("-") > 1 or cell.count("/") or cell.count(".") > 1
@@ -119,7 +122,7 @@ def read_table(path: Path, needed: Sequence[str], style: Style | None = None) ->
         top = _header_row(sheet, style)
         if top is not None or style.header:
             header = list(style.header) if top is None else uncommented(sheet.rows[top])
-            tables.append(_table(sheet, -1 if top is None else top, header, style))
+            tables.append(_table_below(sheet, -1 if top is None else top, header, style))
     if not tables:
         advice = f"it needs a column {' or '.join(needed)}"
         if any(sheet.rows for sheet in sheets):
@@ -142,8 +145,8 @@ def read_table(path: Path, needed: Sequence[str], style: Style | None = None) ->
 
 
 def _header_row(sheet: Sheet, style: Style) -> int | None:
-    """Return the row that names the most known columns; a comment only if none does better."""
-    rows = [list(map(style.renamed, uncommented(cells))) for cells in sheet.rows[:_TOP]]
+    """Return the row that names the most known columns. In a tie, a comment loses."""
+    rows = [list(map(style.renamed, uncommented(cells))) for cells in sheet.rows[:_MAX_HEADER_ROW]]
     scores = [
         len(KNOWN_COLUMNS & {column_names.meaning(cell)[0] for cell in cells}) for cells in rows
     ]
@@ -156,12 +159,12 @@ def _header_row(sheet: Sheet, style: Style) -> int | None:
     return max(likely, key=lambda row: (scores[row], not is_comment(sheet.rows[row])), default=None)
 
 
-def _table(sheet: Sheet, top: int, header: list[str], style: Style) -> LogTable:
+def _table_below(sheet: Sheet, top: int, header: list[str], style: Style) -> LogTable:
     body = [row for row in range(top + 1, len(sheet.rows)) if not is_comment(sheet.rows[row])]
     body = [row for row in body if sheet.rows[row] != header]
     header = list(map(style.renamed, header))
-    if body and (united := _with_units(header, sheet.rows[body[0]])):
-        header, body = united, body[1:]
+    if body and (with_units := _with_units(header, sheet.rows[body[0]])):
+        header, body = with_units, body[1:]
     while body and _TOTAL.fullmatch(next(filter(None, sheet.rows[body[-1]]))):
         body.pop()
     for row in body:

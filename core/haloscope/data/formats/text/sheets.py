@@ -1,4 +1,4 @@
-"""Rows of cells from a text file or a workbook, with their places for error messages."""
+"""Rows of cells from a text file or a workbook, with their row numbers for error messages."""
 
 import contextlib
 import re
@@ -17,13 +17,14 @@ from haloscope.basics.units import number_and_unit, parse_unit
 
 MAX_WORKBOOK_BYTES = 2**31
 # The rows that are looked at to learn how a file writes its numbers.
-_ENOUGH_ROWS = 1000
+_SAMPLE_ROWS = 1000
 
 # What a spreadsheet puts in a cell whose formula failed, and what people write for no value.
 ERROR_CELL = re.compile(r"#(n/a|[a-z/0]+[!?]|#+)", re.IGNORECASE)
 _NO_VALUE = {"", "na", "n/a", "null", "none", "-", "--", "---", "—", "–", "?"}
-# Numbers that show what their file's decimal mark is, because no grouping of digits looks so.
-_SURE = r"[-+]?(0?{0}\d+|\d{{4,}}{0}\d+|\d+{0}(\d{{1,2}}|\d{{4,}})|\d+{0}\d+[eE][-+]?\d+)"
+# Numbers that show which decimal mark their file uses, because the mark cannot be separating
+# thousands.
+_UNAMBIGUOUS = r"[-+]?(0?{0}\d+|\d{{4,}}{0}\d+|\d+{0}(\d{{1,2}}|\d{{4,}})|\d+{0}\d+[eE][-+]?\d+)"
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}([.,])\d{3}")
 _GROUPED = re.compile(r"([-+]?\d{1,3}([., \u00a0\u202f'’])\d{3}(?:\2\d{3})*)(?:(?!\2)[.,](\d+))?")
 _BRACKETED = re.compile(r"[\[({]\s*([^\[\](){}]*?)\s*[\])}]\s*$")
@@ -41,7 +42,7 @@ def bracketed(label: str) -> tuple[str, str]:
 
 
 class NotANumberError(InputError):
-    """A cell holds text that is no number in any reading."""
+    """A cell holds text that cannot be read as a number."""
 
 
 @attrs.frozen(eq=False)
@@ -76,53 +77,52 @@ class Sheet:
     def numbers(self, column: int, rows: slice, label: str = "") -> Array:
         """Return part of a column as numbers, with NaN for an empty cell."""
         cells = self.cells(column, rows)
-        if not any(map(_THOUSANDS.fullmatch, cells[:_ENOUGH_ROWS])) or self._marks != {","}:
+        if not any(map(_THOUSANDS.fullmatch, cells[:_SAMPLE_ROWS])) or self._decimal_marks != {","}:
             with contextlib.suppress(ValueError):
                 return np.array(cells, dtype=float)
         values = np.full(len(cells), np.nan)
         for i, (row, cell) in enumerate(zip(range(len(self.rows))[rows], cells, strict=True)):
             if not is_blank(cell):
-                values[i] = _number(
-                    cell, self._marks, f"{self.place(row)}, {label or f'column {column + 1}'}"
-                )
+                place = f"{self.place(row)}, {label or f'column {column + 1}'}"
+                values[i] = _parse_number(cell, self._decimal_marks, place)
         return values
 
     def quantities(
         self, column: int, rows: slice, unit: u.UnitBase | None
     ) -> tuple[Quantity, list[str]]:
-        """Return part of a column in its `unit`, or in those of its cells, and the cells' faults.
+        """Return part of a column as a quantity, and a message for each cell that is not a number.
 
-        A cell that is no number is NaN. Without any unit, the numbers are plain.
+        The result is in `unit`, or else in the first unit that a cell states, or else
+        dimensionless. A cell that is not a number becomes NaN.
         """
         values, faults = [], []
         for row, cell in zip(range(len(self.rows))[rows], self.cells(column, rows), strict=True):
             place = f"{self.place(row)}, {self.rows[0][column]}"
             try:
-                values.append((np.nan, None) if is_blank(cell) else self._measure(cell, place))
+                values.append((np.nan, None) if is_blank(cell) else self._parse_cell(cell, place))
             except NotANumberError as error:
                 values.append((np.nan, None))
                 faults.append(str(error))
-        known = (
-            unit if unit is not None else next((own for _, own in values if own is not None), u.one)
-        )
+        cell_units = (own for _, own in values if own is not None)
+        common = unit if unit is not None else next(cell_units, u.one)
         for row, (value, own) in zip(range(len(self.rows))[rows], values, strict=True):
-            bare = own is None and unit is None and known != u.one and np.isfinite(value)
-            if bare or not (own is None or own.is_equivalent(known)):
+            lacks_unit = own is None and unit is None and common != u.one and np.isfinite(value)
+            if lacks_unit or not (own is None or own.is_equivalent(common)):
                 raise InputError(
                     f"{self.place(row)}, {self.rows[0][column]}: this cell needs a unit such as "
-                    f"{known or 'none'}"
+                    f"{common or 'none'}"
                 )
-        return [v if own is None else own.to(known, v) for v, own in values] * known, faults
+        return [v if own is None else own.to(common, v) for v, own in values] * common, faults
 
-    def _measure(self, cell: str, place: str) -> tuple[float, u.UnitBase | None]:
+    def _parse_cell(self, cell: str, place: str) -> tuple[float, u.UnitBase | None]:
         try:
-            return _number(cell, self._marks, place), None
+            return _parse_number(cell, self._decimal_marks, place), None
         except NotANumberError as error:
             number, unit = number_and_unit(cell)
             try:
                 if not re.match(r"[^\W\d]|%", unit):
                     raise error
-                return _number(number, self._marks, place), parse_unit(unit)
+                return _parse_number(number, self._decimal_marks, place), parse_unit(unit)
             except (ValueError, TypeError):
                 raise error from None
 
@@ -141,23 +141,23 @@ class Sheet:
         return unit
 
     @cached_property
-    def _marks(self) -> set[str]:
-        """The decimal marks that some number surely has."""
-        cells = {cell.partition(" ")[0] for row in self.rows[:_ENOUGH_ROWS] for cell in row}
+    def _decimal_marks(self) -> set[str]:
+        """The decimal marks, point or comma, that some number in the sheet certainly uses."""
+        cells = {cell.partition(" ")[0] for row in self.rows[:_SAMPLE_ROWS] for cell in row}
         return {
             mark
             for mark in ".,"
-            if any(map(re.compile(_SURE.format(f"[{mark}]")).fullmatch, cells))
+            if any(map(re.compile(_UNAMBIGUOUS.format(f"[{mark}]")).fullmatch, cells))
         }
 
 
-def _number(cell: str, marks: set[str], place: str) -> float:
-    """Read a number. One like 12,000 is read by the decimal `marks` of the others in its file."""
+def _parse_number(cell: str, decimal_marks: set[str], place: str) -> float:
+    """Read a number. The file's `decimal_marks` decide an ambiguous one, such as 12,000."""
     text = cell.replace("−", "-")
     if match := _THOUSANDS.fullmatch(text):
-        if marks == {match[1]} or (match[1] == "." and "," not in marks):
+        if decimal_marks == {match[1]} or (match[1] == "." and "," not in decimal_marks):
             return float(text.replace(",", "."))
-        if len(marks) == 1:
+        if len(decimal_marks) == 1:
             return float(text.replace(match[1], ""))
         plain, decimal = text.replace(match[1], ""), text.replace(",", ".").rstrip("0").rstrip(".")
         raise InputError(f"{place}: {cell!r} is ambiguous: write {plain} or {decimal}")
