@@ -19,7 +19,7 @@ from haloscope.data.concatenation import join_runs, resolve_axes
 from haloscope.data.frequency_axis import MAX_SPECTRUM_BINS
 from haloscope.data.run import Origin, Run
 from haloscope.data.timeseries.adc_checks import check_type, probe, rails, steps_in_noise
-from haloscope.data.timeseries.files import FORMATS, mark, open_series
+from haloscope.data.timeseries.files import FORMATS, open_series, series_hash
 from haloscope.data.timeseries.periodograms import Segments
 from haloscope.data.timeseries.welch import Averaged, average
 from haloscope.framework.models import Reader, Spectrometer
@@ -94,13 +94,13 @@ class SampleReader(Reader):
         if len({file.series.width for file in files}) > 1:
             raise InputError(f"{listing.name}: some of its files are real, and some I and Q")
         real = files[0].series.width == 1
-        averaged = average(files, self.segment // 2 + 1 if real else self.segment, executor)
-        power, first = self._power_densities(averaged, files, real)
+        sums = average(files, self.segment // 2 + 1 if real else self.segment, executor)
+        power, first = self._power_densities(sums, files, real)
         step = (-1 if self.sideband == "lower" else 1) * self.bin_width
-        faults = dict(_unusable_spectra(averaged, files, [listing.places[row] for row in rows]))
+        faults = dict(_unusable_rows(sums, files, [listing.places[row] for row in rows]))
         if len(faults) == len(rows):
             raise InputError(faults[0])
-        integration_time = fft.integration_time(abs(step), averaged.kept).to(u.s)
+        integration_time = fft.integration_time(abs(step), sums.kept).to(u.s)
         integration_time[list(faults)] = np.nan
         columns = {
             "first_frequency": np.full(len(rows), np.nan) * u.Hz,
@@ -108,12 +108,12 @@ class SampleReader(Reader):
             "bin_step": np.ones(len(rows)) * step,
             "bin_count": np.full(len(rows), power.shape[1]),
             "integration_time": integration_time,
-            "series_mark": np.array([mark(file.series) for file in files], float),
-            "clipped_samples": averaged.clipped,
-            "burst_segments": averaged.bursts,
-            "dropout_segments": averaged.dropouts,
+            "series_mark": np.array([series_hash(file.series) for file in files], float),
+            "clipped_samples": sums.clipped,
+            "burst_segments": sums.bursts,
+            "dropout_segments": sums.dropouts,
         }
-        notes = (*listing.notes, *faults.values(), *_quality_notes(averaged, files))
+        notes = (*listing.notes, *faults.values(), *_quality_notes(sums, files))
         return resolve_axes(
             Run(
                 power=power,
@@ -164,7 +164,7 @@ class SampleReader(Reader):
         )
 
     def _power_densities(
-        self, averaged: Averaged, files: list[Segments], real: bool
+        self, sums: Averaged, files: list[Segments], real: bool
     ) -> tuple[Array, int]:
         """Return the power densities in order of rising IF, and the index of their first bin.
 
@@ -174,18 +174,15 @@ class SampleReader(Reader):
         taper, last = files[0].taper.astype(float), (self.segment - 1) // 2
         leakage = np.abs(np.fft.rfft(taper)[:_BINS_NEAR_DC] / taper.sum()) ** 2
         per_hertz = (1 + real) / (self.sample_rate.to_value(u.Hz) * (taper @ taper))
-        for power, kept, file in zip(
-            averaged.power, np.maximum(averaged.kept, 1), files, strict=True
-        ):
+        for power, kept, file in zip(sums.power, np.maximum(sums.kept, 1), files, strict=True):
             level = np.median(power[1:_BINS_NEAR_DC])
-            offset = np.flatnonzero(
-                (power[0] - level) * leakage > _MAX_LEAKAGE * level / np.sqrt(kept)
-            )
+            leaked = (power[0] - level) * leakage
+            offset = np.flatnonzero(leaked > _MAX_LEAKAGE * level / np.sqrt(kept))
             power[0] = np.nan
             power[offset if real else np.append(offset, -offset)] = np.nan
             power *= per_hertz / kept / file.scale**2
             power[:] = np.roll(power, -1 if real else last)
-        return (averaged.power[:, :last], 1) if real else (averaged.power[:, : 2 * last + 1], -last)
+        return (sums.power[:, :last], 1) if real else (sums.power[:, : 2 * last + 1], -last)
 
     def check(self, run: Run) -> None:
         if "local_oscillator" not in run.log:
@@ -210,25 +207,23 @@ class SampleReader(Reader):
                 )
         if "cavity_frequency" in run.log and run.bins < self.segment / 2:
             sign = -1 if self.sideband == "lower" else 1
-            band_fraction = (
-                sign * (run.log["cavity_frequency"] - oscillator) / (self.sample_rate / 2)
-            )
-            if not (band_fraction > _MIN_IF_FRACTION).any():
+            cavity_if = sign * (run.log["cavity_frequency"] - oscillator) / (self.sample_rate / 2)
+            if not (cavity_if > _MIN_IF_FRACTION).any():
                 raise InputError(
                     f"{name}: in no row does the cavity lie inside the {self.sideband} sideband, "
                     "clear of DC; check reader.sideband, reader.sample_rate and reader.format"
                 )
 
 
-def _unusable_spectra(
-    averaged: Averaged, files: list[Segments], places: list[str]
+def _unusable_rows(
+    sums: Averaged, files: list[Segments], places: list[str]
 ) -> Iterator[tuple[int, str]]:
     """Yield each row whose spectrum cannot be used, and why."""
     for row, (file, place) in enumerate(zip(files, places, strict=True)):
         name = file.series.path.name
-        clipped = averaged.clipped[row] / (file.series.count * file.series.width)
-        if averaged.kept[row] < (1 - _MAX_CUT_FRACTION) * len(file):
-            counts = f"{averaged.dropouts[row]} hold dropouts and {averaged.bursts[row]} bursts"
+        clipped = sums.clipped[row] / (file.series.count * file.series.width)
+        if sums.kept[row] < (1 - _MAX_CUT_FRACTION) * len(file):
+            counts = f"{sums.dropouts[row]} hold dropouts and {sums.bursts[row]} bursts"
             yield row, f"{place}: of the {len(file)} segments of {name}, {counts}"
         elif file.steps < _MIN_ADC_STEPS:
             cause = f"the noise in {name} spans only {file.steps:.2f} of the converter's steps"
@@ -237,17 +232,17 @@ def _unusable_spectra(
             yield row, f"{place}: {clipped:.1%} of the samples of {name} are clipped"
 
 
-def _quality_notes(averaged: Averaged, files: list[Segments]) -> Iterator[str]:
+def _quality_notes(sums: Averaged, files: list[Segments]) -> Iterator[str]:
     """Yield a sentence on each kind of flaw in the samples."""
-    if averaged.clipped.any():
+    if sums.clipped.any():
         yield (
-            f"{averaged.clipped.sum():,} samples were clipped; the column clipped_samples has each "
+            f"{sums.clipped.sum():,} samples were clipped; the column clipped_samples has each "
             "file's."
         )
-    if averaged.bursts.any() or averaged.dropouts.any():
+    if sums.bursts.any() or sums.dropouts.any():
         yield (
-            f"Of {sum(map(len, files)):,} segments, {averaged.bursts.sum():,} were cut for bursts and "
-            f"{averaged.dropouts.sum():,} for dropouts. The exposure counts only the rest."
+            f"Of {sum(map(len, files)):,} segments, {sums.bursts.sum():,} were cut for bursts and "
+            f"{sums.dropouts.sum():,} for dropouts. The exposure counts only the rest."
         )
     if (steps := float(np.median([file.steps for file in files]))) < _WARN_ADC_STEPS:
         yield (

@@ -10,8 +10,8 @@ from haloscope.basics.arrays import Array
 from haloscope.basics.errors import InputError
 
 MAX_SPECTRUM_BINS = 2**23
-# A frequency may be off by this share of a bin, as rounding in a text file leaves it.
-_ROUNDING = 0.1
+# Rounding in a text file may move a frequency by up to this fraction of a bin.
+_ROUNDING_TOLERANCE = 0.1
 
 
 def check_spectrum_size(bins: int, name: object) -> None:
@@ -42,7 +42,8 @@ def even_step(frequency: Quantity, name: object) -> Quantity:
     if not np.isfinite(hertz).all():
         raise InputError(f"{name}: bin {np.isfinite(hertz).argmin() + 1} has no frequency")
     step = (hertz[-1] - hertz[0]) / (len(hertz) - 1)
-    if not np.abs(hertz - hertz[0] - step * np.arange(len(hertz))).max() < _ROUNDING * abs(step):
+    deviation = np.abs(hertz - hertz[0] - step * np.arange(len(hertz)))
+    if not deviation.max() < _ROUNDING_TOLERANCE * abs(step):
         steps = np.diff(hertz)
         worst = int(np.abs(steps - np.median(steps)).argmax())
         raise InputError(
@@ -61,8 +62,8 @@ def row_axes(frequency: Any, unit: u.UnitBase, name: object) -> tuple[Quantity, 
         rows = np.arange(start, min(start + size, count))
         hertz = np.asarray(frequency[rows, slice(0, bins)], float) * unit.to(u.Hz)
         first[rows], step[rows] = hertz[:, 0], (hertz[:, -1] - hertz[:, 0]) / max(bins - 1, 1)
-        off = np.abs(hertz - first[rows, None] - step[rows, None] * np.arange(bins)).max(axis=1)
-        even = off < _ROUNDING * np.abs(step[rows])
+        deviation = np.abs(hertz - first[rows, None] - step[rows, None] * np.arange(bins))
+        even = deviation.max(axis=1) < _ROUNDING_TOLERANCE * np.abs(step[rows])
         # The first row is checked for its length, and the first uneven row for the error message.
         for i in sorted({0, int(even.argmin())}):
             even_step(hertz[i] * u.Hz, f"{name}, spectrum {rows[i]}" if count > 1 else name)
@@ -70,5 +71,5 @@ def row_axes(frequency: Any, unit: u.UnitBase, name: object) -> tuple[Quantity, 
 
 
 def same_step(first: float, second: float | Array, bins: int) -> Array:
-    """Say whether two steps put the last of so many bins in the same place, to rounding."""
-    return np.asarray(np.abs(second / first - 1) * bins <= 2 * _ROUNDING)
+    """Say whether two steps give the same frequency after `bins` bins, to within rounding."""
+    return np.asarray(np.abs(second / first - 1) * bins <= 2 * _ROUNDING_TOLERANCE)

@@ -26,7 +26,7 @@ class Plan(Summarised):
     candidates
         The frequencies that each measurement tests, in GHz, as text.
     target_snr
-        R*_T.
+        The SNR that each rescan is to reach, R*_T.
     search, experiment, labels
         The search that the plan belongs to, and its labels.
     """

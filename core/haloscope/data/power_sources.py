@@ -46,7 +46,7 @@ class Rows:
 
 @attrs.frozen(eq=False)
 class Linear:
-    """Spectra in decibels, or else amplitudes, read as power."""
+    """Spectra stored in decibels or as amplitudes, converted to linear power when read."""
 
     source: Any
     decibels: bool
@@ -68,7 +68,7 @@ def as_run_parts(
     """Return the power, the step and the log that `Run.from_arrays` was given."""
     if not (getattr(frequency, "unit", None) and frequency.unit.is_equivalent(u.Hz)):
         raise InputError(f"{_PLACE}: frequency needs a unit, as in frequency * u.Hz")
-    source, axis = _power(power), Rows(np.asarray(frequency))
+    source, axis = _as_power_source(power), Rows(np.asarray(frequency))
     count, bins = source.shape
     if axis.shape not in ((1, bins), (count, bins)):
         raise InputError(
@@ -103,7 +103,7 @@ def per_spectrum(values: Quantity, count: int, name: str, place: object) -> Quan
     return values
 
 
-def _power(power: Any) -> Any:
+def _as_power_source(power: Any) -> Any:
     unit = getattr(power, "unit", None)
     if unit is not None or not hasattr(power, "dtype") or hasattr(power, "iloc"):
         power = np.asarray(power)

@@ -22,8 +22,9 @@ from haloscope.data.power_sources import as_run_parts
 from haloscope.physics import quantum_temperature
 
 MAX_SCAN_BINS = 50_000_000
-# Squeezing can take the noise under the vacuum's, but not by this factor in a few spectra alone.
-_QUIETER = 3
+# Squeezing can bring the noise below the vacuum level. But if a few spectra are also this many
+# times below the run's median, their sensor has dropped out.
+_DROPOUT_FACTOR = 3
 
 
 def _as_step(step: Quantity) -> Quantity:
@@ -64,7 +65,7 @@ class Origin:
     injections
         One record for each axion that was added to it.
     blind
-        The public half of a blind injection, if it has one.
+        The part of a blind injection's record that is not secret, if it has one.
     search
         For a rescan taken from a plan, the search that the plan belongs to.
     notes
@@ -123,7 +124,10 @@ class Spectra:
 
     @cached_property
     def sigma(self) -> Array:
-        """Each spectrum's fractional noise: the spectrometer's, or 1/√(Δν τ) before calibration."""
+        """Each spectrum's expected standard deviation, as a fraction of its power.
+
+        It is the spectrometer's value, or 1/√(Δν τ) before calibration.
+        """
         if "bin_noise" in self.log:
             return np.asarray(self.log["bin_noise"].value)
         averages = self.bin_width.to_value(u.Hz) * self.log["integration_time"].to_value(u.s)
@@ -131,7 +135,11 @@ class Spectra:
 
     @cached_property
     def scatter(self) -> Array:
-        """Each spectrum's measured fractional noise. Lines and the baseline hardly move it."""
+        """Each spectrum's measured standard deviation, as a fraction of its power.
+
+        It comes from the differences between neighbouring bins, so narrow lines and the baseline
+        hardly affect it. Compare it with `sigma`, the expected value.
+        """
         return bin_to_bin_noise(self.power)
 
     @property
@@ -200,8 +208,8 @@ class Run(Summarised):
         if len(self.power.shape) != 2 or 0 in self.power.shape:
             raise InputError(f"{name}: power has shape {self.power.shape}, not (spectra, bins)")
         check_spectrum_size(self.bins, name)
-        exposure = "averages" if "averages" in self.log else "integration_time"
-        for column in ("first_frequency", exposure, *self.log):
+        averaging = "averages" if "averages" in self.log else "integration_time"
+        for column in ("first_frequency", averaging, *self.log):
             if column not in self.log:
                 raise InputError(f"{name}: the log needs a column {column!r}")
             if self.log[column].shape[:1] != (len(self),):
@@ -267,7 +275,7 @@ class Run(Summarised):
         return self.labels[row] if self.labels else f"{self.origin.name}, spectrum {row}"
 
     def faults(self, rows: Array) -> dict[int, str]:
-        """Return those of `rows` whose log cannot be right, each with a sentence on why."""
+        """Return those of `rows` whose log values are impossible, each with the reason."""
         found: dict[int, str] = {}
         for name, (unit, low, high) in COLUMNS.items():
             if name in self.log and not (name == "averages" and "integration_time" in self.log):
@@ -291,7 +299,7 @@ class Run(Summarised):
                     "check the units of both, or if the spectrum's frequencies are IF, give the "
                     "column local_oscillator and reader.sideband",
                 )
-        for row in self._too_quiet(rows).tolist():
+        for row in self._temperature_dropouts(rows).tolist():
             found.setdefault(
                 row,
                 f"system_temperature is {self.log['system_temperature'][row]:.3g}, under the "
@@ -299,16 +307,16 @@ class Run(Summarised):
             )
         return {row: f"{self.label(row)}: {found[row]}" for row in sorted(found)}
 
-    def _too_quiet(self, rows: Array) -> Array:
-        """Return the `rows` whose noise is a sensor's dropout. They would outweigh all others."""
+    def _temperature_dropouts(self, rows: Array) -> Array:
+        """Return the `rows` with an impossibly low noise, which would outweigh all the others."""
         noise = self.log.get("system_temperature", np.full(len(self), np.nan) * u.K)[rows]
         if np.isnan(noise).all():
             return rows[:0]
         vacuum = quantum_temperature(self.lowest_frequency[rows]) / 2
-        return np.asarray(rows[(noise < vacuum) & (noise < np.nanmedian(noise) / _QUIETER)])
+        return np.asarray(rows[(noise < vacuum) & (noise < np.nanmedian(noise) / _DROPOUT_FACTOR)])
 
     def check(self, rows: Array) -> None:
-        """Refuse log values of `rows` that cannot be, and cavities far from their spectra."""
+        """Refuse impossible log values in `rows`, and cavities far from their spectra."""
         if faults := self.faults(rows):
             raise InputError(faults[min(faults)])
 
@@ -317,7 +325,7 @@ class Run(Summarised):
         return attrs.evolve(self, log=Log({**self.log, **columns}))
 
     def read(self, rows: Array, first: int | Array = 0, count: int | None = None) -> Spectra:
-        """Read some spectra, turned so that RF rises.
+        """Read some spectra, with their bins in order of rising RF.
 
         `first` (one for all, or one each) counts bins from the lowest frequency. Bins that are
         not finite and positive are marked bad.
@@ -330,9 +338,9 @@ class Run(Summarised):
         stored = slice(self.bins - high, self.bins - low) if falling else slice(low, high)
         power = np.asarray(self.power[rows, stored])
         power = power.astype(np.result_type(power, np.float32), copy=False)
-        alive = power.min() > 0 and np.isfinite(power.max())
+        all_good = power.min() > 0 and np.isfinite(power.max())
         power = take_windows(power[:, ::-1] if falling else power, firsts - low, count)
-        if alive:
+        if all_good:
             bad = np.zeros(power.shape, bool)
         else:
             bad = ~((power > 0) & np.isfinite(power))
@@ -348,7 +356,10 @@ class Run(Summarised):
         )
 
     def outline(self, rows: Array, start: Quantity, count: int) -> Spectra:
-        """Return flat spectra of `count` bins from RF `start`, to evaluate models on unread."""
+        """Return flat spectra of `count` bins from RF `start`, without reading any power.
+
+        Models can be evaluated on them as on real spectra.
+        """
         shape = (len(rows), count)
         return Spectra(
             power=np.broadcast_to(1.0, shape),

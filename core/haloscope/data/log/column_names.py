@@ -36,7 +36,7 @@ _SYMBOLS = {
 _MEANINGS = {symbol: name for name, symbols in _SYMBOLS.items() for symbol in symbols.split()}
 _MEANINGS |= {name.replace("_", ""): name for name in KNOWN_COLUMNS}
 _UNIT_AT_END = re.compile(r"(.+?)[_ /]+([kMG]?Hz|m?K|m?T|m?s)", re.IGNORECASE)
-# A cavity's mode, which is no unit.
+# A cavity mode in brackets, as in C (TM010), is not a unit.
 _MODE = re.compile(r"(t[em])? ?_?0\d\d|t[em] ?_?\d{3}", re.IGNORECASE)
 _NO_UNIT = ("", "-", "1", "dimensionless", "unitless", "utc", "unix", "iso")
 
@@ -53,26 +53,27 @@ def meaning(label: str) -> tuple[str, str]:
     readings = [(name, unit)]
     if not unit and (match := _UNIT_AT_END.fullmatch(name)):
         readings.append((match[1], match[2]))
-    for text, stated in readings:
+    for text, given_unit in readings:
         if known := _MEANINGS.get(re.sub(r"[\s_.{}$\\-]", "", text.lower())):
-            return known, stated
+            return known, given_unit
     return plain_name(label), unit
 
 
 def meanings(labels: Iterable[str], place: str) -> dict[str, int]:
-    """Return each column's place by name.
+    """Return each column's index by name.
 
-    A symbol gives way to the full name, and keeps its own.
+    A column labelled with a symbol, such as Tsys, is listed under that symbol. It is also listed
+    under the full name, unless another column has that name as its label.
     """
     found: dict[str, int] = {}
     numbered = [(i, label) for i, label in enumerate(labels) if label]
     for i, label in numbered:
         if found.setdefault(plain_name(label), i) != i:
             raise InputError(f"{place}: there are two columns {plain_name(label)!r}")
-    spelt = set(found)
+    literal_names = set(found)
     for i, label in numbered:
         name = meaning(label)[0]
-        if name not in spelt and found.setdefault(name, i) != i:
+        if name not in literal_names and found.setdefault(name, i) != i:
             raise InputError(f"{place}: two columns stand for {name!r}; give one that name")
     return found
 
@@ -81,7 +82,7 @@ def label_unit(label: str, place: str) -> u.UnitBase | None:
     """Return the unit that a label states, if it does."""
     text = meaning(label)[1]
     try:
-        # A plain number is a scale only if it is written as one.
+        # A scale must be written as one, such as x1000 or 10^3. A bare number is refused.
         if re.fullmatch(r"[\d.]+", text):
             raise ValueError
         return parse_unit(text.lstrip("x× ").replace("10^", "1e")) if text else None
@@ -111,8 +112,8 @@ def from_mapping(table: Mapping[str, Any], place: str) -> dict[str, Quantity]:
     labels, found = [str(label) for label in table], {}
     for name, i in meanings(labels, place).items():
         values = list(table.values())[i]
-        stated = getattr(values, "unit", None) or None
-        if name == "time" and stated is None and not meaning(labels[i])[1]:
+        given_unit = getattr(values, "unit", None) or None
+        if name == "time" and given_unit is None and not meaning(labels[i])[1]:
             found[name] = as_time(values, place)
             continue
         array = np.asarray(values)
@@ -127,6 +128,6 @@ def from_mapping(table: Mapping[str, Any], place: str) -> dict[str, Quantity]:
                     f"{place}: the column {name!r} must hold numbers: {error}"
                 ) from None
             found[name] = checked(
-                name, array * (stated or label_unit(labels[i], place) or u.one), place
+                name, array * (given_unit or label_unit(labels[i], place) or u.one), place
             )
     return found

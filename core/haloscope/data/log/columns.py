@@ -9,7 +9,7 @@ from haloscope.basics.arrays import Array
 from haloscope.basics.errors import InputError, choices
 from haloscope.data.log.times import as_time
 
-# The columns that core understands: their unit, and the range outside which they cannot be.
+# The columns that the core understands: their unit, and their lowest and highest possible values.
 COLUMNS: Mapping[str, tuple[str, float, float]] = {
     "first_frequency": ("Hz", 0.0, 1e13),
     "integration_time": ("s", 1e-9, 1e9),
@@ -24,9 +24,8 @@ COLUMNS: Mapping[str, tuple[str, float, float]] = {
 }
 
 
-# Columns that say where a spectrum's bins lie, where its file does not. The first two are the
-# outer edges; `first_if` is the first stored bin's distance from the local oscillator, with its
-# sign.
+# Columns that give a spectrum's frequency axis if its file does not. The first two are the outer
+# edges. `first_if` is the signed offset of the first stored bin from the local oscillator.
 AXIS_COLUMNS = ("start_frequency", "stop_frequency", "bin_step", "first_if")
 # Columns that some spectra of a run may lack.
 OPTIONAL_COLUMNS = ("time", "rbw", "log_averaging", "bin_count", *AXIS_COLUMNS)
@@ -43,7 +42,7 @@ class Log(Mapping[str, Quantity]):
 
     def __init__(self, columns: Mapping[str, Any]) -> None:
         self._columns: dict[str, Quantity] = {}
-        self._taken: tuple[Array | slice, ...] = ()
+        self._selections: tuple[Array | slice, ...] = ()
         for name, values in columns.items():
             dated = name == "time" or getattr(getattr(values, "dtype", None), "kind", "") == "M"
             try:
@@ -63,7 +62,7 @@ class Log(Mapping[str, Quantity]):
         if name not in self._columns:
             raise MissingColumnError(f"the run has no {name!r}. {choices(name, self._columns)}")
         column = self._columns[name]
-        for rows in self._taken:
+        for rows in self._selections:
             column = column[rows]
         return column
 
@@ -86,9 +85,9 @@ class Log(Mapping[str, Quantity]):
         return QTable(dict(self))
 
     def take(self, rows: Array | slice) -> "Log":
-        """Return the log of some spectra. A batch needs few columns, so each is cut when read."""
+        """Return the log of some spectra. A column is indexed only when it is read, for speed."""
         taken = Log({})
-        taken._columns, taken._taken = self._columns, (*self._taken, rows)
+        taken._columns, taken._selections = self._columns, (*self._selections, rows)
         return taken
 
 

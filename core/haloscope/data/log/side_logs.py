@@ -16,15 +16,20 @@ from haloscope.data.log.columns import COLUMNS
 from haloscope.data.log.times import time_text, zone_is_guessed
 from haloscope.data.run import Run
 
-# A gap is long if it is this many times a log's usual step: the logger had stopped.
+# A gap of this many times a log's usual interval means that the logger had stopped.
 _LONG_GAP = 5
-# One value cannot stand for a spectrum during which the log's mean is off it by more than these
-# shares. Each would change the spectrum's SNR by about a fifth.
-_STEADY = {"magnetic_field": 0.1, "system_temperature": 0.2, "loaded_q": 0.2, "form_factor": 0.2}
-# A table's faults that are named.
-_MOST_FAULTS = 5
+# A spectrum gets no value if the log's mean during it differs from the value at its start by more
+# than these fractions. Each would change the spectrum's SNR by about a fifth.
+_MAX_DRIFT = {
+    "magnetic_field": 0.1,
+    "system_temperature": 0.2,
+    "loaded_q": 0.2,
+    "form_factor": 0.2,
+}
+# At most this many of a table's bad cells are reported.
+_MAX_FAULTS_REPORTED = 5
 # A logger writes all its times alike, so this many show whether it states their zone.
-_TIMES_SEEN = 5
+_TIMES_CHECKED = 5
 
 
 def with_side_logs(
@@ -52,9 +57,9 @@ def with_side_logs(
         columns, faults = table.columns()
         names = table.column_names_by_position.values()
         columns = {name: values for name, values in columns.items() if name in names}
-        notes += faults[:_MOST_FAULTS]
+        notes += faults[:_MAX_FAULTS_REPORTED]
         if "file" in table.names:
-            columns = _by_name(run, table, columns)
+            columns = _join_names(run, table, columns)
         elif "time" not in columns:
             raise InputError(faults[0])
         elif (time := run.log.get("time", found.get("time"))) is None:
@@ -63,12 +68,12 @@ def with_side_logs(
                 f"'time'. {' '.join(run.origin.notes[:1])}".strip()
             )
         else:
-            columns, impossible = _possible(table, columns)
-            taken = found.get("integration_time", span)
-            columns, gaps = _by_time(time, taken, table, columns, longest_gap)
+            columns, impossible = _blank_unphysical(table, columns)
+            duration = found.get("integration_time", span)
+            columns, gaps = _join_times(time, duration, table, columns, longest_gap)
             notes += impossible + gaps
         for name, values in columns.items():
-            found[name] = _merged(name, found.get(name, run.log.get(name)), values, table)
+            found[name] = _merge(name, found.get(name, run.log.get(name)), values, table)
     origin = attrs.evolve(
         run.origin, files=(*run.origin.files, *files), notes=(*run.origin.notes, *notes)
     )
@@ -94,8 +99,8 @@ def with_constants(run: Run, constants: Mapping[str, Quantity]) -> Run:
     )
 
 
-def _merged(name: str, earlier: Quantity | None, values: Quantity, table: LogTable) -> Quantity:
-    """Return a column that two sources give, if they never both give a value and differ."""
+def _merge(name: str, earlier: Quantity | None, values: Quantity, table: LogTable) -> Quantity:
+    """Merge a column that two sources give, and refuse it if their values disagree."""
     if earlier is None:
         return values
     if name != "time" and not (
@@ -112,8 +117,8 @@ def _stem(name: str) -> str:
     return re.sub(r"\.[a-z]\w{0,4}$", "", name.replace("\\", "/").lower())
 
 
-def _by_name(run: Run, table: LogTable, columns: Mapping[str, Quantity]) -> dict[str, Quantity]:
-    """Give each spectrum its file's row. Failing an exact name, a row may hold a part of it."""
+def _join_names(run: Run, table: LogTable, columns: Mapping[str, Quantity]) -> dict[str, Quantity]:
+    """Give each spectrum the row that names its file, or else a row that names part of it."""
     if not run.sources:
         raise InputError(
             f"{table.sheet.name} is joined by file name, but {run.origin.name} names no files"
@@ -126,20 +131,20 @@ def _by_name(run: Run, table: LogTable, columns: Mapping[str, Quantity]) -> dict
     for i, source in enumerate(run.sources):
         spectra.setdefault(source, []).append(i)
     index = np.full(len(run), -1)
-    for source, own in spectra.items():
+    for source, indices in spectra.items():
         stem = PurePath(_stem(source)).name
         found = rows.get(stem) or [
             row
-            for tag, some in rows.items()
+            for tag, tagged_rows in rows.items()
             if tag in stem and re.search(rf"(?<![^\W_]){re.escape(tag.strip('_'))}(?![^\W_])", stem)
-            for row in some
+            for row in tagged_rows
         ]
-        if len(found) not in (0, 1, len(own)):
+        if len(found) not in (0, 1, len(indices)):
             raise InputError(
                 f"{table.places[found[1]]}: {len(found)} rows name {PurePath(source).name}, which "
-                f"holds {len(own)} spectra; give one row, or one for each"
+                f"holds {len(indices)} spectra; give one row, or one for each"
             )
-        index[own] = found or -1
+        index[indices] = found or -1
     if (index < 0).all():
         raise InputError(
             f"{table.sheet.name}: no row names any of the files, such as "
@@ -150,10 +155,10 @@ def _by_name(run: Run, table: LogTable, columns: Mapping[str, Quantity]) -> dict
     }
 
 
-def _possible(
+def _blank_unphysical(
     table: LogTable, columns: Mapping[str, Quantity]
 ) -> tuple[dict[str, Quantity], list[str]]:
-    """Blank the values that cannot be, as from a sensor's dropout, before any is interpolated."""
+    """Replace unphysical values, as from a sensor's dropout, by NaN before interpolation."""
     found, faults = dict(columns), []
     # A field of zero is no fault: the magnet is off.
     for name in sorted(set(columns) & set(COLUMNS) - {"magnetic_field"}):
@@ -168,47 +173,48 @@ def _possible(
     return found, faults
 
 
-def _by_time(
+def _join_times(
     time: Quantity,
     span: Quantity | None,
     table: LogTable,
     columns: Mapping[str, Quantity],
     longest_gap: Quantity | None,
 ) -> tuple[dict[str, Quantity], list[str]]:
-    """Interpolate each column to the spectra's times, and say where a gap or a jump forbids it."""
-    found, notes, wanted = {}, [], time.to_value(u.s)
-    ends = wanted + (0 if span is None else np.nan_to_num(span.to_value(u.s)))
+    """Interpolate each column to the spectra's times, with a note on each gap or jump."""
+    found, notes, starts = {}, [], time.to_value(u.s)
+    ends = starts + (0 if span is None else np.nan_to_num(span.to_value(u.s)))
     gaps: dict[str, list[str]] = {}
     for name in (name for name in columns if name != "time"):
         known = np.isfinite(columns[name]) & np.isfinite(columns["time"])
-        moments, first = np.unique(columns["time"].value[known], return_index=True)
-        if len(moments) < 2:
+        log_times, first = np.unique(columns["time"].value[known], return_index=True)
+        if len(log_times) < 2:
             raise InputError(f"{table.sheet.name}: {name!r} needs values at two times or more")
         longest = (
-            _LONG_GAP * np.median(np.diff(moments))
+            _LONG_GAP * np.median(np.diff(log_times))
             if longest_gap is None
             else longest_gap.to_value(u.s)
         )
-        logged, bridged = columns[name].value[known][first], _bridged(wanted, moments, longest)
-        values = np.where(bridged, np.interp(wanted, moments, logged), np.nan)
-        change = np.abs(_mean_between(wanted, ends, moments, logged) - values)
-        jumped = change > _STEADY.get(name, np.nan) * np.abs(values)
+        logged = columns[name].value[known][first]
+        covered = _can_interpolate(starts, log_times, longest)
+        values = np.where(covered, np.interp(starts, log_times, logged), np.nan)
+        change = np.abs(_mean_between(starts, ends, log_times, logged) - values)
+        jumped = change > _MAX_DRIFT.get(name, np.nan) * np.abs(values)
         found[name] = np.where(jumped, np.nan, values) << columns[name].unit
-        if not bridged.all():
+        if not covered.all():
             gaps.setdefault(
-                f"for {(~bridged).sum()} spectra, the first at {time_text(wanted[~bridged][0])}. "
-                f"It runs from {time_text(moments[0])} to {time_text(moments[-1])}, and a gap of "
-                f"over {longest:g} s (log.max_gap) is not bridged.",
+                f"for {(~covered).sum()} spectra, the first at {time_text(starts[~covered][0])}. "
+                f"It runs from {time_text(log_times[0])} to {time_text(log_times[-1])}, and a gap "
+                f"of over {longest:g} s (log.max_gap) is not bridged.",
                 [],
             ).append(repr(name))
         if jumped.any():
             notes.append(
-                f"{table.sheet.name}: {name!r} changes by over {_STEADY[name]:.0%} during "
-                f"{jumped.sum()} spectra, the first at {time_text(wanted[jumped][0])}, so they get "
+                f"{table.sheet.name}: {name!r} changes by over {_MAX_DRIFT[name]:.0%} during "
+                f"{jumped.sum()} spectra, the first at {time_text(starts[jumped][0])}, so they get "
                 "no value."
             )
     missing = [f"{table.sheet.name} has no {' or '.join(n)} {text}" for text, n in gaps.items()]
-    if any(map(zone_is_guessed, table.time_texts()[:_TIMES_SEEN])):
+    if any(map(zone_is_guessed, table.time_texts()[:_TIMES_CHECKED])):
         notes.append(
             f"The times in {table.sheet.name} state no zone, and are taken as UTC. Set "
             'log.time_zone, to "UTC" if that is right.'
@@ -216,16 +222,17 @@ def _by_time(
     return found, [*missing, *notes]
 
 
-def _mean_between(starts: Array, stops: Array, moments: Array, values: Array) -> Array:
+def _mean_between(starts: Array, stops: Array, log_times: Array, values: Array) -> Array:
     """Return the mean of the values logged strictly inside each period; NaN if there are none."""
-    low, high = np.searchsorted(moments, starts, "right"), np.searchsorted(moments, stops)
+    low, high = np.searchsorted(log_times, starts, "right"), np.searchsorted(log_times, stops)
     total = np.append(0, np.cumsum(values))
     return np.asarray((total[high] - total[low]) / np.where(high > low, high - low, np.nan))
 
 
-def _bridged(wanted: Array, moments: Array, longest: float) -> Array:
-    after = np.clip(np.searchsorted(moments, wanted), 1, len(moments) - 1)
-    inside = (wanted >= moments[0]) & (wanted <= moments[-1])
+def _can_interpolate(times: Array, log_times: Array, longest: float) -> Array:
+    """Return true for each time that is logged, or lies in a gap no longer than `longest`."""
+    after = np.clip(np.searchsorted(log_times, times), 1, len(log_times) - 1)
+    inside = (times >= log_times[0]) & (times <= log_times[-1])
     return np.asarray(
-        inside & (moments[after] - moments[after - 1] <= longest) | np.isin(wanted, moments)
+        inside & (log_times[after] - log_times[after - 1] <= longest) | np.isin(times, log_times)
     )

@@ -19,9 +19,11 @@ from haloscope.basics.numerics.intervals import intervals
 # Spreadsheets count days from 30 December 1899; this is their day for 1 January 1970.
 _SPREADSHEET_EPOCH = 25569
 _DAY = 86400
-# The years 1990 to 2050, as bare numbers of each kind. The ranges do not overlap.
-_FIRST, _LAST = 6.3e8, 2.6e9
-# Modified Julian days since 2008 would pass for spreadsheet dates after 2050.
+# About 1990 to 2050, in Unix time. A bare number is read in the first way of counting time that
+# puts it in this range.
+_EARLIEST, _LATEST = 6.3e8, 2.6e9
+# The Modified Julian Date of 1 January 1970. Spreadsheet dates are tried first, so only those from
+# April 2011 on are recognised.
 _MJD_EPOCH = 40587
 _YEAR_FIRST = re.compile(r"(\d{4})[-/.](\d{1,2})[-/.](\d{1,2})(.*)")
 _YEAR_LAST = re.compile(r"(\d{1,2})([-/.])(\d{1,2})\2(\d{4})(.*)")
@@ -74,19 +76,19 @@ def as_time(values: Any, place: str = "time") -> Quantity:
 
 
 def parse_times(texts: Sequence[str], places: Sequence[str]) -> tuple[Quantity, list[str]]:
-    """Return the times that some cells hold, or NaN, and the fault of each that is not empty."""
+    """Return the times in some cells, or NaN, and a message for each cell that is unreadable."""
     order = _CONVENTIONS.get()[0] or _day_or_month_first(texts)
     moments: list[dt.datetime | None] = [None] * len(texts)
     faults = []
     for i, (text, place) in enumerate(zip(texts, places, strict=True)):
         if text.strip().lower() not in ("", "nan", "nat", "none"):
             try:
-                moments[i] = dt.datetime.fromisoformat(_iso(text.strip(), order))
+                moments[i] = dt.datetime.fromisoformat(_to_iso(text.strip(), order))
             except ValueError as error:
                 faults.append(
                     f"{place}: {text!r} is not a time such as 2024-03-01T14:30:00Z: {error}"
                 )
-    return _seconds(moments) << u.s, faults
+    return _unix_times(moments) << u.s, faults
 
 
 def date_order_is_ambiguous(texts: Sequence[str]) -> bool:
@@ -96,16 +98,20 @@ def date_order_is_ambiguous(texts: Sequence[str]) -> bool:
 
 
 def zone_is_guessed(text: str) -> bool:
-    """Say whether a cell holds a time of day that is taken as UTC for want of any zone."""
+    """Say whether a cell holds a time of day that is taken as UTC because no zone is given."""
     try:
-        zoneless = dt.datetime.fromisoformat(_iso(text.strip(), "day-first")).tzinfo is None
+        zoneless = dt.datetime.fromisoformat(_to_iso(text.strip(), "day-first")).tzinfo is None
     except ValueError:
         zoneless = False
     return zoneless and ":" in text and _CONVENTIONS.get()[1] is None
 
 
-def _seconds(moments: Sequence[dt.datetime | None]) -> Array:
-    """Return Unix times. An hour that comes twice, as the clocks go back, is told by its order."""
+def _unix_times(moments: Sequence[dt.datetime | None]) -> Array:
+    """Return Unix times, with NaN for a local time that is ambiguous or does not exist.
+
+    When the clocks go back, an hour occurs twice. If the times are in order, the point at which
+    they step back shows which of the two each belongs to.
+    """
     local = ZoneInfo(zone) if (zone := _CONVENTIONS.get()[1]) else dt.UTC
 
     def timestamp(moment: dt.datetime, fold: int) -> float:
@@ -127,7 +133,7 @@ def _seconds(moments: Sequence[dt.datetime | None]) -> Array:
 
 def time_text(seconds: float) -> str:
     """Return a time in ISO 8601, or in seconds if it is counted from an unknown start."""
-    if not _FIRST < seconds < _LAST:
+    if not _EARLIEST < seconds < _LATEST:
         return f"{seconds:g} s"
     return dt.datetime.fromtimestamp(seconds, dt.UTC).strftime("%Y-%m-%d %H:%M:%S UTC")
 
@@ -139,14 +145,15 @@ def period(times: Quantity) -> str:
     return " to ".join(dict.fromkeys(map(time_text, ends)))
 
 
-def _from_numbers(values: Array, otherwise: float) -> Array:
+def _from_numbers(values: Array, default_scale: float) -> Array:
+    """Return bare numbers as Unix times, or times `default_scale` if they cannot be dates."""
     known = values[np.isfinite(values)]
     unix_times = [(0, seconds) for seconds in (1, 1e-3, 1e-6, 1e-9)]
     for start, seconds in (*unix_times, (_SPREADSHEET_EPOCH, _DAY), (_MJD_EPOCH, _DAY)):
-        if (((known - start) * seconds > _FIRST) & ((known - start) * seconds < _LAST)).all():
+        if (((known - start) * seconds > _EARLIEST) & ((known - start) * seconds < _LATEST)).all():
             since = np.asarray((values - start) * seconds)
             return _from_wall_clock(since) if start == _SPREADSHEET_EPOCH else since
-    return np.asarray(values * otherwise)
+    return np.asarray(values * default_scale)
 
 
 def _from_wall_clock(seconds: Array) -> Array:
@@ -155,7 +162,7 @@ def _from_wall_clock(seconds: Array) -> Array:
         dt.datetime(1970, 1, 1) + dt.timedelta(seconds=value) if np.isfinite(value) else None
         for value in seconds.ravel().tolist()
     ]
-    return _seconds(moments).reshape(seconds.shape)
+    return _unix_times(moments).reshape(seconds.shape)
 
 
 def _day_or_month_first(texts: Sequence[str]) -> str:
@@ -168,7 +175,7 @@ def _day_or_month_first(texts: Sequence[str]) -> str:
     return ""
 
 
-def _iso(text: str, order: str) -> str:
+def _to_iso(text: str, order: str) -> str:
     if match := _NAMED_MONTH.fullmatch(text):
         name = (match[2] or match[3]).lower()
         text = f"{match[5]}-{_MONTHS.index(name) + 1}-{match[1] or match[4]}{match[6]}"

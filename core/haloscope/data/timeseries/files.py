@@ -26,16 +26,16 @@ FORMATS = {
     "complex64": ("<f4", 2),
 }
 # An array with no more numbers than this is a file's settings, and not its samples.
-_SETTINGS = 64
+_TOO_SHORT = 64
 # Two series of noise never begin with this many equal samples.
-_MARKED = 4096
+_HASHED_SAMPLES = 4096
 
 
 @attrs.frozen(kw_only=True)
 class Series:
     """`count` samples, each of `width` numbers of type `dtype`.
 
-    They lie plainly in the file from byte `offset`, or else in its HDF5 `dataset`.
+    They are contiguous in the file from byte `offset`, or else in its HDF5 `dataset`.
     """
 
     path: Path
@@ -80,19 +80,19 @@ def open_series(
 ) -> Series:
     """Describe the samples in a file, of which at most `wanted` are to be read.
 
-    The file's kind is told by its content. Only raw binary needs a `form`, and can `skip` bytes.
+    The format is recognised from the content. Only raw binary needs a `form`, or can `skip` bytes.
     """
     with path.open("rb") as file:
         is_npy = file.read(6) == b"\x93NUMPY"
-    place: int | None
+    offset: int | None
     if not (is_npy or h5py.is_hdf5(path)):
-        name, place = "", skip
-        dtype, width, count = _raw(path, form, skip, wanted)
+        name, offset = "", skip
+        dtype, width, count = _open_raw(path, form, skip, wanted)
     elif skip:
         raise InputError(f"{path}: it says where its samples begin; remove reader.skip_bytes")
     else:
-        name, stored, shape, place = _npy(path) if is_npy else _hdf5(path, dataset)
-        dtype, width, count = _typed(path, stored, shape, form)
+        name, stored, shape, offset = _open_npy(path) if is_npy else _open_hdf5(path, dataset)
+        dtype, width, count = _sample_layout(path, stored, shape, form)
     if wanted is not None and wanted > count:
         raise InputError(
             f"{path}: it holds {count:,} samples, but reader.samples is {wanted:,}; the file is "
@@ -104,18 +104,20 @@ def open_series(
         dtype=dtype,
         width=width,
         count=wanted or count,
-        offset=place,
+        offset=offset,
         dataset=name,
     )
 
 
-def _raw(path: Path, form: str | None, skip: int, wanted: int | None) -> tuple[np.dtype, int, int]:
+def _open_raw(
+    path: Path, form: str | None, skip: int, wanted: int | None
+) -> tuple[np.dtype, int, int]:
     if form is None:
         raise InputError(f"{path}: raw binary needs reader.format: {', '.join(FORMATS)}")
     dtype, width = np.dtype(FORMATS[form][0]), FORMATS[form][1]
     size = max(path.stat().st_size - skip, 0)
-    count, left = divmod(size, dtype.itemsize * width)
-    if left and wanted is None:
+    count, remainder = divmod(size, dtype.itemsize * width)
+    if remainder and wanted is None:
         raise InputError(
             f"{path}: {size:,} bytes are not a whole number of {form} samples. The file is "
             "truncated, or reader.format or reader.skip_bytes is wrong; if other bytes follow the "
@@ -124,15 +126,15 @@ def _raw(path: Path, form: str | None, skip: int, wanted: int | None) -> tuple[n
     return dtype, width, count
 
 
-def _npy(path: Path) -> tuple[str, np.dtype, tuple[int, ...], int | None]:
+def _open_npy(path: Path) -> tuple[str, np.dtype, tuple[int, ...], int | None]:
     mapped = map_npy(path)
     shape = mapped.shape if mapped.flags.c_contiguous else mapped.shape[::-1]
     return "", mapped.dtype, shape, mapped.offset
 
 
-def _hdf5(path: Path, name: str | None) -> tuple[str, np.dtype, tuple[int, ...], int | None]:
+def _open_hdf5(path: Path, name: str | None) -> tuple[str, np.dtype, tuple[int, ...], int | None]:
     with open_container(path) as entries:
-        long = [key for key, e in entries.items() if e.stream and np.prod(e.shape) > _SETTINGS]
+        long = [key for key, e in entries.items() if e.stream and np.prod(e.shape) > _TOO_SHORT]
     chosen = [key for key in long if name is None or key == name.strip("/")]
     if len(chosen) != 1:
         raise InputError(
@@ -144,7 +146,7 @@ def _hdf5(path: Path, name: str | None) -> tuple[str, np.dtype, tuple[int, ...],
     return stored.name, stored.dtype, stored.shape, stored.offset
 
 
-def _typed(
+def _sample_layout(
     path: Path, stored: np.dtype, shape: tuple[int, ...], form: str | None
 ) -> tuple[np.dtype, int, int]:
     """Return the type, width and count of an array's samples, if it agrees with `form`."""
@@ -159,19 +161,19 @@ def _typed(
     width = 2 if stored.kind == "c" or iq_pairs else 1
     numbers = int(np.prod(shape)) * stored.itemsize // dtype.itemsize
     if form is not None:
-        said, said_width = np.dtype(FORMATS[form][0]), FORMATS[form][1]
-        alike = said.kind == dtype.kind and (said.kind == "f" or said.itemsize == dtype.itemsize)
-        if not alike or said_width < width or numbers % said_width:
+        given, given_width = np.dtype(FORMATS[form][0]), FORMATS[form][1]
+        alike = given.kind == dtype.kind and (given.kind == "f" or given.itemsize == dtype.itemsize)
+        if not alike or given_width < width or numbers % given_width:
             raise InputError(
                 f"{path}: it holds {stored} of shape {shape}, but reader.format is {form}"
             )
-        width = said_width
+        width = given_width
     return dtype, width, numbers // width
 
 
-def mark(series: Series) -> float:
-    """Return a number that identifies a series in any spectra made of it; NaN if it is flat."""
-    head = np.empty(min(series.count, _MARKED) * series.width, series.dtype)
+def series_hash(series: Series) -> float:
+    """Return a hash of a series' first samples, as a number for the log; NaN if all are equal."""
+    head = np.empty(min(series.count, _HASHED_SAMPLES) * series.width, series.dtype)
     with series.opened() as fill:
         fill(0, head)
     digest = hashlib.blake2b(head.astype("<f4").tobytes(), digest_size=6).digest()

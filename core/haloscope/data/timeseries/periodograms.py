@@ -12,12 +12,13 @@ from haloscope.data.timeseries.files import Series
 
 # The numbers in one call of the FFT: few enough to stay in the cache.
 _CHUNK = 2**19
-# So many chunks are added in float32, which keeps its rounding under 10⁻⁶.
-_CHUNKS_A_TASK = 32
-_SAMPLES_A_TASK = 2**24
+# A task adds at most this many chunks in float32, which keeps the rounding error under 10⁻⁶.
+_CHUNKS_PER_TASK = 32
+_SAMPLES_PER_TASK = 2**24
 # A block of this many equal samples is a dropout. Any run of twice as many holds such a block.
-_STUCK = 64
-# The numbers at each end of a transform that hold an offset, and stay out of a segment's level.
+_STUCK_BLOCK = 64
+# This many numbers at each end of a transform may hold a DC offset, so they are left out of a
+# segment's total power.
 _NEAR_DC = 8
 
 
@@ -25,7 +26,7 @@ _NEAR_DC = 8
 class Segments:
     """A series cut into segments `hop` samples apart, to be multiplied by `taper` times `scale`.
 
-    It is clipped at its `rails`, and its noise spans so many of its converter's `steps`.
+    `rails` are the values at which it clips, and `steps` is its standard deviation in ADC steps.
     """
 
     series: Series
@@ -44,8 +45,8 @@ class Segments:
         return max(_CHUNK // (len(self.taper) * self.series.width), 1)
 
     def tasks(self) -> list[tuple[int, int]]:
-        """Return the first segment, and the one past the last, of each share of the work."""
-        chunks = np.clip(_SAMPLES_A_TASK // (self.chunk * len(self.taper)), 1, _CHUNKS_A_TASK)
+        """Return the first segment, and the one past the last, of each parallel task."""
+        chunks = np.clip(_SAMPLES_PER_TASK // (self.chunk * len(self.taper)), 1, _CHUNKS_PER_TASK)
         size = int(chunks) * self.chunk
         return [(first, min(first + size, len(self))) for first in range(0, len(self), size)]
 
@@ -70,7 +71,7 @@ def add_periodograms(segments: Segments, first: int, stop: int) -> Periodograms:
     total = np.zeros(0, np.float32)
     levels, clipped = [], 0
     with np.errstate(all="ignore"):
-        for numbers, count in _chunks(segments, first, stop):
+        for numbers, count in _read_chunks(segments, first, stop):
             rows = sliding_window_view(numbers, length * width)[:: segments.hop * width]
             block = tapered[:count]
             if numbers.dtype == block.dtype:
@@ -86,14 +87,14 @@ def add_periodograms(segments: Segments, first: int, stop: int) -> Periodograms:
             else:
                 squares = np.einsum("ij,ij->j", parts, parts)
             total = np.add(total, squares, out=total) if total.size else squares.copy()
-            level[_dropouts(numbers, segments, count)] = np.nan
+            level[_has_dropout(numbers, segments, count)] = np.nan
             levels.append(level)
-            clipped += _clipped(numbers[: count * segments.hop * width], *segments.rails)
+            clipped += _count_clipped(numbers[: count * segments.hop * width], *segments.rails)
         power = in_order(total[::2] + total[1::2], length, width == 1).astype(float)
     return Periodograms(power=power, levels=np.concatenate(levels), clipped=clipped)
 
 
-def _chunks(segments: Segments, first: int, stop: int) -> Iterator[tuple[Array, int]]:
+def _read_chunks(segments: Segments, first: int, stop: int) -> Iterator[tuple[Array, int]]:
     """Yield the numbers of a few segments at a time, in one buffer, and how many segments."""
     series, size = segments.series, min(segments.chunk, stop - first)
 
@@ -108,7 +109,7 @@ def _chunks(segments: Segments, first: int, stop: int) -> Iterator[tuple[Array, 
             yield buffer[: numbers(count)], count
 
 
-def _clipped(numbers: Array, low: float, high: float) -> int:
+def _count_clipped(numbers: Array, low: float, high: float) -> int:
     """Count the numbers that reach either rail."""
     if -low == high == np.inf:
         return 0
@@ -117,14 +118,14 @@ def _clipped(numbers: Array, low: float, high: float) -> int:
     return int(np.count_nonzero(numbers >= high) + np.count_nonzero(numbers <= low))
 
 
-def _dropouts(numbers: Array, segments: Segments, count: int) -> Array:
+def _has_dropout(numbers: Array, segments: Segments, count: int) -> Array:
     """Return true for each segment that touches a block of equal samples."""
     width = segments.series.width
-    size = _STUCK * width
+    size = _STUCK_BLOCK * width
     blocks = numbers[: len(numbers) // size * size].reshape(-1, size)
     likely = np.flatnonzero(blocks[:, 0] == blocks[:, -width])
-    stuck = _STUCK * likely[(blocks[likely, width:] == blocks[likely, :-width]).all(axis=1)]
+    stuck = _STUCK_BLOCK * likely[(blocks[likely, width:] == blocks[likely, :-width]).all(axis=1)]
     starts = np.arange(count) * segments.hop
     return np.searchsorted(stuck, starts + len(segments.taper)) > np.searchsorted(
-        stuck, starts - _STUCK, "right"
+        stuck, starts - _STUCK_BLOCK, "right"
     )
