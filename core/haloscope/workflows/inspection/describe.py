@@ -25,7 +25,7 @@ from haloscope.results.summary import headline
 from haloscope.workflows.inspection.suggest_spec import Inventory, describe_arrays
 
 # What the generic experiment needs of each spectrum, with an example of each.
-_NEEDED = {
+_REQUIRED_COLUMNS = {
     "cavity_frequency": '"4.2 GHz"',
     "loaded_q": "12000",
     "coupling": "1.5",
@@ -63,7 +63,9 @@ def inspect_files(paths: Iterable[str | Path]) -> str:
     if "averages" in seen.columns:
         seen.columns.add("integration_time")
     missing = [
-        f"# {name} = {example}" for name, example in _NEEDED.items() if name not in seen.columns
+        f"# {name} = {example}"
+        for name, example in _REQUIRED_COLUMNS.items()
+        if name not in seen.columns
     ]
     return "\n".join(
         [
@@ -78,30 +80,32 @@ def inspect_files(paths: Iterable[str | Path]) -> str:
 
 
 def _describe(path: Path, seen: Inventory) -> None:
+    """Describe a file as the first kind that it can be read as, or say why it is ambiguous."""
     if kind := hdf5.format_of(path):
-        return (_run if kind == "run" else _result)(path, seen)
+        return (_describe_run if kind == "run" else _describe_result)(path, seen)
     if path.suffix.lower() in SUFFIXES:
         return describe_arrays(path, seen)
     errors = {}
-    for reader in (_plan, _table, _limit, _spectrum, _sweep):
+    readers = _describe_plan, _describe_table, _describe_limit, _describe_spectrum, _describe_sweep
+    for reader in readers:
         try:
             return reader(path, seen)
         except HaloscopeError as error:
             errors[reader] = error
     if path.suffix.lower() == ".npy":
-        raise errors[_spectrum]
-    if not isinstance(errors[_table], NoHeaderError):
-        raise errors[_table]
+        raise errors[_describe_spectrum]
+    if not isinstance(errors[_describe_table], NoHeaderError):
+        raise errors[_describe_table]
     seen.say(
         f"{len(read_columns(path).values)} rows of numbers, the last of them: "
         f"{' | '.join(read_sheet(path).rows[-1])}"
     )
-    for kind, reader in (("spectrum", _spectrum), ("sweep", _sweep)):
+    for kind, reader in (("spectrum", _describe_spectrum), ("sweep", _describe_sweep)):
         seen.say(f"Ambiguous as a {kind}: {str(errors[reader]).removeprefix(f'{path}: ')}")
     return seen.say("As a log, it needs a header, or log.header to label its columns")
 
 
-def _run(path: Path, seen: Inventory) -> None:
+def _describe_run(path: Path, seen: Inventory) -> None:
     run = open_run(path)
     kind = "simulated run" if run.origin.simulated else "run"
     seen.say(f"a {kind} of {len(run)} spectra, with {run.bins} bins of {run.bin_width:g}")
@@ -112,17 +116,17 @@ def _run(path: Path, seen: Inventory) -> None:
     seen.spec["experiment"] = run.origin.experiment or "generic"
 
 
-def _result(path: Path, seen: Inventory) -> None:
+def _describe_result(path: Path, seen: Inventory) -> None:
     result = read_result(path)
     seen.say(" | ".join([f"a result. {headline(result)}", *result.labels]))
 
 
-def _plan(path: Path, seen: Inventory) -> None:
+def _describe_plan(path: Path, seen: Inventory) -> None:
     plan = read_plan(path)
     seen.say(f"a rescan plan of {len(plan)} measurements, {plan.total_time:.1f} in all")
 
 
-def _table(path: Path, seen: Inventory) -> None:
+def _describe_table(path: Path, seen: Inventory) -> None:
     table = read_table(path, ("file", "time"))
     columns, faults = table.columns()
     if "time" in table.names and date_order_is_ambiguous(table.time_texts()):
@@ -161,7 +165,7 @@ def _table(path: Path, seen: Inventory) -> None:
         seen.columns.add("coupling")
 
 
-def _limit(path: Path, seen: Inventory) -> None:
+def _describe_limit(path: Path, seen: Inventory) -> None:
     try:
         (mass, coupling), what = read_curve(path), "g_aγγ in 1/GeV"
     except InputError:
@@ -174,7 +178,7 @@ def _limit(path: Path, seen: Inventory) -> None:
     )
 
 
-def _spectrum(path: Path, seen: Inventory) -> None:
+def _describe_spectrum(path: Path, seen: Inventory) -> None:
     spectrum = read_spectrum(path)
     seen.say(
         f"a spectrum of {len(spectrum.power)} bins of {spectrum.step:g}, from "
@@ -186,7 +190,7 @@ def _spectrum(path: Path, seen: Inventory) -> None:
     seen.columns |= set(spectrum.settings)
 
 
-def _sweep(path: Path, seen: Inventory) -> None:
+def _describe_sweep(path: Path, seen: Inventory) -> None:
     frequency, traces = read_traces(path)
     low, high = (f.to(u.GHz) for f in (frequency.min(), frequency.max()))
     seen.say(

@@ -11,9 +11,9 @@ from haloscope.basics.units import frequency_unit_in
 from haloscope.data.formats.arrays.containers import Entry, numbered_alike, open_container
 from haloscope.data.log import column_names
 
-_MOST_ENTRIES, _FEWEST_BINS = 60, 8
+_MAX_ENTRIES, _MIN_BINS = 60, 8
 # Fewer numbered arrays than this may be channels, and not the steps of a scan.
-_FEWEST_STEPS = 5
+_MIN_STEPS = 5
 # Words in an array's name that suggest a column, where the name is none of the usual symbols.
 _HINTS = {
     "loaded_q": r"(^|[/_])q$",
@@ -24,7 +24,7 @@ _HINTS = {
 
 @attrs.define
 class Inventory:
-    """What the files so far have shown: sentences, the columns that they give, and spec tables."""
+    """What the files so far hold: lines of description, log columns, and a suggested spec."""
 
     lines: list[str] = attrs.field(factory=list)
     columns: set[str] = attrs.field(factory=set)
@@ -35,35 +35,36 @@ class Inventory:
 
 
 def describe_arrays(path: Path, seen: Inventory) -> None:
+    """List the arrays in a file, and suggest the spec's ``[reader]`` table for them."""
     with open_container(path) as entries:
-        entries = _one_of_each(entries, seen)
-        for name, entry in list(entries.items())[:_MOST_ENTRIES]:
-            one = np.prod(entry.shape) == 1 and entry.dtype.kind in "fiuSU"
-            value = f" = {entry.load().item()!r}" if one else f", shape {entry.shape}"
+        entries = _collapse_numbered(entries, seen)
+        for name, entry in list(entries.items())[:_MAX_ENTRIES]:
+            is_scalar = np.prod(entry.shape) == 1 and entry.dtype.kind in "fiuSU"
+            value = f" = {entry.load().item()!r}" if is_scalar else f", shape {entry.shape}"
             unit = f", in {entry.unit}" if entry.unit else ""
             seen.say(f"{name}: {entry.dtype}{value}{unit}")
-        if len(entries) > _MOST_ENTRIES:
-            seen.say(f"and {len(entries) - _MOST_ENTRIES} more")
+        if len(entries) > _MAX_ENTRIES:
+            seen.say(f"and {len(entries) - _MAX_ENTRIES} more")
         seen.spec["reader"] = {"name": "arrays", **_guess_reader(entries, seen)}
 
 
-def _one_of_each(entries: dict[str, Entry], seen: Inventory) -> dict[str, Entry]:
-    """Return the entries with a star in the place of many numbered steps, and one step's arrays."""
-    found, left, most = {}, dict(entries), 1
-    while left:
-        name = next(iter(left))
-        pattern, alike = numbered_alike(name, left)
-        steps = alike if len(alike) >= _FEWEST_STEPS else [name]
-        found[pattern if steps[1:] else name] = left[name]
+def _collapse_numbered(entries: dict[str, Entry], seen: Inventory) -> dict[str, Entry]:
+    """Return the entries, with each series of numbered arrays as one name that has a ``*``."""
+    found, remaining, most = {}, dict(entries), 1
+    while remaining:
+        name = next(iter(remaining))
+        pattern, alike = numbered_alike(name, remaining)
+        steps = alike if len(alike) >= _MIN_STEPS else [name]
+        found[pattern if steps[1:] else name] = remaining[name]
         most = max(most, len(steps))
         for step in steps:
-            del left[step]
+            del remaining[step]
     if most > 1:
         seen.say(f"A star stands for {most} numbered steps, of which one is shown")
     return found
 
 
-def _column(name: str) -> str:
+def _suggested_column(name: str) -> str:
     """Return the column of the log that an array's name suggests, or an empty string."""
     known = column_names.meaning(name.rpartition("/")[2])[0]
     known = next(
@@ -78,16 +79,16 @@ def _guess_reader(entries: dict[str, Entry], seen: Inventory) -> dict[str, Any]:
         name: entry.shape
         for name, entry in sorted(entries.items(), key=lambda item: -np.prod(item[1].shape))
         if entry.dtype.kind in "fiu"
-        and max(entry.shape, default=0) >= _FEWEST_BINS
-        and not _column(name)
+        and max(entry.shape, default=0) >= _MIN_BINS
+        and not _suggested_column(name)
     }
-    axes = [name for name in shapes if _is_even(entries[name])]
+    axes = [name for name in shapes if _is_evenly_spaced(entries[name])]
     power, *others = [name for name in shapes if name not in axes] or ["?"]
     in_decibels = re.search(r"(?<![a-z])dbm?(?![a-z])", power, re.IGNORECASE)
     shape, reader = shapes.get(power, ()), {"power": f"{power} [dBm]" if in_decibels else power}
-    if rivals := [name for name in others if shapes[name] == shape]:
+    if similar := [name for name in others if shapes[name] == shape]:
         seen.say(
-            f"Ambiguous: the power may be {power} or {' or '.join(rivals)}; reader.power chooses"
+            f"Ambiguous: the power may be {power} or {' or '.join(similar)}; reader.power chooses"
         )
     if len(shape) == 2 and shape[0] == shape[1]:
         seen.say("Ambiguous: a spectrum may be a row or a column; reader.spectra_in says which")
@@ -102,7 +103,7 @@ def _guess_reader(entries: dict[str, Entry], seen: Inventory) -> dict[str, Any]:
     columns = {
         known: _with_unit(name, entry, column_names.UNITS.get(known, ""), seen)
         for name, entry in entries.items()
-        if (known := _column(name))
+        if (known := _suggested_column(name))
     }
     seen.columns |= set(columns)
     if axes and "local_oscillator" in columns and _is_baseband(axes[0], entries[axes[0]]):
@@ -116,7 +117,7 @@ def _is_baseband(name: str, entry: Entry) -> bool:
     return bool(re.search(r"(^|[/_])if([/_]|$)|offset", name.lower()) or first.min() <= 0)
 
 
-def _is_even(entry: Entry) -> bool:
+def _is_evenly_spaced(entry: Entry) -> bool:
     if sum(size > 1 for size in entry.shape) > 2:
         return False
     rows = entry.rows()
