@@ -7,8 +7,8 @@ from astropy.units import Quantity
 
 import haloscope as hs
 
-# The share of a spectrum that is left once its edges are trimmed.
-_BAND_SHARE = 1 - 32 / 4096
+# The fraction of a spectrum that is left once its edges are trimmed.
+_BAND_FRACTION = 1 - 32 / 4096
 
 
 @attrs.frozen(kw_only=True)
@@ -41,7 +41,7 @@ class AdmxPower(hs.PowerModel):
 class SnriNoise(hs.NoiseModel):
     """T_sys = T_HFET/(SNRI × transmission).
 
-    SNRI is the gain in SNR from switching the quantum amplifier on, ahead of the HFET.
+    SNRI is the improvement in SNR from switching the quantum amplifier on, ahead of the HFET.
     """
 
     name = "snri"
@@ -56,7 +56,11 @@ class SnriNoise(hs.NoiseModel):
 
 @attrs.frozen(kw_only=True)
 class AdmxCuts(hs.Cut):
-    """Cuts on Q, on the noise temperature, and on scatter over the radiometer equation's."""
+    """Cuts on Q, on the noise temperature, and on excess noise.
+
+    `most_scatter` is the highest allowed ratio of a spectrum's measured standard deviation to the
+    radiometer equation's.
+    """
 
     name = "admx"
 
@@ -68,13 +72,13 @@ class AdmxCuts(hs.Cut):
 
     def apply(self, run: hs.Run) -> hs.Findings:
         q, noise = run.log["loaded_q"].value, run.log["system_temperature"]
-        # This measure ignores a few wild bins, so a strong axion cannot cut its own spectra.
-        scatter = np.concatenate([batch.scatter / batch.sigma for batch in run.batches()])
+        # The measured σ ignores a few outliers, so a strong axion cannot get its own spectra cut.
+        noise_ratio = np.concatenate([batch.scatter / batch.sigma for batch in run.batches()])
         return hs.Findings(
             cuts={
                 "loaded-q": (q <= self.lowest_q) | (q >= self.highest_q),
                 "system-temperature": (noise <= self.coldest) | (noise >= self.warmest),
-                "scatter": scatter > self.most_scatter,
+                "scatter": noise_ratio > self.most_scatter,
             }
         )
 
@@ -94,7 +98,7 @@ class ReceiverAndPade(hs.BaselineFilter):
         position = np.linspace(-1, 1, spectra.power.shape[1])
         shape = np.polynomial.legendre.legval(position, self.receiver_shape)
         fit = hs.fit_rational(attrs.evolve(spectra, power=spectra.power / shape), position)
-        # Stating the fit's derivatives is what gives the limit its ξ and η.
+        # The fit carries its derivatives, from which the limit gets its ξ and η.
         return fit.times(shape)
 
 
@@ -120,7 +124,7 @@ class AdmxSimulator(hs.ScanSimulator):
     def shape(
         self, position: hs.Array, detuning: hs.Array, random: np.random.Generator
     ) -> hs.Array:
-        receiver = np.polynomial.legendre.legval(position / _BAND_SHARE, self.receiver_shape)
+        receiver = np.polynomial.legendre.legval(position / _BAND_FRACTION, self.receiver_shape)
         return np.asarray(receiver * (1 + random.normal(0, 0.003) * position))
 
     def columns(self, count: int) -> dict[str, Quantity]:

@@ -10,7 +10,7 @@ import numpy as np
 
 import haloscope as hs
 
-# The log has no header. These are its columns' places, with the names and units that we give them.
+# The log has no header. These are its columns' indices, with the names and units that we give them.
 _TAG = 4
 _COLUMNS = {
     "start": (0, u.MHz),

@@ -28,9 +28,9 @@ def sweeps(truth: true.Truth, random: np.random.Generator) -> dict[str, hs.Array
     """Return transmission before and after each spectrum, and reflection."""
     frequency = sweep_frequencies(truth)
     # The intruder is a notch 60 kHz wide (IV A) that wanders as the dielectric shaft moves.
-    place = true.INTRUDER + 100e3 * np.sin(0.3 * np.arange(len(truth)))
-    place = np.clip(place, frequency[:, 6], frequency[:, -7])[:, None]
-    notch = 1 - 0.25 * truth.intruder[:, None] / (1 + 2j * (frequency - place) / 60e3)
+    centre = true.INTRUDER + 100e3 * np.sin(0.3 * np.arange(len(truth)))
+    centre = np.clip(centre, frequency[:, 6], frequency[:, -7])[:, None]
+    notch = 1 - 0.25 * truth.intruder[:, None] / (1 + 2j * (frequency - centre) / 60e3)
     path = notch * np.exp(-2j * np.pi * _CABLE_DELAY * frequency)
 
     def line(cavity: hs.Array) -> hs.Array:
@@ -49,18 +49,18 @@ def sweeps(truth: true.Truth, random: np.random.Generator) -> dict[str, hs.Array
     }
 
 
-def _noisy(values: hs.Array, random: np.random.Generator) -> hs.Array:
+def _with_noise(values: hs.Array, random: np.random.Generator) -> hs.Array:
     return np.asarray(values * random.normal(1, _PROFILE_NOISE, values.shape), np.float32)
 
 
 def gain_profiles(truth: true.Truth, random: np.random.Generator) -> hs.Array:
     """Return the JPA's gain at the nodes, as measured before each spectrum."""
-    return _noisy(truth.jpa_gain(np.arange(len(truth)), true.NODES), random)
+    return _with_noise(truth.jpa_gain(np.arange(len(truth)), true.NODES), random)
 
 
 def feedback_tone(truth: true.Truth, random: np.random.Generator) -> hs.Array:
     """Return the mean power of the weak tone near the pump during each spectrum."""
-    return _noisy(truth.gain * 10 ** (-truth.gain_drop / 10), random)
+    return _with_noise(truth.gain * 10 ** (-truth.gain_drop / 10), random)
 
 
 def y_factors(truth: true.Truth, random: np.random.Generator) -> dict[str, Quantity]:
@@ -82,10 +82,10 @@ def y_factors(truth: true.Truth, random: np.random.Generator) -> dict[str, Quant
     values = {
         "spectrum": rows,
         "off_resonance": off,
-        "hot_power": _noisy(if_gain(true.NODES) * hot_gain * (hot + added), random),
-        "cold_power": _noisy(if_gain(true.NODES) * gain * (cold + added), random),
-        "hot_gain": _noisy(hot_gain, random),
-        "cold_gain": _noisy(gain, random),
+        "hot_power": _with_noise(if_gain(true.NODES) * hot_gain * (hot + added), random),
+        "cold_power": _with_noise(if_gain(true.NODES) * gain * (cold + added), random),
+        "hot_gain": _with_noise(hot_gain, random),
+        "cold_gain": _with_noise(gain, random),
         "hot_temperature": random.normal(true.HOT, _THERMOMETER_NOISE, len(rows)) * u.K,
         "cold_temperature": random.normal(true.COLD, _THERMOMETER_NOISE, len(rows)) * u.K,
     }

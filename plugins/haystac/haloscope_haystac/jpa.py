@@ -10,7 +10,7 @@ import haloscope as hs
 
 @attrs.frozen(kw_only=True, eq=False)
 class GainProfiles:
-    """Lorentzian fits, one a spectrum: the `peak` power gain and the full `bandwidth`.
+    """Lorentzian fits, one for each spectrum: the `peak` power gain and the full `bandwidth`.
 
     `inverse` is 1/G at each node. The amplifiers after the JPA add their noise in proportion to
     it, so that N_A grows away from the pump.

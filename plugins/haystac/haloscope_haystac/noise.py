@@ -39,15 +39,16 @@ class HaystacNoise(hs.NoiseModel):
                     f" with a good cavity fit. {' '.join(warnings)}".strip()
                 )
 
-        # N̄_A at each node, moved for each spectrum by as much as its gain differs from the mean.
+        # N_A is the off-resonance mean at each node, corrected for how far each spectrum's 1/G
+        # differs from the mean 1/G.
         mean = measured.noise[off].mean(axis=0)
         mean_inverse = gain.inverse[measured.spectrum[off]].mean(axis=0)
-        later_noise = max(np.polyfit(mean_inverse, mean, 1)[0], 0)
-        added = mean + later_noise * (gain.inverse - mean_inverse)
+        second_stage_noise = max(np.polyfit(mean_inverse, mean, 1)[0], 0)
+        added = mean + second_stage_noise * (gain.inverse - mean_inverse)
 
         taken = measured.spectrum[on]
         excess = (measured.noise[on] - added[taken]) / measured.leverage[on]
-        nearest = _nearest(taken, cavity.to_value(u.Hz))
+        nearest = _nearest_calibration(taken, cavity.to_value(u.Hz))
         return hs.Findings(
             columns={
                 "thermal_noise": measured.thermal[on][nearest],
@@ -67,7 +68,7 @@ class HaystacNoise(hs.NoiseModel):
         return across_band(spectra, kelvin.to_value(u.K)) << u.K
 
 
-def _nearest(taken: hs.Array, cavity: hs.Array) -> hs.Array:
+def _nearest_calibration(taken: hs.Array, cavity: hs.Array) -> hs.Array:
     """Choose, of the calibrations just before and after each spectrum, the nearer in frequency."""
     order = np.argsort(taken, kind="stable")
     after = np.searchsorted(taken[order], np.arange(len(cavity)))

@@ -1,7 +1,7 @@
 """The paper's numbers beside ours, for ``haloscope validate``.
 
 A tolerance is the paper's own error where it gives one. Otherwise it allows for the paper's
-rounding, and for the scatter of a number that it measured or simulated.
+rounding, and for the statistical error of a number that it measured or simulated.
 """
 
 from collections.abc import Iterator
@@ -45,13 +45,15 @@ def method_rows() -> Iterator[Comparison]:
     merit = look.figures_of_merit(result)
     yield Comparison("Best misalignment range z", 0.7, result.grand.window.misalignment, 0.05)
     yield Comparison("Misalignment attenuation η_m", 0.97, merit.alignment, 0.01)
-    gain, aligned = (
+    improvement, aligned = (
         100 * (float(figure / merit.unweighted) - 1)
         for figure in (merit.maximum_likelihood, merit.aligned)
     )
     note = "F_ML for an aligned axion, over F_uw for the mean one"
     yield Comparison("Gain of ML over unweighted sums, %", 11.5, aligned, 0.5, note)
-    yield Comparison("The same, with L̄ in both, %", 11.5, gain, 0.1, "(eqs. 23, 24)", _ml_gain())
+    yield Comparison(
+        "The same, with L̄ in both, %", 11.5, improvement, 0.1, "(eqs. 23, 24)", _ml_improvement()
+    )
     yield from _limit_rows(result, spec)
 
 
@@ -86,7 +88,7 @@ def _limit_rows(result: hs.Result, spec: hs.Spec) -> Iterator[Comparison]:
     yield Comparison("Limit at 90% over that at 95%", 0.964, lower, 0.001)
 
 
-def _ml_gain() -> float:
+def _ml_improvement() -> float:
     """Return eq. 23 over eq. 24, less 1 and in percent, straight from eqs. 13 and 15."""
     scale = 5.75e6 * (270 / 299792.458) ** 2 / 3
     edges = np.arange(6) + np.linspace(-0.7, 0.3, 1001)[:, None]
@@ -97,10 +99,10 @@ def _ml_gain() -> float:
 def run_rows(result: hs.Result) -> Iterator[Comparison]:
     """Yield the rows that need the whole simulated run."""
     summary, sample = hs.summarise(result), result.scan.sample
-    made = "the simulator is built to give this; the analysis must find it"
-    yield Comparison("Simulated run 1: spectra used", 6766, summary["spectra_used"], 10, made)
+    note = "the simulator is built to give this; the analysis must find it"
+    yield Comparison("Simulated run 1: spectra used", 6766, summary["spectra_used"], 10, note)
     flagged = result.scan.survey.flagged[sample.buffer : -sample.buffer].mean()
-    yield Comparison("Simulated run 1: IF bins cut, %", 11, 100 * flagged, 1.5, made)
+    yield Comparison("Simulated run 1: IF bins cut, %", 11, 100 * flagged, 1.5, note)
     stages = hs.diagnostics.stage_statistics(result)
     yield Comparison("Simulated run 1: combined spread", 1, stages["combined"].spread, 0.01)
     yield Comparison("Simulated run 1: measured ξ^r", 0.98, stages["rebinned"].spread, 0.01)

@@ -19,22 +19,26 @@ def across_band(spectra: hs.Spectra, values: hs.Array) -> hs.Array:
     step = -(spectra.bin_width / log["profile_step"]).to_value(u.one)
     if bins > 1 and not np.ptp(first) and not np.ptp(step):
         values, out = values.astype(np.float32), np.empty((len(values), bins), np.float32)
-        for nodes, span, weights in _hats(values.shape[1], bins, first[0], step[0]):
+        for nodes, span, weights in _interpolation_weights(
+            values.shape[1], bins, first[0], step[0]
+        ):
             np.matmul(values[:, nodes], weights, out=out[:, span])
         return out
-    place = np.clip(first[:, None] + step[:, None] * np.arange(bins), 0, values.shape[1] - 1)
-    below = np.minimum(place.astype(int), values.shape[1] - 2)
+    position = np.clip(first[:, None] + step[:, None] * np.arange(bins), 0, values.shape[1] - 1)
+    below = np.minimum(position.astype(int), values.shape[1] - 2)
     low, high = (np.take_along_axis(values, below + i, axis=1) for i in (0, 1))
-    return np.asarray(low + (high - low) * (place - below))
+    return np.asarray(low + (high - low) * (position - below))
 
 
 @lru_cache(maxsize=4)
-def _hats(nodes: int, bins: int, first: float, step: float) -> list[tuple[slice, slice, hs.Array]]:
+def _interpolation_weights(
+    nodes: int, bins: int, first: float, step: float
+) -> list[tuple[slice, slice, hs.Array]]:
     """Return the weights of linear interpolation, in pieces: the nodes, bins and their matrix."""
     pieces = []
     for start in range(0, bins, 2048):
-        place = np.clip(first + step * np.arange(start, min(start + 2048, bins)), 0, nodes - 1)
-        near = np.arange(int(place.min()), int(np.ceil(place.max())) + 1)
-        weights = np.maximum(1 - np.abs(place - near[:, None]), 0).astype(np.float32)
+        position = np.clip(first + step * np.arange(start, min(start + 2048, bins)), 0, nodes - 1)
+        near = np.arange(int(position.min()), int(np.ceil(position.max())) + 1)
+        weights = np.maximum(1 - np.abs(position - near[:, None]), 0).astype(np.float32)
         pieces.append((slice(near[0], near[-1] + 1), slice(start, start + 2048), weights))
     return pieces

@@ -11,9 +11,9 @@ from haloscope_haystac import truth as true
 
 # The receiver is the same in every run, whatever the run's seed.
 _HARDWARE_SEED = 1706
-# The noise of one bin in a 15-minute spectrum, in which interference is sized.
+# The fractional noise of one bin in a 15-minute spectrum. Spur heights are multiples of it.
 _SIGMA = (true.BIN_WIDTH * true.STEP_TIME) ** -0.5
-# Assumed: each baseline has a random walk with this knee, in cycles a bin. Appendix C gives its
+# Assumed: each baseline has a random walk with this knee, in cycles per bin. Appendix C gives its
 # spectral index, −2.
 DRIFT_KNEE = 1 / 2000
 
@@ -28,7 +28,7 @@ def if_gain(frequency: hs.Array) -> hs.Array:
 
 @attrs.frozen(eq=False)
 class Receiver:
-    """Makes the spectra of a run. Its interference has section IV B's kinds, in assumed amounts."""
+    """Makes a run's spectra, with the kinds of spur in section IV B, in assumed amounts."""
 
     truth: true.Truth
     thermal: hs.Array
@@ -40,13 +40,13 @@ class Receiver:
 
     @classmethod
     def of(cls, truth: true.Truth, request: hs.Request) -> "Receiver":
-        """Build the receiver, with enough steady and wandering lines to cost 11% of the band."""
+        """Build the receiver, with enough steady and wandering spurs to cost 11% of the band."""
         random = np.random.default_rng(_HARDWARE_SEED)
         steady = np.zeros(true.BINS)
-        for place in random.integers(5, true.BINS - 5, 130):
+        for index in random.integers(5, true.BINS - 5, 130):
             height = _SIGMA * 10 ** random.uniform(-0.5, 1.7)
-            steady[place - 1 : place + 2] += height * np.array([0.03, 1, 0.1])
-        # The bin, height, turns in a run and phase of lines that wander over 30 bins.
+            steady[index - 1 : index + 2] += height * np.array([0.03, 1, 0.1])
+        # For each spur that wanders over 30 bins: its bin, height, cycles per run and phase.
         wandering = random.uniform([600, 8 * _SIGMA, 9, 0], [13400, 30 * _SIGMA, 40, 1], (12, 4)).T
         intermittent = random.integers(5, true.BINS - 10, 400)
         radiometer = request.radiometer(true.BIN_WIDTH * u.Hz, truth.time * u.s)
@@ -62,8 +62,8 @@ class Receiver:
         centre, height, turns, phase = self.wandering
         offset = 15 * np.sin(2 * np.pi * (turns * truth.phase[row] + phase))
         noise[(centre + offset).astype(int)] += height
-        for place in random.choice(self.intermittent, random.poisson(1.5)):
-            noise[place : place + random.integers(1, 6)] += _SIGMA * random.uniform(4, 25)
+        for index in random.choice(self.intermittent, random.poisson(1.5)):
+            noise[index : index + random.integers(1, 6)] += _SIGMA * random.uniform(4, 25)
         if truth.intruder[row]:
             detuning = (truth.local_oscillator[row] - FREQUENCY - true.INTRUDER) / 30e3
             quanta = quanta * (1 - 0.05 / (1 + detuning**2))

@@ -38,7 +38,7 @@ class HaystacSimulator(hs.Simulator):
         truth, random = true.draw_truth(request), request.random("instruments")
         oscillator, every = truth.local_oscillator * u.Hz, np.ones(len(truth))
         sweep = instruments.sweep_frequencies(truth) * u.Hz
-        winter_spectra = 0 if truth.rescan else round(true.WINTER_SHARE * len(truth))
+        winter_spectra = 0 if truth.rescan else round(true.WINTER_FRACTION * len(truth))
         winter = np.arange(len(truth)) < winter_spectra
         synthetic = _SYNTHETIC if winter.any() else _SYNTHETIC[:0]
         run = hs.Run(
@@ -65,11 +65,13 @@ class HaystacSimulator(hs.Simulator):
             },
         )
         signals = [hs.Axion.parse(f"{at}:4:maxwell-rest", request.spec) for at in synthetic]
-        real = request.add_test_signals(_as_it_is(run, truth, request.spec), signals, winter)
+        real = request.add_test_signals(
+            _with_true_calibration(run, truth, request.spec), signals, winter
+        )
         return attrs.evolve(run, power=request.add_axions(real).power)
 
 
-def _as_it_is(run: hs.Run, truth: true.Truth, spec: hs.Spec) -> hs.Run:
+def _with_true_calibration(run: hs.Run, truth: true.Truth, spec: hs.Spec) -> hs.Run:
     """Return the run with a perfect calibration, from which its signals take their strength."""
     if not isinstance(spec.power, HaystacPower):
         raise hs.SpecError('power.name: the simulator "haystac" needs the power model "haystac"')

@@ -10,7 +10,7 @@ import numpy as np
 import haloscope as hs
 
 RUN_SPECTRA = 6936  # II B
-WINTER_SHARE = 2244 / RUN_SPECTRA  # II B
+WINTER_FRACTION = 2244 / RUN_SPECTRA  # II B
 SCAN = (5.7e9, 5.8e9)  # II A
 STEP_TIME = 900.0  # II B, in seconds
 BIN_WIDTH = 100.0  # II B
@@ -28,12 +28,12 @@ UNLOADED_Q = 34500.0  # II B: a 500 kHz linewidth at this coupling
 INTRUDER = 5.7046e9  # IV A
 FAULTS = {"intruder": 128, "gain": 33, "mode": 9}  # IV A
 CALIBRATION_STEPS = 10  # VI A
-LATER_NOISE = 20.0  # assumed: quanta added after the JPA, referred to its output
+SECOND_STAGE_NOISE = 20.0  # assumed: quanta added after the JPA, referred to its output
 
-# Assumed: the passes, each as its share of the spectra and its part of the range. The paper has
-# two whole passes and several shorter ones.
+# Assumed: the passes, each as its fraction of the spectra and its start and stop within the range.
+# The paper has two whole passes and several shorter ones.
 _PASSES = (
-    (WINTER_SHARE, 0, 1),
+    (WINTER_FRACTION, 0, 1),
     (0.49, 0, 1),
     (0.07, 0.1, 0.45),
     (0.0665, 0.5, 0.9),
@@ -49,7 +49,7 @@ class Truth:
     """The detector during each spectrum.
 
     `drift` is how far the mode moves, `gain_drop` what the JPA loses after its profile was
-    measured (in dB), and `phase` the time from 0 to 1 that sets where wandering lines are.
+    measured (in dB), and `phase` the time from 0 to 1 that sets where wandering spurs are.
     """
 
     time: hs.Array
@@ -91,27 +91,27 @@ class Truth:
 def added_noise(gain: hs.Array) -> hs.Array:
     """Return N_A where the JPA has `gain`."""
     usual = 10 ** (JPA_GAIN_DB / 10) / (1 + (2 * (CAVITY_IF - PUMP_IF) / JPA_BANDWIDTH) ** 2)
-    return np.asarray(ADDED_NOISE + LATER_NOISE * (1 / gain - 1 / usual))
+    return np.asarray(ADDED_NOISE + SECOND_STAGE_NOISE * (1 / gain - 1 / usual))
 
 
 def draw_truth(request: hs.Request) -> Truth:
     """Return the detector's state through run 1, a shortened run, or the request's rescan."""
     random, rescan = request.random("truth"), request.schedule is not None
-    schedule = request.schedule or _scan(request, random)
+    schedule = request.schedule or _scan_schedule(request, random)
     count, measurement = len(schedule), schedule.measurement
     planned = schedule.cavity_frequency.to_value(u.Hz)
 
-    def scatter(size: float) -> hs.Array:
-        """Return Gaussian values that hold through a measurement, within three σ."""
+    def jitter(size: float) -> hs.Array:
+        """Return Gaussian values of σ = `size`, clipped at 3σ and constant in a measurement."""
         return np.take(size * random.standard_normal(count).clip(-3, 3), measurement)
 
-    # Assumed: every scatter and slow variation below. That of N_cav is within appendix D's ±0.17.
+    # Assumed: every random and slow variation below. That of N_cav is within appendix D's ±0.17.
     swing = 2 * np.pi * (planned - SCAN[0]) / (SCAN[1] - SCAN[0])
-    drift, gain_drop = scatter(35e3 if rescan else 10e3), scatter(0.1)
-    cavity = planned + (scatter(15e3) if rescan else drift / 2)
-    coupling = COUPLING * (1 + 0.04 * np.sin(5 * swing) + scatter(0.01))
-    unloaded_q = UNLOADED_Q * (1 + 0.05 * np.sin(3 * swing) + scatter(0.005))
-    gain_change = scatter(0.15)
+    drift, gain_drop = jitter(35e3 if rescan else 10e3), jitter(0.1)
+    cavity = planned + (jitter(15e3) if rescan else drift / 2)
+    coupling = COUPLING * (1 + 0.04 * np.sin(5 * swing) + jitter(0.01))
+    unloaded_q = UNLOADED_Q * (1 + 0.05 * np.sin(3 * swing) + jitter(0.005))
+    gain_change = jitter(0.15)
 
     intruder = np.zeros(count, bool)
     if not rescan:
@@ -133,9 +133,9 @@ def draw_truth(request: hs.Request) -> Truth:
         drift=drift,
         loaded_q=unloaded_q / (1 + coupling),
         coupling=coupling,
-        cavity_noise=CAVITY_NOISE * (1 + 0.17 * np.sin(7 * swing) + scatter(0.03)),
+        cavity_noise=CAVITY_NOISE * (1 + 0.17 * np.sin(7 * swing) + jitter(0.03)),
         gain=10 ** ((JPA_GAIN_DB + gain_change) / 10),
-        bandwidth=JPA_BANDWIDTH * 10 ** (-gain_change / 20) * (1 + scatter(0.12)),  # V: 0.5 dB
+        bandwidth=JPA_BANDWIDTH * 10 ** (-gain_change / 20) * (1 + jitter(0.12)),  # V: 0.5 dB
         gain_drop=gain_drop,
         intruder=intruder,
         phase=np.arange(count) / count,
@@ -144,7 +144,7 @@ def draw_truth(request: hs.Request) -> Truth:
     )
 
 
-def _scan(request: hs.Request, random: np.random.Generator) -> hs.Schedule:
+def _scan_schedule(request: hs.Request, random: np.random.Generator) -> hs.Schedule:
     """Return uneven passes. Fewer spectra cover less range, about its middle, at the same depth."""
     count = request.spectra or RUN_SPECTRA
     span = (SCAN[1] - SCAN[0]) * min(1, count / RUN_SPECTRA)
@@ -154,12 +154,12 @@ def _scan(request: hs.Request, random: np.random.Generator) -> hs.Schedule:
         span = min(max(span, 1.2 * np.ptp(wanted)), SCAN[1] - SCAN[0])
         low = np.clip((wanted.min() + wanted.max() - span) / 2, SCAN[0], SCAN[1] - span)
     ends = np.rint(
-        count * np.cumsum([share for share, _, _ in _PASSES]) / sum(p[0] for p in _PASSES)
+        count * np.cumsum([fraction for fraction, _, _ in _PASSES]) / sum(p[0] for p in _PASSES)
     )
-    places = []
+    positions = []
     for steps, (_, start, stop) in zip(np.diff(ends, prepend=0).astype(int), _PASSES, strict=True):
         # Assumed: steps vary by 30% at random, and by 25% over a few MHz.
         wave = np.sin(2 * np.pi * np.arange(steps) / 260 + random.uniform(0, 2 * np.pi))
         sizes = random.uniform(0.7, 1.3, steps) * (1 + 0.25 * wave)
-        places.append(start + (stop - start) * (np.cumsum(sizes) - sizes / 2) / sizes.sum())
-    return hs.Schedule.scan((low + span * np.concatenate(places)) * u.Hz, STEP_TIME * u.s)
+        positions.append(start + (stop - start) * (np.cumsum(sizes) - sizes / 2) / sizes.sum())
+    return hs.Schedule.scan((low + span * np.concatenate(positions)) * u.Hz, STEP_TIME * u.s)

@@ -69,8 +69,8 @@ def _robust_fit(spectra: hs.Spectra) -> hs.Array:
     for _ in range(20):
         level = QuaxFit().estimate(spectra).level
         excess = np.where(spectra.bad, 0, spectra.power - level)
-        bar = 6 * spectra.sigma[:, None] * np.median(spectra.power, axis=1, keepdims=True)
-        strong = excess > np.maximum(bar, excess.max(axis=1, keepdims=True) / 3)
+        threshold = 6 * spectra.sigma[:, None] * np.median(spectra.power, axis=1, keepdims=True)
+        strong = excess > np.maximum(threshold, excess.max(axis=1, keepdims=True) / 3)
         if not strong.any():
             break
         spectra = attrs.evolve(spectra, bad=spectra.bad | strong)
