@@ -2,7 +2,12 @@ import os
 import subprocess
 import sys
 
+import attrs
+import numpy as np
 import pytest
+
+import bench
+import haloscope as hs
 
 BROKEN = """
 import astropy.units as u
@@ -71,12 +76,31 @@ haloscope_simulators = hs.hookimpl(lambda: [Deaf])
 haloscope_specs = hs.hookimpl(lambda: {"deaf": 'simulator.name = "deaf"'})
 """
 
+UNFINISHED_READER = """
+import haloscope as hs
+
+
+class Unfinished(hs.Reader):
+    name = "unfinished"
+
+    def read(self, paths):
+        raise NotImplementedError
+
+
+haloscope_readers = hs.hookimpl(lambda: [Unfinished])
+"""
+
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["core", "haystac", "quax", "admx"])
 def test_bundled_plugins_pass(cli, name):
     printed = cli("check-plugin", name)
-    assert all(f": {check}:" in printed for check in ("response", "noise", "injection"))
+    passed = [line for line in printed.splitlines() if line.startswith("pass")]
+    for check in ("masking", "batching", "response", "noise", "injection"):
+        assert any(f": {check}:" in line for line in passed)
+    offers = next(p.offers for p in hs.Registry.installed().plugins if p.name == name)
+    for baseline in offers.get("baseline", ()):
+        assert any(f" {baseline}: batching:" in line for line in passed)
 
 
 @pytest.mark.slow
@@ -89,14 +113,152 @@ def test_broken_plugins_fail_with_the_reason(cli, install):
         "wrong-unit": "in a unit such as K, not J",
         "wrong-shape": "spectra.column",
         "unnormalised": "ends at 2",
-        "unitless": "changes with the units",
-        "false-response": "the response is false",
-        "ignores-masks": "marked bad move",
-        "deaf": "adds the axions",
+        "unitless": ": normalisation:",
+        "false-response": ": response:",
+        "ignores-masks": ": masking:",
+        "deaf": ": injection:",
     }
     for name, words in expected.items():
         assert any(f"{name}:" in line and words in line for line in failed), (name, failed)
     assert len(failed) == len(expected)
+
+
+def offering(**hooks):
+    """Return a registry with a plugin "mine", whose hooks return these values."""
+    methods = {f"haloscope_{k}": hs.hookimpl(lambda _, *, v=v: v) for k, v in hooks.items()}
+    return hs.Registry.installed(mine=type("Mine", (), methods)())
+
+
+def verdicts(checks):
+    """Return each check's verdict, by the name of the model or experiment."""
+    assert all(check.passed for check in checks if check.skipped)
+    return {
+        c.name.split(":")[0]: "skipped" if c.skipped else "pass" if c.passed else "FAIL"
+        for c in checks
+        if c.name != "Loading"
+    }
+
+
+def reader(name, read):
+    return type(name, (hs.Reader,), {"name": name, "read": lambda self, paths: read()})
+
+
+def refuse():
+    raise hs.InputError("this is another format")
+
+
+class Unreadable:
+    shape = (2, 64)
+
+    def __getitem__(self, key):
+        raise OSError
+
+
+RUN = bench.make_run(spectra=2, bins=64)
+READERS = {
+    "good": lambda: RUN,
+    "crashes": lambda: 1 / 0,
+    "refuses": refuse,
+    "no-run": lambda: RUN.power,
+    "fails-late": lambda: attrs.evolve(RUN, power=Unreadable()),
+    "decibels": lambda: attrs.evolve(RUN, power=10 * np.log10(RUN.power)),
+}
+
+
+@pytest.mark.parametrize("name", READERS)
+def test_a_reader_passes_only_by_reading_a_sample(name, tmp_path):
+    registry = offering(readers=[reader(name, READERS[name])])
+    assert verdicts(hs.check_plugin("mine", registry)) == {name: "skipped"}
+    checks = hs.check_plugin("mine", registry, sample=tmp_path)
+    assert verdicts(checks) == {name: "pass" if name == "good" else "FAIL"}
+
+
+def test_a_native_run_file_does_not_vouch_for_a_reader(tmp_path):
+    hs.write_run(RUN, tmp_path / "run.h5")
+    registry = offering(readers=[reader("crashes", READERS["crashes"])])
+    checks = hs.check_plugin("mine", registry, sample=[tmp_path / "run.h5"])
+    assert verdicts(checks) == {"crashes": "skipped"}
+
+
+def test_other_readers_may_refuse_a_sample_but_not_crash(tmp_path):
+    expected = {"refuses": "skipped", "good": "pass", "crashes": "FAIL"}
+    registry = offering(readers=[reader(name, READERS[name]) for name in expected])
+    assert verdicts(hs.check_plugin("mine", registry, sample=tmp_path)) == expected
+
+
+def test_a_reader_takes_its_settings_from_the_experiment(tmp_path):
+    @attrs.frozen
+    class Channel(hs.Reader):
+        name = "channel"
+        channel: int
+
+        def read(self, paths):
+            return {2: RUN}[self.channel]
+
+    alone = hs.check_plugin("mine", offering(readers=[Channel]), sample=tmp_path)
+    assert verdicts(alone)["channel"] == "skipped"
+    registry = offering(readers=[Channel], specs={"lab": 'reader = {name="channel", channel=2}'})
+    checks = {c.name: c for c in hs.check_plugin("mine", registry, sample=tmp_path)}
+    assert verdicts([checks["lab: reader channel"]]) == {"lab": "pass"}
+    assert checks["lab: units and shapes"].skipped  # The experiment has no simulator.
+
+
+def test_every_offer_that_is_not_tried_is_skipped():
+    class Unused(hs.ScanSimulator):
+        name = "unused"
+
+    @attrs.frozen
+    class NoDefault(hs.NoiseModel):
+        name = "no-default"
+        kelvin: float
+
+        def temperature(self, spectra):
+            raise AssertionError
+
+    class NeedsColumn(hs.NoiseModel):
+        name = "needs-column"
+
+        def temperature(self, spectra):
+            return spectra.column("thermometer")
+
+    registry = offering(
+        simulators=[Unused], noise_models=[NoDefault, NeedsColumn], validations={"paper": list}
+    )
+    names = ("unused", "no-default", "needs-column", "paper")
+    assert verdicts(hs.check_plugin("mine", registry)) == dict.fromkeys(names, "skipped")
+
+
+def test_the_command_exits_1_on_a_failure_and_not_on_a_skip(cli, install, tmp_path):
+    install("unfinished", UNFINISHED_READER)
+    assert "skipped  unfinished:" in cli("check-plugin", "unfinished")
+    assert "FAIL  unfinished:" in cli("check-plugin", "unfinished", "--sample", tmp_path, status=1)
+
+
+@pytest.mark.parametrize(
+    "leak",
+    [
+        None,
+        lambda s: {"power": s.power * s.power.mean() / s.power.mean(axis=1, keepdims=True)},
+        lambda s: {"bad": np.broadcast_to(s.bad.any(axis=0), s.bad.shape)},
+        lambda s: {"bad": np.broadcast_to(s.bad[0], s.bad.shape)},
+        lambda s: {"start": s.start[np.zeros(len(s.start), int)]},
+    ],
+    ids=["none", "mean power", "union of masks", "first mask", "first frequency"],
+)
+def test_a_filter_that_depends_on_its_batch_fails(leak):
+    class Filter(hs.BaselineFilter):
+        name = "leaky"
+
+        def estimate(self, spectra):
+            spectra = attrs.evolve(spectra, **leak(spectra)) if leak else spectra
+            x = spectra.detuning.to_value("MHz").astype(float)
+            return hs.Baseline(hs.fit_linear(spectra, np.stack([x**0, x, np.cos(9 * x)], -1)).level)
+
+    spec = bench.spec(simulator={"name": "scan", "bins": 2048})
+    checks = {check.name: check for check in hs.check_baseline(Filter(), spec)}
+    assert checks["leaky: batching"].passed == (leak is None)
+    assert checks["leaky: masking"].passed
+    assert checks["leaky: response"].skipped
 
 
 @pytest.mark.slow

@@ -192,9 +192,10 @@ def new_plugin(arguments: Namespace) -> None:
 
 
 def check_plugin(arguments: Namespace) -> int:
-    checks = hs.check_plugin(arguments.name)
+    checks = hs.check_plugin(arguments.name, sample=arguments.sample)
     for check in checks:
-        print(f"{'pass' if check.passed else 'FAIL'}  {check.name}: {check.detail}")
+        verdict = "skipped" if check.skipped else "pass" if check.passed else "FAIL"
+        print(f"{verdict}  {check.name}: {check.detail}")
     return 0 if all(check.passed for check in checks) else 1
 
 

@@ -179,6 +179,7 @@ def _add_plugins(commands: Commands) -> None:
     check = _command(commands, "check-plugin", "check an installed plugin, and exit 1 on a fault")
     for parser in (spec, new, check):
         parser.add_argument("name", metavar="NAME")
+    check.add_argument("--sample", nargs="+", metavar="FILE", help="data to try its reader on")
 
 
 def _command(commands: Commands, name: str, text: str, handler: str = "") -> ArgumentParser:

@@ -1,6 +1,6 @@
 """Checks that a plugin keeps the hooks' contracts. Each returns a list of `Health` verdicts."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -9,34 +9,38 @@ import astropy.units as u
 import attrs
 import numpy as np
 
-from haloscope.basics.errors import HaloscopeError, SpecError
+from haloscope.basics.errors import HaloscopeError, InputError, MissingSettingError, SpecError
 from haloscope.basics.fields import from_table
 from haloscope.basics.progress import working
 from haloscope.data.log.columns import MissingColumnError
-from haloscope.framework.evaluation import estimate
-from haloscope.framework.injection import Axion
-from haloscope.framework.models import BaselineFilter, Lineshape, Model
+from haloscope.framework.models import BaselineFilter, Lineshape
 from haloscope.framework.registry import Registry
 from haloscope.framework.spec import Spec
 from haloscope.framework.spec_loading import load_spec
 from haloscope.framework.spec_tables import Search
 from haloscope.framework.windows import line_width
-from haloscope.pipeline import Combined, grand_spectrum
-from haloscope.pipeline.spectra.filter_response import measure_response, single_response
 from haloscope.results.health import Health
-from haloscope.results.result import Result
+from haloscope.results.limits.curves import limit_curve
 from haloscope.workflows.analysis import analyse, simulate
+from haloscope.workflows.kit import measurements
+from haloscope.workflows.kit.measurements import Outcome
 from haloscope.workflows.reanalysis import search_again
 
 # The detector of the plain simulated scan, on which models without an experiment are tried.
 _BENCH = {"detector.magnetic_field": "8 T", "detector.volume": "1.2 L"}
 _MOST_SPECTRA = 300
-
-Outcome = tuple[bool, str]
+_NEEDS_EXPERIMENT = "To check it, use it in one of the plugin's experiments"
+_COMMANDS = {"validation": "validate", "demo": "demo"}
+_NOISE_AND_SIGNAL = {"noise": measurements.unit_noise, "injection": measurements.injection}
 
 
 @working("Checking")
-def check_plugin(name: str, registry: Registry | None = None) -> list[Health]:
+def check_plugin(
+    name: str,
+    registry: Registry | None = None,
+    *,
+    sample: str | Path | Sequence[str | Path] | None = None,
+) -> list[Health]:
     """Check every experiment and model that a plugin offers. `name` may be an experiment's.
 
     Parameters
@@ -45,11 +49,13 @@ def check_plugin(name: str, registry: Registry | None = None) -> list[Health]:
         As `haloscope plugins` lists it.
     registry
         The plugins to use; by default, those installed.
+    sample
+        Data files to try the readers on. If one reads them, others may refuse with `InputError`.
 
     Returns
     -------
     list of Health
-        Each check, whether it passed, and its figures.
+        Each check, whether it passed or was skipped, and its figures.
     """
     registry = registry or Registry.installed()
     named = [plugin for plugin in registry.plugins if plugin.name.lower() == name.lower()]
@@ -58,7 +64,9 @@ def check_plugin(name: str, registry: Registry | None = None) -> list[Health]:
         return [Health("Loading", False, plugin.error)]
     clashes = [text for text in registry.clashes() if str(plugin) in text]
     checks = [Health("Loading", not clashes, " ".join(clashes) or "Its hooks and names are valid.")]
-    tried: set[type] = set()
+    paths = [Path(path) for path in ([sample] if isinstance(sample, str | Path) else sample or ())]
+    readers: dict[str, Spec] = {}
+    tried: list[Any] = []
     for experiment in plugin.offers.get("experiment", {}):
         try:
             spec = _load_experiment(experiment, registry)
@@ -66,13 +74,17 @@ def check_plugin(name: str, registry: Registry | None = None) -> list[Health]:
             checks.append(Health(f"{experiment}: spec", False, str(error)))
             continue
         checks += check_experiment(spec)
-        models = (spec.power, spec.noise, spec.baseline, spec.lineshape, *spec.cuts.values())
-        tried |= set(map(type, models))
-    for kind in ("lineshape", "baseline", "method", "spectrometer", "power", "noise", "cut"):
-        for cls in plugin.offers.get(kind, {}).values():
-            if cls not in tried:
-                checks += _check_alone(kind, cls, registry)
-    return checks
+        tried += [spec.lineshape, spec.reader]
+        if spec.reader is not None:
+            readers[f"{experiment}: reader {spec.reader.name}"] = spec
+        if spec.simulator is not None:
+            tried += [spec.simulator, spec.power, spec.noise, spec.spectrometer, spec.baseline]
+            tried += [spec.method, *spec.cuts.values()]
+    for kind, offers in plugin.offers.items():
+        for label, offer in offers.items():
+            if kind != "experiment" and offer not in map(type, tried):
+                checks += _check_alone(kind, label, offer, registry, readers)
+    return checks + _check_readers(readers, paths)
 
 
 def check_lineshape(lineshape: Lineshape) -> list[Health]:
@@ -92,8 +104,8 @@ def check_lineshape(lineshape: Lineshape) -> list[Health]:
     def normalised() -> Outcome:
         widths = [line_width(lineshape, f * u.GHz) for f in (0.5, 5, 50)]
         offset = widths[1] * np.linspace(0, 2, 12).reshape(3, 4)
-        shares = [lineshape.cdf(offset.to(unit), (5 * u.GHz).to(unit)) for unit in (u.Hz, u.MHz)]
-        if not np.allclose(shares[0], shares[1], atol=1e-6):
+        cdfs = [lineshape.cdf(offset.to(unit), (5 * u.GHz).to(unit)) for unit in (u.Hz, u.MHz)]
+        if not np.allclose(cdfs[0], cdfs[1], atol=1e-6):
             return False, "Its cdf changes with the units of its arguments; use .to_value(unit)."
         return True, f"It rises from 0 to 1, with 90% of the power within {widths[1]:.4g} at 5 GHz."
 
@@ -101,14 +113,14 @@ def check_lineshape(lineshape: Lineshape) -> list[Health]:
 
 
 def check_baseline(baseline: BaselineFilter, spec: Spec | None = None) -> list[Health]:
-    """Check a filter on the spec's simulated run, or on a plain scan: its masking and response.
+    """Check a filter's masking, independence of the batch and response, on a simulated run.
 
     Parameters
     ----------
     baseline
         The filter.
     spec
-        A spec with a simulator, if not a plain scan.
+        A spec with a simulator; by default, a plain scan is simulated.
 
     Returns
     -------
@@ -116,24 +128,17 @@ def check_baseline(baseline: BaselineFilter, spec: Spec | None = None) -> list[H
         Each check, whether it passed, and its figures.
     """
     spec = attrs.evolve(spec or load_spec("generic", _BENCH), baseline=baseline)
-    name, done = baseline.name, []
+    done: list[Any] = []
 
     def masking() -> Outcome:
         result = analyse(spec, simulate(spec, spectra=8))
         resolved = baseline.resolve(result.settings["interference"]["half_width"])
-        done.append((result, attrs.evolve(spec, baseline=resolved)))
-        smooth = result.scan.smooth_spectra(1)
-        bad = np.arange(smooth.bad.size).reshape(1, -1) % 97 == 50
-        spiked = smooth.power * np.where(bad, 100, 1)
-        levels = [
-            estimate(resolved, attrs.evolve(smooth, power=p, bad=bad)).level
-            for p in (smooth.power, spiked)
-        ]
-        moved = float(np.nanmax(np.abs(levels[1] / levels[0] - 1)) / smooth.sigma[0])
-        return moved < 0.01, f"Spikes in the bins marked bad move the baseline by {moved:.2g} σ."
+        done.extend((result, attrs.evolve(spec, baseline=resolved)))
+        return measurements.masking(*done)
 
-    checks = [_attempt(f"{name}: masking", masking)]
-    return checks + [_attempt(f"{name}: response", lambda: _response(*done[0])) for _ in done]
+    first = _attempt(f"{baseline.name}: masking", masking)
+    later = {"batching": measurements.batching, "response": measurements.response}
+    return [first, *_follow_up(baseline.name, later, done)]
 
 
 def check_method(spec: Spec) -> list[Health]:
@@ -153,22 +158,17 @@ def check_method(spec: Spec) -> list[Health]:
 
 
 def _check_search(name: str, spec: Spec) -> list[Health]:
-    done = []
+    done: list[Any] = []
 
     def searched() -> Outcome:
-        try:
-            done.append(analyse(spec, simulate(spec)))
-        except SpecError as error:
-            return "required" in str(error), f"Not checked: {error}"
-        paper = search_again(done[0], {"search.method": Search().method})
-        ratio = done[0].grand.snr.max() / paper.grand.snr.max()
-        return True, f"It reaches {ratio:.3f} of the SNR that the paper's weights give."
+        result = analyse(spec, simulate(spec))
+        done.extend((spec, result, None))
+        standard = search_again(result, {"search.method": Search().method})
+        ratio = result.grand.snr.max() / standard.grand.snr.max()
+        return True, f"It reaches {ratio:.3f} of the SNR that the default method gives."
 
-    checks = [_attempt(f"{name}: search", searched)]
-    for result in done:
-        checks.append(_attempt(f"{name}: noise", partial(_noise, spec, result, None)))
-        checks.append(_attempt(f"{name}: injection", partial(_injection, spec, result, None)))
-    return checks
+    first = _attempt(f"{name}: search", searched, MissingSettingError)
+    return [first, *_follow_up(name, _NOISE_AND_SIGNAL, done)]
 
 
 def check_experiment(spec: Spec | str | Path) -> list[Health]:
@@ -186,129 +186,107 @@ def check_experiment(spec: Spec | str | Path) -> list[Health]:
     """
     spec = load_spec(spec)
     name, checks = spec.experiment, check_lineshape(spec.lineshape)
-    done: list[tuple[Result, int | None]] = []
+    done: list[Any] = []
 
     def models() -> Outcome:
+        if spec.simulator is None:
+            return None, "To check the experiment, name a [simulator] in its spec."
         count = _MOST_SPECTRA if len(simulate(spec)) > _MOST_SPECTRA else None
-        done.append((analyse(spec, simulate(spec, spectra=count)), count))
-        return _magnitudes(done[0][0])
+        done.extend((spec, analyse(spec, simulate(spec, spectra=count)), count))
+        return measurements.magnitudes(done[1])
 
     checks.append(_attempt(f"{name}: units and shapes", models))
     if done:
         checks += check_baseline(spec.baseline, spec)
-        checks.append(_attempt(f"{name}: noise", lambda: _noise(spec, *done[0])))
-        checks.append(_attempt(f"{name}: injection", lambda: _injection(spec, *done[0])))
-    return checks
+    return checks + _follow_up(name, _NOISE_AND_SIGNAL, done)
 
 
-def _attempt(name: str, check: Callable[[], Outcome]) -> Health:
+def _skipped(name: str, detail: str) -> Health:
+    return Health(name, True, detail, skipped=True)
+
+
+def _attempt(name: str, check: Callable[[], Outcome], *excused: type[Exception]) -> Health:
+    """Run a check. An exception is a failure, unless it is `excused`: then the check is skipped."""
     try:
         passed, detail = check()
-        return Health(name, bool(passed), detail)
-    except HaloscopeError as error:
-        return Health(name, False, str(error))
-    except Exception as error:  # whatever the plugin raises is the finding
-        return Health(name, False, f"{type(error).__name__}: {error}")
+        return _skipped(name, detail) if passed is None else Health(name, bool(passed), detail)
+    except excused as error:
+        return _skipped(name, f"{_NEEDS_EXPERIMENT}: {error}")
+    except Exception as error:  # Any exception from the plugin is a finding.
+        kind = "" if isinstance(error, HaloscopeError) else f"{type(error).__name__}: "
+        return Health(name, False, f"{kind}{error}")
+
+
+def _follow_up(name: str, checks: dict[str, Any], done: list[Any]) -> list[Health]:
+    """Run checks on the arguments that an earlier check left in `done`, if it got that far."""
+    return [_attempt(f"{name}: {k}", partial(checks[k], *done)) for k in checks] if done else []
 
 
 def _load_experiment(name: str, registry: Registry) -> Spec:
     try:
         return load_spec(name, registry=registry)
-    except SpecError as error:
-        if "required" not in str(error):
-            raise
+    except MissingSettingError:
         return load_spec(name, _BENCH, registry=registry)
 
 
-def _check_alone(kind: str, cls: type[Model], registry: Registry) -> Iterator[Health]:
-    """Check a model that none of its plugin's experiments uses."""
-    try:
-        model: Any = from_table(cls, {}, kind)
-    except SpecError as error:
-        yield Health(cls.name, True, f"Not checked, because it has no default: {error}")
-        return
+def _check_readers(readers: dict[str, Spec], sample: Sequence[Path]) -> list[Health]:
+    """Try each reader. A sample has one format, so the others may refuse it if one reads it."""
+    if sample and not readers:
+        return [_skipped("Sample", "The plugin has no reader that can be tried on it.")]
+    refused = []
+
+    def read(name: str) -> Outcome:
+        try:
+            return measurements.reading(readers[name], sample)
+        except InputError:
+            refused.append(name)
+            raise
+
+    checks = [_attempt(name, partial(read, name), MissingSettingError) for name in readers]
+    if not any(check.passed and not check.skipped for check in checks):
+        return checks
+    advice = "To check it, give a sample in its own format. It refuses this one: "
+    return [_skipped(c.name, advice + c.detail) if c.name in refused else c for c in checks]
+
+
+def _check_alone(
+    kind: str, name: str, offer: Any, registry: Registry, readers: dict[str, Spec]
+) -> list[Health]:
+    """Check an offer that none of its plugin's experiments tried. A reader joins `readers`."""
+    label = f"{name}: {kind}"
+    if kind in _COMMANDS:
+        return [_skipped(label, f"It is run by `haloscope {_COMMANDS[kind]}`.")]
     bench = load_spec("generic", _BENCH, registry=registry)
-    if kind == "lineshape":
-        yield from check_lineshape(model)
-    elif kind == "baseline":
-        yield from check_baseline(model, bench)
-    elif kind == "spectrometer":
-        yield from _check_search(cls.name, attrs.evolve(bench, spectrometer=model))
-    elif kind == "method":
-        yield from check_method(load_spec(bench, {"search.method": cls.name}))
-    else:
-        spec = attrs.evolve(
-            bench, **({"cuts": {cls.name: model}} if kind == "cut" else {kind: model})
-        )
+    try:
+        model = from_table(offer, {}, kind)
+        if kind == "spectrometer":
+            model.resolve(simulate(bench, spectra=1))
+    except SpecError as error:  # A model may also refuse its defaults with a plain SpecError.
+        return [_skipped(label, f"{_NEEDS_EXPERIMENT}: {error}")]
+    except Exception as error:  # Any other exception from the plugin is a finding.
+        return [Health(label, False, f"{type(error).__name__}: {error}")]
 
-        def models() -> Outcome:
-            try:
-                return _magnitudes(analyse(spec, simulate(bench, spectra=20)))
-            except MissingColumnError as error:
-                return True, f"Not checked, because no experiment uses it, and {error}"
+    def evaluated() -> Outcome:
+        change: Any = {"cut": {"cuts": {name: model}}, "limit": {}}.get(kind, {kind: model})
+        result = analyse(attrs.evolve(bench, **change), simulate(bench, spectra=20))
+        if kind == "limit":
+            limit_curve(result, name)
+        if kind in ("power", "noise"):
+            return measurements.magnitudes(result)
+        return True, "It runs without error on a simulated scan."
 
-        yield _attempt(f"{cls.name}: units and shapes", models)
-
-
-def _magnitudes(result: Result) -> Outcome:
-    log, used = result.scan.log, result.scan.used
-    power, noise = (np.median(log[name][used]) for name in ("signal_power", "noise_temperature"))
-    sensible = 1e-32 < power.to_value(u.W) < 1e-17 and 1e-3 < noise.to_value(u.K) < 1e4
-    figures = f"On resonance, the KSVZ power is {power:.3g} and the noise is {noise:.3g}"
-    return sensible, figures + ("." if sensible else ", which no haloscope has; check the units.")
-
-
-def _response(result: Result, spec: Spec) -> Outcome:
-    """Compare what the stated and the measured responses take from the noise and from a line."""
-    scan, sample = result.scan, result.scan.sample
-    smooth, gain = scan.smooth_spectra(1), sample.sensitivity.astype(float)
-    if estimate(spec.baseline, smooth).response is None:
-        return True, "It states none, so each analysis measures it by Monte Carlo."
-    weight = np.pad(gain**2, sample.buffer)[None].repeat(16, axis=0)
-    figures = []
-    for response in (
-        single_response(spec.baseline, smooth, gain, sample.buffer),
-        measure_response(spec.baseline, scan.smooth_spectra(16), weight),
-    ):
-        start = scan.log["band_start"][sample.row]
-        grand = grand_spectrum(Combined.noiseless(start, smooth.bin_width, gain, response), spec)
-        naive = np.divide(grand.snr, grand.eta, out=np.zeros_like(grand.snr), where=grand.covered)
-        noise, signal = (
-            np.average(v, weights=naive**2) for v in (grand.xi**2, grand.xi * grand.eta)
-        )
-        figures.append([np.sqrt(noise), signal / np.sqrt(noise)])
-    stated, measured = np.array(figures)
-    agree = (np.abs(stated - measured) <= 0.01 + 0.08 * (1 - measured)).all()
-    text = "Its response gives ξ = {:.3f} and η = {:.3f}; Monte Carlo gives {:.3f} and {:.3f}"
-    return agree, text.format(*stated, *measured) + (
-        "." if agree else ", so the response is false."
-    )
-
-
-def _noise(spec: Spec, first: Result, count: int | None) -> Outcome:
-    runs = int(np.clip((first.grand.spread_error / 0.015) ** 2, 1, 40))
-    grands = [first.grand]
-    grands += [analyse(spec, simulate(spec, seed=i, spectra=count)).grand for i in range(1, runs)]
-    excess = np.concatenate([grand.excess[grand.covered] * grand.widening for grand in grands])
-    spread, error = np.sqrt(np.mean(excess**2)), first.grand.spread_error / np.sqrt(runs)
-    normal = abs(spread - 1) <= 0.01 + 3 * error
-    return normal, f"The grand spectrum's spread is {spread:.3f} ± {error:.3f}" + (
-        "."
-        if normal
-        else ", not 1: the filter or the exposure does not suit the simulated spectra."
-    )
-
-
-def _injection(spec: Spec, quiet: Result, count: int | None) -> Outcome:
-    """Inject at the limit, across the misalignments of sensitive bins, into the same noise."""
-    grand, ratios = quiet.grand, []
-    sensitive = np.flatnonzero(grand.snr > 0.7 * grand.snr.max())
-    for i, index in enumerate(sensitive[np.linspace(0, len(sensitive) - 1, 8).astype(int)][1:-1]):
-        frequency = grand.frequency[index] + ((i + 0.5) / 6 - 0.5) * grand.step
-        axion = Axion(frequency=frequency, coupling=float(quiet.limit.sensitivity[index]))
-        loud = analyse(spec, simulate(spec, spectra=count, axions=[axion])).grand
-        ratios.append((loud.excess - grand.excess)[index] / (axion.coupling**2 * grand.snr[index]))
-    found = abs(np.mean(ratios) - 1) <= 0.06
-    return found, f"Injected axions give {np.mean(ratios):.3f} of the predicted SNR" + (
-        "." if found else "; check the sign of the step, and that the simulator adds the axions."
-    )
+    match kind:
+        case "reader":
+            readers[label] = attrs.evolve(bench, reader=model)
+            return []
+        case "lineshape":
+            return check_lineshape(model)
+        case "baseline":
+            return check_baseline(model, bench)
+        case "spectrometer":
+            return _check_search(name, attrs.evolve(bench, spectrometer=model))
+        case "method":
+            return check_method(load_spec(bench, {"search.method": name}))
+        case "power" | "noise" | "cut" | "limit":
+            return [_attempt(label, evaluated, MissingColumnError, MissingSettingError)]
+    return [_skipped(label, f"{_NEEDS_EXPERIMENT}.")]
