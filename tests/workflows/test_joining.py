@@ -123,6 +123,19 @@ def test_the_scan_rate_has_its_closed_form():
     assert (plan.best_coupling, plan.best_gain) == (2, 1)
 
 
+@pytest.mark.parametrize(("beta", "relative_rate"), [(1, 0.844), (4, 0.864)])
+def test_the_best_antenna_coupling_scans_as_much_faster_as_stated(beta, relative_rate):
+    """At a fixed unloaded Q and noise temperature, the scan rate goes as β²/(1 + β)³."""
+    specs = (
+        bench.spec(**DETECTOR | {"power__coupling": b, "power__loaded_q": 34500 / (1 + b)})
+        for b in (beta, 2)
+    )
+    own, best = (hs.forecast(spec, "5.7499 GHz", "5.7501 GHz", coupling=1) for spec in specs)
+    assert own.best_coupling == 2
+    assert own.best_gain == pytest.approx(1 / relative_rate, rel=1e-3)
+    assert own.best_gain == pytest.approx(float(best.scan_rate / own.scan_rate), rel=0.02)
+
+
 @pytest.mark.slow
 def test_the_forecast_for_run_1_agrees_with_the_simulated_run(cli):
     found = json.loads(
