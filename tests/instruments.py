@@ -108,8 +108,13 @@ def record_run(
     )
 
 
-def found_at_the_limit(spec, make, spacing, count, seed=0):
-    """Return whether each of `count` axions at the stated limit stays open, and the quiet results.
+def gives_candidate(result, index):
+    """Return whether the axion in each of these grand bins gave a candidate."""
+    return (np.abs(index[:, None] - result.candidates.index) <= result.grand.reach).any(axis=1)
+
+
+def found_at_the_limit(spec, make, spacing, count, seed=0, score=gives_candidate):
+    """Return the `score` of each of `count` axions at the stated limit, and the quiet results.
 
     `make(axions=…, seed=…)` records a run. Each is recorded twice, with fresh noise the second
     time.
@@ -125,8 +130,7 @@ def found_at_the_limit(spec, make, spacing, count, seed=0):
         coupling = quiet[-1].limit.sensitivity[grand.index(places * u.Hz)]
         axions = np.column_stack([places, coupling])
         loud = hs.analyse(spec, make(axions=axions, seed=random.integers(2**32)))
-        near = loud.grand.index(places * u.Hz)[:, None] - loud.candidates.index
-        found += (np.abs(near) <= loud.grand.reach).any(axis=1).tolist()
+        found += score(loud, loud.grand.index(places * u.Hz)).tolist()
     return np.array(found), quiet
 
 
@@ -176,7 +180,7 @@ CASES = {
 }
 
 
-def try_case(name, count, *, declared=True, seed=0, apart=1, **settings):
+def try_case(name, count, *, declared=True, seed=0, apart=1, score=gives_candidate, **settings):
     """Return `found_at_the_limit` for one of the cases.
 
     Axions that lie close together can mimic IF interference in a run of few spectra. `apart`
@@ -187,5 +191,5 @@ def try_case(name, count, *, declared=True, seed=0, apart=1, **settings):
     spacing = apart * run.pop("spacing", 1.5e5)
     spec = bench.spec(spectrometer=table if declared else {}, **settings)
     return found_at_the_limit(
-        spec, lambda **more: record_run(instrument, **run, **more), spacing, count, seed
+        spec, lambda **more: record_run(instrument, **run, **more), spacing, count, seed, score
     )

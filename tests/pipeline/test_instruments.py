@@ -61,20 +61,32 @@ def test_log_averaging_within_a_dwell_scatters_less_than_the_stated_bound():
     assert log.std() / log.mean() / (plain.std() / plain.mean()) == pytest.approx(1.158, abs=0.03)
 
 
+def found_and_margin(result, index):
+    margin = result.grand.excess[index] - result.limit.threshold
+    return np.column_stack([lab.gives_candidate(result, index), margin])
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "case",
+    ("case", "count"),
     [
-        "swept, RBW of 3 points",
-        "Hann, bins like the line",
-        "flat-top",
-        "Q of 1e9, 1 Hz bins",
-        "1 average",
+        ("swept, RBW of 3 points", 100),
+        ("Hann, bins like the line", 300),
+        ("flat-top", 290),
+        ("Q of 1e9, 1 Hz bins", 75),
+        ("1 average", 230),
     ],
 )
-def test_axions_at_the_limit_are_found(case):
-    found, quiet = lab.try_case(case, 60)
+def test_axions_at_the_limit_are_found(case, count):
+    """Either check tells 95% from 87%: the count with 300 axions, and the mean excess with 75.
+
+    To pass the threshold 95% of the time, the excess must average at least 1.645σ above it. The
+    count is needed where the signal fluctuates too, since the mean must then be higher.
+    """
+    scores, quiet = lab.try_case(case, count, score=found_and_margin)
+    found, margin = scores.T
     assert found.mean() > 0.95 - 3.3 * np.sqrt(0.95 * 0.05 / len(found))
+    assert margin.mean() > 1.645 - 3.3 * margin.std() / np.sqrt(len(margin))
     assert all(result.trusted and result.grand.widening == 1 for result in quiet)
     counts = [hs.diagnostics.candidates_against_threshold(r, np.array([2.5])) for r in quiet]
     expected = sum(c.expected[0] for c in counts)
