@@ -8,9 +8,22 @@ from haloscope.builtin.lineshapes import MaxwellRest
 from haloscope_haystac import paper
 
 
-@pytest.fixture(autouse=True)
+@pytest.fixture
 def no_long_runs(monkeypatch):
     monkeypatch.setattr(validation, "CASES", {})
+
+
+@pytest.mark.slow
+def test_a_simulated_instrument_has_the_stated_confidence(monkeypatch):
+    """One case is run whole, with 1000 axions. ``haloscope validate`` runs the others."""
+    case = "Swept, RBW of 3 points"
+    monkeypatch.setattr(validation, "CASES", {case: validation.CASES[case]})
+    monkeypatch.setattr(paper, "comparisons", list)
+    found, false_candidates = hs.validate()
+    assert found.passed
+    assert found.ours == pytest.approx(95.5, abs=2.5)
+    assert false_candidates.passed
+    assert false_candidates.published > 300
 
 
 def misses():
@@ -37,11 +50,13 @@ def test_a_filter_that_misstates_its_window_is_caught(monkeypatch):
 
 
 @pytest.mark.parametrize(("ours", "status"), [(1.0, 0), (1.2, 1), (float("nan"), 1)])
+@pytest.mark.usefixtures("no_long_runs")
 def test_the_command_exits_non_zero_on_a_miss(cli, monkeypatch, ours, status):
     monkeypatch.setattr(paper, "comparisons", lambda: [hs.Comparison("Unity", 1, ours, 0.1)])
     assert ("MISS" in cli("validate", status=status)) == bool(status)
 
 
+@pytest.mark.usefixtures("no_long_runs")
 def test_plugins_add_rows_and_a_crash_is_a_miss(monkeypatch):
     class Plugin:
         @hs.hookimpl
