@@ -1,6 +1,5 @@
 """ECSV tables, and writing plain columns quickly."""
 
-import io
 import json
 import warnings
 from collections.abc import Mapping, Sequence
@@ -9,6 +8,7 @@ from typing import Any, TextIO
 
 import attrs
 import numpy as np
+import yaml
 
 from haloscope.basics.arrays import Array
 from haloscope.basics.errors import InputError
@@ -25,23 +25,20 @@ class Column:
     description: str
     unit: str = ""
 
-    def to_astropy(self, rows: slice = slice(None)) -> Any:
-        """Return these rows as an astropy column."""
-        from astropy.table import Column
-
-        unit = self.unit or None
-        return Column(self.values[rows], self.name, unit=unit, description=self.description)
-
 
 def write_ecsv(path: Path, columns: Sequence[Column], meta: Mapping[str, Any]) -> None:
-    """Write a table. astropy writes the header; on a million rows it would take many seconds."""
-    from astropy import table
-
-    empty = [column.to_astropy(slice(0)) for column in columns]
-    header = io.StringIO()
-    table.Table(empty, meta=json.loads(json.dumps(meta))).write(header, format="ascii.ecsv")
+    """Write a table. astropy would take 0.4 s to import, and many seconds for a million rows."""
+    described = []
+    for column in columns:
+        dtype = column.values.dtype
+        entry = {"name": column.name, "unit": column.unit, "description": column.description}
+        entry["datatype"] = "string" if dtype.kind == "U" else dtype.name
+        described.append({key: value for key, value in entry.items() if value})
+    plain = {"datatype": described, "meta": json.loads(json.dumps(meta)), "schema": "astropy-2.0"}
+    header = yaml.safe_dump(plain, default_flow_style=None, sort_keys=False, width=np.inf)
     with path.open("w", encoding="utf-8", newline="\n") as file:
-        file.writelines(f"{line}\n" for line in header.getvalue().splitlines())
+        file.writelines(f"# {line}\n" for line in ["%ECSV 1.0", "---", *header.splitlines()])
+        file.write(" ".join(column.name for column in columns) + "\n")
         write_rows(file, " ".join(c.format for c in columns), [c.values for c in columns])
 
 
@@ -49,7 +46,13 @@ def to_qtable(columns: Sequence[Column], meta: Mapping[str, Any]) -> Any:
     """Return columns as an astropy QTable."""
     from astropy import table
 
-    return table.QTable([column.to_astropy() for column in columns], meta=dict(meta))
+    return table.QTable(
+        [
+            table.Column(c.values, c.name, unit=c.unit or None, description=c.description)
+            for c in columns
+        ],
+        meta=dict(meta),
+    )
 
 
 def parse_ecsv(text: str) -> Any:
