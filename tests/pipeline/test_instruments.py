@@ -62,7 +62,8 @@ def test_log_averaging_within_a_dwell_scatters_less_than_the_stated_bound():
 
 
 def found_and_margin(result, index):
-    margin = result.grand.excess[index] - result.limit.threshold
+    # Dozens of axions in one run can scale σ up, which a single real one would not.
+    margin = result.grand.excess[index] * result.grand.widening - result.limit.threshold
     return np.column_stack([lab.gives_candidate(result, index), margin])
 
 
@@ -78,7 +79,7 @@ def found_and_margin(result, index):
     ],
 )
 def test_axions_at_the_limit_are_found(case, count):
-    """Either check tells 95% from 87%: the count with 300 axions, and the mean excess with 75.
+    """The count tells 95% from 87% with 300 axions, and the mean excess usually does with 100.
 
     To pass the threshold 95% of the time, the excess must average at least 1.645σ above it. The
     count is needed where the signal fluctuates too, since the mean must then be higher.
