@@ -6,6 +6,9 @@ scipy's filter uses, lose all precision at windows like 1001 bins and degree 10.
 Masked bins are filled from a local least-squares polynomial through the good bins, and the
 filled spectra are convolved by FFT. A gap too wide to bridge splits its spectrum in two. Every
 step reproduces a polynomial of the filter's degree exactly.
+
+The filter is limited by memory bandwidth, so block matrix products, paired complex FFTs and
+overlap-save are no faster. A compiled kernel would be, but every run would pay to load it.
 """
 
 from collections import defaultdict

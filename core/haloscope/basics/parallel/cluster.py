@@ -46,9 +46,12 @@ class _Work:
                 f"{_software()}, and this machine has {self.software}. Install the same on both"
             )
 
-    def __call__(self, batch: list[int]) -> Any:
+    def __call__(self, batch: list[int]) -> bytes:
+        """Return the batch's result as a pickle, since Dask's own format would drop its units."""
+        import cloudpickle
+
         self._check()
-        return self.function(self.shared, np.array(batch))
+        return bytes(cloudpickle.dumps(self.function(self.shared, np.array(batch))))
 
 
 class Cluster:
@@ -95,7 +98,7 @@ class Cluster:
         """Return a batch's result. The scheduler runs it again if its worker dies."""
         while True:
             try:
-                return future.result(timeout=5)
+                return pickle.loads(future.result(timeout=5))
             except TimeoutError:
                 self.threads()
             except (self._lost, CancelledError, ImportError, AttributeError, OSError) as error:
