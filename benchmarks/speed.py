@@ -142,7 +142,13 @@ def measure(folder, repeats, large, earlier):
     times = np.median([[command(*line, python=p)[0] for p in pythons] for _ in range(5)], axis=0)
     yield "with its report", f"{times[0]:.2f} s", ""
     if earlier:
-        yield "the earlier release", f"{times[1]:.2f} s; now {times[0] / times[1]:.2f} of it", "0.6"
+        pairs = [[command(*line, "--no-report", python=p)[0] for p in pythons] for _ in range(9)]
+        ratio = np.median(np.divide(*np.transpose(pairs)))
+        yield (
+            "over the earlier release",
+            f"{ratio:.2f}; with the report {times[0] / times[1]:.2f}",
+            "",
+        )
     ours, parsing = text_spectra(folder, repeats)
     yield "400 text spectra", f"{ours:.2f} s, {ours / parsing:.2f} × one loadtxt pass", "1.2 ×"
     if large:

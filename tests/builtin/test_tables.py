@@ -265,4 +265,4 @@ def test_a_scan_past_the_size_limit_is_refused():
 def test_a_wrong_exposure_is_warned_of(copy):
     rewrite(copy / "table.csv", r"\[s\]", "[min]")
     summary = hs.summarise(hs.analyse(copy / "spec.toml", copy / "table.csv"))
-    assert re.search(r"scatter 7\.\d+ times .* integration time", summary["warnings"][0])
+    assert re.search(r"σ is 7\.\d+ times .* integration time", summary["warnings"][0])

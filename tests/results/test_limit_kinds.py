@@ -59,9 +59,8 @@ def test_a_plugins_kind_runs_from_the_command_line_and_is_guarded(cli, folder, t
     assert "confidence: 68%" in printed
     assert "my remark" in printed
     table = Table.read(out)
-    at_axion = np.abs(table["frequency"] - 5.75e9) < 2e3
-    assert at_axion.any()
-    assert np.isinf(table["ksvz"][at_axion]).all()
+    excluded = table["frequency"][np.isfinite(table["ksvz"])]
+    assert 2e3 < np.abs(excluded - 5.75e9).min() < 1e5
     assert np.median(table["ksvz"]) == pytest.approx(6.8)
 
 
@@ -89,3 +88,10 @@ def test_a_provenance_is_still_a_dict_that_keeps_a_users_own_keys(result, tmp_pa
     noted = attrs.evolve(result, provenance=result.provenance | {"operator": "night shift"})
     hs.write_result(noted, tmp_path, report=False)
     assert hs.read_result(tmp_path).provenance["operator"] == "night shift"
+
+
+@pytest.mark.slow
+def test_check_plugin_tries_each_kind_of_limit(install):
+    install("more_limits", PLUGIN)
+    failed = [check.name for check in hs.check_plugin("more_limits") if not check.passed]
+    assert [name.partition(":")[0] for name in failed] == ["short", "with-unit"]
