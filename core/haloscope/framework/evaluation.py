@@ -60,7 +60,9 @@ def calibrate(run: Run, spec: Spec, workers: int = 1) -> tuple[Run, list[tuple[M
         found.append((model, findings))
     spared = np.ones(len(run), bool)
     for cut in (cut for _, findings in found for cut in findings.cuts.values()):
-        spared &= ~cut if np.shape(cut) == spared.shape and np.asarray(cut).dtype == bool else True
+        # A cut of the wrong shape or type is refused later, with the name of its model.
+        if np.shape(cut) == spared.shape and np.asarray(cut).dtype == bool:
+            spared &= ~cut
     sound = _SoundValues(np.flatnonzero(spared))
     return run, [*found, (sound, sound.apply(run))]
 

@@ -113,7 +113,8 @@ class SideLogs:
     def __attrs_post_init__(self) -> None:
         self.constant_columns()
         try:
-            ZoneInfo(self.time_zone) if self.time_zone else None
+            if self.time_zone:
+                ZoneInfo(self.time_zone)
         except (KeyError, ValueError, OSError):
             raise SpecError(
                 f'time_zone: {self.time_zone!r} is not a known zone such as "Europe/Rome"'

@@ -96,11 +96,12 @@ class Candidates(Summarised):
             f"{counted(len(self), 'candidate')} past {self.threshold:.3f} σ, where noise alone "
             f"gives {self.expected:.3g}"
         )
-        rows = {
-            f"{self.frequency[i].to(u.GHz):.7f}": f"{self.excess[i]:.2f} σ"
-            + "".join(f", {z:.1f} σ global" for z in self.global_significance[i : i + 1])
-            for i in np.argsort(-self.excess)[:_LISTED]
-        }
+        rows = {}
+        for i in np.argsort(-self.excess)[:_LISTED]:
+            text = f"{self.excess[i]:.2f} σ"
+            if self.global_significance.size:
+                text += f", {self.global_significance[i]:.1f} σ global"
+            rows[f"{self.frequency[i].to(u.GHz):.7f}"] = text
         rows["…"] = f"and {len(self) - _LISTED} lower" if len(self) > _LISTED else ""
         return titled(heading, self.marks), rows
 

@@ -28,13 +28,7 @@ from haloscope.pipeline.spectra.weighted_sums import WeightedSums
 
 # What is summed after each baseline filter, and what is summed only after the first.
 _SUMS: tuple[type[Accumulator], ...] = (WeightedSums, ThirdCumulant, SubBinWeights)
-_MONITORS: tuple[type[Accumulator], ...] = (
-    SpectrumStatistics,
-    ResidualChi2,
-    VariogramSum,
-    Waterfall,
-    OrientationSum,
-)
+_MONITORS = (SpectrumStatistics, ResidualChi2, VariogramSum, Waterfall, OrientationSum)
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -86,7 +80,7 @@ def combine(selection: Selection, survey: Survey, executor: Executor | None = No
         How to share the work; by default, among this machine's cores.
     """
     executor = executor or Executor()
-    kinds = [(*_SUMS, *_MONITORS), *([_SUMS] if selection.wide_filter else [])]
+    kinds = [(*_SUMS, *_MONITORS), _SUMS] if selection.wide_filter else [(*_SUMS, *_MONITORS)]
     lists = [[kind(selection) for kind in own if kind.applies(selection)] for own in kinds]
     shared = (selection, survey, [[accumulator.step for accumulator in own] for own in lists])
     reasons, cuts = np.array(selection.reasons, object), dict(selection.cuts)

@@ -228,10 +228,10 @@ def with_filter(
 def _cut(run: Run, spec: Spec, workers: int) -> tuple[Run, list[tuple[Model, Findings]]]:
     """Return the calibrated run, and what each calibration and cut found."""
     run, found = calibrate(run, spec, workers)
-    for cut in (
-        *spec.cuts.values(),
-        *[excess_noise.ExcessNoiseCut()] * (excess_noise.COLUMN in run.log),
-    ):
+    cuts = list(spec.cuts.values())
+    if excess_noise.COLUMN in run.log:
+        cuts.append(excess_noise.ExcessNoiseCut())
+    for cut in cuts:
         with time_conventions(spec.log.dates, spec.log.time_zone):
             findings = cut.apply(run)
         run = run.with_columns(findings.columns)
