@@ -84,10 +84,16 @@ def setting(
     )
 
 
+def as_table(value: Any, place: str) -> dict[str, Any]:
+    """Return a copy of a spec's table, or raise an error that names `place`."""
+    if not isinstance(value, Mapping):
+        raise SpecError(f"{place}: must be a table such as [{place}], not {value!r}")
+    return dict(value)
+
+
 def from_table(cls: type[T], table: Any, place: str) -> T:
     """Build `cls` from a spec's table. Errors name the key, starting with `place`."""
-    if not isinstance(table, Mapping):
-        raise SpecError(f"{place}: must be a table such as [{place}], not {table!r}")
+    table = as_table(table, place)
     fields = {field.name: field for field in attrs.fields(cls)} if attrs.has(cls) else {}
     hints = typing.get_type_hints(cls) if fields else {}
     values = {}

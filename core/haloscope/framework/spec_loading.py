@@ -9,7 +9,7 @@ import attrs
 import tomli
 
 from haloscope.basics.errors import MissingSettingError, SpecError, choices
-from haloscope.basics.fields import from_table, typed
+from haloscope.basics.fields import as_table, from_table, typed
 from haloscope.basics.units import decimal_point
 from haloscope.data.formats.text.encoding import read_text
 from haloscope.framework import models
@@ -196,7 +196,7 @@ def _build(table: Table, registry: Registry) -> Spec:
 def build_model(place: str, table: Any, registry: Registry, default: str | None = None) -> Any:
     """Build the model that a table names. The last part of `place` is its kind."""
     kind = place.rpartition(".")[2]
-    settings = _as_table(table, place)
+    settings = as_table(table, place)
     name = settings.pop("name", default)
     if name is None:
         raise MissingSettingError(
@@ -208,8 +208,8 @@ def build_model(place: str, table: Any, registry: Registry, default: str | None 
 
 def _build_cuts(tables: Any, registry: Registry, place: str) -> dict[str, models.Cut]:
     cuts = {}
-    for name, table in _as_table(tables, place).items():
-        settings = _as_table(table, f"{place}.{name}")
+    for name, table in as_table(tables, place).items():
+        settings = as_table(table, f"{place}.{name}")
         cls = registry.find("cut", name, f"{place}.{name}")
         if typed(settings.pop("enabled", True), bool, f"{place}.{name}.enabled"):
             cuts[name] = from_table(cls, settings, f"{place}.{name}")
@@ -217,10 +217,10 @@ def _build_cuts(tables: Any, registry: Registry, place: str) -> dict[str, models
 
 
 def _build_rescan(table: Table, baseline: str, registry: Registry) -> Rescanning:
-    settings = _as_table(table.get("rescan", {}), "rescan")
+    settings = as_table(table.get("rescan", {}), "rescan")
     filter_table = settings.pop("baseline", None)
     usual = MODEL_TABLES["baseline"] if baseline == _CHOSEN else baseline
-    own = _as_table(settings.pop("cuts", {}), "rescan.cuts")
+    own = as_table(settings.pop("cuts", {}), "rescan.cuts")
     cuts = _merged({name: cut for name, cut in table.get("cuts", {}).items() if name in own}, own)
     return attrs.evolve(
         from_table(Rescanning, settings, "rescan"),
@@ -237,9 +237,3 @@ def _build_uncertainty(table: Any) -> dict[str, float]:
         if not 0 <= share < 1:
             raise SpecError(f"uncertainty.{source}: must be a fraction below 1, not {share}")
     return shares
-
-
-def _as_table(value: Any, place: str) -> Table:
-    if not isinstance(value, Mapping):
-        raise SpecError(f"{place}: must be a table such as [{place}], not {value!r}")
-    return dict(value)

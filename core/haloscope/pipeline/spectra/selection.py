@@ -177,8 +177,8 @@ def select_spectra(run: Run, spec: Spec, workers: int, grid: Grid | None) -> Sel
     blur = bin_response_of(spec.spectrometer, run.bin_width)
     widths = _widths(run, rows, spec, blur)
     baseline, given_band = spec.baseline.resolve(widths.scale), spec.band
-    spec = attrs.evolve(spec, band=_band(run, widths, given_band, baseline, blur))
-    layout = lay_out(run, rows, spec.band, baseline.buffer, grid)
+    spec = attrs.evolve(spec, baseline=baseline)
+    spec, layout = _lay_out_band(run, rows, spec, widths, blur, grid)
     readout = _readout(spec, widths, layout, blur)
     window = search_window(spec, layout.grid, layout.smear, readout)
     half_width = spec.interference.half_width or baseline.buffer or widths.scale
@@ -188,13 +188,13 @@ def select_spectra(run: Run, spec: Spec, workers: int, grid: Grid | None) -> Sel
         dip = measure_dip(run, rows, blur, widths.line)
     return Selection(
         run=run,
-        spec=attrs.evolve(with_window(spec, window), baseline=baseline, interference=interference),
+        spec=attrs.evolve(with_window(spec, window), interference=interference),
         reasons=tuple(reasons),
         cuts=cuts,
         masks=(*spec.masks, *(mask for _, findings in found for mask in findings.masks)),
         layout=layout,
         window=window,
-        wide_filter=_wide_filter(baseline, layout) if spec.method.whitens else None,
+        wide_filter=_wide_filter(spec, layout),
         warnings=(
             *(text for _, findings in found for text in findings.warnings),
             *implausible(run, rows, spec),
@@ -216,13 +216,10 @@ def with_filter(
     selection: Selection, baseline: BaselineFilter, grid: Grid | None = None
 ) -> Selection:
     """Return a selection with another filter, and its spectra laid out afresh."""
-    band = _band(
-        selection.run, selection.widths, selection.given_band, baseline, selection.readout.blur
-    )
-    spec = attrs.evolve(selection.spec, baseline=baseline, band=band)
-    layout = lay_out(selection.run, selection.rows, spec.band, baseline.buffer, grid)
-    wide_filter = _wide_filter(baseline, layout) if spec.method.whitens else None
-    return attrs.evolve(selection, spec=spec, layout=layout, wide_filter=wide_filter)
+    run, rows, blur = selection.run, selection.rows, selection.readout.blur
+    spec = attrs.evolve(selection.spec, baseline=baseline, band=selection.given_band)
+    spec, layout = _lay_out_band(run, rows, spec, selection.widths, blur, grid)
+    return attrs.evolve(selection, spec=spec, layout=layout, wide_filter=_wide_filter(spec, layout))
 
 
 def _cut(run: Run, spec: Spec, workers: int) -> tuple[Run, list[tuple[Model, Findings]]]:
@@ -259,10 +256,12 @@ def _readout(spec: Spec, widths: Widths, layout: Layout, blur: Array) -> Readout
     )
 
 
-def _wide_filter(baseline: BaselineFilter, layout: Layout) -> BaselineFilter | None:
+def _wide_filter(spec: Spec, layout: Layout) -> BaselineFilter | None:
     """Return the widest useful form of a filter whose window still fits well inside a spectrum."""
-    factor = min(_MOST_WIDENING, layout.width / max(5 * baseline.buffer, 1))
-    return baseline.widened(factor) if factor > _LEAST_WIDENING else None
+    factor = min(_MOST_WIDENING, layout.width / max(5 * spec.baseline.buffer, 1))
+    return (
+        spec.baseline.widened(factor) if spec.method.whitens and factor > _LEAST_WIDENING else None
+    )
 
 
 def search_window(spec: Spec, grid: Grid, smear: tuple[float, ...], readout: Readout) -> Window:
@@ -323,12 +322,18 @@ def _reasons(run: Run, found: Iterable[tuple[Model, Findings]]) -> tuple[Array, 
     return reasons, counts
 
 
-def _band(run: Run, widths: Widths, band: Band, baseline: BaselineFilter, blur: Array) -> Band:
-    """Limit an open band to the linewidths from the cavity that the filter asks for."""
+def _lay_out_band(
+    run: Run, rows: Array, spec: Spec, widths: Widths, blur: Array, grid: Grid | None
+) -> tuple[Spec, Layout]:
+    """Return the spec with its band filled in, and the spectra laid out for its filter.
+
+    A band that the spec leaves open is limited to the cavity linewidths that the filter asks for.
+    """
+    band, baseline = spec.band, spec.baseline
     reach = baseline.linewidths * max(widths.cavity, _LEAST_LINEWIDTH, response_reach(blur))
     if band.around_cavity is None and band.if_start is None and 2 * reach < run.bins:
-        return attrs.evolve(band, around_cavity=round(reach))
-    return band
+        band = attrs.evolve(band, around_cavity=round(reach))
+    return attrs.evolve(spec, band=band), lay_out(run, rows, band, baseline.buffer, grid)
 
 
 def _widths(run: Run, rows: Array, spec: Spec, blur: Array) -> Widths:
