@@ -204,13 +204,11 @@ def boost_power(spectra: _Spectra, spec: _Spec, area: Quantity) -> Quantity:
     Quantity
         In W, of shape (spectra, 1).
     """
-    field = spectra.log.get(
-        "magnetic_field", spec.detector.magnetic_field * np.ones(len(spectra.power))
-    )
+    stated = spec.detector.magnetic_field * np.ones(len(spectra.power))
+    field = spectra.log.get("magnetic_field", stated)
     mixing = mixing_per_coupling(1 * u.GHz, field) * ksvz_coupling(1 * u.GHz, spec.theory.qcd_scale)
-    return (spec.detector.efficiency * area * spec.halo.density * const.c * mixing**2).to(u.W)[
-        :, None
-    ]
+    power = spec.detector.efficiency * area * spec.halo.density * const.c * mixing**2
+    return power.to(u.W)[:, None]
 
 
 def thermal_quanta(frequency: Quantity, temperature: Quantity) -> Array:

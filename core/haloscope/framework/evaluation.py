@@ -72,9 +72,8 @@ def with_noise(run: Run, spectrometer: Spectrometer) -> Run:
     with np.errstate(all="ignore"):
         time = run.log.get("integration_time", np.full(len(run), np.nan) * u.s)
         if "averages" in run.log:
-            counted = spectrometer.integration_time(run.bin_width, run.log["averages"].value).to(
-                u.s
-            )
+            averages = run.log["averages"].value
+            counted = spectrometer.integration_time(run.bin_width, averages).to(u.s)
             time = np.where(np.isnan(time), counted, time)
         if np.isnan(time).all():
             raise InputError(

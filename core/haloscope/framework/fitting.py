@@ -95,10 +95,8 @@ def _find_pole(
     guess = starts[np.argmin(costs, axis=0)]
     fit = fit_batch(evaluate, guess, lower=lower, upper=upper, iterations=30)
 
-    across = np.linspace(-1, 1, spectra.power.shape[1])
-    quintic = np.add.reduceat(
-        good[..., None] * np.polynomial.legendre.legvander(across, 5), edges, 1
-    )
+    legendre = np.polynomial.legendre.legvander(np.linspace(-1, 1, spectra.power.shape[1]), 5)
+    quintic = np.add.reduceat(good[..., None] * legendre, edges, 1)
     quintic *= (weight / np.maximum(count, 1))[..., None]
     target = (weight * y)[..., None]
     plain = ((target - quintic @ (np.linalg.pinv(quintic) @ target)) ** 2).sum(axis=(1, 2))

@@ -160,10 +160,9 @@ class _WithAxions:
             product = product.reshape(len(edge), bins * STEPS, -1).sum(axis=-1)
             shares = STEPS * average_over_bins(product, self.blur) / absorption(near)
         if axion.direction is not None:
-            way = np.divide(axion.direction, np.linalg.norm(axion.direction))
-            taken = (
-                exposures(self.spec.site, near.log, plane=self.spec.power.senses_plane) @ way @ way
-            )
+            unit = np.divide(axion.direction, np.linalg.norm(axion.direction))
+            exposure = exposures(self.spec.site, near.log, plane=self.spec.power.senses_plane)
+            taken = exposure @ unit @ unit
             shares = shares * np.nan_to_num(taken / self.spec.random_share, nan=1)[:, None]
         return np.asarray((axion.coupling / self.spec.theory.model_coupling) ** 2 * shares)
 
@@ -177,17 +176,16 @@ def with_axions(run: Run, spec: Spec, axions: Iterable[Axion], usable: Array | N
         raise SpecError(
             'in a dark-photon search an injection\'s coupling is χ, as in "5.75 GHz:3e-14"'
         )
-    spans = [
-        [
-            a.frequency,
-            a.frequency + line_width(a.lineshape or spec.lineshape, a.frequency, 0.999999),
-        ]
-        for a in axions
-    ]
-    hertz = np.array([[end.to_value(u.Hz) for end in span] for span in spans]).T
+    spans = np.array([_line_span(axion, spec) for axion in axions]).T
     blur = bin_response_of(spec.spectrometer.resolve(run), run.bin_width)
     usable = np.ones(len(run), bool) if usable is None else usable
-    return attrs.evolve(run, power=_WithAxions(run, spec, axions, hertz, usable, blur))
+    return attrs.evolve(run, power=_WithAxions(run, spec, axions, spans, usable, blur))
+
+
+def _line_span(axion: Axion, spec: Spec) -> tuple[float, float]:
+    """Return the frequencies, in Hz, at which an axion's line begins and ends."""
+    width = line_width(axion.lineshape or spec.lineshape, axion.frequency, 0.999999)
+    return axion.frequency.to_value(u.Hz), (axion.frequency + width).to_value(u.Hz)
 
 
 def check_in_range(run: Run, axions: Iterable[Axion]) -> None:

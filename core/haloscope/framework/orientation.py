@@ -38,16 +38,13 @@ def exposures(site: Site, log: Mapping[str, Quantity], *, plane: bool) -> Array:
         "west": np.array([[0.0, 1, 0], [-1, 0, 0], [0, 0, 0]]),
     }[site.axis]
     days = seconds / SIDEREAL_DAY
-    hour = 2 * np.pi * (
-        log["time"].to_value(u.s) / SIDEREAL_DAY + days / 2
-    ) + site.longitude.to_value(u.rad)
+    turns = log["time"].to_value(u.s) / SIDEREAL_DAY + days / 2
+    hour = 2 * np.pi * turns + site.longitude.to_value(u.rad)
     once, twice = (np.exp(1j * k * hour) * np.sinc(k * days) for k in (1, 2))
-    moments = np.array(
-        [
-            [(1 + twice.real) / 2, twice.imag / 2, once.real],
-            [twice.imag / 2, (1 - twice.real) / 2, once.imag],
-            [once.real, once.imag, np.ones(len(hour))],
-        ]
-    )
-    along = axis @ moments.transpose(2, 0, 1) @ axis.T
+    moments = [
+        [(1 + twice.real) / 2, twice.imag / 2, once.real],
+        [twice.imag / 2, (1 - twice.real) / 2, once.imag],
+        [once.real, once.imag, np.ones(len(hour))],
+    ]
+    along = axis @ np.array(moments).transpose(2, 0, 1) @ axis.T
     return np.asarray(np.eye(3) - along if plane else along)

@@ -68,10 +68,8 @@ class Registry:
         found = []
         for point in sorted(entry_points(group="haloscope"), key=lambda point: point.name):
             plugin = Plugin(name=point.name)
-            if point.dist is not None:
-                plugin = attrs.evolve(
-                    plugin, distribution=point.dist.name, version=point.dist.version
-                )
+            if (dist := point.dist) is not None:
+                plugin = attrs.evolve(plugin, distribution=dist.name, version=dist.version)
             try:
                 found.append(attrs.evolve(plugin, offers=_offers(point.load())))
             except (Exception, SystemExit) as error:  # one broken plugin must not stop the others
@@ -145,9 +143,8 @@ def _offers(module: object) -> dict[str, dict[str, Any]]:
 
 
 def _check_model(cls: Any, kind: str, base: str, hook: str) -> None:
-    if not (
-        inspect.isclass(cls) and issubclass(cls, models.Model) and getattr(cls, "kind", "") == kind
-    ):
+    is_model = inspect.isclass(cls) and issubclass(cls, models.Model)
+    if not is_model or getattr(cls, "kind", "") != kind:
         raise PluginError(f"{hook} must return subclasses of {base}, not {cls!r}")
     if inspect.isabstract(cls):
         missing = ", ".join(sorted(getattr(cls, "__abstractmethods__", ())))

@@ -169,9 +169,7 @@ class Spec(Summarised):
 
     def _summary(self) -> tuple[str, Mapping[str, str]]:
         detector, search = self.detector, self.search
-        sizes = [
-            str(value) for value in (detector.magnetic_field, detector.volume) if value is not None
-        ]
+        sizes = [str(v) for v in (detector.magnetic_field, detector.volume) if v is not None]
         models = {key: model_table(m) for key in MODEL_TABLES if (m := getattr(self, key))}
         return f"Spec: {self.title or self.experiment}", {
             "detector": ", ".join([*sizes, f"efficiency {detector.efficiency:g}"]),
@@ -192,7 +190,6 @@ def _settings(model: models.Model) -> Table:
 
 
 def _model_words(table: Table) -> str:
-    plain = [
-        f"{k} = {v}" for k, v in table.items() if k != "name" and not isinstance(v, list | dict)
-    ]
+    settings = {key: value for key, value in table.items() if key != "name"}
+    plain = [f"{k} = {v}" for k, v in settings.items() if not isinstance(v, list | dict)]
     return str(table["name"]) + (f" ({', '.join(plain)})" if plain else "")

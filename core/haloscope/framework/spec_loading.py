@@ -15,9 +15,7 @@ from haloscope.data.formats.text.encoding import read_text
 from haloscope.framework import models
 from haloscope.framework.registry import Registry
 from haloscope.framework.spec import MODEL_TABLES, PLAIN_TABLES, Spec, Table
-from haloscope.framework.spec_tables import (
-    Rescanning,
-)
+from haloscope.framework.spec_tables import Rescanning
 
 # Any setting that is given for the filter that is chosen from the data selects the usual one.
 _CHOSEN = "auto"
@@ -114,9 +112,8 @@ def _load(source: str | Path, registry: Registry) -> Table:
         if isinstance(section, dict) and isinstance(section.get("file"), str):
             section["file"] = str((path.parent / section["file"]).absolute())
         if isinstance(section, dict) and isinstance(section.get("files"), list):
-            section["files"] = [
-                str((path.parent / str(f).replace("\\", "/")).absolute()) for f in section["files"]
-            ]
+            files = [str(file).replace("\\", "/") for file in section["files"]]
+            section["files"] = [str((path.parent / file).absolute()) for file in files]
     return _merged(defaults, table) | {"experiment": name}
 
 
@@ -222,13 +219,11 @@ def _build_rescan(table: Table, baseline: str, registry: Registry) -> Rescanning
     usual = MODEL_TABLES["baseline"] if baseline == _CHOSEN else baseline
     own = as_table(settings.pop("cuts", {}), "rescan.cuts")
     cuts = _merged({name: cut for name, cut in table.get("cuts", {}).items() if name in own}, own)
-    return attrs.evolve(
-        from_table(Rescanning, settings, "rescan"),
-        baseline=None
-        if filter_table is None
-        else build_model("rescan.baseline", filter_table, registry, usual),
-        cuts=_build_cuts(cuts, registry, "rescan.cuts"),
-    )
+    rescan = from_table(Rescanning, settings, "rescan")
+    if filter_table is not None:
+        own_filter = build_model("rescan.baseline", filter_table, registry, usual)
+        rescan = attrs.evolve(rescan, baseline=own_filter)
+    return attrs.evolve(rescan, cuts=_build_cuts(cuts, registry, "rescan.cuts"))
 
 
 def _build_uncertainty(table: Any) -> dict[str, float]:

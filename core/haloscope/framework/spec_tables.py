@@ -131,17 +131,11 @@ class SideLogs:
         for key, value in self.constants.items():
             name, place = column_names.meaning(key)[0], f"constants.{key}"
             try:
-                own = (
-                    parse_unit(number_and_unit(value)[1])
-                    if isinstance(value, str)
-                    else Quantity(value).unit
-                )
+                is_text = isinstance(value, str)
+                own = parse_unit(number_and_unit(value)[1]) if is_text else Quantity(value).unit
                 unit = column_names.UNITS.get(name, str(own))
-                found[name] = (
-                    as_quantity(value, unit, place)
-                    if unit or own != u.one
-                    else float(value) * u.one
-                )
+                has_unit = unit or own != u.one
+                found[name] = as_quantity(value, unit, place) if has_unit else float(value) * u.one
             except (ValueError, TypeError):
                 raise SpecError(f"{place}: {value!r} is not a number, with any unit") from None
         return found

@@ -25,9 +25,8 @@ _OUTSIDE = 0.05
 
 def bin_response_of(spectrometer: Spectrometer, bin_width: Quantity) -> Array:
     """Return a spectrometer's blur."""
-    finer = np.arange(-_FARTHEST * STEPS, _FARTHEST * STEPS + 1)[:, None] + np.linspace(
-        -0.4, 0.4, 5
-    )
+    steps = np.arange(-_FARTHEST * STEPS, _FARTHEST * STEPS + 1)
+    finer = steps[:, None] + np.linspace(-0.4, 0.4, 5)
     response = spectrometer.response(bin_width, finer / STEPS)
     if response is None:
         return IDEAL_BIN
@@ -53,11 +52,9 @@ def correlation_of(spectrometer: Spectrometer, bin_width: Quantity) -> Array:
 
 def response_reach(blur: Array) -> float:
     """Return how many bins to each side a tone is smeared; zero with no blur."""
-    return (
-        (len(blur) // 2 - int(np.searchsorted(np.cumsum(blur), _OUTSIDE))) / STEPS
-        if blur.size
-        else 0
-    )
+    if not blur.size:
+        return 0
+    return (len(blur) // 2 - int(np.searchsorted(np.cumsum(blur), _OUTSIDE))) / STEPS
 
 
 def response_width(blur: Array) -> float:

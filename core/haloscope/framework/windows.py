@@ -49,15 +49,14 @@ def recorded_line_cdf(
     lineshape: Lineshape, offset: Array, frequency: float, width: float, blur: Array
 ) -> Array:
     """Return `line_cdf` as bins of this `width` and `blur` record it, bin by bin."""
+
+    def cdf_in_bins(bins: Array) -> Array:
+        return line_cdf(lineshape, bins * width, frequency)
+
     if blur.size:
         extent = float(line_width(lineshape, frequency * u.Hz, _WHOLE).value) / width
         if extent < _UNSMEARED * max(response_reach(blur), 1):
-            return recorded_cdf(
-                lambda bins: line_cdf(lineshape, bins * width, frequency),
-                extent,
-                blur,
-                offset / width,
-            )
+            return recorded_cdf(cdf_in_bins, extent, blur, offset / width)
     return line_cdf(lineshape, offset, frequency)
 
 
@@ -146,9 +145,8 @@ def choose_window(
     own_width = width - float(line_width(lineshape, frequency, 0.1) / bin_width.to(u.Hz))
     lead = _lead(own_width, blur)
     width, own_width = width + 2 * lead, own_width + 2 * lead
-    rebin = rebin or max(
-        1, round(min(width / bins, own_width / (bins - 1))), int(np.ceil(width / 300))
-    )
+    usual = round(min(width / bins, own_width / (bins - 1)))
+    rebin = rebin or max(1, usual, int(np.ceil(width / 300)))
     length = length or max(2, int(np.ceil(width / rebin)))
     if length > MAX_WINDOW:
         raise SpecError(
@@ -158,11 +156,10 @@ def choose_window(
     window = Window(
         bin_width=bin_width, rebin=rebin, length=length, misalignment=0, smear=smear, blur=blur
     )
-    places = np.arange(16) / 10 + round(lead / rebin, 1)
-    trials = [
-        attrs.evolve(window, misalignment=z)
-        for z in ([misalignment] if misalignment is not None else places.round(1).tolist())
-    ]
+    if misalignment is not None:
+        return attrs.evolve(window, misalignment=misalignment)
+    tenths = np.arange(16) / 10 + round(lead / rebin, 1)
+    trials = [attrs.evolve(window, misalignment=z) for z in tenths.round(1).tolist()]
     hertz = float(frequency.to_value(u.Hz))
     weights = np.array([trial.weights(lineshape, hertz) for trial in trials])
     held = weights.sum(axis=1)
@@ -189,13 +186,9 @@ def full_window(
         return choose_window(
             lineshape, frequency, bin_width, rebin=1, length=length, smear=smear, blur=blur
         )
+    z = 1.0 + round(lead / rebin)
     return Window(
-        bin_width=bin_width,
-        rebin=rebin,
-        length=length,
-        misalignment=1.0 + round(lead / rebin),
-        smear=smear,
-        blur=blur,
+        bin_width=bin_width, rebin=rebin, length=length, misalignment=z, smear=smear, blur=blur
     )
 
 

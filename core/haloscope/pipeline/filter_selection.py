@@ -65,9 +65,8 @@ def select(run: Run, spec: Spec, *, workers: int = 1, grid: Grid | None = None) 
     sample, executor = _sample(selection), Executor(workers=workers)
     usual = _try(sample, selection.spec.baseline, executor)
     if usual.errors <= _WHITE:
-        return attrs.evolve(
-            selection, filter_reason=f"{_name(usual)} is the usual one, and leaves white residuals"
-        )
+        reason = f"{_name(usual)} is the usual one, and leaves white residuals"
+        return attrs.evolve(selection, filter_reason=reason)
 
     trials = [usual, *(_try(sample, baseline, executor) for baseline in others)]
     if white := [trial for trial in trials if trial.errors <= _WHITE]:
@@ -88,9 +87,8 @@ def select(run: Run, spec: Spec, *, workers: int = 1, grid: Grid | None = None) 
 def _name(trial: _Trial) -> str:
     settings = model_table(trial.baseline)
     name = settings.pop("name")
-    return (
-        f"{name} ({', '.join(f'{key} = {str(value).lower()}' for key, value in settings.items())})"
-    )
+    listed = ", ".join(f"{key} = {str(value).lower()}" for key, value in settings.items())
+    return f"{name} ({listed})"
 
 
 def _sample(selection: Selection) -> Selection:
@@ -130,11 +128,9 @@ def _residuals(grand: Grand) -> tuple[float, float]:
         return -float(grand.excess.min()) * grand.widening, np.inf
     if noise.structure == 1 and max(noise.spread.value, noise.near.value) < _PLAINLY_WIDE:
         return 1, 0
-    figures = [figure for figure in (noise.spread, noise.near) if figure.above(1, errors=0)]
-    return (
-        max([figure.value for figure in figures], default=1),
-        max([(figure.value - 1) / figure.error for figure in figures], default=0),
-    )
+    high = [sigma for sigma in (noise.spread, noise.near) if sigma.above(1, errors=0)]
+    errors = max([(sigma.value - 1) / sigma.error for sigma in high], default=0)
+    return max([sigma.value for sigma in high], default=1), errors
 
 
 def _search(sample: Selection, executor: Executor) -> Grand:

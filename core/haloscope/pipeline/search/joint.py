@@ -56,28 +56,19 @@ def joint_spectrum(parts: Sequence[tuple[str, Combined, Spec]]) -> Grand:
     )
     # Structure that repeats from one scan to the next shows only in their sum.
     joint = scale_to_measured_noise(joint, np.zeros(1), lead, MeasuredNoise(), spec.search)
-    noise, noises = (
-        joint.noise or MeasuredNoise(),
-        [grand.noise or MeasuredNoise() for grand in grands],
-    )
+    noise = joint.noise or MeasuredNoise()
+    noises = [grand.noise or MeasuredNoise() for grand in grands]
     named = list(zip(names, noises, strict=True))
-    return attrs.evolve(
-        joint,
-        noise=attrs.evolve(
-            noise,
-            troughs=np.unique(np.concatenate([own.troughs for own in (noise, *noises)])),
-            distrust=(
-                *(f"{name}: {text}" for name, own in named for text in own.distrust),
-                *noise.distrust,
-            ),
-            parts=tuple(
-                f"In {name}, the noise is taken as {own.widening * own.correlated:.3f} times that "
-                f"predicted, because {', and '.join(own.reasons)}."
-                for name, own in named
-                if own.reasons
-            ),
-        ),
+    deficits = np.unique(np.concatenate([own.troughs for own in (noise, *noises)]))
+    doubts = tuple(f"{name}: {text}" for name, own in named for text in own.distrust)
+    notes = tuple(
+        f"In {name}, the noise is taken as {own.widening * own.correlated:.3f} times that "
+        f"predicted, because {', and '.join(own.reasons)}."
+        for name, own in named
+        if own.reasons
     )
+    noise = attrs.evolve(noise, troughs=deficits, distrust=doubts + noise.distrust, parts=notes)
+    return attrs.evolve(joint, noise=noise)
 
 
 def on_grid(target: Grand, combined: Combined, spec: Spec) -> Grand:
@@ -104,20 +95,14 @@ def on_grid(target: Grand, combined: Combined, spec: Spec) -> Grand:
     values[:, values[1] <= 0] = 0
 
     def moved(index: Array) -> Array:
-        bins = np.rint(
-            ((own.start + index * own.step - target.start) / target.step).to_value(u.one)
-        )
+        frequency = own.start + index * own.step
+        bins = np.rint(((frequency - target.start) / target.step).to_value(u.one))
         return np.unique(np.clip(bins, 0, len(wanted) - 1).astype(int))
 
     noise = own.noise and attrs.evolve(own.noise, troughs=moved(own.noise.troughs))
+    excess, snr, xi, eta = values
     return attrs.evolve(
-        target,
-        excess=values[0],
-        snr=values[1],
-        xi=values[2],
-        eta=values[3],
-        recurrent=moved(own.recurrent),
-        noise=noise,
+        target, excess=excess, snr=snr, xi=xi, eta=eta, recurrent=moved(own.recurrent), noise=noise
     )
 
 

@@ -38,23 +38,17 @@ def grand_spectrum(combined: Combined, spec: Spec) -> Grand:
     spec
         The models and settings.
     """
-    grid, readout = combined.grid, combined.readout
+    grid, smear, readout = combined.grid, combined.smear, combined.readout
     if spec.method.full_resolution:
-        window = full_window(
-            spec.lineshape, grid.middle, grid.bin_width, combined.smear, readout.blur
-        )
+        window = full_window(spec.lineshape, grid.middle, grid.bin_width, smear, readout.blur)
     else:
-        window = search_window(spec, grid, combined.smear, readout)
+        window = search_window(spec, grid, smear, readout)
     bins, correlation = measure_bins(combined, window)
     if correlation is not None and spec.search.spread != "predicted":
-        overlap = kernels.autocorrelation(
-            window.weights(spec.lineshape, grid.middle.value).repeat(window.rebin),
-            max(len(correlation), len(readout.correlation)),
-        )
-        before, after = (
-            overlap @ kernels.resized(c, len(overlap) // 2)
-            for c in (readout.correlation, correlation)
-        )
+        line = window.weights(spec.lineshape, grid.middle.value).repeat(window.rebin)
+        overlap = kernels.autocorrelation(line, max(len(correlation), len(readout.correlation)))
+        before = overlap @ kernels.resized(readout.correlation, len(overlap) // 2)
+        after = overlap @ kernels.resized(correlation, len(overlap) // 2)
         bins = attrs.evolve(bins, correlated=float(np.sqrt(after / before)))
         readout = attrs.evolve(readout, correlation=correlation)
     grand, skew = _predicted(_read_out(combined, readout), SlidingWindow.along(grid, window, spec))
@@ -70,9 +64,8 @@ def grand_spectrum(combined: Combined, spec: Spec) -> Grand:
 def _read_out(combined: Combined, readout: Readout) -> Combined:
     """Return a combined spectrum whose response includes its readout."""
     wide = combined.wide and _read_out(combined.wide, readout)
-    return attrs.evolve(
-        combined, response=readout.applied(combined.response), readout=readout, wide=wide
-    )
+    response = readout.applied(combined.response)
+    return attrs.evolve(combined, response=response, readout=readout, wide=wide)
 
 
 def _predicted(combined: Combined, sliding: SlidingWindow) -> tuple[Grand, Array]:

@@ -62,9 +62,8 @@ class NarrowCavitySums(WindowSums):
         return correlation, max(reach, self.window.length - 1), profile
 
     def trials_factor(self, grand: Grand, template: Template, factor: Array) -> Array:
-        return _trials_factor(
-            self.combined.weight, grand, factor, template, self._on_comb(template)
-        )
+        on_comb = self._on_comb(template)
+        return _trials_factor(self.combined.weight, grand, factor, template, on_comb)
 
     def _on_comb(self, template: Template) -> Template:
         """Return the template with the mean covariance that sums over the comb have.

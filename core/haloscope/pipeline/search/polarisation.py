@@ -40,9 +40,8 @@ def direction_fractions(eigenvalues: Array) -> tuple[Array, Array]:
     root = (nodes + 1) / 2
     along, weight = root[:, None] ** 2, weight * root
     across = np.sin((np.arange(_AZIMUTH) + 0.5) * np.pi / 2 / _AZIMUTH) ** 2
-    share = eigenvalues[2] * along**2 + (1 - along**2) * (
-        eigenvalues[1] * across + eigenvalues[0] * (1 - across)
-    )
+    in_plane = eigenvalues[1] * across + eigenvalues[0] * (1 - across)
+    share = eigenvalues[2] * along**2 + (1 - along**2) * in_plane
     return share.ravel(), np.repeat(weight / _AZIMUTH, _AZIMUTH)
 
 

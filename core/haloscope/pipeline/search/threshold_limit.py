@@ -112,11 +112,9 @@ class Limit(Summarised):
         """Return the limit for a fixed polarisation with this `exposure`; if empty, a random
         one.
         """
-        alignment = (
-            polarisation_factor(exposure, self.threshold, self.confidence)
-            if exposure.size
-            else np.zeros(0)
-        )
+        alignment = np.zeros(0)
+        if exposure.size:
+            alignment = polarisation_factor(exposure, self.threshold, self.confidence)
         old, new = (a if a.size else 1 for a in (self.alignment, alignment))
         sensitivity = self.sensitivity * np.sqrt(old / new)
         return attrs.evolve(self, sensitivity=sensitivity, exposure=exposure, alignment=alignment)
@@ -179,9 +177,8 @@ class Limit(Summarised):
             raise SpecError(f"confidence: must be at least 0.5 and below 1, not {confidence}")
         old, new = (_target(self.threshold, c, self.scatter) for c in (self.confidence, confidence))
         sensitivity = self.sensitivity * np.sqrt(new / old)
-        return attrs.evolve(self, sensitivity=sensitivity, confidence=confidence).polarised(
-            self.exposure
-        )
+        limit = attrs.evolve(self, sensitivity=sensitivity, confidence=confidence)
+        return limit.polarised(self.exposure)
 
     def to_table(self) -> Any:
         """Return the limit as an astropy QTable. It is infinite where nothing is excluded."""

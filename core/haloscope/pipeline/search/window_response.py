@@ -19,12 +19,8 @@ _LOBE_WINDOWS, _FEWEST_LOBE_BINS, _MOST_LOBE_BINS = 8, 16, 8000
 def alignments(window: Window, spec: Spec, frequency: float, factor: Array, reach: int) -> Array:
     """Return `Grand.alignments`. Where few spectra overlap, their grids' shifts do not average."""
     offsets = window.offsets()[:, None] - np.arange(-reach, reach + 1) * window.step
-    aligned = [
-        attrs.evolve(window, smear=(shift,)).aligned_weights(
-            spec.lineshape, frequency, offsets.ravel()
-        )
-        for shift in window.smear
-    ]
+    shifted = [attrs.evolve(window, smear=(shift,)) for shift in window.smear]
+    aligned = [each.aligned_weights(spec.lineshape, frequency, offsets.ravel()) for each in shifted]
     sums = (np.array(aligned) @ factor).reshape(-1, 2 * reach + 1)
     return np.asarray(sums / sums[:, reach].mean())
 

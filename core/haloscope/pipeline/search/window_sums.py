@@ -69,10 +69,9 @@ class SlidingWindow:
 
     def template(self, index: float, response: Response) -> Template:
         """Return the line at a grand bin."""
+        line = self.window.mean_line(self.spec.lineshape, self.frequency(index), LEAD, self.blocks)
         return Template(
-            line=self.window.mean_line(
-                self.spec.lineshape, self.frequency(index), LEAD, self.blocks
-            ),
+            line=line,
             length=self.window.length,
             passed=response.passed,
             covariance=response.covariance,
@@ -118,16 +117,13 @@ class WindowSums:
         self.root = np.sqrt(self.weight)
         self.weighted = rebinned(combined.weighted, window.rebin, LEAD, blocks).sum(axis=1)
         self.total, self.mean_root = self.weight.sum(axis=1), self.root.mean(axis=1)
-        self.skew = (
-            rebinned(combined.skew, window.rebin, LEAD, blocks).sum(axis=1)
-            if combined.skew.size
-            else None
-        )
+        self.skew: Array | None = None
+        if combined.skew.size:
+            self.skew = rebinned(combined.skew, window.rebin, LEAD, blocks).sum(axis=1)
         self.uneven = None
         if window.rebin > 1 and (self.uneven_weights or len(combined.readout.correlation) > 1):
-            self.uneven = [
-                _uneven(self.root, k) for k in (self.response.noise, self.response.signal)
-            ]
+            both = (self.response.noise, self.response.signal)
+            self.uneven = [_uneven(self.root, kernel) for kernel in both]
         self.filled = (self.weight > 0).mean(axis=1)
         # A line goes on past the top of the band, into the buffer, and still raises the baseline.
         last = np.maximum.accumulate(np.where(self.filled > 0, np.arange(len(self.filled)), 0))
@@ -243,9 +239,8 @@ def _uneven(root: Array, kernel: Array) -> tuple[Array, Array]:
 def _linked(first: Array, second: Array, within: Array, onward: Array) -> Array:
     """Return the sum over each window of the links between two sets of values."""
     crossed = first[..., :-1] * second[..., 1:] + first[..., 1:] * second[..., :-1]
-    return np.asarray(
-        (first * second * within).sum(axis=1) + (crossed * onward[:, :-1]).sum(axis=1)
-    )
+    same_block = (first * second * within).sum(axis=1)
+    return np.asarray(same_block + (crossed * onward[:, :-1]).sum(axis=1))
 
 
 def _stretches(start: float, step: float, size: int) -> Iterator[tuple[int, int]]:

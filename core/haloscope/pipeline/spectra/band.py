@@ -132,10 +132,8 @@ def _fit_grid(run: Run, rows: Array, frequency: Array, count: int) -> Grid:
 
 def check_scan_size(bins: float, width: Quantity, name: str, ends: str) -> None:
     """Refuse a grid that is past the size limit, or will not fit in memory."""
-    scan, remedy = (
-        f"{name} spans {bins:,.0f} bins of {width:g}, from {ends}",
-        "their frequencies, or analyse the scan in parts",
-    )
+    scan = f"{name} spans {bins:,.0f} bins of {width:g}, from {ends}"
+    remedy = "their frequencies, or analyse the scan in parts"
     if bins > MAX_SCAN_BINS:
         raise InputError(f"{scan}; the limit is {MAX_SCAN_BINS:,}. Check {remedy}")
     check_memory(_BYTES_A_BIN * bins, f"{scan}, and", f"check {remedy}")

@@ -27,7 +27,7 @@ from haloscope.pipeline.spectra.selection import Selection, all_cut
 from haloscope.pipeline.spectra.weighted_sums import WeightedSums
 
 # What is summed after each baseline filter, and what is summed only after the first.
-_SUMS: tuple[type[Accumulator], ...] = (WeightedSums, ThirdCumulant, SubBinWeights)
+_SUMS = (WeightedSums, ThirdCumulant, SubBinWeights)
 _MONITORS = (SpectrumStatistics, ResidualChi2, VariogramSum, Waterfall, OrientationSum)
 
 
@@ -80,7 +80,9 @@ def combine(selection: Selection, survey: Survey, executor: Executor | None = No
         How to share the work; by default, among this machine's cores.
     """
     executor = executor or Executor()
-    kinds = [(*_SUMS, *_MONITORS), _SUMS] if selection.wide_filter else [(*_SUMS, *_MONITORS)]
+    kinds: list[tuple[type[Accumulator], ...]] = [(*_SUMS, *_MONITORS)]
+    if selection.wide_filter:
+        kinds.append(_SUMS)
     lists = [[kind(selection) for kind in own if kind.applies(selection)] for own in kinds]
     shared = (selection, survey, [[accumulator.step for accumulator in own] for own in lists])
     reasons, cuts = np.array(selection.reasons, object), dict(selection.cuts)
@@ -153,8 +155,5 @@ def _process_batch(
         wide = batch.filtered_with(selection.wide_filter)
         parts += [step(wide) for step in after_wide_filter[0]]
     masked = ~(batch.dead | batch.unfitted | batch.good.any(axis=1))
-    return (
-        rows,
-        {"dead-bins": batch.dead, "baseline-failed": batch.unfitted, "masked": masked},
-        parts,
-    )
+    failed = {"dead-bins": batch.dead, "baseline-failed": batch.unfitted, "masked": masked}
+    return rows, failed, parts

@@ -108,11 +108,10 @@ class Combined:
 
         cell, grid = self.response.cell, self.grid
         local = pad(self.response.local, 0, (round(before / cell), after // cell + 1))
+        start = grid.start - before * grid.bin_width
         return attrs.evolve(
             self,
-            grid=attrs.evolve(
-                grid, start=grid.start - before * grid.bin_width, size=grid.size + before + after
-            ),
+            grid=attrs.evolve(grid, start=start, size=grid.size + before + after),
             sums=pad(self.sums),
             response=attrs.evolve(self.response, local=local),
             recurrent=self.recurrent + before,

@@ -71,9 +71,8 @@ class Response:
         cells = span // self.cell + 2
         place = (first[:, None] + np.arange(span)) // self.cell - (first // self.cell)[:, None]
         place = (place + cells * np.arange(rows)[:, None]).ravel()
-        w, s = (
-            np.bincount(place, x.ravel(), rows * cells).reshape(rows, -1) for x in (weights, line)
-        )
+        w = np.bincount(place, weights.ravel(), rows * cells).reshape(rows, -1)
+        s = np.bincount(place, line.ravel(), rows * cells).reshape(rows, -1)
         lower = np.clip((first // self.cell)[:, None] + np.arange(cells), 0, len(self.local) - 1)
         noise, signal = np.zeros((2, rows))
         for lag in range(min(cells, self.local.shape[1])):
@@ -166,8 +165,7 @@ def single_response(
         return from_convolution(found.response)
     if found.response is None:
         return measure_response(baseline, smooth, np.pad(gain**2, buffer)[None])
-    basis = orthonormal(found.response.jacobian, found.level, smooth.bad)[:, buffer:][
-        :, : len(gain)
-    ]
+    basis = orthonormal(found.response.jacobian, found.level, smooth.bad)
+    basis = basis[:, buffer : buffer + len(gain)]
     sums = projection_sums(basis * gain[:, None], np.zeros(1, int))[1]
     return from_projections(sums, gain**2, len(gain))

@@ -55,8 +55,7 @@ def with_overlap(selection: Selection, used: Array, weight: Array) -> Readout:
     rows, reach = used[:: max(1, len(used) // _OVERLAP_SPECTRA)], layout.band - 1
     start = run.lowest_frequency[rows] + (layout.first[rows] + layout.buffer) * run.bin_width
     snr = sensitivity(run.outline(rows, start, layout.band), selection.spec, readout.blur)
-    within, across = (
-        kernels.autocorrelation(values, reach) for values in (snr.astype(float), np.sqrt(weight))
-    )
+    within = kernels.autocorrelation(snr.astype(float), reach)
+    across = kernels.autocorrelation(np.sqrt(weight), reach)
     overlap = within / within[reach] / np.maximum(across / across[reach], TINY)
     return attrs.evolve(readout, overlap=np.clip(overlap, 0, 1))

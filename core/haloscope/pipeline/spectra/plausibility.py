@@ -30,32 +30,19 @@ def implausible(run: Run, rows: Array, spec: Spec) -> Iterator[str]:
         cubic = float((volume * (frequency / const.c) ** 3).to_value(u.one))
         if cubic > _VOLUMES[1] or (cubic < _VOLUMES[0] and frequency > _LUMPED):
             yield f"A volume of {volume} is {cubic:.2g} cubic wavelengths {at}; check its unit."
-    field = (
-        np.median(run.log["magnetic_field"][rows])
-        if "magnetic_field" in run.log
-        else spec.detector.magnetic_field
-    )
-    if (
-        field is not None
-        and spec.theory.coupling.uses_magnet
-        and not _FIELDS[0] <= field <= _FIELDS[1]
-    ):
+    field = stated = spec.detector.magnetic_field
+    if "magnetic_field" in run.log:
+        field = np.median(run.log["magnetic_field"][rows])
+    uses_magnet = spec.theory.coupling.uses_magnet
+    if field is not None and uses_magnet and not _FIELDS[0] <= field <= _FIELDS[1]:
         yield f"A magnetic field of {field:g} is unlike any haloscope's; check its unit."
-    stated = spec.detector.magnetic_field
     if stated is not None and not u.isclose(field, stated, rtol=_SAME_FIELD):
         yield f"The logged field of {field:.3g} is used, and not the spec's {stated:g}."
     if "system_temperature" in run.log:
-        noise, least = (
-            np.median(run.log["system_temperature"][rows]),
-            quantum_temperature(frequency) / 2,
-        )
+        noise = np.median(run.log["system_temperature"][rows])
+        least = quantum_temperature(frequency) / 2
+        statement = f"A system temperature of {noise:.3g}"
         if noise < least:
-            yield (
-                f"A system temperature of {noise:.3g} is under the vacuum's {least:.3g} {at}; "
-                "check its unit."
-            )
+            yield f"{statement} is under the vacuum's {least:.3g} {at}; check its unit."
         elif noise > _HOTTEST:
-            yield (
-                f"A system temperature of {noise:.3g} is far above room temperature; check its "
-                "unit."
-            )
+            yield f"{statement} is far above room temperature; check its unit."

@@ -34,11 +34,9 @@ class Readout:
 
     def shared(self, kernel: Array) -> Array:
         """Return a kernel that acts within each spectrum, as it acts on their combination."""
-        return (
-            kernel * kernels.resized(self.overlap, len(kernel) // 2)
-            if self.overlap.size
-            else kernel
-        )
+        if not self.overlap.size:
+            return kernel
+        return np.asarray(kernel * kernels.resized(self.overlap, len(kernel) // 2))
 
     def applied(self, response: Response) -> Response:
         """Return the response of baseline removal to this instrument's signals and noise."""
@@ -46,8 +44,5 @@ class Readout:
             covariance = kernels.convolve(response.covariance, self.correlation)
             smooth = attrs.evolve(response, local_noise=float(self.correlation.sum()))
             response = smooth.with_kernels(response.passed, covariance)
-        if not self.overlap.size:
-            return response
-        return attrs.evolve(
-            response, signal=self.shared(response.signal), noise=self.shared(response.noise)
-        )
+        signal, noise = self.shared(response.signal), self.shared(response.noise)
+        return attrs.evolve(response, signal=signal, noise=noise)

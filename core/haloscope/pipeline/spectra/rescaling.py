@@ -54,12 +54,8 @@ def on_resonance(run: Run, rows: Array, spec: Spec) -> tuple[Quantity, Quantity]
     if "cavity_frequency" in run.log:
         places = [run.log["cavity_frequency"]]
     else:
-        places = [
-            run.lowest_frequency + at * run.bins * run.bin_width for at in np.linspace(0.1, 0.9, 9)
-        ]
-    found = np.mean(
-        [signal_and_noise(run.outline(rows, at[rows], 1), spec) for at in places],
-        axis=0,
-        dtype=float,
-    )
-    return found[0, :, 0] << u.W, found[1, :, 0] << u.K
+        fractions = np.linspace(0.1, 0.9, 9)
+        places = [run.lowest_frequency + at * run.bins * run.bin_width for at in fractions]
+    found = [signal_and_noise(run.outline(rows, at[rows], 1), spec) for at in places]
+    power, temperature = np.mean(found, axis=0, dtype=float)[..., 0]
+    return power << u.W, temperature << u.K

@@ -114,9 +114,8 @@ class Selection:
         """Return spectra with the cavity's dip divided out, if it is to be."""
         if self.dip is None:
             return spectra
-        return attrs.evolve(
-            spectra, power=spectra.power / self.dip.shape(spectra, self.readout.blur)
-        )
+        power = spectra.power / self.dip.shape(spectra, self.readout.blur)
+        return attrs.evolve(spectra, power=power)
 
     @cached_property
     def rows(self) -> Array:
@@ -148,16 +147,10 @@ class Selection:
 
     @cached_property
     def _mask_table(self) -> Array:
-        table = [
-            (
-                m.start.to_value(u.Hz),
-                m.stop.to_value(u.Hz),
-                m.first,
-                np.inf if m.last is None else m.last,
-            )
-            for m in self.masks
-        ]
-        return np.array(table).reshape(-1, 4).T
+        """The masks as four rows: start and stop in Hz, and first and last spectrum."""
+        ends = [(mask.start.to_value(u.Hz), mask.stop.to_value(u.Hz)) for mask in self.masks]
+        spectra = [(mask.first, np.inf if mask.last is None else mask.last) for mask in self.masks]
+        return np.hstack([ends, spectra]).reshape(-1, 4).T
 
 
 def select_spectra(run: Run, spec: Spec, workers: int, grid: Grid | None) -> Selection:
@@ -183,9 +176,15 @@ def select_spectra(run: Run, spec: Spec, workers: int, grid: Grid | None) -> Sel
     window = search_window(spec, layout.grid, layout.smear, readout)
     half_width = spec.interference.half_width or baseline.buffer or widths.scale
     interference = attrs.evolve(spec.interference, half_width=half_width)
-    dip = None
+    dip, notes = None, []
     if interference.average_baseline and widths.cavity < _UNFOLLOWED * half_width:
         dip = measure_dip(run, rows, blur, widths.line)
+    if dip is not None:
+        notes.append(
+            f"The cavity changes the noise by {dip.amplitude.real:+.2%} on resonance. That was "
+            "measured over all tunings, and divided out of every spectrum."
+        )
+    warnings = [text for _, findings in found for text in findings.warnings]
     return Selection(
         run=run,
         spec=attrs.evolve(with_window(spec, window), interference=interference),
@@ -195,20 +194,12 @@ def select_spectra(run: Run, spec: Spec, workers: int, grid: Grid | None) -> Sel
         layout=layout,
         window=window,
         wide_filter=_wide_filter(spec, layout),
-        warnings=(
-            *(text for _, findings in found for text in findings.warnings),
-            *implausible(run, rows, spec),
-        ),
+        warnings=(*warnings, *implausible(run, rows, spec)),
         readout=readout,
         widths=widths,
         given_band=given_band,
         dip=dip,
-        notes=()
-        if dip is None
-        else (
-            f"The cavity changes the noise by {dip.amplitude.real:+.2%} on resonance. That was "
-            "measured over all tunings, and divided out of every spectrum.",
-        ),
+        notes=tuple(notes),
     )
 
 
@@ -237,13 +228,9 @@ def _cut(run: Run, spec: Spec, workers: int) -> tuple[Run, list[tuple[Model, Fin
 
 
 def _readout(spec: Spec, widths: Widths, layout: Layout, blur: Array) -> Readout:
-    unmodelled = ""
+    unmodelled, resolution = "", response_width(blur)
     shifted = blur.size or len(layout.smear) > 1
-    if (
-        shifted
-        and max(widths.line, widths.cavity) < _SMOOTH * response_width(blur)
-        and widths.cavity < response_width(blur)
-    ):
+    if shifted and widths.cavity < resolution and widths.line < _SMOOTH * resolution:
         unmodelled = (
             "The cavity is narrower than the spectrometer resolves, and the line little wider. The "
             "signal can then be predicted only for ideal bins on one common grid; use finer bins."
@@ -339,9 +326,8 @@ def _lay_out_band(
 def _widths(run: Run, rows: Array, spec: Spec, blur: Array) -> Widths:
     """Return the widths. A filter's is ten lines, unless the cavity or the spectrum is narrower."""
     frequency = np.median(run.lowest_frequency[rows]) + run.bins / 2 * run.bin_width
-    line = float(
-        np.hypot(line_width(spec.lineshape, frequency) / run.bin_width, 2 * response_reach(blur))
-    )
+    intrinsic = line_width(spec.lineshape, frequency) / run.bin_width
+    line = float(np.hypot(intrinsic, 2 * response_reach(blur)))
     cavity = float(np.median(cavity_bins(run.outline(rows, run.lowest_frequency[rows], 1))))
     # A halo line is about a millionth of its frequency wide; a colder one needs no finer filter.
     scale = 10 * max(line, float(8.5e-7 * frequency / run.bin_width), 3)

@@ -76,9 +76,8 @@ class WeightedSums(Accumulator):
         An outlier stays cut only where the other spectra show that nothing so strong is there.
         """
         bins = np.flatnonzero(self.repeats)
-        (weighted, weight), (rest_weighted, rest) = (
-            sums[..., bins].sum(axis=1) for sums in (self.outliers, self.total)
-        )
+        weighted, weight = self.outliers[..., bins].sum(axis=1)
+        rest_weighted, rest = self.total[..., bins].sum(axis=1)
         covering = np.searchsorted(positions, bins, "right")
         covering -= np.searchsorted(positions, bins - self.layout.band, "right")
         recurs = self.repeats[bins] >= np.maximum(_FEWEST_REPEATS, _REPEAT_FRACTION * covering)

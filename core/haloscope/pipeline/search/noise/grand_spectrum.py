@@ -40,10 +40,8 @@ def measure_lines(grand: Grand, combined: Combined, noise: MeasuredNoise) -> Mea
     scale = max(float(mad_std(grand.excess[clear])), 1) if clear.any() else 1
     lines = peaks(np.where(clear, grand.excess, 0), LIKELY * min(scale, _MOST_SCALE), grand.reach)
     heights = np.bincount(lines, grand.excess[lines], len(clear))
-    rest = (
-        grand.excess
-        - kernels.convolve(heights, grand.profile)[len(grand.profile) // 2 :][: len(clear)]
-    )
+    fitted = kernels.convolve(heights, grand.profile)[len(grand.profile) // 2 :][: len(clear)]
+    rest = grand.excess - fitted
     clear &= ~beside(grand, lines)
 
     core, wings = (_summed(grand, part, 2) for part in combined.sums[1])
@@ -84,10 +82,8 @@ def _near_strong(grand: Grand, combined: Combined, strong: Array) -> Array:
 
 def _whole_reach(grand: Grand, combined: Combined) -> int:
     """Return how far a line can be felt: through the average baseline, a spectrum's whole band."""
-    return (
-        max(len(combined.response.passed) // grand.window.rebin, len(grand.profile) // 2)
-        + grand.window.length
-    )
+    filter_reach = len(combined.response.passed) // grand.window.rebin
+    return max(filter_reach, len(grand.profile) // 2) + grand.window.length
 
 
 def _summed(grand: Grand, values: Array, power: int) -> Array:
@@ -117,9 +113,8 @@ def _lower_side(values: Array, grand: Grand) -> Measurement:
     if error > 2 * _WORST_ERROR:
         return Measurement()
     # It confirms a spread that is significant already, so it is held to two errors.
-    return Measurement(
-        float(np.sqrt(2 * np.mean(np.minimum(values, 0) ** 2))), float(error * 2 / SIGNIFICANT)
-    )
+    rms = np.sqrt(2 * np.mean(np.minimum(values, 0) ** 2))
+    return Measurement(float(rms), float(error * 2 / SIGNIFICANT))
 
 
 def _repeats(grand: Grand, combined: Combined, clear: Array) -> Measurement:
@@ -134,20 +129,16 @@ def _repeats(grand: Grand, combined: Combined, clear: Array) -> Measurement:
     if error > _WORST_ERROR * np.sqrt(2):
         return Measurement()
     first, second = halves[:, 0, both] / np.sqrt(halves[:, 1, both])
-    return Measurement(
-        float(first @ second / np.sqrt((first @ first) * (second @ second) + TINY)), error
-    )
+    norm = np.sqrt((first @ first) * (second @ second) + TINY)
+    return Measurement(float(first @ second / norm), error)
 
 
 def _troughs(grand: Grand, combined: Combined, lines: Array, scale: float) -> Array:
     """Return the bins that lie lower than noise and the lines near them can explain."""
     depth = np.zeros(len(grand.snr))
     # A fit's response changes across its band, so there a line may dig as deep as it is high.
-    share = (
-        1
-        if combined.response.local.size
-        else max(-_TROUGH_MARGIN * grand.profile.min(), _LEAST_TROUGH)
-    )
+    predicted = max(-_TROUGH_MARGIN * grand.profile.min(), _LEAST_TROUGH)
+    share = 1 if combined.response.local.size else predicted
     reach = _whole_reach(grand, combined)
     for place in lines.tolist():
         around = depth[max(place - reach, 0) : place + reach + 1]
@@ -162,12 +153,8 @@ def _mostly_positive(grand: Grand, floor: float) -> bool:
     Misfit is even.
     """
     high, low = grand.excess[grand.excess > -floor], grand.excess[grand.excess < floor]
-    lobes = (
-        np.minimum(grand.profile, 0)
-        @ grand.profile
-        / (np.maximum(grand.profile, 0) @ grand.profile)
-    )
+    profile = grand.profile
+    lobes = np.minimum(profile, 0) @ profile / (np.maximum(profile, 0) @ profile)
     kept = (grand.xi * grand.eta)[grand.excess.argmax()]
-    return bool(
-        low @ low <= _TROUGH_MARGIN * max(lobes, 1 / kept - 1, _LEAST_TROUGH) * (high @ high)
-    )
+    allowed = _TROUGH_MARGIN * max(lobes, 1 / kept - 1, _LEAST_TROUGH)
+    return bool(low @ low <= allowed * (high @ high))

@@ -25,9 +25,8 @@ def scale_to_measured_noise(
     `grand` is in units of the predicted noise, `skew` is its skewness, and `bins` what single bins
     showed.
     """
-    if not combined.weighted.any() or not (
-        combined.scatter or combined.odd.size or search.spread != "predicted"
-    ):
+    wanted = combined.scatter or combined.odd.size or search.spread != "predicted"
+    if not (combined.weighted.any() and wanted):
         return _rescaled(grand, skew, 1, 1, search)
     white = bins.scatter.value if bins.scatter.above(1) or bins.scatter.below(1) else 1.0
     noise = measure_lines(_rescaled(grand, skew, white, white, search), combined, bins)
@@ -74,10 +73,8 @@ def _misfit(noise: MeasuredNoise, grand: Grand, broad: float) -> list[str]:
     )
     if broad > _MOST_SPREAD:
         return [f"The grand spectrum's spread is {broad:.3g} times that of its noise. {remedy}"]
-    if len(noise.troughs) > _MOST_TROUGHS * grand.covered.sum():
-        return [
-            f"{len(noise.troughs)} bins lie too low for noise, and could hide an axion. {remedy}"
-        ]
+    if (count := len(noise.troughs)) > _MOST_TROUGHS * grand.covered.sum():
+        return [f"{count} bins lie too low for noise, and could hide an axion. {remedy}"]
     return []
 
 

@@ -34,10 +34,8 @@ def measure_bins(combined: Combined, window: Window) -> tuple[MeasuredNoise, Arr
     if seen is None:
         return MeasuredNoise(), None
     half = len(readout.correlation) // 2
-    apart = min(
-        int(np.searchsorted(seen.lags, (readout.correlation[half:] > _INDEPENDENT).sum())),
-        len(seen.lags) - 1,
-    )
+    correlated = (readout.correlation[half:] > _INDEPENDENT).sum()
+    apart = min(int(np.searchsorted(seen.lags, correlated)), len(seen.lags) - 1)
     ratio = seen.variance / _variogram(combined, readout.correlation)
     error = _MEDIAN_ERROR * np.sqrt(readout.correlation @ readout.correlation / seen.pairs[0])
     further = min(apart + 3, len(ratio) - 1)
@@ -49,9 +47,8 @@ def measure_bins(combined: Combined, window: Window) -> tuple[MeasuredNoise, Arr
 
     advice, correlation, scatter = _explain(combined)
     error = _MEDIAN_ERROR * np.sqrt(correlation @ correlation / seen.pairs[0])
-    noise = MeasuredNoise(
-        scatter=Measurement(scatter, scatter * error), neighbours=neighbours, advice=advice
-    )
+    measured = Measurement(scatter, scatter * error)
+    noise = MeasuredNoise(scatter=measured, neighbours=neighbours, advice=advice)
     distrust = _implausible(noise.scatter)
     smear = np.sqrt(max(correlation.sum() ** 2 - (1.2 * response_width(readout.blur)) ** 2, 0))
     if smear > _HARMLESS_SMEAR * window.rebin * window.length:
@@ -78,20 +75,16 @@ def _explain(combined: Combined) -> tuple[str, Array, float]:
     hertz, options = combined.grid.bin_width.to_value("Hz"), {}
     for name in _WINDOWS:
         for overlap in _OVERLAPS:
-            lines = f'name = "fft", window = "{name}", overlap = {overlap:g}'
-            options[f"a windowed FFT: [spectrometer] {lines}"] = fft_windows.correlation(
-                name, overlap
-            )
+            lines = f'[spectrometer] name = "fft", window = "{name}", overlap = {overlap:g}'
+            options[f"a windowed FFT: {lines}"] = fft_windows.correlation(name, overlap)
     windows = len(options)
     for rbw in np.geomspace(0.5, 40, 150):
-        lines = f'name = "swept", rbw = "{rbw * hertz:.3g} Hz", emulated = true'
-        options[f"an RBW wider than the bins: [spectrometer] {lines}"] = (
-            fft_windows.gaussian_correlation(rbw / _FULL_WIDTH)
-        )
+        lines = f'[spectrometer] name = "swept", rbw = "{rbw * hertz:.3g} Hz", emulated = true'
+        correlation = fft_windows.gaussian_correlation(rbw / _FULL_WIDTH)
+        options[f"an RBW wider than the bins: {lines}"] = correlation
     shapes = [kernels.mirrored(half) for half in options.values()]
-    logs = np.log(
-        [np.maximum(combined.scatter.variance, TINY) / _variogram(combined, s) for s in shapes]
-    )
+    measured = np.maximum(combined.scatter.variance, TINY)
+    logs = np.log([measured / _variogram(combined, shape) for shape in shapes])
     # The longest lags may hold a drifting baseline, so they count for less.
     weight = 1 / np.sqrt(combined.scatter.lags)
     level = np.average(logs, axis=1, weights=weight)

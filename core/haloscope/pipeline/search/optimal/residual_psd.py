@@ -76,10 +76,8 @@ def find_lines(combined: Combined, shape: Array) -> Lines:
     """Find the lines of this `shape` that stand clear of the noise."""
     response = combined.response
     overlap = np.correlate(shape, shape, "full")
-    kept, variance = (
-        overlap @ kernels.resized(kernel, len(shape) - 1)
-        for kernel in (response.passed, response.covariance)
-    )
+    kept = overlap @ kernels.resized(response.passed, len(shape) - 1)
+    variance = overlap @ kernels.resized(response.covariance, len(shape) - 1)
     total = kernels.convolve(combined.excess, shape[::-1])[len(shape) - 1 :]
     sigma = np.sqrt(max(variance, TINY))
     index = peaks(total, CLEAR * sigma, len(shape))
@@ -117,12 +115,8 @@ def measure_residual_psd(combined: Combined, lines: Lines) -> ResidualPsd:
     bands = np.add.reduceat(np.array(seen), edges, axis=1)[:, :-1] / np.diff(edges)
     squared, unexplained = _fit(bands, bins * np.diff(edges) / size, response.local_noise)
     extra = np.interp(np.arange(len(k)), (edges[1:] + edges[:-1]) / 2, unexplained, right=0)
-    return ResidualPsd(
-        passed=passed,
-        power=white + squared * walk + extra,
-        knee=float(np.sqrt(squared)),
-        reach=length // 2,
-    )
+    power = white + squared * walk + extra
+    return ResidualPsd(passed=passed, power=power, knee=float(np.sqrt(squared)), reach=length // 2)
 
 
 def _periodogram(values: Array, usable: Array, length: int, size: int) -> tuple[Array, float]:

@@ -47,15 +47,10 @@ def whiten(combined: Combined, line: Array) -> tuple[Combined, float, Array]:
     place, apart = combined.restored[0].astype(int), np.zeros(len(root))
     apart[place] = combined.restored[1] / np.where(root[place] > 0, root[place], np.inf)
     excess = kernels.convolve(combined.excess - apart, kernel)[drift.reach :][: len(root)] + apart
-    whitened = attrs.evolve(
-        combined,
-        sums=np.array([excess * root, root**2])[:, None],
-        response=response.with_kernels(
-            kernels.convolve(response.passed, kernel),
-            kernels.convolve(covariance, kernels.convolve(kernel, kernel)),
-        ),
-        wide=None,
-    )
+    sums = np.array([excess * root, root**2])[:, None]
+    covariance = kernels.convolve(covariance, kernels.convolve(kernel, kernel))
+    filtered = response.with_kernels(kernels.convolve(response.passed, kernel), covariance)
+    whitened = attrs.evolve(combined, sums=sums, response=filtered, wide=None)
     period = int(min(kernels.cutoff(response.passed), len(root)))
     unsure = np.zeros(len(root), bool)
     for start, stop in [(0, 0), *intervals(root == 0, max(period // 8, 2)), (len(root), len(root))]:

@@ -120,9 +120,8 @@ def survey(selection: Selection, executor: Executor | None = None) -> Survey:
         # There the average would follow the axions that a narrow cavity lets in.
         found = found | _on_cavity(task)
     average = savgol.smooth(mean[None], found[None], half_width, task.degree)[0]
-    return _with_average(
-        result, task, average, _overlap(tuning, exposure, selection.layout.band // 2)
-    )
+    overlap = _overlap(tuning, exposure, selection.layout.band // 2)
+    return _with_average(result, task, average, overlap)
 
 
 def _task(selection: Selection, half_width: int, sets: Array) -> _Task:
@@ -161,12 +160,11 @@ def _interference(task: _Task, sums: Array, weights: Array) -> tuple[Array, Arra
         found = find_spurs(sums.sum(axis=1), weights.sum(axis=1), settings, *smoothing)
     if not settings.flag_bins:
         return found, none, ()
-    flagged = persistent_spurs(
-        found, sums.sum(axis=0), weights.sum(axis=0), task.selection.readout.correlation, *smoothing
-    )
+    by_set, correlation = weights.sum(axis=0), task.selection.readout.correlation
+    flagged = persistent_spurs(found, sums.sum(axis=0), by_set, correlation, *smoothing)
     found_away = found & ~_on_cavity(task)
     flagged &= found_away
-    if np.count_nonzero(weights.sum(axis=0)) == 1:
+    if np.count_nonzero(by_set) == 1:
         note = (
             "The LO hardly moves, so the cut on IF bins would erase an axion and is left out; "
             "interference appears as candidates."

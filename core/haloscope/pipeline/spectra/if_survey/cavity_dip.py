@@ -49,9 +49,8 @@ def measure_dip(run: Run, rows: Array, blur: Array, line: float) -> CavityDip | 
     first = np.clip(np.rint(centre) - count // 2, 0, run.bins - count).astype(int)
     parts = [slice(i, i + _BATCH) for i in range(0, len(rows), _BATCH)]
     fits = np.concatenate([_fit(run.read(rows[p], first[p], count), blur) for p in parts])
-    (a, a_clear), (b, b_clear) = (
-        _typical(np.bincount(group, v) / np.bincount(group)) for v in fits.T
-    )
+    by_group = [np.bincount(group, values) / np.bincount(group) for values in fits.T]
+    (a, a_clear), (b, b_clear) = map(_typical, by_group)
     if not (a_clear or b_clear):
         return None
     # An axion reaches two groups, and moves the median of n by 1.25 σ/n for each, out of its 5σ.

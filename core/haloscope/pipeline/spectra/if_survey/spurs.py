@@ -54,9 +54,8 @@ def _flag(mean: Array, sigma: float, settings: Interference, half_width: int, de
         level = savgol.smooth(mean[None], flagged[None], half_width, degree)[0]
         excess = np.nan_to_num(np.abs(mean - level) / (sigma * mean))
         if sigma > SKEWED:
-            excess = np.abs(
-                normal_score((mean / np.where(level > 0, level, mean) - 1) / sigma, sigma)
-            )
+            ratio = mean / np.where(level > 0, level, mean)
+            excess = np.abs(normal_score((ratio - 1) / sigma, sigma))
         bar = max(settings.threshold, min(bar, excess.max()) / _STEP_DOWN)
         before, flagged = flagged, dilate(excess > bar, settings.padding)
         if bar == settings.threshold and (before == flagged).all():

@@ -28,14 +28,11 @@ def content_hashes(spectra: Spectra) -> Array:
         first = np.floor(place.to_value(u.one) + 0.123).astype(int)
     first = np.clip(first - count // 2, 0, spectra.power.shape[1] - count)
     power = take_windows(spectra.power, first, count)
-    noisy = (
-        np.median(np.abs(np.diff(power, 2)) / power[:, 2:], axis=1) > _LEAST_NOISE * spectra.sigma
-    )
+    noise = np.median(np.abs(np.diff(power, 2)) / power[:, 2:], axis=1)
     digits = np.frexp(power)[0].astype(np.float32)
-    marks = [
-        int.from_bytes(hashlib.blake2b(row.tobytes(), digest_size=6).digest()) for row in digits
-    ]
-    return np.where(noisy, marks, np.nan)
+    digests = [hashlib.blake2b(row.tobytes(), digest_size=6).digest() for row in digits]
+    hashes = [int.from_bytes(digest) for digest in digests]
+    return np.where(noise > _LEAST_NOISE * spectra.sigma, hashes, np.nan)
 
 
 def check_distinct(run: Run, marks: Array) -> None:

@@ -52,12 +52,10 @@ def take_example(selection: Selection, survey: Survey, used: Array) -> ExampleSp
     count = int(np.clip(2**20 // layout.width, 1, 64))
     rows = used[max(0, (len(used) - count) // 2) :][:count]
     processed = remove_baselines(selection, survey, rows)
-    band = slice(layout.buffer, layout.buffer + layout.band)
-    spectra, good = processed.spectra, ~processed.unused[:, band]
-    excess = processed.excess[:, band]
-    time, noise = noise_against_time(
-        excess * spectra.sigma[:, None], good, spectra.log["integration_time"]
-    )
+    spectra, good = processed.spectra, ~processed.unused[:, layout.inside]
+    excess = processed.excess[:, layout.inside]
+    residual = excess * spectra.sigma[:, None]
+    time, noise = noise_against_time(residual, good, spectra.log["integration_time"])
     i = int(good.sum(axis=1).argmax())
     one = spectra.take(slice(i, i + 1)).crop(layout.buffer, layout.band)
     return ExampleSpectrum(

@@ -23,9 +23,8 @@ class ResidualChi2(Accumulator):
         for values, factors in ((batch.excess, weight), (batch.counts, weight**2)):
             usual = factors.max()
             terms = zip(values, factors, strict=True)
-            sums.append(
-                usual * batch.sum_on_grid(v if f == usual else v * (f / usual) for v, f in terms)
-            )
+            scaled = (v if f == usual else v * (f / usual) for v, f in terms)
+            sums.append(usual * batch.sum_on_grid(scaled))
         return np.array(sums)
 
     def finish(self, used: Array) -> dict[str, Any]:
