@@ -8,7 +8,7 @@ from astropy.units import Quantity
 
 from haloscope.physics import BENCHMARKS, ksvz_coupling
 
-# No χ that a haloscope reaches is over this, and no multiple of KSVZ is under it.
+# Haloscopes reach χ below this value and multiples of KSVZ above it, so it tells the two apart.
 MOST_MIXING = 1e-3
 
 

@@ -23,12 +23,12 @@ from haloscope.framework.models import (
 from haloscope.framework.spec import Spec
 from haloscope.physics import ksvz_coupling, mixing_per_coupling
 
-# The bad rows that are named in a warning. The result holds every spectrum's reason.
+# At most this many bad rows are named in warnings. The result holds every spectrum's reason.
 _MOST_NAMED = 20
 
 
 @attrs.frozen(eq=False)
-class _SoundValues(Cut):
+class _BadValueCut(Cut):
     """The cut on a row with a missing or impossible value, among the `rows` not cut already."""
 
     name = "bad-log-value"
@@ -58,13 +58,13 @@ def calibrate(run: Run, spec: Spec, workers: int = 1) -> tuple[Run, list[tuple[M
         findings = model.calibrate(run, workers=workers)
         run = run.with_columns(findings.columns)
         found.append((model, findings))
-    spared = np.ones(len(run), bool)
+    uncut = np.ones(len(run), bool)
     for cut in (cut for _, findings in found for cut in findings.cuts.values()):
         # A cut of the wrong shape or type is refused later, with the name of its model.
-        if np.shape(cut) == spared.shape and np.asarray(cut).dtype == bool:
-            spared &= ~cut
-    sound = _SoundValues(np.flatnonzero(spared))
-    return run, [*found, (sound, sound.apply(run))]
+        if np.shape(cut) == uncut.shape and np.asarray(cut).dtype == bool:
+            uncut &= ~cut
+    bad_values = _BadValueCut(np.flatnonzero(uncut))
+    return run, [*found, (bad_values, bad_values.apply(run))]
 
 
 def with_noise(run: Run, spectrometer: Spectrometer) -> Run:
@@ -81,8 +81,8 @@ def with_noise(run: Run, spectrometer: Spectrometer) -> Run:
                 f"value for either. {' '.join(run.origin.notes[:1])}".strip()
             )
         sigma = np.asarray(spectrometer.sigma(run.bin_width, time))
-    sound = np.isfinite(time) & (time > 0)
-    if sigma.shape != time.shape or not (np.isfinite(sigma) & (sigma > 0))[sound].all():
+    valid = np.isfinite(time) & (time > 0)
+    if sigma.shape != time.shape or not (np.isfinite(sigma) & (sigma > 0))[valid].all():
         raise PluginError(
             f"spectrometer {spectrometer.name!r}: sigma must return a positive number for each time"
         )
@@ -94,8 +94,8 @@ def signal_and_noise(spectra: Spectra, spec: Spec) -> tuple[Array, Array]:
     power = (spec.power.power if spec.theory.coupling.uses_magnet else _mixing_power)(spectra, spec)
     temperature = spec.noise.temperature(spectra)
     return (
-        _checked(power, u.W, spectra, f"power model {spec.power.name!r}", zero=True),
-        _checked(temperature, u.K, spectra, f"noise model {spec.noise.name!r}", zero=False),
+        _validated(power, u.W, spectra, f"power model {spec.power.name!r}", zero=True),
+        _validated(temperature, u.K, spectra, f"noise model {spec.noise.name!r}", zero=False),
     )
 
 
@@ -108,7 +108,7 @@ def _mixing_power(spectra: Spectra, spec: Spec) -> Quantity:
     return spec.power.power(spectra, with_field) * ratio
 
 
-def _checked(value: Any, unit: u.UnitBase, spectra: Spectra, model: str, *, zero: bool) -> Array:
+def _validated(value: Any, unit: u.UnitBase, spectra: Spectra, model: str, *, zero: bool) -> Array:
     if not isinstance(value, Quantity) or not value.unit.is_equivalent(unit):
         given = str(getattr(value, "unit", "")) or "a bare number"
         raise PluginError(f"{model} must return a quantity in a unit such as {unit}, not {given}")
@@ -116,7 +116,7 @@ def _checked(value: Any, unit: u.UnitBase, spectra: Spectra, model: str, *, zero
     least = np.min(values)
     if not ((least >= 0 if zero else least > 0) and np.isfinite(np.max(values))):
         raise PluginError(f"{model} returned values that are not finite and positive")
-    # One value a spectrum, without its second axis, could be mistaken for one a bin.
+    # A 1-D array is refused: it could hold one value for each spectrum, or one for each bin.
     if np.ndim(values) in (0, 2) and all(
         size in (1, full) for size, full in zip(np.shape(values), shape, strict=False)
     ):

@@ -53,9 +53,9 @@ def fit_rational(
 
     Notes
     -----
-    Where a spectrum does not determine the pole, a free one chases noise and signal alike, and
-    takes more of a line than its derivatives say. So the pole is put far away, which makes the fit
-    a quintic, unless having it near lowers χ² by more than 12.
+    If a spectrum does not constrain the pole, a free pole fits noise and signal alike, and removes
+    more of a line than the stated response predicts. So the pole is put far away, which makes the
+    fit a quintic, unless having it near lowers χ² by more than 12.
     """
     x = np.broadcast_to(np.asarray(x, float), spectra.power.shape)
     pole = _find_pole(spectra, x, centre, width)

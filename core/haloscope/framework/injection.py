@@ -105,66 +105,66 @@ class _WithAxions:
     axions: tuple[Axion, ...]
     spans: Array
     usable: Array
-    blur: Array
+    bin_response: Array
 
     @property
     def shape(self) -> tuple[int, ...]:
         return self.run.power.shape
 
-    def touched(self, rows: Array) -> Array:
+    def overlaps(self, rows: Array) -> Array:
         """Return, for each row and axion, whether the line overlaps the spectrum."""
-        width, margin = self.run.bin_width.to_value(u.Hz), len(self.blur) // 2 // STEPS
+        width, margin = self.run.bin_width.to_value(u.Hz), len(self.bin_response) // 2 // STEPS
         low = self.run.lowest_frequency.to_value(u.Hz)[rows, None] - (margin + 0.5) * width
         high = low + (self.run.bins + 2 * margin) * width
         return np.asarray(self.usable[rows, None] & (self.spans[0] < high) & (self.spans[1] > low))
 
     def __getitem__(self, key: tuple[Array, slice]) -> Array:
         rows, bins = key
-        power, touched = np.asarray(self.run.power[rows, bins]), self.touched(rows)
-        some = np.flatnonzero(touched.any(axis=1))
+        power, overlaps = np.asarray(self.run.power[rows, bins]), self.overlaps(rows)
+        some = np.flatnonzero(overlaps.any(axis=1))
         if not some.size:
             return power
         power = power.astype(np.result_type(power, np.float32))
-        excess = self._excess(rows[some], touched[some])
+        excess = self._excess(rows[some], overlaps[some])
         power[some] *= 1 + excess[:, :: int(np.sign(self.run.step.value))][:, bins]
         return power
 
-    def _excess(self, rows: Array, touched: Array) -> Array:
+    def _excess(self, rows: Array, overlaps: Array) -> Array:
         """Return the axions' power over the noise power, with RF rising."""
-        run, shares = self.run, np.zeros((len(rows), self.run.bins))
-        width, margin = float(run.bin_width.to_value(u.Hz)), len(self.blur) // 2 // STEPS
+        run, fractions = self.run, np.zeros((len(rows), self.run.bins))
+        width, margin = float(run.bin_width.to_value(u.Hz)), len(self.bin_response) // 2 // STEPS
         lowest = run.lowest_frequency.to_value(u.Hz)[rows]
-        for i in np.flatnonzero(touched.any(axis=0)):
-            (rest, end), hit = self.spans[:, i], np.flatnonzero(touched[:, i])
+        for i in np.flatnonzero(overlaps.any(axis=0)):
+            (rest, end), hit = self.spans[:, i], np.flatnonzero(overlaps[:, i])
             count = min(int((end - rest) / width) + 2 + 2 * margin, run.bins)
             first = (rest - lowest[hit] + width / 2) // width - margin
             first = np.clip(first, 0, run.bins - count).astype(int)
             near = run.outline(rows[hit], (lowest[hit] + first * width) << u.Hz, count)
-            found = self._shares(self.axions[i], rest, near)
-            shares[hit[:, None], first[:, None] + np.arange(count)] += found
+            found = self._line_fractions(self.axions[i], rest, near)
+            fractions[hit[:, None], first[:, None] + np.arange(count)] += found
         spectra = run.outline(rows, run.lowest_frequency[rows], run.bins)
         power, temperature = signal_and_noise(spectra, self.spec)
-        return np.asarray(shares * power / temperature / (const.k_B.value * width))
+        return np.asarray(fractions * power / temperature / (const.k_B.value * width))
 
-    def _shares(self, axion: Axion, rest: float, near: Spectra) -> Array:
+    def _line_fractions(self, axion: Axion, rest: float, near: Spectra) -> Array:
         """Return an axion's power in each bin, over that of a KSVZ axion confined to the bin."""
         lineshape, width = axion.lineshape or self.spec.lineshape, near.bin_width.to_value(u.Hz)
         edge, bins = near.start.to_value(u.Hz)[:, None] - width / 2 - rest, near.power.shape[1]
-        if cavity_bins(near).min() > _NARROW_BINS * response_width(self.blur):
+        if cavity_bins(near).min() > _NARROW_BINS * response_width(self.bin_response):
             edges = edge + np.arange(bins + 1) * width
-            shares = np.diff(recorded_line_cdf(lineshape, edges, rest, width, self.blur))
+            fractions = np.diff(recorded_line_cdf(lineshape, edges, rest, width, self.bin_response))
         else:
-            parts = STEPS * -(-_LINE_STEPS // (STEPS * bins))
-            edges = edge + np.arange(bins * parts + 1) * width / parts
-            product = np.diff(line_cdf(lineshape, edges, rest)) * absorption(near, parts)
+            steps = STEPS * -(-_LINE_STEPS // (STEPS * bins))
+            edges = edge + np.arange(bins * steps + 1) * width / steps
+            product = np.diff(line_cdf(lineshape, edges, rest)) * absorption(near, steps)
             product = product.reshape(len(edge), bins * STEPS, -1).sum(axis=-1)
-            shares = STEPS * average_over_bins(product, self.blur) / absorption(near)
+            fractions = STEPS * average_over_bins(product, self.bin_response) / absorption(near)
         if axion.direction is not None:
             unit = np.divide(axion.direction, np.linalg.norm(axion.direction))
             exposure = exposures(self.spec.site, near.log, plane=self.spec.power.senses_plane)
             taken = exposure @ unit @ unit
-            shares = shares * np.nan_to_num(taken / self.spec.random_share, nan=1)[:, None]
-        return np.asarray((axion.coupling / self.spec.theory.model_coupling) ** 2 * shares)
+            fractions = fractions * np.nan_to_num(taken / self.spec.random_share, nan=1)[:, None]
+        return np.asarray((axion.coupling / self.spec.theory.model_coupling) ** 2 * fractions)
 
 
 def with_axions(run: Run, spec: Spec, axions: Iterable[Axion], usable: Array | None = None) -> Run:
@@ -177,9 +177,9 @@ def with_axions(run: Run, spec: Spec, axions: Iterable[Axion], usable: Array | N
             'in a dark-photon search an injection\'s coupling is χ, as in "5.75 GHz:3e-14"'
         )
     spans = np.array([_line_span(axion, spec) for axion in axions]).T
-    blur = bin_response_of(spec.spectrometer.resolve(run), run.bin_width)
+    bin_response = bin_response_of(spec.spectrometer.resolve(run), run.bin_width)
     usable = np.ones(len(run), bool) if usable is None else usable
-    return attrs.evolve(run, power=_WithAxions(run, spec, axions, spans, usable, blur))
+    return attrs.evolve(run, power=_WithAxions(run, spec, axions, spans, usable, bin_response))
 
 
 def _line_span(axion: Axion, spec: Spec) -> tuple[float, float]:
@@ -189,7 +189,7 @@ def _line_span(axion: Axion, spec: Spec) -> tuple[float, float]:
 
 
 def check_in_range(run: Run, axions: Iterable[Axion]) -> None:
-    """Refuse an axion outside the run's frequencies, which is most likely a slip."""
+    """Refuse an axion outside the run's frequencies, which is most likely a mistake."""
     parts = [part for _, part in split_by_binning(run)]
     low = min(np.nanmin(part.lowest_frequency) for part in parts)
     high = max(np.nanmax(part.lowest_frequency) + part.bins * part.bin_width for part in parts)

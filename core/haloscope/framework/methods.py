@@ -25,8 +25,8 @@ class Template:
     Attributes
     ----------
     line, length
-        The line's share of each combined bin, shape (blocks, rebin). The window is `length` of
-        those blocks, after two that lead up to it.
+        The fraction of the line's power in each combined bin, shape (blocks, rebin). The window is
+        `length` of those blocks, after two that lead up to it.
     passed, covariance
         By lag in combined bins: what is left of a signal, and the covariance of the noise.
     target_snr
@@ -46,12 +46,12 @@ class Template:
 
     @cached_property
     def share(self) -> Array:
-        """The line's share of each bin of the window: the paper's L̄_q/K^g."""
+        """The fraction of the line's power in each bin of the window: the paper's L̄_q/K^g."""
         return np.asarray(self.line[self.inside].sum(axis=1))
 
     @cached_property
     def filtered(self) -> Array:
-        """`share`, as baseline removal leaves it."""
+        """The fraction of the line's power in each bin, after baseline removal."""
         return np.asarray(self.summed(self.passed, self.line).sum(axis=1))
 
     @cached_property

@@ -117,9 +117,9 @@ class Lineshape(Model, ABC):
 
     @abstractmethod
     def cdf(self, offset: Quantity, rest_frequency: Quantity) -> Array:
-        """Return the share of the power below ``rest_frequency + offset``.
+        """Return the fraction of the power below ``rest_frequency + offset``.
 
-        `offset` is an array of any shape and is never negative. The share rises from 0 to 1.
+        `offset` is an array of any shape and is never negative. The fraction rises from 0 to 1.
         """
 
 
@@ -217,7 +217,7 @@ class BaselineFilter(Model, ABC):
 class Spectrometer(Model, ABC):
     """The instrument that turns the receiver's voltage into a spectrum.
 
-    It sets how large the noise is, how neighbouring bins share it, and how far a line is smeared.
+    It sets the size of the noise, the correlation of neighbouring bins, and the spectral response.
     """
 
     kind = "spectrometer"
@@ -233,10 +233,10 @@ class Spectrometer(Model, ABC):
 
     @abstractmethod
     def sigma(self, bin_width: Quantity, integration_time: Quantity) -> Array:
-        """Return the noise of one bin, as a share of its mean power, for each time."""
+        """Return the noise of one bin, as a fraction of its mean power, for each time."""
 
     def integration_time(self, bin_width: Quantity, averages: Array) -> Quantity:
-        """Return the time that so many averages take, for a log that gives only those."""
+        """Return the time that these `averages` take, for a log that gives no integration time."""
         return averages / bin_width
 
     def correlation(self, bin_width: Quantity) -> Array:

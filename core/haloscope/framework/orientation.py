@@ -1,6 +1,6 @@
-"""How much of a dark photon with a fixed polarisation a detector takes, as the Earth turns.
+"""The power received from a dark photon of fixed polarisation, as the Earth turns.
 
-An exposure is a matrix T, and a polarisation along the unit vector X gives the share XᵀTX of the
+An exposure is a matrix T, and a polarisation along the unit vector X gives the fraction XᵀTX of the
 power that an aligned one would (Caputo et al., arXiv:2105.04565).
 """
 

@@ -24,7 +24,7 @@ KINDS: Mapping[str, tuple[str, str]] = {
     "reader": ("haloscope_readers", "Reader"),
     "simulator": ("haloscope_simulators", "Simulator"),
 }
-# The first release left these names free, so a plugin that has one of them keeps it.
+# The core took these names after its first release, so a plugin that offers one takes precedence.
 _LATER_NAMES: Mapping[str, tuple[str, ...]] = {
     "power": ("boost",),
     "cut": ("time", "range", "spectra"),

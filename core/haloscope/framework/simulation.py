@@ -160,11 +160,11 @@ def fluctuations(
     step: float = 0,
     correlation: Array | None = None,
 ) -> Array:
-    """Return 1 plus noise of spread `sigma`, plus a random walk of `step` a bin.
+    """Return 1 plus noise of standard deviation `sigma`, plus a random walk of `step` per bin.
 
     A step of 2π k₀ σ gives the noise the spectrum 1 + (k₀/k)², with k in cycles a bin. The noise is
-    white unless `correlation`, a centred kernel, says otherwise. Past a spread of 0.01 it has the
-    gamma distribution of a mean of few powers.
+    white unless `correlation`, a centred kernel, says otherwise. If `sigma` is above 0.01, it has
+    the gamma distribution of a mean of few powers.
 
     Parameters
     ----------
@@ -173,9 +173,9 @@ def fluctuations(
     bins
         How many values to return.
     sigma
-        The noise, as a share of the power.
+        The noise, as a fraction of the power.
     step
-        The random walk's step, as a share of the power.
+        The random walk's step, as a fraction of the power.
     correlation
         That of bins 0, 1, … apart; by default they are independent.
     """
@@ -206,7 +206,7 @@ class ScanSimulator(Simulator):
     fixed_lo
         Whether every spectrum covers the same RF range, instead of following the cavity.
     curvature
-        The size of the baseline's tilt and bow, as a share of the power.
+        The size of the baseline's tilt and bow, as a fraction of the power.
     drift_knee
         k₀, in cycles a bin, of a random walk added to each baseline.
     bins, bin_width, integration_time

@@ -141,7 +141,7 @@ class Spec(Summarised):
 
     @property
     def random_share(self) -> float:
-        """The share of a randomly polarised dark photon's power that the detector takes."""
+        """The fraction of a randomly polarised dark photon's power that the detector takes."""
         return 2 / 3 if self.power.senses_plane else 1 / 3
 
     @cached_property
@@ -174,7 +174,7 @@ class Spec(Summarised):
         return f"Spec: {self.title or self.experiment}", {
             "detector": ", ".join([*sizes, f"efficiency {detector.efficiency:g}"]),
             "looks for": f"{self.theory.particle}, at a density of {self.halo.density}",
-            **{key: _model_words(table) for key, table in models.items() if key != "simulator"},
+            **{key: _describe_model(table) for key, table in models.items() if key != "simulator"},
             "cuts": ", ".join(self.cuts),
             "search": f"{search.method}, at {100 * search.confidence:g}% confidence",
         }
@@ -189,7 +189,7 @@ def _settings(model: models.Model) -> Table:
     return dict(to_table(model)) if attrs.has(type(model)) else {}
 
 
-def _model_words(table: Table) -> str:
+def _describe_model(table: Table) -> str:
     settings = {key: value for key, value in table.items() if key != "name"}
     plain = [f"{k} = {v}" for k, v in settings.items() if not isinstance(v, list | dict)]
     return str(table["name"]) + (f" ({', '.join(plain)})" if plain else "")

@@ -17,8 +17,9 @@ from haloscope.framework.registry import Registry
 from haloscope.framework.spec import MODEL_TABLES, PLAIN_TABLES, Spec, Table
 from haloscope.framework.spec_tables import Rescanning
 
-# Any setting that is given for the filter that is chosen from the data selects the usual one.
-_CHOSEN = "auto"
+# The filter that is chosen from the data. A spec that gives it any setting gets the default filter
+# instead.
+_AUTO = "auto"
 _BARE_DECIMAL_COMMA = re.compile(r"(?m)^(\s*[\w.-]+\s*=\s*)([-+]?\d+,\d+)(?=\s*(#.*)?$)")
 
 
@@ -150,7 +151,7 @@ def _merged(defaults: Table, overrides: Table) -> Table:
     """Lay `overrides` over `defaults`. Naming another model drops the old model's settings."""
     if overrides.get("name", defaults.get("name")) != defaults.get("name", overrides.get("name")):
         return overrides
-    if defaults.get("name") == _CHOSEN and "name" not in overrides and overrides:
+    if defaults.get("name") == _AUTO and "name" not in overrides and overrides:
         return overrides
     merged = dict(defaults)
     if _as_text(overrides.get("method")) not in ("", _as_text(defaults.get("method"))):
@@ -216,7 +217,7 @@ def _build_cuts(tables: Any, registry: Registry, place: str) -> dict[str, models
 def _build_rescan(table: Table, baseline: str, registry: Registry) -> Rescanning:
     settings = as_table(table.get("rescan", {}), "rescan")
     filter_table = settings.pop("baseline", None)
-    usual = MODEL_TABLES["baseline"] if baseline == _CHOSEN else baseline
+    usual = MODEL_TABLES["baseline"] if baseline == _AUTO else baseline
     own = as_table(settings.pop("cuts", {}), "rescan.cuts")
     cuts = _merged({name: cut for name, cut in table.get("cuts", {}).items() if name in own}, own)
     rescan = from_table(Rescanning, settings, "rescan")
@@ -227,8 +228,8 @@ def _build_rescan(table: Table, baseline: str, registry: Registry) -> Rescanning
 
 
 def _build_uncertainty(table: Any) -> dict[str, float]:
-    shares: dict[str, float] = typed(table, dict[str, float], "uncertainty")
-    for source, share in shares.items():
-        if not 0 <= share < 1:
-            raise SpecError(f"uncertainty.{source}: must be a fraction below 1, not {share}")
-    return shares
+    fractions: dict[str, float] = typed(table, dict[str, float], "uncertainty")
+    for source, fraction in fractions.items():
+        if not 0 <= fraction < 1:
+            raise SpecError(f"uncertainty.{source}: must be a fraction below 1, not {fraction}")
+    return fractions

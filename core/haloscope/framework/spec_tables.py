@@ -68,7 +68,7 @@ class Theory:
 
     @property
     def model_coupling(self) -> float:
-        """The coupling for which the power is worked out: KSVZ, or a χ that float32 can bear."""
+        """The coupling at which power is computed: KSVZ, or a χ that keeps it within float32."""
         return self.coupling.model_value
 
 
@@ -180,14 +180,14 @@ class Interference:
     flag_bins, average_baseline
         Whether to cut the flagged IF bins, and to divide by the average baseline.
     groups, threshold, padding
-        Spectra are averaged in `groups` by time; bins past `threshold` σ are flagged, with
+        Spectra are averaged in `groups` by time; bins beyond `threshold` σ are flagged, with
         `padding` bins on each side.
     half_width, degree
         The Savitzky-Golay filter that smooths the averages.
     outlier_threshold
         The cut in each processed spectrum, in σ.
     max_dwell
-        The average baseline is left out if more than this share of the exposure has one LO.
+        The average baseline is left out if more than this fraction of the exposure has one LO.
     max_noise
         A spectrum is cut if its noise is over this many times that of the others.
     """
@@ -224,7 +224,7 @@ class Search:
     threshold, false_candidates
         Θ itself, or the mean number of candidates from noise. Either replaces `target_snr`.
     spread
-        Which noise the limit rests on: that ``"predicted"``, that ``"measured"``, or, with
+        Which standard deviation the limit uses: that ``"predicted"``, that ``"measured"``, or, with
         ``"auto"``, the worse of the two where they differ significantly.
     """
 
@@ -262,9 +262,9 @@ class Rescanning:
     spectra, lo_step
         The spectra in a measurement, and the LO's step between them.
     lost_share
-        ε, the share of the time expected to be lost to flagged IF bins.
+        ε, the fraction of the time expected to be lost to flagged IF bins.
     min_depth
-        A candidate is rejected only where the rescan reaches this share of the target SNR.
+        A candidate is rejected only where the rescan reaches this fraction of the target SNR.
     baseline, cuts
         The filter, and the cuts that replace the first scan's of the same name.
     """

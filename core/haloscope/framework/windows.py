@@ -1,4 +1,4 @@
-"""A lineshape's share of power in frequency bins (section VII A of the paper)."""
+"""The fraction of a line's power in each frequency bin (section VII A of the paper)."""
 
 from collections.abc import Sequence
 
@@ -13,9 +13,9 @@ from haloscope.framework.models import Lineshape
 from haloscope.framework.spec_tables import MAX_WINDOW
 from haloscope.framework.spectral_response import IDEAL_BIN, recorded_cdf, response_reach
 
-# A line this many times wider than the spectrometer's smearing is not changed by it.
-_UNSMEARED = 200
-# The share of a line that is smeared; the rest is too thin to matter.
+# A line this many times wider than the spectral response is not changed by it.
+_WIDE_LINE = 200
+# The spectral response is applied to this fraction of a line; the remaining tail is negligible.
 _WHOLE = 0.99999
 # The rebinned bins that hold 90% of the line: the paper's five, or more if a cavity narrower than
 # the line picks out one part of it.
@@ -24,16 +24,16 @@ USUAL_BINS, FINE_BINS = 5, 25
 
 def line_cdf(lineshape: Lineshape, offset: Array, frequency: float) -> Array:
     """Return the lineshape's CDF at offsets of either sign. Frequencies are in Hz."""
-    share = lineshape.cdf(np.maximum(offset, 0) << u.Hz, frequency * u.Hz)
-    if np.shape(share) != offset.shape or not Quantity(share).unit.is_equivalent(u.one):
+    fraction = lineshape.cdf(np.maximum(offset, 0) << u.Hz, frequency * u.Hz)
+    if np.shape(fraction) != offset.shape or not Quantity(fraction).unit.is_equivalent(u.one):
         raise PluginError(
             f"lineshape {lineshape.name!r}: cdf must return plain numbers of the offsets' shape"
         )
-    return np.where(offset > 0, Quantity(share).to_value(u.one), 0.0)
+    return np.where(offset > 0, Quantity(fraction).to_value(u.one), 0.0)
 
 
-def line_width(lineshape: Lineshape, frequency: Quantity, share: float = 0.9) -> Quantity:
-    """Return the distance above the rest frequency that holds `share` of the power."""
+def line_width(lineshape: Lineshape, frequency: Quantity, fraction: float = 0.9) -> Quantity:
+    """Return the distance above the rest frequency that holds this `fraction` of the power."""
     hertz = float(frequency.to_value(u.Hz))
     offsets = hertz * np.logspace(-16, -2, 4000)
     cdf = line_cdf(lineshape, offsets, hertz)
@@ -42,20 +42,20 @@ def line_width(lineshape: Lineshape, frequency: Quantity, share: float = 0.9) ->
             f"lineshape {lineshape.name!r} is not normalised: its cdf must rise from 0 to 1, "
             f"but runs between {np.min(cdf):.4g} and {np.max(cdf):.4g} and ends at {cdf[-1]:.4g}"
         )
-    return np.interp(share * cdf[-1], np.maximum.accumulate(cdf), offsets) * u.Hz
+    return np.interp(fraction * cdf[-1], np.maximum.accumulate(cdf), offsets) * u.Hz
 
 
 def recorded_line_cdf(
     lineshape: Lineshape, offset: Array, frequency: float, width: float, blur: Array
 ) -> Array:
-    """Return `line_cdf` as bins of this `width` and `blur` record it, bin by bin."""
+    """Return `line_cdf` as it is recorded by bins of this `width` and spectral response `blur`."""
 
     def cdf_in_bins(bins: Array) -> Array:
         return line_cdf(lineshape, bins * width, frequency)
 
     if blur.size:
         extent = float(line_width(lineshape, frequency * u.Hz, _WHOLE).value) / width
-        if extent < _UNSMEARED * max(response_reach(blur), 1):
+        if extent < _WIDE_LINE * max(response_reach(blur), 1):
             return recorded_cdf(cdf_in_bins, extent, blur, offset / width)
     return line_cdf(lineshape, offset, frequency)
 
@@ -73,9 +73,10 @@ class Window:
     misalignment
         z: the window tests axions from (1 − z) rebinned bins below its lower edge to z above.
     smear
-        Equally likely shifts, in combined bins, that spectra suffered in joining the RF grid.
+        The grid offsets: equally likely distances, in combined bins, of the spectra from the RF
+        grid.
     blur
-        The spectrometer's response to a tone, at 15 steps a bin; empty if it is ideal.
+        The spectral response, at 15 steps per bin; empty if it is ideal.
     """
 
     bin_width: Quantity
@@ -105,7 +106,7 @@ class Window:
         return ((np.arange(count) + 0.5) / count + self.misalignment - 1) * self.step
 
     def aligned_weights(self, lineshape: Lineshape, frequency: float, offsets: Array) -> Array:
-        """Return L_q(δν) for axions at `offsets`: K^g times each rebinned bin's share (eq. 15)."""
+        """Return L_q(δν) for axions at `offsets`: K^g times each bin's fraction (eq. 15)."""
         edges = np.arange(self.length + 1) * self.step
         return np.asarray(self.length * self.shares(lineshape, frequency, edges, offsets))
 
@@ -114,13 +115,13 @@ class Window:
         return np.asarray(self.aligned_weights(lineshape, frequency, self.offsets()).mean(axis=0))
 
     def mean_line(self, lineshape: Lineshape, frequency: float, lead: int, blocks: int) -> Array:
-        """Return the averaged share of each combined bin, shape (blocks, rebin).
+        """Return the averaged fraction of each combined bin, shape (blocks, rebin).
 
         The first of the rebinned blocks lies `lead` blocks below the window.
         """
         edges = (np.arange(blocks * self.rebin + 1) / self.rebin - lead) * self.step
-        shares = self.shares(lineshape, frequency, edges, self.offsets())
-        return np.asarray(shares.mean(axis=0).reshape(blocks, self.rebin))
+        fractions = self.shares(lineshape, frequency, edges, self.offsets())
+        return np.asarray(fractions.mean(axis=0).reshape(blocks, self.rebin))
 
 
 def choose_window(
@@ -135,7 +136,7 @@ def choose_window(
     blur: Array = IDEAL_BIN,
     bins: int = USUAL_BINS,
 ) -> Window:
-    """Complete a window: about so many rebinned `bins` that hold 90% of the line.
+    """Choose a window's open settings, so that about `bins` rebinned bins hold 90% of the line.
 
     z is the tenth that keeps the most power inside the window, as in the paper; among equals,
     the one that gives the highest SNR.
@@ -143,7 +144,7 @@ def choose_window(
     width = float(line_width(lineshape, frequency) / bin_width.to(u.Hz))
     # A cold flow is far narrower than its distance from the rest frequency.
     own_width = width - float(line_width(lineshape, frequency, 0.1) / bin_width.to(u.Hz))
-    lead = _lead(own_width, blur)
+    lead = _broadening(own_width, blur)
     width, own_width = width + 2 * lead, own_width + 2 * lead
     usual = round(min(width / bins, own_width / (bins - 1)))
     rebin = rebin or max(1, usual, int(np.ceil(width / 300)))
@@ -177,7 +178,7 @@ def full_window(
     """Return a window over 99% of the line, in single bins unless it spans hundreds of them."""
     width = float(line_width(lineshape, frequency, 0.99) / bin_width.to(u.Hz))
     own_width = width - float(line_width(lineshape, frequency, 0.01) / bin_width.to(u.Hz))
-    lead = 2 * _lead(own_width / 2, blur)
+    lead = 2 * _broadening(own_width / 2, blur)
     width, own_width = width + 2 * lead, own_width + 2 * lead
     rebin = max(1, int(own_width // 150), int(np.ceil(width / (MAX_WINDOW - 2))))
     length = int(np.ceil(width / rebin)) + 1
@@ -192,6 +193,6 @@ def full_window(
     )
 
 
-def _lead(width: float, blur: Array) -> float:
-    """Return the bins by which smearing widens a line of `width` bins on each side."""
+def _broadening(width: float, blur: Array) -> float:
+    """Return the bins that the spectral response adds to a line of `width` bins, on each side."""
     return float(np.hypot(width, 2 * response_reach(blur)) - width) / 2

@@ -24,23 +24,25 @@ from haloscope.pipeline.spectra.selection import Selection, select_spectra, with
 
 # The sample: neighbours in frequency, which overlap as deeply as the whole run's spectra do.
 _SPECTRA, _BINS = 64, 2**20
-# The most lines that are masked, the highest first. One may be faint, if it would fail the filter.
+# At most this many lines are masked, the highest first. The first may be faint, if the filter would
+# otherwise be rejected.
 _MOST_LINES = 3
-# Residuals are white within this many errors: the same that would widen the limit.
+# Residuals count as white if their σ is within this many standard errors of 1. The same test
+# decides whether the limit's σ is scaled up.
 _WHITE = SIGNIFICANT
-# A lesser spread may be faint axions, unless the search has shown that it is not.
-_PLAINLY_WIDE = 1.3
+# A σ below this may be due to faint axions, unless the search has ruled that out.
+_CLEARLY_HIGH = 1.3
 # A line is masked from this many windows below its frequency to this many above.
 _BELOW, _ABOVE = 0.5, 2.5
 
 
 @attrs.frozen
 class _Trial:
-    """A filter, its scan rate, and its residuals' spread: as it is, and in errors past 1."""
+    """A filter, its scan rate, its residuals' σ, and the standard errors by which σ exceeds 1."""
 
     baseline: BaselineFilter
     rate: float
-    spread: float
+    sigma: float
     errors: float
 
 
@@ -56,35 +58,35 @@ def select(run: Run, spec: Spec, *, workers: int = 1, grid: Grid | None = None) 
     workers
         The threads for the calibration.
     grid
-        The RF bins of an earlier scan, for a rescan to share.
+        The RF bins of an earlier scan, for a rescan to use.
     """
     selection = select_spectra(run, spec, workers, grid)
     others = spec.baseline.alternatives(selection.widths.scale)
     if not others:
         return selection
     sample, executor = _sample(selection), Executor(workers=workers)
-    usual = _try(sample, selection.spec.baseline, executor)
+    usual = _evaluate_filter(sample, selection.spec.baseline, executor)
     if usual.errors <= _WHITE:
-        reason = f"{_name(usual)} is the usual one, and leaves white residuals"
+        reason = f"{_describe(usual)} is the usual one, and leaves white residuals"
         return attrs.evolve(selection, filter_reason=reason)
 
-    trials = [usual, *(_try(sample, baseline, executor) for baseline in others)]
+    trials = [usual, *(_evaluate_filter(sample, baseline, executor) for baseline in others)]
     if white := [trial for trial in trials if trial.errors <= _WHITE]:
         best = max(white, key=lambda trial: trial.rate)
         why = f"keeps the most SNR of the {len(white)} that leave white residuals"
     else:
-        best = min(trials, key=lambda trial: trial.spread)
-        why = "leaves the least, though none leaves white residuals"
+        best = min(trials, key=lambda trial: trial.sigma)
+        why = "leaves the smallest residuals, though none leaves white residuals"
     reason = (
-        f"{_name(best)} {why}, of {len(trials)} tried. The usual {_name(usual)} does not follow "
-        "the baseline"
+        f"{_describe(best)} {why}, of {len(trials)} tried. The usual {_describe(usual)} does not "
+        "follow the baseline"
     )
     note = f"The filter was chosen from the data: {reason}."
     chosen = with_filter(selection, best.baseline, grid)
     return attrs.evolve(chosen, filter_reason=reason, notes=(*chosen.notes, note))
 
 
-def _name(trial: _Trial) -> str:
+def _describe(trial: _Trial) -> str:
     settings = model_table(trial.baseline)
     name = settings.pop("name")
     listed = ", ".join(f"{key} = {str(value).lower()}" for key, value in settings.items())
@@ -101,37 +103,38 @@ def _sample(selection: Selection) -> Selection:
     return attrs.evolve(selection, spec=spec, reasons=tuple(reasons))
 
 
-def _try(sample: Selection, baseline: BaselineFilter, executor: Executor) -> _Trial:
-    """Judge a filter, masking the highest line again and again while one could be to blame."""
+def _evaluate_filter(sample: Selection, baseline: BaselineFilter, executor: Executor) -> _Trial:
+    """Measure a filter's residuals, after masking the lines that could have raised them."""
     try:
         sample = with_filter(sample, baseline)
-        grand = first = _search(sample, executor)
+        grand = first = _search_sample(sample, executor)
         for masked in range(_MOST_LINES):
-            failing = not masked and _residuals(grand)[1] > _WHITE
+            failing = not masked and _residual_sigma(grand)[1] > _WHITE
             if grand.excess.max() < (FAINT if failing else CERTAIN):
                 break
             line, width = grand.frequency[grand.excess.argmax()], grand.window.length * grand.step
             mask = Mask(start=line - _BELOW * width, stop=line + _ABOVE * width)
             sample = attrs.evolve(sample, masks=(*sample.masks, mask))
-            grand = _search(sample, executor)
+            grand = _search_sample(sample, executor)
     except (InputError, SpecError):  # this filter does not fit these spectra
         return _Trial(baseline, 0, np.inf, np.inf)
-    # A mask may hide a trough, but no line can dig one that `troughs` counts.
+    # A mask may hide a significant deficit. No line can cause one, so it counts against the filter.
     judged = first if first.noise and first.noise.troughs.size else grand
-    return _Trial(baseline, float(first.snr @ first.snr) * first.widening**2, *_residuals(judged))
+    rate = float(first.snr @ first.snr) * first.widening**2
+    return _Trial(baseline, rate, *_residual_sigma(judged))
 
 
-def _residuals(grand: Grand) -> tuple[float, float]:
-    """Return the worse spread, overall or near the cavity, and by how many errors it passes 1."""
+def _residual_sigma(grand: Grand) -> tuple[float, float]:
+    """Return the larger σ, overall or near the cavity, and the errors by which it exceeds 1."""
     noise = grand.noise or MeasuredNoise()
     if noise.troughs.size:
         return -float(grand.excess.min()) * grand.widening, np.inf
-    if noise.structure == 1 and max(noise.spread.value, noise.near.value) < _PLAINLY_WIDE:
+    if noise.structure == 1 and max(noise.spread.value, noise.near.value) < _CLEARLY_HIGH:
         return 1, 0
     high = [sigma for sigma in (noise.spread, noise.near) if sigma.above(1, errors=0)]
     errors = max([(sigma.value - 1) / sigma.error for sigma in high], default=0)
     return max([sigma.value for sigma in high], default=1), errors
 
 
-def _search(sample: Selection, executor: Executor) -> Grand:
+def _search_sample(sample: Selection, executor: Executor) -> Grand:
     return grand_spectrum(combine(sample, survey(sample, executor), executor).combined, sample.spec)

@@ -29,7 +29,7 @@ _LISTED = 5
 
 @attrs.frozen(kw_only=True, eq=False, repr=False)
 class Candidates(Summarised):
-    """The bins that passed the threshold, by rising frequency.
+    """The peaks that exceed the threshold, by rising frequency.
 
     Attributes
     ----------
@@ -40,7 +40,8 @@ class Candidates(Summarised):
     index, frequency, excess
         Each candidate's grand bin, rest frequency and excess.
     recurrent
-        True where the outlier cut struck again and again; that alone makes a candidate.
+        True where the outlier cut removed the same bin from many spectra; that alone makes a
+        candidate.
     ringing
         True on the flank or a side lobe of a stronger line.
     coupling
@@ -50,7 +51,8 @@ class Candidates(Summarised):
         The chance that noise gives so high an excess anywhere in the scan, as a number of σ; zero
         if that is more likely than not.
     marks
-        What must be said of the result that it belongs to: simulated data, injections, distrust.
+        The caveats of the result that it belongs to, such as simulated data, injections or
+        untrusted noise.
     """
 
     threshold: float
@@ -72,7 +74,7 @@ class Candidates(Summarised):
         return [
             frequency_column(self.frequency),
             Column("excess", self.excess, "%.5f", "corrected excess in the first scan"),
-            Column("recurrent", self.recurrent, "%s", "the outlier cut struck here repeatedly"),
+            Column("recurrent", self.recurrent, "%s", "an outlier in many of the spectra"),
             Column(
                 "ringing", self.ringing, "%s", "it may be the flank or a lobe of a stronger line"
             ),
@@ -116,7 +118,7 @@ def find_candidates(grand: Grand, spec: Spec) -> Candidates:
     spec
         The models and settings.
     """
-    threshold = _threshold(grand, spec.search)
+    threshold = _choose_threshold(grand, spec.search)
     index = peaks(grand.excess, threshold, grand.reach, also=grand.recurrent)
     found = Candidates(
         threshold=threshold,
@@ -125,7 +127,7 @@ def find_candidates(grand: Grand, spec: Spec) -> Candidates:
         frequency=grand.start + index * grand.step,
         excess=grand.excess[index],
         recurrent=beside(grand, grand.recurrent)[index],
-        ringing=_ringing(grand, index),
+        ringing=_is_ringing(grand, index),
     )
     return with_significance(found, grand)
 
@@ -141,14 +143,14 @@ def with_significance(found: Candidates, grand: Grand) -> Candidates:
     return attrs.evolve(found, coupling=np.sqrt(squared), global_significance=significance)
 
 
-def _ringing(grand: Grand, index: Array) -> Array:
+def _is_ringing(grand: Grand, index: Array) -> Array:
     excess, near = grand.excess, np.arange(-grand.reach, grand.reach + 1)
     highest = excess[np.clip(index[:, None] + near, 0, len(excess) - 1)].max(axis=1)
     flank = highest > np.maximum(2 * excess[index], RINGING)
     return np.asarray(flank | (side_lobes(grand, index)[index] > excess[index] / 3))
 
 
-def _threshold(grand: Grand, search: Search) -> float:
+def _choose_threshold(grand: Grand, search: Search) -> float:
     if search.threshold is not None:
         return search.threshold
     if search.false_candidates is None:
@@ -166,7 +168,7 @@ def _threshold(grand: Grand, search: Search) -> float:
 def expected_candidates(grand: Grand, threshold: float | Array) -> Array:
     """Return S̄(Θ), the mean number of candidates from noise, for one threshold or many.
 
-    It is the number of bins times the chance that one passes Θ and exceeds its neighbours. Given
+    It is the number of bins times the chance that one exceeds both Θ and its neighbours. Given
     that bin's value x, neighbour j is ρ_j x + r_j with r independent of x, so the bin wins when
     x > r_j/(1 − ρ_j) for every j. The average over r uses a fixed random sample.
 
@@ -178,16 +180,16 @@ def expected_candidates(grand: Grand, threshold: float | Array) -> Array:
         In σ.
     """
     threshold = np.asarray(threshold, float)
-    wins = _chances_to_win(tuple(grand.correlation[: 2 * grand.reach + 1].tolist()))
+    wins = _local_peak_chances(tuple(grand.correlation[: 2 * grand.reach + 1].tolist()))
     passes = ndtr(-threshold)
     lower = np.searchsorted(wins, passes)
     chance = (np.append(0, np.cumsum(wins))[lower] + (len(wins) - lower) * passes) / len(wins)
-    crowding = np.interp(threshold, HEIGHTS, grand.crowding)
-    return np.asarray(np.count_nonzero(grand.covered) * crowding * chance)
+    trials_factor = np.interp(threshold, HEIGHTS, grand.crowding)
+    return np.asarray(np.count_nonzero(grand.covered) * trials_factor * chance)
 
 
 @lru_cache(maxsize=16)
-def _chances_to_win(correlation: tuple[float, ...]) -> Array:
+def _local_peak_chances(correlation: tuple[float, ...]) -> Array:
     """Return the chance that a bin exceeds its neighbours, for each sample of r, sorted."""
     rho, reach = np.array(correlation), len(correlation) // 2
     lags = np.delete(np.arange(-reach, reach + 1), reach)

@@ -37,21 +37,21 @@ class Grand(Summarised):
         R̃^g, the mean excess that a KSVZ axion would give (eqs. 19 and 32). With few averages, it
         is lowered to allow for the skew, and for the noise that a signal itself brings.
     xi, eta
-        The narrowing of the noise and the loss of SNR from baseline removal.
+        The factor by which baseline removal changes σ, and the fraction of the SNR that it leaves.
     window, weights
         The bins summed, and L̄_q in the middle of the scan.
     alignments
-        The SNR of axions at evenly spread places in a bin, over its mean there. Each row holds
+        The SNR of axions at evenly spaced offsets within a bin, over its mean there. Each row holds
         that in the bin itself, in the middle, and in its nearest neighbours.
     correlation
         The noise correlation of bins 0, 1, … apart.
     reach
         A candidate's neighbours on each side: the paper's K^g − 1, less any at which the windows
-        share next to no weight.
+        hardly overlap.
     profile
         An axion's mean excess in the bins around its own, which is in the middle and has 1.
     recurrent
-        The bins in which the outlier cut struck again and again.
+        The bins in which the outlier cut removed power from many spectra.
     knee
         The residual baseline's k₀ in cycles a combined bin, where whitening measured it.
     whitened
@@ -59,10 +59,11 @@ class Grand(Summarised):
     noise
         How the noise was seen to behave, and what was done about it; None if it was not measured.
     crowding
-        The independent trials in the scan, over those of an even one, at 2, 3, 4, 5, 6, 8, 12 and
-        20σ. They differ where a narrow cavity gives many bins the same data.
+        The trials factor of the scan, divided by that of a scan with uniform weights, at 2, 3, 4,
+        5, 6, 8, 12 and 20σ. They differ where a narrow cavity gives many bins the same data.
     marks
-        What must be said of the result that it belongs to: simulated data, injections, distrust.
+        The caveats of the result that it belongs to, such as simulated data, injections or
+        untrusted noise.
     """
 
     start: Quantity
@@ -85,7 +86,7 @@ class Grand(Summarised):
 
     @property
     def widening(self) -> float:
-        """The factor by which the noise was taken to differ from that predicted."""
+        """The noise scale factor: the σ that was used, divided by the predicted σ."""
         return self.noise.widening if self.noise else 1.0
 
     @property
@@ -105,18 +106,18 @@ class Grand(Summarised):
 
     @property
     def alignment_spread(self) -> float:
-        """The RMS of the SNR over the misalignments in a bin, as a share of its mean."""
+        """The RMS of the SNR over the misalignments in a bin, as a fraction of its mean."""
         return float(self.alignments[:, self.alignments.shape[1] // 2].std())
 
     @property
     def filtered_alignments(self) -> Array:
-        """`alignments` after the filter, which takes about as much from a line wherever it lies."""
+        """`alignments` after the filter, which removes about the same power at every offset."""
         kept = np.median((self.xi * self.eta)[self.covered])
         return np.asarray(np.maximum(1 + (self.alignments - 1) / kept, 1e-3))
 
     @property
     def spread(self) -> float:
-        """The measured spread of `excess`, without strong lines. It should be 1."""
+        """The standard deviation of `excess`, without strong lines. It should be 1."""
         return clipped_std(self.excess[self.covered])
 
     @property
@@ -128,7 +129,7 @@ class Grand(Summarised):
     def bins_alike(self) -> float:
         """How many bins count as one in a measurement of the noise."""
         even = float(2 * (self.correlation**2).sum() - 1)
-        # One tuning of a narrow cavity can rule every window that holds it.
+        # One tuning of a narrow cavity can dominate every window that holds it.
         return even if (self.crowding == 1).all() else max(even, self.window.length)
 
     def index(self, frequency: Quantity) -> Array:
@@ -146,7 +147,7 @@ class Grand(Summarised):
             Column("excess", self.excess, "%.5f", "corrected excess, unit normal on noise"),
             Column("snr", self.snr, "%.7g", "mean excess at a coupling of 1 (KSVZ, or chi)"),
             Column("xi", self.xi, "%.4f", "narrowing of the noise by the baseline filter"),
-            Column("eta", self.eta, "%.4f", "share of the SNR that the baseline filter leaves"),
+            Column("eta", self.eta, "%.4f", "fraction of the SNR that the baseline filter leaves"),
         ]
         return to_qtable(columns, {"labels": list(self.marks)})
 
@@ -154,6 +155,6 @@ class Grand(Summarised):
         return titled("Grand spectrum", self.marks), {
             "bins": f"{self.covered.sum():,} with data, {self.step:.6g} apart",
             "range": span(self.frequency[self.covered], u.GHz),
-            "spread": f"{self.spread:.3f} ± {self.spread_error:.3f}; noise alone gives 1",
+            "σ": f"{self.spread:.3f} ± {self.spread_error:.3f}; noise alone gives 1",
             "highest": f"{self.excess.max():.2f} σ",
         }

@@ -22,8 +22,8 @@ from haloscope.pipeline.spectra.combined import Combined
 
 # A scan's windows are tried at this many shifts, which brings one within a fiftieth of a line.
 _SHIFTS = 5
-# The places in a bin over which an axion's SNR is averaged.
-_PLACES = 16
+# The offsets within a bin over which an axion's SNR is averaged.
+_OFFSETS = 16
 
 
 def spanning(lead: Combined, others: Sequence[Combined]) -> Combined:
@@ -75,23 +75,24 @@ def on_grid(target: Grand, combined: Combined, spec: Spec) -> Grand:
     """Return a scan's grand spectrum at the frequencies that `target` tests."""
     own, wanted = grand_spectrum(combined, spec), target.frequency.to_value(u.Hz)
     rebin, width = own.window.rebin, combined.grid.bin_width.to_value(u.Hz)
-    place = (wanted - own.start.to_value(u.Hz)) / width
-    inside = np.flatnonzero((place > -rebin) & (place < combined.grid.size))
-    shifts = np.unique(-np.rint(place[inside]).astype(int) % rebin)
+    position = (wanted - own.start.to_value(u.Hz)) / width
+    inside = np.flatnonzero((position > -rebin) & (position < combined.grid.size))
+    shifts = np.unique(-np.rint(position[inside]).astype(int) % rebin)
     if len(shifts) > _SHIFTS:
         shifts = np.arange(_SHIFTS) * rebin // _SHIFTS
     names, nearest = ("excess", "snr", "xi", "eta"), np.full(len(wanted), np.inf)
     values = np.zeros((len(names), len(wanted)))
     for shift in shifts.tolist():
         grand = grand_spectrum(combined.padded(shift, 0), spec) if shift else own
-        index = np.clip(np.rint((place[inside] + shift) / rebin), 0, len(grand.snr) - 1).astype(int)
-        offset = (place[inside] + shift - index * rebin) * width
+        shifted = position[inside] + shift
+        index = np.clip(np.rint(shifted / rebin), 0, len(grand.snr) - 1).astype(int)
+        offset = (shifted - index * rebin) * width
         better = np.abs(offset) < np.abs(nearest[inside])
         nearest[inside[better]] = offset[better]
         values[:, inside[better]] = [getattr(grand, name)[index[better]] for name in names]
     if not values[1].any():
         raise InputError("a scan has no data at any of the frequencies searched")
-    values[1, inside] *= _kept_at(own, spec, nearest[inside], target.window.step)
+    values[1, inside] *= _relative_snr(own, spec, nearest[inside], target.window.step)
     values[:, values[1] <= 0] = 0
 
     def moved(index: Array) -> Array:
@@ -106,14 +107,14 @@ def on_grid(target: Grand, combined: Combined, spec: Spec) -> Grand:
     )
 
 
-def _kept_at(grand: Grand, spec: Spec, offset: Array, step: float) -> Array:
+def _relative_snr(grand: Grand, spec: Spec, offset: Array, step: float) -> Array:
     """Return the SNR of axions across a bin of width `step`, `offset` Hz from a grand bin's own."""
     window, middle = grand.window, grand.frequency[len(grand.snr) // 2].to_value(u.Hz)
-    table = np.linspace(-1, 1, 2 * _PLACES + 1) * max(np.abs(offset).max(), TINY)
-    places = table[:, None] + ((np.arange(_PLACES) + 0.5) / _PLACES - 0.5) * step
-    places = places.ravel() + (window.misalignment - 0.5) * window.step
-    sums = window.aligned_weights(spec.lineshape, middle, places) @ grand.weights
+    table = np.linspace(-1, 1, 2 * _OFFSETS + 1) * max(np.abs(offset).max(), TINY)
+    offsets = table[:, None] + ((np.arange(_OFFSETS) + 0.5) / _OFFSETS - 0.5) * step
+    offsets = offsets.ravel() + (window.misalignment - 0.5) * window.step
+    sums = window.aligned_weights(spec.lineshape, middle, offsets) @ grand.weights
     ratio = sums.reshape(len(table), -1).mean(axis=1) / (grand.weights @ grand.weights)
-    # The filter takes about as much from the line wherever it lies.
+    # The filter removes about the same power from the line at every offset.
     kept = min(np.median((grand.xi * grand.eta)[grand.covered]), 1)
     return np.asarray(1 + (np.interp(offset, table, ratio) - 1) / kept)

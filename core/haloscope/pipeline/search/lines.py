@@ -11,19 +11,20 @@ from haloscope.basics.numerics.peaks import neighbourhood, peaks
 from haloscope.pipeline.search.grand import Grand
 
 # The heights, in σ, from which a peak is treated as a line of each kind.
-# It may be a faint line, which matters only in a short scan.
+# A peak this high may be a faint line, which matters only in a short scan.
 FAINT = 2.5
-# It would raise a measured σ, and is subtracted first.
+# A line this high would raise a measured σ, and is subtracted first.
 LIKELY = 3.5
 # Noise reaches this in one long run of three, so a higher peak is taken to have side lobes.
 CLEAR = 4.5
 # Noise does not reach this.
 CERTAIN = 6.0
-# It may have been masked from its own baseline, so its side lobes are not as predicted.
+# A line this high may have been masked from its own baseline, so its side lobes are not as
+# predicted.
 STRONG = 10.0
-# Its side lobes stand well out of the noise.
+# The side lobes of a line this high stand well out of the noise.
 RINGING = 15.0
-# It also shifts the average baseline, as far as the filter's response reaches.
+# A line this high also shifts the average baseline, as far as the filter's response reaches.
 OVERWHELMING = 40.0
 
 
@@ -43,9 +44,9 @@ def side_lobes(grand: Grand, index: Array, strong: float = RINGING) -> Array:
     lobes[far - grand.reach : far + grand.reach + 1] = 0
     measured = np.pad(np.minimum(grand.excess, 3), far)
     total = np.zeros(len(measured))
-    for place in index[grand.excess[index] > strong].tolist():
+    for peak in index[grand.excess[index] > strong].tolist():
         # The part of a line that the outlier cut masked has no lobes, so they are bounded, with
         # a generous margin, by those that are seen.
-        seen = max(measured[place : place + len(lobes)] @ lobes, 0) / (lobes @ lobes or 1)
-        total[place : place + len(lobes)] += min(grand.excess[place], 1.5 * seen + RINGING) * lobes
+        seen = max(measured[peak : peak + len(lobes)] @ lobes, 0) / (lobes @ lobes or 1)
+        total[peak : peak + len(lobes)] += min(grand.excess[peak], 1.5 * seen + RINGING) * lobes
     return total[far:-far]

@@ -24,7 +24,7 @@ from haloscope.pipeline.spectra.filter_response import Response
 from haloscope.pipeline.spectra.readout import Readout
 from haloscope.pipeline.spectra.selection import search_window
 
-# An axion that its own bin misses is all but never found further away than this many bins.
+# An axion that is missed in its own bin is almost never found more than this many bins away.
 _NEAREST = 3
 
 
@@ -51,24 +51,25 @@ def grand_spectrum(combined: Combined, spec: Spec) -> Grand:
         after = overlap @ kernels.resized(correlation, len(overlap) // 2)
         bins = attrs.evolve(bins, correlated=float(np.sqrt(after / before)))
         readout = attrs.evolve(readout, correlation=correlation)
-    grand, skew = _predicted(_read_out(combined, readout), SlidingWindow.along(grid, window, spec))
+    sliding = SlidingWindow.along(grid, window, spec)
+    grand, skew = _predicted_grand(_with_readout(combined, readout), sliding)
     grand = scale_to_measured_noise(grand, skew, combined, bins, spec.search)
     if not grand.covered.any():
         raise InputError(
             "no frequency can be searched: the spectra have so few averages that an axion at the "
-            "limit would outshine the noise and bend its own baseline; use a wider filter"
+            "limit would exceed the noise and distort its own baseline; use a wider filter"
         )
     return grand
 
 
-def _read_out(combined: Combined, readout: Readout) -> Combined:
+def _with_readout(combined: Combined, readout: Readout) -> Combined:
     """Return a combined spectrum whose response includes its readout."""
-    wide = combined.wide and _read_out(combined.wide, readout)
+    wide = combined.wide and _with_readout(combined.wide, readout)
     response = readout.applied(combined.response)
     return attrs.evolve(combined, response=response, readout=readout, wide=wide)
 
 
-def _predicted(combined: Combined, sliding: SlidingWindow) -> tuple[Grand, Array]:
+def _predicted_grand(combined: Combined, sliding: SlidingWindow) -> tuple[Grand, Array]:
     """Return the grand spectrum in units of the predicted noise, and that noise's skewness."""
     spec, window = sliding.spec, sliding.window
     sums = (NarrowCavitySums if combined.readout.narrow else WindowSums)(combined, sliding)
@@ -86,7 +87,7 @@ def _predicted(combined: Combined, sliding: SlidingWindow) -> tuple[Grand, Array
     template = sliding.template(sliding.size / 2, response)
     factor = sliding.coefficients(template, np.ones((1, window.length)))[0]
     correlation, reach, profile = sums.shapes(template, factor)
-    struck = (combined.recurrent - int(template.line[LEAD:].argmax())) // window.rebin
+    recurrent = (combined.recurrent - int(template.line[LEAD:].argmax())) // window.rebin
     grand = Grand(
         start=sliding.start * u.Hz,
         excess=values.excess,
@@ -101,7 +102,7 @@ def _predicted(combined: Combined, sliding: SlidingWindow) -> tuple[Grand, Array
         knee=knee,
         whitened=spec.method.whitens,
         profile=profile,
-        recurrent=np.unique(np.clip(struck, 0, sliding.size - 1)),
+        recurrent=np.unique(np.clip(recurrent, 0, sliding.size - 1)),
     )
     skewness = np.maximum(values.skewness, 0)
     if skewness.any():

@@ -18,9 +18,9 @@ from haloscope.pipeline.spectra.combined import Combined
 
 # The offsets within a grand bin at which the SNR is computed.
 _OFFSETS = 3
-# So many places, and draws of the noise at each, count the crowding to 4% or better. A window of
-# over 45 bins gets fewer places, to bound the memory.
-_MOST_PLACES, _DRAWS, _TRIAL_VALUES = 1000, 20, 2**22
+# The trials factor is estimated at up to 1000 grand bins, with 20 draws of the noise at each, which
+# gives it to 4% or better. A window of over 45 bins is sampled at fewer, to bound the memory.
+_MOST_SITES, _DRAWS, _TRIAL_VALUES = 1000, 20, 2**22
 # A correlation this near to 1 is 1 but for rounding.
 _ROUNDING = 1e-14
 
@@ -77,20 +77,20 @@ class NarrowCavitySums(WindowSums):
 def _trials_factor(
     weight: Array, grand: Grand, factor: Array, own: Template, mean: Template
 ) -> Array:
-    """Return `Grand.crowding`, from how often noise makes a bin pass and exceed its neighbours.
+    """Return the relative trials factor, from how often noise gives a peak above each height.
 
     It is found as in `expected_candidates`, but with each bin's own correlations. `own` has the
-    filter's covariance, and `mean` that of `_on_comb`, on which the even count rests.
+    filter's covariance, and `mean` that of `_on_comb`, which the count for uniform weights assumes.
     """
     rebin, reach, random = grand.window.rebin, grand.reach, np.random.default_rng(0)
     near, span = np.arange(-reach, reach + 1), np.arange(-reach, reach + len(factor))
     windows = sliding_window_view(np.pad(factor, 2 * reach), len(span))[::-1].copy()
-    count = min(_TRIAL_VALUES // (len(near) * len(factor)) + 1, _MOST_PLACES)
-    places = random.choice(np.flatnonzero(grand.covered), count)
+    count = min(_TRIAL_VALUES // (len(near) * len(factor)) + 1, _MOST_SITES)
+    sites = random.choice(np.flatnonzero(grand.covered), count)
     noise = random.standard_normal((count, _DRAWS, len(span)))
 
     def chance(blocks: Array, kernel: Array, counted: Array) -> Array:
-        covariance, root = _of_blocks(kernel, rebin, len(span)), np.sqrt(blocks)[:, None]
+        covariance, root = _block_covariance(kernel, rebin, len(span)), np.sqrt(blocks)[:, None]
         values, vectors = np.linalg.eigh(covariance)
         drawn = noise @ (vectors * np.sqrt(np.maximum(values, 0))).T
         terms = sliding_window_view(root, len(factor), axis=2) * factor
@@ -104,12 +104,12 @@ def _trials_factor(
         return np.asarray(np.minimum(ndtr(-bar), ndtr(-HEIGHTS)[:, None]).mean(axis=1))
 
     blocks = np.pad(rebinned(weight, rebin, 0, len(factor)).sum(axis=1), reach)
-    around, covered = places[:, None] + reach, np.pad(grand.covered, reach)
+    around, covered = sites[:, None] + reach, np.pad(grand.covered, reach)
     actual = chance(blocks[around + span], own.covariance, covered[around + near])
     return np.asarray(actual / chance(np.ones((1, len(span))), mean.covariance, near[None] != 0))
 
 
-def _of_blocks(kernel: Array, rebin: int, blocks: int) -> Array:
+def _block_covariance(kernel: Array, rebin: int, blocks: int) -> Array:
     """Return the covariance matrix of consecutive sums of `rebin` bins, given that of the bins."""
     summed = kernels.convolve(kernel, np.convolve(np.ones(rebin), np.ones(rebin)))
     lagged = kernels.resized(summed, (blocks - 1) * rebin)[::rebin]

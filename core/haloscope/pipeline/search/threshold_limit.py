@@ -25,7 +25,7 @@ from haloscope.pipeline.search.lines import CLEAR, beside, side_lobes
 from haloscope.pipeline.search.polarisation import polarisation_factor
 from haloscope.pipeline.table_columns import coupling_column, frequency_column
 
-# A trough shallower than this, in σ, lowers a confidence of 95% by under 1%.
+# A negative side lobe shallower than this, in σ, lowers a confidence of 95% by under 1%.
 _SHALLOW = 0.1
 NOT_TRUSTED = "NOT TRUSTED"
 
@@ -42,13 +42,15 @@ class Limit(Summarised):
         The coupling, over KSVZ, that the search reaches: G of eq. 36. For a dark photon it is χ.
         Infinite without data.
     open
-        True beside a candidate that has not been rejected, and in the troughs around a clear one.
+        True beside a candidate that has not been rejected, and in the negative side lobes of a
+        clear one.
         Nothing is excluded there.
     confidence, threshold
         The chance that an axion at the limit would have passed the threshold Θ.
     scatter
-        The fractional scatter of the SNR that the limit allows for, because an axion's place in
-        its bin is unknown. It is zero unless the bins are about as wide as the line.
+        The scalloping that the limit allows for: the fractional standard deviation of the SNR,
+        which arises because an axion's offset within its bin is unknown. It is zero unless the bins
+        are about as wide as the line.
     uncertainty
         The fractional systematic uncertainty of the limit (appendix D).
     density, qcd_scale, lineshape
@@ -59,7 +61,8 @@ class Limit(Summarised):
         For a fixed polarisation, the eigenvalues of each bin's exposure, and the power that the
         limit counts on. Both are over what a random polarisation gives. Otherwise they are empty.
     marks
-        What must be said of the result that it belongs to: simulated data, injections, distrust.
+        The caveats of the result that it belongs to, such as simulated data, injections or
+        untrusted noise.
     """
 
     frequency: Quantity
@@ -109,9 +112,7 @@ class Limit(Summarised):
         return self.bound
 
     def polarised(self, exposure: Array) -> "Limit":
-        """Return the limit for a fixed polarisation with this `exposure`; if empty, a random
-        one.
-        """
+        """Return the limit for a fixed polarisation's `exposure`; if empty, for a random one."""
         alignment = np.zeros(0)
         if exposure.size:
             alignment = polarisation_factor(exposure, self.threshold, self.confidence)
@@ -128,14 +129,13 @@ class Limit(Summarised):
 
     @property
     def margin(self) -> float:
-        """The factor by which `scatter` has raised the signal power at the limit."""
-        plain, allowed = (_target(self.threshold, self.confidence, s) for s in (0, self.scatter))
-        return allowed / plain
+        """The factor by which scalloping has raised the signal power at the limit."""
+        return self.target / _limit_snr(self.threshold, self.confidence, 0)
 
     @property
     def target(self) -> float:
         """The SNR of an axion at the limit."""
-        return _target(self.threshold, self.confidence, self.scatter)
+        return _limit_snr(self.threshold, self.confidence, self.scatter)
 
     @property
     def g_agg(self) -> Quantity:
@@ -175,8 +175,8 @@ class Limit(Summarised):
         """Return the limit at another confidence, with the same threshold and candidates."""
         if not 0.5 <= confidence < 1:
             raise SpecError(f"confidence: must be at least 0.5 and below 1, not {confidence}")
-        old, new = (_target(self.threshold, c, self.scatter) for c in (self.confidence, confidence))
-        sensitivity = self.sensitivity * np.sqrt(new / old)
+        target = _limit_snr(self.threshold, confidence, self.scatter)
+        sensitivity = self.sensitivity * np.sqrt(target / self.target)
         limit = attrs.evolve(self, sensitivity=sensitivity, confidence=confidence)
         return limit.polarised(self.exposure)
 
@@ -214,7 +214,7 @@ class Limit(Summarised):
         }
 
 
-def _target(threshold: float, confidence: float, scatter: float) -> float:
+def _limit_snr(threshold: float, confidence: float, scatter: float) -> float:
     """Return the mean SNR R that passes the threshold: R − Θ = Φ⁻¹(c) √(1 + (scatter × R)²)."""
     z = NormalDist().inv_cdf(confidence)
     left = 1 - (z * scatter) ** 2
@@ -223,16 +223,16 @@ def _target(threshold: float, confidence: float, scatter: float) -> float:
     return (threshold + z * math.sqrt(left + (threshold * scatter) ** 2)) / left
 
 
-def _scatter(grand: Grand, threshold: float, confidence: float) -> float:
-    """Return the scatter for which `_target` gives the confidence over all places in a bin.
+def _scalloping_sigma(grand: Grand, threshold: float, confidence: float) -> float:
+    """Return the `Limit.scatter` that gives the confidence, averaged over offsets within a bin.
 
     An axion is found if its bin or a neighbour passes. The noise is a fixed random sample.
     """
-    places, bins = grand.alignments.shape
+    offsets, bins = grand.alignments.shape
     lags = np.abs(np.arange(bins) - np.arange(bins)[:, None])
     _, values, vectors = np.linalg.svd(grand.correlation[lags])
-    noise = (vectors.T * np.sqrt(values)) @ fixed_normal(64_000 // places * places, bins).T
-    each = (threshold - noise.reshape(bins, -1, places)) / grand.filtered_alignments.T[:, None]
+    noise = (vectors.T * np.sqrt(values)) @ fixed_normal(64_000 // offsets * offsets, bins).T
+    each = (threshold - noise.reshape(bins, -1, offsets)) / grand.filtered_alignments.T[:, None]
     needed = float(np.quantile(each.min(axis=0), confidence))
     z = NormalDist().inv_cdf(confidence)
     if needed < 1.005 * (threshold + z) or z < 0.5:
@@ -243,13 +243,13 @@ def _scatter(grand: Grand, threshold: float, confidence: float) -> float:
 def uncertainties(grand: Grand, stated: Mapping[str, float]) -> dict[str, float]:
     """Return each source's fractional uncertainty in the coupling: half of that in the SNR."""
     in_snr = {"misalignment": grand.alignment_spread, **stated}
-    return {source: share / 2 for source, share in in_snr.items()}
+    return {source: fraction / 2 for source, fraction in in_snr.items()}
 
 
 def unexcluded_bins(grand: Grand, index: Array, clear: float = CLEAR) -> Array:
-    """Return true beside the candidates at `index`, and in troughs, where an axion could hide."""
-    troughs = grand.noise.troughs if grand.noise else np.zeros(0, int)
-    near = beside(grand, np.union1d(index, troughs))
+    """Return true where an axion could hide: beside candidates, their side lobes and deficits."""
+    deficits = grand.noise.troughs if grand.noise else np.zeros(0, int)
+    near = beside(grand, np.union1d(index, deficits))
     return np.asarray(near | (side_lobes(grand, index, clear) < -_SHALLOW))
 
 
@@ -265,8 +265,8 @@ def set_limit(grand: Grand, candidates: Candidates, spec: Spec) -> Limit:
     spec
         The models and settings.
     """
-    scatter = _scatter(grand, candidates.threshold, spec.search.confidence)
-    target = _target(candidates.threshold, spec.search.confidence, scatter)
+    scatter = _scalloping_sigma(grand, candidates.threshold, spec.search.confidence)
+    target = _limit_snr(candidates.threshold, spec.search.confidence, scatter)
     squared = np.divide(target, grand.snr, out=np.full(len(grand.snr), np.inf), where=grand.covered)
     return Limit(
         frequency=grand.frequency,

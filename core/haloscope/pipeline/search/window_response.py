@@ -17,7 +17,7 @@ _LOBE_WINDOWS, _FEWEST_LOBE_BINS, _MOST_LOBE_BINS = 8, 16, 8000
 
 
 def alignments(window: Window, spec: Spec, frequency: float, factor: Array, reach: int) -> Array:
-    """Return `Grand.alignments`. Where few spectra overlap, their grids' shifts do not average."""
+    """Return `Grand.alignments`. Where few spectra overlap, grid offsets do not average out."""
     offsets = window.offsets()[:, None] - np.arange(-reach, reach + 1) * window.step
     shifted = [attrs.evolve(window, smear=(shift,)) for shift in window.smear]
     aligned = [each.aligned_weights(spec.lineshape, frequency, offsets.ravel()) for each in shifted]

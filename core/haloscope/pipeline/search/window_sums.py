@@ -21,13 +21,13 @@ from haloscope.pipeline.spectra.band import Grid
 from haloscope.pipeline.spectra.combined import Combined
 from haloscope.pipeline.spectra.filter_response import Response
 
-# The weights are made afresh whenever the linewidth has changed by this share.
+# The weights are made afresh whenever the linewidth has changed by this fraction.
 _WIDTH_STEP = 0.004
-# The share of a line that its template holds: the rest cannot move a baseline.
+# The fraction of a line that its template holds: the rest cannot move a baseline.
 _WHOLE_LINE = 0.999
-# Where the filter leaves less than this share of a line, its first-order response means nothing.
+# Where the filter leaves less than this fraction of a line, its first-order response means nothing.
 _LEAST_KEPT = 1e-3
-# The losses change little within a window, so they are computed at this many places in it.
+# The losses change little within a window, so they are computed at this many points in it.
 _LOSS_SAMPLES = 8
 # The most values held at once, which bounds the memory.
 _CHUNK = 2**21
@@ -53,7 +53,7 @@ class SlidingWindow:
 
     @classmethod
     def along(cls, grid: Grid, window: Window, spec: Spec) -> "SlidingWindow":
-        """Return the window's places on a grid."""
+        """Return the window's positions on a grid."""
         size = -(-grid.size // window.rebin)
         edge = float((grid.start - grid.bin_width / 2).to_value(u.Hz))
         start = edge + (window.misalignment - 0.5) * window.step
@@ -123,7 +123,7 @@ class WindowSums:
         self.uneven = None
         if window.rebin > 1 and (self.uneven_weights or len(combined.readout.correlation) > 1):
             both = (self.response.noise, self.response.signal)
-            self.uneven = [_uneven(self.root, kernel) for kernel in both]
+            self.uneven = [_uneven_weight_terms(self.root, kernel) for kernel in both]
         self.filled = (self.weight > 0).mean(axis=1)
         # A line goes on past the top of the band, into the buffer, and still raises the baseline.
         last = np.maximum.accumulate(np.where(self.filled > 0, np.arange(len(self.filled)), 0))
@@ -134,7 +134,7 @@ class WindowSums:
         sliding, window = self.sliding, self.window
         values = np.zeros((len(WindowValues._fields), sliding.size))
         chunk = max(1, _CHUNK // (sliding.blocks * window.rebin))
-        for first, stop in _stretches(sliding.start, window.step, sliding.size):
+        for first, stop in _constant_line_ranges(sliding.start, window.step, sliding.size):
             if self.total[LEAD + first : LEAD + stop + window.length].any():
                 template = sliding.template((first + stop) / 2, self.response)
                 for low in range(first, stop, chunk):
@@ -146,7 +146,7 @@ class WindowSums:
     def _sum(self, first: int, stop: int, template: Template) -> Array:
         """Return the excess, SNR, ξ, η and skewness of grand bins `first` to `stop`."""
         length = self.window.length
-        inside, share = template.line[template.inside], template.share
+        inside, fraction = template.line[template.inside], template.share
 
         def windows(values: Array) -> Array:
             return sliding_window_view(values, length, axis=0)[LEAD + first : LEAD + stop]
@@ -155,7 +155,7 @@ class WindowSums:
         factor = self.sliding.coefficients(template, weight)
         variance = np.einsum("nq,nq,nq->n", factor, factor, weight)
         mean = np.einsum("nq,nq->n", factor, np.einsum("nrq,qr->nq", windows(self.weight), inside))
-        filled = np.einsum("nq,q->n", windows(self.filled), share**2) / (share @ share)
+        filled = np.einsum("nq,q->n", windows(self.filled), fraction**2) / (fraction @ fraction)
         at = np.flatnonzero((filled >= self.least_filled) & (variance > 0) & (mean > 0))
         out = np.zeros((len(WindowValues._fields), stop - first))
         if not at.size:
@@ -165,9 +165,9 @@ class WindowSums:
         some = np.union1d(at[::stride], at[-1:])
         noise, signal = self._losses(first + some, factor[some], template)
         if self.uneven is not None:
-            of_noise, of_signal = ([windows(v)[some] for v in links] for links in self.uneven)
-            noise += _linked(factor[some], factor[some], *of_noise)
-            signal += _linked(factor[some], inside.mean(axis=1), *of_signal)
+            of_noise, of_signal = ([windows(v)[some] for v in terms] for terms in self.uneven)
+            noise += _sum_over_block_pairs(factor[some], factor[some], *of_noise)
+            signal += _sum_over_block_pairs(factor[some], inside.mean(axis=1), *of_signal)
         xi = np.interp(at, some, np.sqrt(np.maximum(1 - noise / variance[some], TINY)))
         kept = np.interp(at, some, 1 - signal / mean[some])
         sigma = np.sqrt(variance[at]) * xi
@@ -189,7 +189,7 @@ class WindowSums:
         return window_shapes(template, factor)
 
     def trials_factor(self, grand: Grand, template: Template, factor: Array) -> Array:
-        """Return `Grand.crowding`."""
+        """Return the trials factor relative to uniform weights, as in `Grand.crowding`."""
         return grand.crowding
 
     def _kernels(self, template: Template) -> tuple[Array, Array]:
@@ -212,17 +212,17 @@ class WindowSums:
         signal = np.einsum("nb,nb->n", weights @ signal_loss, source)
         if self.response.local.size:
             root = sliding_window_view(self.root.ravel(), blocks * rebin)[bins * rebin]
-            spread = np.zeros((len(bins), blocks))
-            spread[:, inside] = factor
+            padded = np.zeros((len(bins), blocks))
+            padded[:, inside] = factor
             local = self.response.local_losses(
-                (bins - LEAD) * rebin, spread.repeat(rebin, 1) * root, template.line.ravel() * root
+                (bins - LEAD) * rebin, padded.repeat(rebin, 1) * root, template.line.ravel() * root
             )
             noise, signal = noise + local[0], signal + local[1]
         return noise, signal
 
 
-def _uneven(root: Array, kernel: Array) -> tuple[Array, Array]:
-    """Return what a kernel links in each block, and with the next, beyond that of even blocks.
+def _uneven_weight_terms(root: Array, kernel: Array) -> tuple[Array, Array]:
+    """Return the terms that uneven weights add to wᵀKw, within each block and with the next.
 
     That matters where the weight changes within a block, over lags at which the kernel does too.
     """
@@ -236,14 +236,14 @@ def _uneven(root: Array, kernel: Array) -> tuple[Array, Array]:
     )
 
 
-def _linked(first: Array, second: Array, within: Array, onward: Array) -> Array:
-    """Return the sum over each window of the links between two sets of values."""
+def _sum_over_block_pairs(first: Array, second: Array, within: Array, onward: Array) -> Array:
+    """Return the sum over each window of first × second × the terms for uneven weights."""
     crossed = first[..., :-1] * second[..., 1:] + first[..., 1:] * second[..., :-1]
     same_block = (first * second * within).sum(axis=1)
     return np.asarray(same_block + (crossed * onward[:, :-1]).sum(axis=1))
 
 
-def _stretches(start: float, step: float, size: int) -> Iterator[tuple[int, int]]:
+def _constant_line_ranges(start: float, step: float, size: int) -> Iterator[tuple[int, int]]:
     first = 0
     while first < size:
         stop = min(size, first + max(1, int(_WIDTH_STEP * (start + first * step) / step)))

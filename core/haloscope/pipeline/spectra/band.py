@@ -49,7 +49,8 @@ class Layout:
     position
         For each spectrum, the grid bin nearest to its band's first bin.
     smear
-        Equally likely amounts, in bins, by which spectra lie above their grid bins.
+        The grid offsets: equally likely amounts, in bins, by which spectra lie above their grid
+        bins.
     """
 
     first: Array

@@ -15,9 +15,9 @@ from haloscope.pipeline.spectra.monitors.duplicates import content_hashes
 from haloscope.pipeline.spectra.precision import outlier_threshold, relative
 from haloscope.pipeline.spectra.selection import Selection
 
-# Past this many times the radiometer's scatter, the outlier cut follows a spectrum's own, so that
-# it does not lose all its bins.
-_ALLOWED_SCATTER = 1.4
+# If a spectrum's σ is more than this many times the radiometer equation's, the outlier cut is
+# scaled to the measured σ. Otherwise it would remove most of the spectrum's bins.
+_ALLOWED_SIGMA = 1.4
 # A bin this far past the threshold, in σ, is an outlier whatever the exact baseline.
 _MARGIN = 0.1
 # Each round masks outliers down to this fraction of the largest, so the rounds span a factor 10⁹.
@@ -45,7 +45,7 @@ class Processed:
     roughness
         Each spectrum's noise from neighbouring bins, over that predicted. Lines hardly move it.
     marks
-        A number that identifies each spectrum's raw power.
+        A hash of each spectrum's raw power.
     """
 
     spectra: Spectra
@@ -60,7 +60,7 @@ class Processed:
 
 
 def normalise(selection: Selection, survey: Survey, rows: Array) -> tuple[Spectra, Array, Array]:
-    """Return spectra divided by the average baseline and masked, their dead bins and marks."""
+    """Return spectra divided by the average baseline and masked, their dead bins and hashes."""
     layout = selection.layout
     first = layout.first[rows]
     raw = selection.run.read(rows, first, layout.width)
@@ -82,15 +82,15 @@ def remove_baselines(selection: Selection, survey: Survey, rows: Array) -> Proce
     selection
         The calibrated run, from `select`.
     survey
-        What its spectra share, from `survey`.
+        What its spectra have in common, from `survey`.
     rows
         The spectra's numbers, from 0.
     """
-    spectra, dead, marks = normalise(selection, survey, rows)
+    spectra, dead, hashes = normalise(selection, survey, rows)
     spec = selection.spec
     unused = guarded_bins(spectra.bad, spec.baseline.buffer)
     roughness = spectra.scatter / spectra.sigma
-    scale = np.maximum(roughness / _ALLOWED_SCATTER, 1)
+    scale = np.maximum(roughness / _ALLOWED_SIGMA, 1)
     threshold = (outlier_threshold(spectra, spec) * scale).astype(spectra.power.dtype)
 
     bad, baseline, excess = _fit_without_outliers(spectra, threshold, spec)
@@ -109,7 +109,7 @@ def remove_baselines(selection: Selection, survey: Survey, rows: Array) -> Proce
         outliers=(row[high], column[high]),
         outlier_excess=value[high],
         dead=dead,
-        marks=marks,
+        marks=hashes,
         roughness=roughness,
     )
 
@@ -120,16 +120,16 @@ def _fit_without_outliers(
     """Return the bins that the filter ignored, its estimate, and the excess over that.
 
     Outliers are masked and the baseline found again, the largest first: a strong line bends the
-    baseline enough to push its innocent neighbours past the threshold.
+    baseline enough to push its neighbours past the threshold.
     """
-    bad = _obvious(spectra, (threshold + _MARGIN) * spectra.sigma, spec) | spectra.bad
+    bad = _obvious_outliers(spectra, (threshold + _MARGIN) * spectra.sigma, spec) | spectra.bad
     found = estimate(spec.baseline, attrs.evolve(spectra, bad=bad))
     level, response = _writable(found.level, spectra), found.response
     excess = standardise(spectra, level)
     active = np.arange(len(threshold))
     for _ in range(_ROUNDS):
         some_rows = slice(None) if len(active) == len(threshold) else active
-        row, column = _past(excess[some_rows], bad[some_rows], threshold[active])
+        row, column = _beyond_threshold(excess[some_rows], bad[some_rows], threshold[active])
         row = active[row]
         size = np.abs(excess[row, column])
         if not row.size:
@@ -166,15 +166,15 @@ def filter_again(processed: Processed, baseline: BaselineFilter) -> Processed:
     )
 
 
-def _past(excess: Array, bad: Array, threshold: Array) -> tuple[Array, Array]:
+def _beyond_threshold(excess: Array, bad: Array, threshold: Array) -> tuple[Array, Array]:
     """Return the row and bin of each good value past its row's threshold, on either side."""
     over = excess > threshold[:, None]
     over |= excess < -threshold[:, None]
     return np.divmod(np.flatnonzero(np.greater(over, bad, out=over)), excess.shape[1])
 
 
-def _obvious(spectra: Spectra, margin: Array, spec: Spec) -> Array:
-    """Return the bins that are outliers at a glance, so that most spectra are filtered once."""
+def _obvious_outliers(spectra: Spectra, margin: Array, spec: Spec) -> Array:
+    """Return the bins that are clear outliers before filtering, which saves most refits."""
     bins = spectra.power.shape[1]
     block = block_size(spec.interference.half_width or bins, bins)
     blocks, over = in_blocks(spectra.power, block), np.zeros(spectra.bad.shape, bool)
@@ -189,7 +189,7 @@ def standardise(spectra: Spectra, level: Array) -> Array:
     power, so that the line stays the largest excess.
     """
     excess: Array = spectra.power - level
-    # A spectrum's first bin bounds its least, and is quicker to look at.
+    # A spectrum's first bin is an upper bound on its minimum, and is quicker to read.
     if not (level.min(axis=1) > spectra.power[:, 0] / 2).all():
         level = np.maximum(level, spectra.power.min(axis=1, keepdims=True) / 2)
     excess /= level
@@ -205,7 +205,8 @@ def _writable(level: Array, spectra: Spectra) -> Array:
 def guarded_bins(bad: Array, buffer: int) -> Array:
     """Return `bad` with a guard beside each wide gap, as wide as the gap or half the buffer.
 
-    There a local filter leans on the bins that remain, and takes more of a line than it states.
+    There a local filter depends more on the bins that remain, and removes more of a line than its
+    response states.
     """
     gap = max(buffer // 7, 8)
     wide = rows_with_intervals(bad, gap) if buffer else np.zeros(0, int)

@@ -38,10 +38,10 @@ class Combination:
     Attributes
     ----------
     columns
-        For each spectrum of the run, NaN if it was not processed: ``mean_excess`` and ``scatter``
-        of δ^p/σ^p (eqs. 1 and 2), the ``neighbour_scatter``, which lines do not raise, counts of
-        ``outliers`` and ``dead_bins``, its ``band_start``, and the ``signal_power`` and
-        ``noise_temperature`` on resonance.
+        For each spectrum of the run, NaN if it was not processed: the mean (``mean_excess``) and
+        standard deviation (``scatter``) of δ^p/σ^p (eqs. 1 and 2), the σ from neighbouring bins
+        (``neighbour_scatter``), which lines do not raise, counts of ``outliers`` and ``dead_bins``,
+        its ``band_start``, and the ``signal_power`` and ``noise_temperature`` on resonance.
     residual_chi2
         Σ(δ/σ)² over the RF bins, of the processed spectra combined with radiometer weights alone.
         It tests the baselines and the exposure, whatever the signal model.
@@ -50,7 +50,7 @@ class Combination:
     waterfall
         The residuals in groups of spectra and stretches of the band, in σ.
     bearings
-        Which way the detector pointed, if the spec has a site and the log has times.
+        The detector's orientation, if the spec has a site and the log has times.
     combined
         The combined spectrum.
     notes
@@ -75,9 +75,9 @@ def combine(selection: Selection, survey: Survey, executor: Executor | None = No
     selection
         The calibrated run, from `select`.
     survey
-        What its spectra share, from `survey`.
+        What its spectra have in common, from `survey`.
     executor
-        How to share the work; by default, among this machine's cores.
+        How to divide the work; by default, among this machine's cores.
     """
     executor = executor or Executor()
     kinds: list[tuple[type[Accumulator], ...]] = [(*_SUMS, *_MONITORS)]

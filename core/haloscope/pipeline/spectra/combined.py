@@ -25,16 +25,16 @@ class Combined:
     response
         What baseline removal did to it.
     smear
-        Equally likely amounts, in bins, by which the spectra lay above the grid.
+        The grid offsets: equally likely amounts, in bins, by which the spectra lay above the grid.
     recurrent
-        The bins in which the outlier cut struck again and again.
+        The bins in which the outlier cut removed power from many spectra.
     restored
         The outliers that were put back, which no baseline has followed: their bins, and their
         part of Σδ/σ².
     wide
         For the optimal search, the same spectra combined after a wider filter.
     readout, scatter
-        How the spectra's bins should relate to each other, and how they were seen to.
+        The predicted correlation and response of the spectra's bins, and their measured variogram.
     odd
         The two sums from the odd-numbered spectra alone.
     skew
@@ -66,7 +66,7 @@ class Combined:
         response: Response,
         readout: Readout | None = None,
     ) -> "Combined":
-        """Return one band of sensitivity `gain` with no excess, from which to predict an SNR."""
+        """Return one band with no excess, for predicting an SNR. `gain` is the SNR in each bin."""
         sums = np.zeros((2, 2, len(gain)))
         sums[1, 0] = gain**2
         return cls(
@@ -98,7 +98,7 @@ class Combined:
         return self.readout.applied(self.response).covariance
 
     def padded(self, before: int, after: int) -> "Combined":
-        """Return the spectrum with so many empty bins below and above."""
+        """Return the spectrum with `before` empty bins below it and `after` above."""
 
         def pad(
             values: Array, axis: int = -1, by: tuple[int, int] = (before, after), fill: float = 0

@@ -69,10 +69,10 @@ class Response:
         """Return wᵀCw and wᵀKs of the local part, for rows that begin at grid bins `first`."""
         rows, span = weights.shape
         cells = span // self.cell + 2
-        place = (first[:, None] + np.arange(span)) // self.cell - (first // self.cell)[:, None]
-        place = (place + cells * np.arange(rows)[:, None]).ravel()
-        w = np.bincount(place, weights.ravel(), rows * cells).reshape(rows, -1)
-        s = np.bincount(place, line.ravel(), rows * cells).reshape(rows, -1)
+        index = (first[:, None] + np.arange(span)) // self.cell - (first // self.cell)[:, None]
+        index = (index + cells * np.arange(rows)[:, None]).ravel()
+        w = np.bincount(index, weights.ravel(), rows * cells).reshape(rows, -1)
+        s = np.bincount(index, line.ravel(), rows * cells).reshape(rows, -1)
         lower = np.clip((first // self.cell)[:, None] + np.arange(cells), 0, len(self.local) - 1)
         noise, signal = np.zeros((2, rows))
         for lag in range(min(cells, self.local.shape[1])):
@@ -114,11 +114,11 @@ def projection_sums(weighted_basis: Array, position: Array) -> tuple[int, Array]
     first = int(position.min()) // cell
     sums = np.zeros((int(position.max()) // cell - first + cells, cells))
     index = np.arange(cells)[:, None]
-    for basis, place in zip(weighted_basis, position.tolist(), strict=True):
+    for basis, start in zip(weighted_basis, position.tolist(), strict=True):
         padded = np.zeros((2 * cells * cell, terms))
-        padded[place % cell :][:band] = basis
+        padded[start % cell :][:band] = basis
         summed = padded.reshape(2 * cells, cell, terms).sum(axis=1)
-        sums[place // cell - first :][:cells] += (summed[:cells] @ summed.T)[index, index + index.T]
+        sums[start // cell - first :][:cells] += (summed[:cells] @ summed.T)[index, index + index.T]
     return first, sums
 
 
@@ -156,16 +156,14 @@ def measure_response(baseline: BaselineFilter, smooth: Spectra, weight: Array) -
     return Response(signal=signal, noise=signal + signal[::-1] - (both + both[::-1]) / 2)
 
 
-def single_response(
-    baseline: BaselineFilter, smooth: Spectra, gain: Array, buffer: int
-) -> Response:
-    """Return a filter's response in one smooth spectrum, whose band has sensitivity `gain`."""
+def single_response(baseline: BaselineFilter, smooth: Spectra, snr: Array, buffer: int) -> Response:
+    """Return a filter's response in one smooth spectrum, whose band has this `snr` in each bin."""
     found = estimate(baseline, smooth)
     if isinstance(found.response, Convolution):
         return from_convolution(found.response)
     if found.response is None:
-        return measure_response(baseline, smooth, np.pad(gain**2, buffer)[None])
+        return measure_response(baseline, smooth, np.pad(snr**2, buffer)[None])
     basis = orthonormal(found.response.jacobian, found.level, smooth.bad)
-    basis = basis[:, buffer : buffer + len(gain)]
-    sums = projection_sums(basis * gain[:, None], np.zeros(1, int))[1]
-    return from_projections(sums, gain**2, len(gain))
+    basis = basis[:, buffer : buffer + len(snr)]
+    sums = projection_sums(basis * snr[:, None], np.zeros(1, int))[1]
+    return from_projections(sums, snr**2, len(snr))

@@ -1,4 +1,4 @@
-"""Warnings on values that can be, but are far more likely a slip in their unit."""
+"""Warnings about values that are possible, but far more likely to have the wrong unit."""
 
 from collections.abc import Iterator
 
@@ -11,12 +11,13 @@ from haloscope.data.run import Run
 from haloscope.framework.spec import Spec
 from haloscope.physics import quantum_temperature
 
-# In cubic wavelengths. Cavities in use have from 0.05 to 50, and so a slip of a thousand shows.
+# In cubic wavelengths. Cavities in use have from 0.05 to 50, and so an error of a factor 1000 is
+# caught.
 # Below a gigahertz, lumped resonators may be far smaller.
 _VOLUMES, _LUMPED = (0.02, 500), 1 * u.GHz
 # No steady magnet is stronger, and no search would use a weaker one.
 _FIELDS = [0.05, 50] * u.T
-# A logged field further than this from the spec's is not the same field, measured.
+# A logged field that differs from the spec's by more than this fraction gives a warning.
 _SAME_FIELD = 0.1
 # Twice room temperature.
 _HOTTEST = 600 * u.K

@@ -21,7 +21,7 @@ def relative(spectra: Spectra) -> Array:
 
 
 def outlier_threshold(spectra: Spectra, spec: Spec) -> Array:
-    """Return, for each spectrum, the excess that noise passes as seldom as the spec's σ imply."""
+    """Return each spectrum's outlier threshold, raised for skew to keep its tail probability."""
     threshold = np.full(len(spectra.sigma), spec.interference.outlier_threshold)
     few = spectra.sigma > SKEWED
     threshold[few] = excess_at_score(threshold[few], spectra.sigma[few])

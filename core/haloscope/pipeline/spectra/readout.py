@@ -16,10 +16,10 @@ class Readout:
     Attributes
     ----------
     correlation, blur
-        The spectrometer's noise correlation by lag, and its response to a tone.
+        The spectrometer's noise correlation by lag, and its spectral response.
     overlap
-        By lag, the share of two bins' weight that comes from the same spectra. It falls where the
-        cavity is narrow, and is empty where it is 1 throughout.
+        By lag, the fraction of two bins' weight that comes from the same spectra. It falls where
+        the cavity is narrow, and is empty where it is 1 throughout.
     narrow
         Whether the cavity is so narrow that it picks out a part of the line.
     unmodelled

@@ -18,7 +18,7 @@ from haloscope.framework.spectral_response import (
     response_width,
 )
 
-# A cavity this many times wider than the spectrometer's response is not smeared by it.
+# A cavity this many times wider than the spectrometer's response is not broadened by it.
 _SMOOTH = 20
 
 
@@ -34,7 +34,7 @@ def sensitivity(spectra: Spectra, spec: Spec, blur: Array | None = None) -> Arra
     spec
         The models and settings.
     blur
-        The spectrometer's response to a tone, if it is at hand.
+        The spectrometer's spectral response, if it has already been computed.
     """
     blur = bin_response_of(spec.spectrometer, spectra.bin_width) if blur is None else blur
     power, temperature = signal_and_noise(spectra, spec)
@@ -48,14 +48,12 @@ def sensitivity(spectra: Spectra, spec: Spec, blur: Array | None = None) -> Arra
 
 
 def on_resonance(run: Run, rows: Array, spec: Spec) -> tuple[Quantity, Quantity]:
-    """Return some spectra's power and noise: at the cavity frequency, or as a mean over the
-    band.
-    """
+    """Return spectra's power and noise at the cavity frequency, or else averaged over the band."""
     if "cavity_frequency" in run.log:
-        places = [run.log["cavity_frequency"]]
+        frequencies = [run.log["cavity_frequency"]]
     else:
         fractions = np.linspace(0.1, 0.9, 9)
-        places = [run.lowest_frequency + at * run.bins * run.bin_width for at in fractions]
-    found = [signal_and_noise(run.outline(rows, at[rows], 1), spec) for at in places]
+        frequencies = [run.lowest_frequency + at * run.bins * run.bin_width for at in fractions]
+    found = [signal_and_noise(run.outline(rows, at[rows], 1), spec) for at in frequencies]
     power, temperature = np.mean(found, axis=0, dtype=float)[..., 0]
     return power << u.W, temperature << u.K

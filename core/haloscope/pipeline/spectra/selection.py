@@ -32,7 +32,7 @@ from haloscope.pipeline.spectra.readout import Readout
 
 # A filter four times as wide takes 2% of a line's SNR, so more would gain nothing. One that is
 # under a fifth wider is not worth a second pass.
-_MOST_WIDENING, _LEAST_WIDENING = 4, 1.2
+_MOST_FACTOR, _LEAST_FACTOR = 4, 1.2
 
 
 # A cavity under this many lines wide picks out a part of the line.
@@ -77,7 +77,7 @@ class Selection:
     readout, widths
         What the instrument does to the bins, and how many of them the line and the cavity span.
     given_band
-        The band as the spec gave it, before any filter had a say.
+        The band as the spec gave it, before it was limited to suit the filter.
     dip
         The cavity's own dip, if it is divided out of every spectrum.
     warnings, notes
@@ -104,7 +104,7 @@ class Selection:
 
     @widths.default
     def _own_widths(self) -> Widths:
-        return _widths(self.run, self.rows, self.spec, self.readout.blur)
+        return _measure_widths(self.run, self.rows, self.spec, self.readout.blur)
 
     @given_band.default
     def _own_band(self) -> Band:
@@ -119,7 +119,7 @@ class Selection:
 
     @cached_property
     def rows(self) -> Array:
-        """The spectra that passed the cuts."""
+        """The spectra that no cut removed."""
         return np.flatnonzero(np.array(self.reasons) == "")
 
     def batches(self, size: int | None = None) -> list[Array]:
@@ -161,18 +161,18 @@ def select_spectra(run: Run, spec: Spec, workers: int, grid: Grid | None) -> Sel
             "a rescan or a single stage takes one kind at a time"
         )
     spec = attrs.evolve(spec, spectrometer=spec.spectrometer.resolve(run))
-    run, found = _cut(run, spec, workers)
-    reasons, cuts = _reasons(run, found)
+    run, found = _apply_cuts(run, spec, workers)
+    reasons, cuts = _cut_reasons(run, found)
     rows = np.flatnonzero(reasons == "")
     if not rows.size:
         raise all_cut(run, cuts)
 
     blur = bin_response_of(spec.spectrometer, run.bin_width)
-    widths = _widths(run, rows, spec, blur)
+    widths = _measure_widths(run, rows, spec, blur)
     baseline, given_band = spec.baseline.resolve(widths.scale), spec.band
     spec = attrs.evolve(spec, baseline=baseline)
     spec, layout = _lay_out_band(run, rows, spec, widths, blur, grid)
-    readout = _readout(spec, widths, layout, blur)
+    readout = _build_readout(spec, widths, layout, blur)
     window = search_window(spec, layout.grid, layout.smear, readout)
     half_width = spec.interference.half_width or baseline.buffer or widths.scale
     interference = attrs.evolve(spec.interference, half_width=half_width)
@@ -213,7 +213,7 @@ def with_filter(
     return attrs.evolve(selection, spec=spec, layout=layout, wide_filter=_wide_filter(spec, layout))
 
 
-def _cut(run: Run, spec: Spec, workers: int) -> tuple[Run, list[tuple[Model, Findings]]]:
+def _apply_cuts(run: Run, spec: Spec, workers: int) -> tuple[Run, list[tuple[Model, Findings]]]:
     """Return the calibrated run, and what each calibration and cut found."""
     run, found = calibrate(run, spec, workers)
     cuts = list(spec.cuts.values())
@@ -227,7 +227,7 @@ def _cut(run: Run, spec: Spec, workers: int) -> tuple[Run, list[tuple[Model, Fin
     return run, found
 
 
-def _readout(spec: Spec, widths: Widths, layout: Layout, blur: Array) -> Readout:
+def _build_readout(spec: Spec, widths: Widths, layout: Layout, blur: Array) -> Readout:
     unmodelled, resolution = "", response_width(blur)
     shifted = blur.size or len(layout.smear) > 1
     if shifted and widths.cavity < resolution and widths.line < _SMOOTH * resolution:
@@ -245,10 +245,8 @@ def _readout(spec: Spec, widths: Widths, layout: Layout, blur: Array) -> Readout
 
 def _wide_filter(spec: Spec, layout: Layout) -> BaselineFilter | None:
     """Return the widest useful form of a filter whose window still fits well inside a spectrum."""
-    factor = min(_MOST_WIDENING, layout.width / max(5 * spec.baseline.buffer, 1))
-    return (
-        spec.baseline.widened(factor) if spec.method.whitens and factor > _LEAST_WIDENING else None
-    )
+    factor = min(_MOST_FACTOR, layout.width / max(5 * spec.baseline.buffer, 1))
+    return spec.baseline.widened(factor) if spec.method.whitens and factor > _LEAST_FACTOR else None
 
 
 def search_window(spec: Spec, grid: Grid, smear: tuple[float, ...], readout: Readout) -> Window:
@@ -277,7 +275,7 @@ def with_window(spec: Spec, window: Window) -> Spec:
 
 
 def masks_outside_scan(selection: Selection) -> list[str]:
-    """Return a note on each of the spec's masks that misses the scan, as after a slip in units."""
+    """Return a note on each of the spec's masks that misses the scan, perhaps by a wrong unit."""
     grid = selection.layout.grid
     return [
         f"The mask from {mask.start} to {mask.stop} lies outside the scan."
@@ -292,7 +290,7 @@ def all_cut(run: Run, cuts: Mapping[str, int]) -> InputError:
     return InputError(f"{run.origin.name}: every one of the {len(run)} spectra was cut: {counts}")
 
 
-def _reasons(run: Run, found: Iterable[tuple[Model, Findings]]) -> tuple[Array, dict[str, int]]:
+def _cut_reasons(run: Run, found: Iterable[tuple[Model, Findings]]) -> tuple[Array, dict[str, int]]:
     reasons = np.full(len(run), "", object)
     counts: dict[str, int] = {}
     for model, findings in found:
@@ -323,7 +321,7 @@ def _lay_out_band(
     return attrs.evolve(spec, band=band), lay_out(run, rows, band, baseline.buffer, grid)
 
 
-def _widths(run: Run, rows: Array, spec: Spec, blur: Array) -> Widths:
+def _measure_widths(run: Run, rows: Array, spec: Spec, blur: Array) -> Widths:
     """Return the widths. A filter's is ten lines, unless the cavity or the spectrum is narrower."""
     frequency = np.median(run.lowest_frequency[rows]) + run.bins / 2 * run.bin_width
     intrinsic = line_width(spec.lineshape, frequency) / run.bin_width

@@ -6,9 +6,9 @@ import numpy as np
 from haloscope.basics.arrays import Array
 
 # A measurement differs from its model if it is this many errors away. Each of the four tests then
-# misfires on clean data once in two thousand runs.
+# gives a false alarm on clean data once in two thousand runs.
 SIGNIFICANT = 3.3
-# A noise within this share of the model's moves a 95% confidence by under 0.3%.
+# A noise within this fraction of the model's moves a 95% confidence by under 0.3%.
 NEGLIGIBLE = 0.015
 
 
@@ -38,23 +38,25 @@ class MeasuredNoise:
     Attributes
     ----------
     scatter
-        The scatter of single bins in the spectra, over the spectrometer's.
+        The σ of single bins in the spectra, divided by that which the spectrometer predicts.
     neighbours
         By how much neighbouring bins are more correlated than the spectrometer says.
     advice
         The spec lines that would explain that correlation; empty if there is none to explain.
     spread, near
-        The grand spectrum's spread once those two are allowed for: overall, and near the cavity.
+        The grand spectrum's standard deviation once those two are allowed for: overall, and near
+        the cavity.
     structure
-        The worse of those, if it is significant and axions cannot explain it; otherwise 1.
+        The larger of those, if it is significant and axions cannot explain it; otherwise 1.
     repeats
         The correlation between the grand spectra of the even and of the odd spectra.
     troughs
-        The grand bins that lie too low for noise, with no line to have dug them.
+        The significant deficits: grand bins that are too low to be noise or the side lobe of a
+        line.
     correlated
         The factor by which the undeclared correlation raised ξ.
     widening
-        The factor by which the excess was divided. If it is over 1, so was the SNR.
+        The noise scale factor, by which the excess was divided. If it is over 1, so was the SNR.
     reasons, distrust
         Why the noise was not taken as predicted, and why the limit cannot be trusted.
     parts

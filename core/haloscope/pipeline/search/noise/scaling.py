@@ -11,10 +11,12 @@ from haloscope.pipeline.search.noise.record import NEGLIGIBLE, MeasuredNoise
 from haloscope.pipeline.spectra.combined import Combined
 from haloscope.pipeline.spectra.few_averages import as_gaussian
 
-# Past this spread, structure outweighs the noise. It is not Gaussian, so widening cannot cover it.
-_MOST_SPREAD = 1.5
-# Unexplained troughs are left open. Past this share of the scan, the baseline fails throughout.
-_MOST_TROUGHS = 0.005
+# Above this σ, residual structure outweighs the noise. It is not Gaussian, so scaling σ up cannot
+# restore the confidence level.
+_MOST_SIGMA = 1.5
+# Nothing is excluded beside a significant deficit. If deficits fill more than this fraction of the
+# scan, the baseline is taken to be wrong everywhere.
+_MOST_DEFICITS = 0.005
 
 
 def scale_to_measured_noise(
@@ -30,56 +32,53 @@ def scale_to_measured_noise(
         return _rescaled(grand, skew, 1, 1, search)
     white = bins.scatter.value if bins.scatter.above(1) or bins.scatter.below(1) else 1.0
     noise = measure_lines(_rescaled(grand, skew, white, white, search), combined, bins)
-    spreads = [figure for figure in (noise.spread, noise.near) if np.isfinite(figure.value)]
+    sigmas = [sigma for sigma in (noise.spread, noise.near) if np.isfinite(sigma.value)]
     broad = noise.structure
-    widening, distrust = white * broad, [*bins.distrust, *_misfit(noise, grand, broad)]
+    scale, distrust = white * broad, [*bins.distrust, *_baseline_warnings(noise, grand, broad)]
     if combined.readout.unmodelled:
         distrust.append(combined.readout.unmodelled)
-    reasons = _reasons(noise, white, broad)
-    # Too little scatter may mean that signals are flattened too, so it earns no deeper limit.
+    reasons = _scaling_reasons(noise, white, broad)
+    # A σ below the prediction may mean that signals are suppressed too, so it never deepens the
+    # limit.
     loss = max(white, 1) * broad
     if search.spread == "measured":
-        widening = loss = white * (spreads[0].value if spreads and broad == 1 else broad)
+        scale = loss = white * (sigmas[0].value if sigmas and broad == 1 else broad)
         reasons = reasons or ['search.spread is "measured"']
     elif search.spread == "predicted":
-        if abs(widening - 1) > 2 * NEGLIGIBLE or bins.advice:
+        if abs(scale - 1) > 2 * NEGLIGIBLE or bins.advice:
             distrust.append(f'search.spread is "predicted", but {" and ".join(reasons)}.')
-        widening, loss, reasons = 1.0, 1.0, []
-    noise = attrs.evolve(noise, widening=widening, reasons=tuple(reasons), distrust=tuple(distrust))
-    return attrs.evolve(_rescaled(grand, skew, widening, loss, search), noise=noise)
+        scale, loss, reasons = 1.0, 1.0, []
+    noise = attrs.evolve(noise, widening=scale, reasons=tuple(reasons), distrust=tuple(distrust))
+    return attrs.evolve(_rescaled(grand, skew, scale, loss, search), noise=noise)
 
 
-def _reasons(noise: MeasuredNoise, white: float, broad: float) -> list[str]:
+def _scaling_reasons(noise: MeasuredNoise, white: float, broad: float) -> list[str]:
     reasons = []
     if white != 1:
-        reasons.append(
-            f"single bins scatter {white:.3f} times as much as the spectrometer should give"
-        )
+        reasons.append(f"the σ of single bins is {white:.3f} times the spectrometer's prediction")
     if noise.advice:
-        reasons.append("neighbouring bins share their noise")
+        reasons.append("neighbouring bins are correlated")
     if broad > 1:
         where = " near the cavity" if broad == noise.near.value != noise.spread.value else ""
         repeats = ", and repeats from spectrum to spectrum" if noise.repeats.above(0) else ""
-        reasons.append(
-            f"structure as wide as the line raises the spread{where} to {broad:.3f}{repeats}"
-        )
+        reasons.append(f"structure as wide as the line raises σ{where} to {broad:.3f}{repeats}")
     return reasons
 
 
-def _misfit(noise: MeasuredNoise, grand: Grand, broad: float) -> list[str]:
+def _baseline_warnings(noise: MeasuredNoise, grand: Grand, broad: float) -> list[str]:
     remedy = (
         'The filter does not follow the baseline: try baseline.name = "auto" or "cavity", or a '
         "mask."
     )
-    if broad > _MOST_SPREAD:
-        return [f"The grand spectrum's spread is {broad:.3g} times that of its noise. {remedy}"]
-    if (count := len(noise.troughs)) > _MOST_TROUGHS * grand.covered.sum():
+    if broad > _MOST_SIGMA:
+        return [f"The grand spectrum's σ is {broad:.3g} times that of its noise. {remedy}"]
+    if (count := len(noise.troughs)) > _MOST_DEFICITS * grand.covered.sum():
         return [f"{count} bins lie too low for noise, and could hide an axion. {remedy}"]
     return []
 
 
-def _rescaled(grand: Grand, skew: Array, widening: float, loss: float, search: Search) -> Grand:
-    """Return the grand spectrum with its excess over `widening`, and its SNR over `loss`."""
-    skewness, kept = skew * max(widening, 1), grand.xi * grand.eta
-    excess, snr = as_gaussian(grand.excess / widening, grand.snr / loss, skewness, kept, search)
+def _rescaled(grand: Grand, skew: Array, scale: float, loss: float, search: Search) -> Grand:
+    """Return the grand spectrum with its excess divided by `scale`, and its SNR by `loss`."""
+    skewness, kept = skew * max(scale, 1), grand.xi * grand.eta
+    excess, snr = as_gaussian(grand.excess / scale, grand.snr / loss, skewness, kept, search)
     return attrs.evolve(grand, excess=excess, snr=snr)

@@ -1,4 +1,4 @@
-"""Comparing the scatter and correlation of the spectra's bins with the spectrometer's."""
+"""Comparing the σ and correlation of the spectra's bins with the spectrometer's."""
 
 import attrs
 import numpy as np
@@ -10,18 +10,19 @@ from haloscope.framework.windows import Window
 from haloscope.pipeline.search.noise.record import SIGNIFICANT, MeasuredNoise, Measurement
 from haloscope.pipeline.spectra.combined import Combined
 
-# The standard error of a spread from the median of n differences, times √n.
+# The standard error of a σ from the median of n differences, times √n.
 _MEDIAN_ERROR = 1.3
 # Bins are independent past the lag at which their correlation falls under this.
 _INDEPENDENT = 0.02
 # Less undeclared correlation than this may be a drifting baseline, or lines. What it adds to the
 # noise is measured in the grand spectrum.
 _LEAST_CORRELATION = 0.07
-# Undeclared smearing over less than this share of the window takes under 1% of a line's SNR.
-_HARMLESS_SMEAR = 0.1
-# Past these factors on the scatter the exposure is not merely misjudged, and the data may not be
-# what the spec takes them for.
-_LEAST_SCATTER, _MOST_SCATTER = 0.8, 3.0
+# An undeclared spectral response narrower than this fraction of the window takes under 1% of a
+# line's SNR.
+_HARMLESS_WIDTH = 0.1
+# If measured over predicted σ lies outside this range, a wrong integration time is an unlikely
+# cause, and the data may not be what the spec says they are.
+_LEAST_SIGMA, _MOST_SIGMA = 0.8, 3.0
 # The windows that instruments offer, and how closely one must match to be named.
 _WINDOWS = ("hann", "hamming", "blackman", "blackmanharris", "flattop")
 _OVERLAPS = (0.0, 0.5, 0.75)
@@ -41,21 +42,21 @@ def measure_bins(combined: Combined, window: Window) -> tuple[MeasuredNoise, Arr
     further = min(apart + 3, len(ratio) - 1)
     neighbours = Measurement(float(1 - ratio[0] / max(ratio[further], TINY)), 2.5 * error)
     if not (neighbours.above(0) and neighbours.value > _LEAST_CORRELATION):
-        scatter = float(np.sqrt(ratio[apart]))
-        noise = MeasuredNoise(scatter=Measurement(scatter, scatter * error), neighbours=neighbours)
-        return attrs.evolve(noise, distrust=_implausible(noise.scatter)), None
+        sigma = float(np.sqrt(ratio[apart]))
+        noise = MeasuredNoise(scatter=Measurement(sigma, sigma * error), neighbours=neighbours)
+        return attrs.evolve(noise, distrust=_sigma_warnings(noise.scatter)), None
 
-    advice, correlation, scatter = _explain(combined)
+    advice, correlation, sigma = _best_spectrometer(combined)
     error = _MEDIAN_ERROR * np.sqrt(correlation @ correlation / seen.pairs[0])
-    measured = Measurement(scatter, scatter * error)
+    measured = Measurement(sigma, sigma * error)
     noise = MeasuredNoise(scatter=measured, neighbours=neighbours, advice=advice)
-    distrust = _implausible(noise.scatter)
-    smear = np.sqrt(max(correlation.sum() ** 2 - (1.2 * response_width(readout.blur)) ** 2, 0))
-    if smear > _HARMLESS_SMEAR * window.rebin * window.length:
+    distrust = _sigma_warnings(noise.scatter)
+    declared = 1.2 * response_width(readout.blur)
+    extra_width = np.sqrt(max(correlation.sum() ** 2 - declared**2, 0))
+    if extra_width > _HARMLESS_WIDTH * window.rebin * window.length:
         distrust = (
-            f"Neighbouring bins share their noise, over {correlation.sum():.1f} bins, which the "
-            "spec "
-            f"does not say. Whatever does that smears an axion's line too. {advice}",
+            f"Neighbouring bins are correlated over {correlation.sum():.1f} bins, which the spec "
+            f"does not declare. The cause will also broaden an axion's line. {advice}",
         )
     return attrs.evolve(noise, distrust=distrust), correlation
 
@@ -69,8 +70,8 @@ def _variogram(combined: Combined, correlation: Array) -> Array:
     return np.asarray(np.maximum(covariance[0] - covariance[lags], TINY))
 
 
-def _explain(combined: Combined) -> tuple[str, Array, float]:
-    """Return the spectrometer that best fits the bins: its spec lines, correlation and scatter."""
+def _best_spectrometer(combined: Combined) -> tuple[str, Array, float]:
+    """Return the spectrometer that best fits the bins: its spec lines, correlation and σ."""
     assert combined.scatter is not None
     hertz, options = combined.grid.bin_width.to_value("Hz"), {}
     for name in _WINDOWS:
@@ -95,19 +96,17 @@ def _explain(combined: Combined) -> tuple[str, Array, float]:
     return f"They look like {list(options)[best]}.", shapes[best], float(np.exp(level[best] / 2))
 
 
-def _implausible(scatter: Measurement) -> tuple[str, ...]:
-    figure = (
-        f"The spectra scatter {scatter.value:.3g} times as much as the radiometer equation predicts"
-    )
-    if scatter.below(1) and scatter.value < _LEAST_SCATTER:
+def _sigma_warnings(sigma: Measurement) -> tuple[str, ...]:
+    ratio = f"The spectra's σ is {sigma.value:.3g} times what the radiometer equation predicts"
+    if sigma.below(1) and sigma.value < _LEAST_SIGMA:
         return (
-            f"{figure}, so an axion may be flattened as the noise is. Check that they are power, "
+            f"{ratio}, so an axion may be suppressed as the noise is. Check that they are power, "
             "and not amplitude (which gives 0.5) or decibels; the integration time; and, for a "
             'swept analyser, [spectrometer] name = "swept" with its rbw.',
         )
-    if scatter.above(1) and scatter.value > _MOST_SCATTER:
+    if sigma.above(1) and sigma.value > _MOST_SIGMA:
         return (
-            f"{figure}, too far off to correct. Check the integration time and its unit: the "
-            f"scatter is that of {scatter.value**-2:.2g} times the exposure stated.",
+            f"{ratio}, too far off to correct. Check the integration time and its unit: the "
+            f"noise is that of {sigma.value**-2:.2g} times the stated integration time.",
         )
     return ()

@@ -26,16 +26,17 @@ from haloscope.pipeline.spectra.combined import Combined
 # More samples than this add time and memory, and no precision that matters.
 _MOST_SAMPLES = 2**22
 # A segment spans twice this many periods of the filter's cutoff, so that it resolves the cutoff;
-# and a measurement needs this many periods, or bands of a fit, and so many bins.
+# and a measurement needs this many periods, or bands of a fit, and at least 64 bins.
 _PERIODS, _FEWEST_BINS = 4, 64
 # The fit runs to the line's own cutoff, or to this many times the filter's if that is higher.
 _PAST_CUTOFF = 6
 # The edges of the bands in k: enough to follow a ripple, with many modes in each. They span at
 # least this factor in k.
 _EDGES, _LEAST_SPAN = 25, 4
-# Band edges and masks blur the filter's cutoff, so only bands that keep this share are fitted.
+# Band edges and masks soften the filter's cutoff, so only bands that keep this fraction are fitted.
 _PASSED = 0.7
-# The least power that the model may have, so that the modes which the filter erased do not rule.
+# The least power that the model may have, so that the modes which the filter erased do not dominate
+# the fit.
 _LEAST_POWER = 1e-3
 # A band is left out of the fit if it has this much more power than the model, and chance would
 # give that less often than this. The choice settles within these rounds.
@@ -111,9 +112,9 @@ def measure_residual_psd(combined: Combined, lines: Lines) -> ResidualPsd:
     top = min(max(shape @ shape / 2, _PAST_CUTOFF / period), 0.5)
     lowest = min(1 / length, top / _LEAST_SPAN)
     edges = np.unique(np.rint(size * np.geomspace(lowest, top, _EDGES)).astype(int))
-    seen = [measured, *(_blurred(term, length) for term in (white, walk, signals))]
+    seen = [measured, *(_as_tapered(term, length) for term in (white, walk, signals))]
     bands = np.add.reduceat(np.array(seen), edges, axis=1)[:, :-1] / np.diff(edges)
-    squared, unexplained = _fit(bands, bins * np.diff(edges) / size, response.local_noise)
+    squared, unexplained = _fit_knee(bands, bins * np.diff(edges) / size, response.local_noise)
     extra = np.interp(np.arange(len(k)), (edges[1:] + edges[:-1]) / 2, unexplained, right=0)
     power = white + squared * walk + extra
     return ResidualPsd(passed=passed, power=power, knee=float(np.sqrt(squared)), reach=length // 2)
@@ -135,14 +136,14 @@ def _periodogram(values: Array, usable: Array, length: int, size: int) -> tuple[
     return kernels.transfer(lags, size), float(tapers.sum())
 
 
-def _blurred(power: Array, length: int) -> Array:
+def _as_tapered(power: Array, length: int) -> Array:
     """Return a spectrum as tapered segments of `length` bins would show it."""
     window = kernels.convolve(kernels.taper(length), kernels.taper(length))
     lags = kernels.from_transfer(power, length - 1) * window / window.max()
     return kernels.transfer(lags, 2 * len(power) - 2)
 
 
-def _fit(bands: Array, modes: Array, level: float) -> tuple[float, Array]:
+def _fit_knee(bands: Array, modes: Array, level: float) -> tuple[float, Array]:
     """Return k₀², and the power in each band that the model cannot explain.
 
     `bands` holds the measured power and the model's three terms. Each band averages `modes`

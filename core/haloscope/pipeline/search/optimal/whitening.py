@@ -27,26 +27,26 @@ _RIDGE = 0.03
 def whiten(combined: Combined, line: Array) -> tuple[Combined, float, Array]:
     """Return the whitened spectrum, its residual baseline's knee, and where it is not to be used.
 
-    `line` is the signal's share of each bin. The spectrum from the wider filter is used where
-    there is one, unless its residual baseline would cost more SNR than it saves. Near the
+    `line` is the fraction of the signal in each bin. The spectrum from the wider filter is used
+    where there is one, unless its residual baseline would cost more SNR than it saves. Near the
     scan's ends and wide gaps the filter lacks data, so its response there is not as stated.
     """
     lines = find_lines(combined, line)
-    drift = measure_residual_psd(combined, lines)
+    psd = measure_residual_psd(combined, lines)
     if combined.wide is not None:
         wide = measure_residual_psd(combined.wide, lines)
-        if np.isfinite(wide.knee) and _merit(wide, line) > _merit(drift, line):
-            combined, drift = attrs.evolve(combined.wide, readout=combined.readout), wide
+        if np.isfinite(wide.knee) and _relative_snr(wide, line) > _relative_snr(psd, line):
+            combined, psd = attrs.evolve(combined.wide, readout=combined.readout), wide
 
     response, root = combined.response, np.sqrt(combined.weight)
-    kernel = _kernel(drift)
-    size = 2 * len(drift.power) - 2
-    residual = drift.power - kernels.transfer(response.covariance, size)
+    kernel = _whitening_kernel(psd)
+    size = 2 * len(psd.power) - 2
+    residual = psd.power - kernels.transfer(response.covariance, size)
     covariance = kernels.add(response.covariance, kernels.from_transfer(residual, size // 2 - 1))
     # The filter undoes some of the baseline removal, so it would make these outliers ring.
-    place, apart = combined.restored[0].astype(int), np.zeros(len(root))
-    apart[place] = combined.restored[1] / np.where(root[place] > 0, root[place], np.inf)
-    excess = kernels.convolve(combined.excess - apart, kernel)[drift.reach :][: len(root)] + apart
+    index, apart = combined.restored[0].astype(int), np.zeros(len(root))
+    apart[index] = combined.restored[1] / np.where(root[index] > 0, root[index], np.inf)
+    excess = kernels.convolve(combined.excess - apart, kernel)[psd.reach :][: len(root)] + apart
     sums = np.array([excess * root, root**2])[:, None]
     covariance = kernels.convolve(covariance, kernels.convolve(kernel, kernel))
     filtered = response.with_kernels(kernels.convolve(response.passed, kernel), covariance)
@@ -55,17 +55,18 @@ def whiten(combined: Combined, line: Array) -> tuple[Combined, float, Array]:
     unsure = np.zeros(len(root), bool)
     for start, stop in [(0, 0), *intervals(root == 0, max(period // 8, 2)), (len(root), len(root))]:
         unsure[max(start - period - len(line), 0) : stop + period] = True
-    return whitened, drift.knee, unsure
+    return whitened, psd.knee, unsure
 
 
-def _kernel(drift: ResidualPsd) -> Array:
+def _whitening_kernel(psd: ResidualPsd) -> Array:
     """Return the kernel of H/P, tapered to the lags that were measured."""
-    kernel = kernels.from_transfer((drift.passed + _RIDGE) / (drift.power + _RIDGE), drift.reach)
+    kernel = kernels.from_transfer((psd.passed + _RIDGE) / (psd.power + _RIDGE), psd.reach)
     return np.asarray(kernel * np.minimum(2 * kernels.taper(len(kernel)), 1))
 
 
-def _merit(drift: ResidualPsd, line: Array) -> float:
+def _relative_snr(psd: ResidualPsd, line: Array) -> float:
     """Return a number in proportion to the line's SNR."""
-    size = 2 * len(drift.power) - 2
-    gain, signal = kernels.transfer(_kernel(drift), size), np.abs(fft.rfft(line, size)) ** 2
-    return float(signal @ (gain * drift.passed) / np.sqrt(signal @ (gain**2 * drift.power)))
+    size = 2 * len(psd.power) - 2
+    transfer = kernels.transfer(_whitening_kernel(psd), size)
+    signal = np.abs(fft.rfft(line, size)) ** 2
+    return float(signal @ (transfer * psd.passed) / np.sqrt(signal @ (transfer**2 * psd.power)))

@@ -1,7 +1,7 @@
 """The first pass: IF interference and the average baseline (section IV B of the paper).
 
-Both assume that what stays put in IF is not an axion, which fails where the LO hardly moves. So
-a feature is cut only if it shows at more than one LO setting, and the average baseline is used
+Both assume that what stays fixed in IF is not an axion, which fails where the LO hardly moves. So
+a spur is cut only if it shows at more than one LO setting, and the average baseline is used
 only if no setting has much of the exposure; the signal that it then takes is accounted for.
 """
 
@@ -27,7 +27,8 @@ _BINS_A_DEGREE = 3
 # LO settings count as one if they lie within a line's width, or within this fraction of the
 # smoothing's half-width: the finest structure that it follows.
 _FINEST = 4
-# A spectrum with more than this share of its bins masked would shape the average with guesses.
+# A spectrum with more than this fraction of its bins masked is left out of the average, because
+# most of its values would be interpolated.
 _MOST_BAD = 0.5
 # This many linewidths from the cavity, its dip is under a thirtieth of its depth.
 _CAVITY_REACH = 3
@@ -35,7 +36,7 @@ _CAVITY_REACH = 3
 
 @attrs.frozen(kw_only=True, eq=False)
 class Survey:
-    """What the spectra share in IF. Arrays span a spectrum, with RF rising.
+    """What the spectra have in common in IF. Arrays span a spectrum, with RF rising.
 
     Attributes
     ----------
@@ -46,7 +47,7 @@ class Survey:
     flagged
         The IF bins cut from every spectrum.
     dwell
-        The largest share of the exposure taken at one LO setting.
+        The largest fraction of the exposure taken at one LO setting.
     absorbed, absorbed_noise
         Kernels of the signal, and of the noise covariance, that `average` takes from a spectrum.
     notes
@@ -67,7 +68,7 @@ class Survey:
 
 
 @attrs.frozen(eq=False)
-class _Task:
+class _SurveyPlan:
     selection: Selection
     first: int
     count: int
@@ -79,7 +80,7 @@ class _Task:
     def block(self) -> int:
         return block_size(self.half_width, self.count)
 
-    def whole(self, values: Array, outside: float) -> Array:
+    def padded(self, values: Array, outside: float) -> Array:
         """Return values of the bins surveyed, padded to a whole spectrum."""
         after = self.selection.run.bins - self.first - self.count
         return np.pad(values, (self.first, after), constant_values=outside)
@@ -93,7 +94,7 @@ def survey(selection: Selection, executor: Executor | None = None) -> Survey:
     selection
         The calibrated run, from `select`.
     executor
-        How to share the work; by default, among this machine's cores.
+        How to divide the work; by default, among this machine's cores.
     """
     run, rows, settings = selection.run, selection.rows, selection.spec.interference
     half_width = settings.half_width or selection.layout.buffer
@@ -103,28 +104,28 @@ def survey(selection: Selection, executor: Executor | None = None) -> Survey:
     exposure = run.log["integration_time"].to_value(u.s)[rows]
     exposure = exposure / exposure.sum()
 
-    task = _task(selection, half_width, _sets(tuning, 2 * reach))
-    sums, weights = _add_run(task, executor or Executor())
+    plan = _plan_survey(selection, half_width, _assign_lo_sets(tuning, 2 * reach))
+    sums, weights = _sum_run(plan, executor or Executor())
     mean = sums.sum(axis=(0, 1)) / weights.sum()
-    found, flagged, notes = _interference(task, sums, weights)
+    found, flagged, notes = _flag_spurs(plan, sums, weights)
     result = Survey(
-        mean=task.whole(mean, np.nan),
+        mean=plan.padded(mean, np.nan),
         average=np.ones(run.bins),
-        flagged=task.whole(flagged, False),
-        dwell=_dwell(tuning, exposure, reach),
+        flagged=plan.padded(flagged, False),
+        dwell=_largest_dwell(tuning, exposure, reach),
         notes=notes,
     )
     if not settings.average_baseline:
         return result
     if selection.readout.narrow:
         # There the average would follow the axions that a narrow cavity lets in.
-        found = found | _on_cavity(task)
-    average = savgol.smooth(mean[None], found[None], half_width, task.degree)[0]
+        found = found | _on_cavity(plan)
+    average = savgol.smooth(mean[None], found[None], half_width, plan.degree)[0]
     overlap = _overlap(tuning, exposure, selection.layout.band // 2)
-    return _with_average(result, task, average, overlap)
+    return _with_average(result, plan, average, overlap)
 
 
-def _task(selection: Selection, half_width: int, sets: Array) -> _Task:
+def _plan_survey(selection: Selection, half_width: int, sets: Array) -> _SurveyPlan:
     """Choose the bins to survey, and put each spectrum in a bucket by its time and its LO."""
     run, rows, layout, spec = selection.run, selection.rows, selection.layout, selection.spec
     first, count = int(layout.first[rows[0]]), layout.width
@@ -133,36 +134,38 @@ def _task(selection: Selection, half_width: int, sets: Array) -> _Task:
     groups, bucket = min(spec.interference.groups, len(rows)), np.zeros(len(run), int)
     bucket[rows] = np.arange(len(rows)) * groups // len(rows) * _SETS + sets
     degree = min(spec.interference.degree, half_width // _BINS_A_DEGREE)
-    return _Task(selection, first, count, half_width, degree, bucket)
+    return _SurveyPlan(selection, first, count, half_width, degree, bucket)
 
 
-def _add_run(task: _Task, executor: Executor) -> tuple[Array, Array]:
+def _sum_run(plan: _SurveyPlan, executor: Executor) -> tuple[Array, Array]:
     """Return the weighted sums of the spectra, and their weights, by group and set."""
-    groups = task.bucket.max() // _SETS + 1
-    sums, weights = np.zeros((groups, _SETS, task.count)), np.zeros((groups, _SETS))
-    batches = task.selection.batches(executor.batch_size)
-    for batch_sums, batch_weights in executor.map("Surveying", _add_batch, task, batches):
+    groups = plan.bucket.max() // _SETS + 1
+    sums, weights = np.zeros((groups, _SETS, plan.count)), np.zeros((groups, _SETS))
+    batches = plan.selection.batches(executor.batch_size)
+    for batch_sums, batch_weights in executor.map("Surveying", _sum_batch, plan, batches):
         sums += batch_sums.reshape(sums.shape)
         weights += batch_weights.reshape(weights.shape)
     if not weights.any():
         raise InputError(
-            f"{task.selection.run.origin.name}: in every spectrum, most bins are masked or are "
+            f"{plan.selection.run.origin.name}: in every spectrum, most bins are masked or are "
             "not finite and positive; check that the power is in a linear unit"
         )
     return sums, weights
 
 
-def _interference(task: _Task, sums: Array, weights: Array) -> tuple[Array, Array, tuple[str, ...]]:
-    """Return the IF features, those of them that are to be cut, and why others are not."""
-    settings, smoothing = task.selection.spec.interference, (task.half_width, task.degree)
-    found = none = np.zeros(task.count, bool)
+def _flag_spurs(
+    plan: _SurveyPlan, sums: Array, weights: Array
+) -> tuple[Array, Array, tuple[str, ...]]:
+    """Return the spurs, those of them that are to be cut, and why others are not."""
+    settings, smoothing = plan.selection.spec.interference, (plan.half_width, plan.degree)
+    found = none = np.zeros(plan.count, bool)
     if settings.flag_bins or settings.average_baseline:
         found = find_spurs(sums.sum(axis=1), weights.sum(axis=1), settings, *smoothing)
     if not settings.flag_bins:
         return found, none, ()
-    by_set, correlation = weights.sum(axis=0), task.selection.readout.correlation
+    by_set, correlation = weights.sum(axis=0), plan.selection.readout.correlation
     flagged = persistent_spurs(found, sums.sum(axis=0), by_set, correlation, *smoothing)
-    found_away = found & ~_on_cavity(task)
+    found_away = found & ~_on_cavity(plan)
     flagged &= found_away
     if np.count_nonzero(by_set) == 1:
         note = (
@@ -170,40 +173,38 @@ def _interference(task: _Task, sums: Array, weights: Array) -> tuple[Array, Arra
             "interference appears as candidates."
         )
     elif lone := len(intervals(found_away & ~flagged)):
-        note = (
-            f"{lone} IF features show at only one LO setting, as an axion would, and are not cut."
-        )
+        note = f"{lone} spurs appear at only one LO setting, as an axion would, and are not cut."
     else:
         return found, flagged, ()
     return found, flagged, (note,)
 
 
-def _on_cavity(task: _Task) -> Array:
+def _on_cavity(plan: _SurveyPlan) -> Array:
     """Return the IF bins on which a narrow cavity stays. A feature there is the cavity's own."""
-    selection, bins = task.selection, task.first + np.arange(task.count)
+    selection, bins = plan.selection, plan.first + np.arange(plan.count)
     run, width = selection.run, selection.widths.cavity
-    if not width < task.half_width:
-        return np.zeros(task.count, bool)
-    place = (run.log["cavity_frequency"] - run.lowest_frequency) / run.bin_width
-    low, high = np.quantile(place.to_value(u.one)[selection.rows], [0.25, 0.75])
+    if not width < plan.half_width:
+        return np.zeros(plan.count, bool)
+    position = (run.log["cavity_frequency"] - run.lowest_frequency) / run.bin_width
+    low, high = np.quantile(position.to_value(u.one)[selection.rows], [0.25, 0.75])
     reach = _CAVITY_REACH * width + selection.spec.interference.padding + 1
     return np.asarray((bins > low - reach) & (bins < high + reach) & (high - low < 2 * reach))
 
 
-def _with_average(result: Survey, task: _Task, average: Array, overlap: Array) -> Survey:
+def _with_average(result: Survey, plan: _SurveyPlan, average: Array, overlap: Array) -> Survey:
     """Return the survey with its average baseline and what that absorbs, or why it has none."""
-    if result.dwell > task.selection.spec.interference.max_dwell:
+    if result.dwell > plan.selection.spec.interference.max_dwell:
         cause = (
             f"{result.dwell:.0%} of the exposure has one LO setting, so it would absorb an axion"
         )
     elif not (average > 0).all():
         cause = "it is not positive in every bin"
     else:
-        smoothing = savgol.kernel(task.half_width, task.degree)
+        smoothing = savgol.kernel(plan.half_width, plan.degree)
         absorbed = kernels.convolve(smoothing, overlap)
         return attrs.evolve(
             result,
-            average=task.whole(average, 1.0),
+            average=plan.padded(average, 1.0),
             absorbed=absorbed,
             absorbed_noise=kernels.add(2 * absorbed, -kernels.convolve(smoothing, absorbed)),
         )
@@ -211,11 +212,11 @@ def _with_average(result: Survey, task: _Task, average: Array, overlap: Array) -
     return attrs.evolve(result, notes=(*result.notes, note))
 
 
-def _add_batch(task: _Task, rows: Array) -> tuple[Array, Array]:
+def _sum_batch(plan: _SurveyPlan, rows: Array) -> tuple[Array, Array]:
     """Return the weighted sums of a batch's spectra, and of their weights, for each bucket."""
-    selection = task.selection
-    spectra = selection.without_dip(selection.run.read(rows, task.first, task.count))
-    masked = selection.masked(rows, spectra.start, task.count)
+    selection = plan.selection
+    spectra = selection.without_dip(selection.run.read(rows, plan.first, plan.count))
+    masked = selection.masked(rows, spectra.start, plan.count)
     bad = spectra.bad if masked is None else spectra.bad | masked
     power = relative(spectra)
     weight = spectra.sigma**-2
@@ -223,21 +224,21 @@ def _add_batch(task: _Task, rows: Array) -> tuple[Array, Array]:
         if bad[i].mean() > _MOST_BAD:
             weight[i] = 0
         else:
-            _bridge(power[i], bad[i], task.block)
+            _fill_bad_bins(power[i], bad[i], plan.block)
 
-    # Cap what the outlier cut will remove, so that one strong axion cannot mark the average.
-    blocks = in_blocks(power, task.block)
+    # Cap what the outlier cut will remove, so that one strong axion cannot distort the average.
+    blocks = in_blocks(power, plan.block)
     cap = ceiling(blocks, outlier_threshold(spectra, selection.spec) * spectra.sigma)
-    capped = power[:, : cap.shape[1] * task.block]
-    np.minimum(capped, cap.repeat(task.block, axis=1), out=capped)
+    capped = power[:, : cap.shape[1] * plan.block]
+    np.minimum(capped, cap.repeat(plan.block, axis=1), out=capped)
 
-    buckets = (task.bucket.max() // _SETS + 1) * _SETS
-    share = np.zeros((buckets, len(rows)), power.dtype)
-    share[task.bucket[rows], np.arange(len(rows))] = weight
-    return share @ power, share.sum(axis=1, dtype=float)
+    buckets = (plan.bucket.max() // _SETS + 1) * _SETS
+    weights = np.zeros((buckets, len(rows)), power.dtype)
+    weights[plan.bucket[rows], np.arange(len(rows))] = weight
+    return weights @ power, weights.sum(axis=1, dtype=float)
 
 
-def _bridge(power: Array, bad: Array, block: int) -> None:
+def _fill_bad_bins(power: Array, bad: Array, block: int) -> None:
     """Fill the bad bins by interpolating between means of the good ones."""
     good = np.flatnonzero(~bad)
     block = min(block, len(good))
@@ -245,7 +246,7 @@ def _bridge(power: Array, bad: Array, block: int) -> None:
     power[bad] = np.interp(np.flatnonzero(bad), blocks.mean(axis=1), power[blocks].mean(axis=1))
 
 
-def _sets(tuning: Array, reach: int) -> Array:
+def _assign_lo_sets(tuning: Array, reach: int) -> Array:
     """Group LO settings that lie within `reach` bins, and deal the groups into sets."""
     sets = np.zeros(len(tuning), int)
     group, began = -1, -np.inf
@@ -256,20 +257,20 @@ def _sets(tuning: Array, reach: int) -> Array:
     return sets
 
 
-def _dwell(tuning: Array, exposure: Array, reach: int) -> float:
+def _largest_dwell(tuning: Array, exposure: Array, reach: int) -> float:
     order = np.argsort(tuning)
     tuning, total = tuning[order], np.concatenate([[0], np.cumsum(exposure[order])])
     return float((total[np.searchsorted(tuning, tuning + reach, side="right")] - total[:-1]).max())
 
 
 def _overlap(tuning: Array, exposure: Array, reach: int) -> Array:
-    """Return the share of the average in which a spectrum's axion lies shifted by each lag.
+    """Return the fraction of the average in which a spectrum's axion lies shifted by each lag.
 
-    The taper stands for the cavity, which lets less of it in the further it is tuned away.
+    The taper represents the cavity, which passes less of the signal the further it is detuned.
     """
     order = np.argsort(tuning)
-    places = np.cumsum(np.minimum(np.diff(tuning[order], prepend=0), reach + 1))
-    shares = np.bincount(places, exposure[order]).astype(np.float32)
-    size = fft.next_fast_len(len(shares) + reach + 1, real=True)
-    pairs = fft.irfft(np.abs(fft.rfft(shares, size)) ** 2, size)[np.arange(-reach, reach + 1)]
+    positions = np.cumsum(np.minimum(np.diff(tuning[order], prepend=0), reach + 1))
+    fractions = np.bincount(positions, exposure[order]).astype(np.float32)
+    size = fft.next_fast_len(len(fractions) + reach + 1, real=True)
+    pairs = fft.irfft(np.abs(fft.rfft(fractions, size)) ** 2, size)[np.arange(-reach, reach + 1)]
     return np.asarray(pairs * np.bartlett(2 * reach + 3)[1:-1])

@@ -27,18 +27,18 @@ _BATCH = 256
 
 @attrs.frozen
 class CavityDip:
-    """The `amplitude` a − ib of a dip, and the `share` of a line that removing it takes."""
+    """A dip's `amplitude`, a − ib. `share` is the fraction of a line that is removed with it."""
 
     amplitude: complex
     share: float
 
-    def shape(self, spectra: Spectra, blur: Array) -> Array:
+    def shape(self, spectra: Spectra, bin_response: Array) -> Array:
         """Return the factor by which the dip multiplies each bin."""
-        return np.asarray(1 + (self.amplitude * _terms(spectra, blur)).real)
+        return np.asarray(1 + (self.amplitude * _resonance_in_bins(spectra, bin_response)).real)
 
 
-def measure_dip(run: Run, rows: Array, blur: Array, line: float) -> CavityDip | None:
-    """Return the dip that the spectra share, if it is clear. `line` is the line's width in bins."""
+def measure_dip(run: Run, rows: Array, bin_response: Array, line: float) -> CavityDip | None:
+    """Return the dip common to the spectra, if it is clear. `line` is the linewidth in bins."""
     tuning = (run.log["cavity_frequency"] / run.bin_width).to_value(u.one)[rows]
     linewidth = float(np.median(cavity_bins(run.outline(rows, run.lowest_frequency[rows], 1))))
     group = np.unique((tuning - tuning.min()) // (line + linewidth), return_inverse=True)[1]
@@ -48,22 +48,25 @@ def measure_dip(run: Run, rows: Array, blur: Array, line: float) -> CavityDip | 
     centre = tuning - (run.lowest_frequency / run.bin_width).to_value(u.one)[rows]
     first = np.clip(np.rint(centre) - count // 2, 0, run.bins - count).astype(int)
     parts = [slice(i, i + _BATCH) for i in range(0, len(rows), _BATCH)]
-    fits = np.concatenate([_fit(run.read(rows[p], first[p], count), blur) for p in parts])
+    batches = (run.read(rows[part], first[part], count) for part in parts)
+    fits = np.concatenate([_fit_dips(spectra, bin_response) for spectra in batches])
     by_group = [np.bincount(group, values) / np.bincount(group) for values in fits.T]
-    (a, a_clear), (b, b_clear) = map(_typical, by_group)
+    (a, a_clear), (b, b_clear) = map(_clipped_median, by_group)
     if not (a_clear or b_clear):
         return None
     # An axion reaches two groups, and moves the median of n by 1.25 σ/n for each, out of its 5σ.
     return CavityDip(complex(a, -b), share=0.5 / (group.max() + 1))
 
 
-def _terms(spectra: Spectra, blur: Array) -> Array:
-    return average_over_bins(resonance(spectra, STEPS), blur) if blur.size else resonance(spectra)
+def _resonance_in_bins(spectra: Spectra, bin_response: Array) -> Array:
+    if not bin_response.size:
+        return resonance(spectra)
+    return average_over_bins(resonance(spectra, STEPS), bin_response)
 
 
-def _fit(spectra: Spectra, blur: Array) -> Array:
+def _fit_dips(spectra: Spectra, bin_response: Array) -> Array:
     """Return each spectrum's a and b, fitted on a parabola."""
-    terms, x = _terms(spectra, blur), np.linspace(-1, 1, spectra.power.shape[1])
+    terms, x = _resonance_in_bins(spectra, bin_response), np.linspace(-1, 1, spectra.power.shape[1])
     design = np.stack(np.broadcast_arrays(terms.real, terms.imag, 1.0, x, x**2), axis=-1)
     good = ~spectra.bad[..., None]
     power = spectra.power / np.median(spectra.power, axis=1, keepdims=True)
@@ -71,8 +74,8 @@ def _fit(spectra: Spectra, blur: Array) -> Array:
     return np.asarray(found[:, :2] / np.where(found[:, 2:3] > 0, found[:, 2:3], np.inf))
 
 
-def _typical(values: Array) -> tuple[float, bool]:
+def _clipped_median(values: Array) -> tuple[float, bool]:
     """Return a clipped median, and whether it is clearly not zero."""
-    spread = float(mad_std(values - np.median(values)))
-    median = float(np.median(values[np.abs(values - np.median(values)) <= _CLIP * spread]))
-    return median, abs(median) > _SIGNIFICANT * spread * np.sqrt(np.pi / 2 / len(values))
+    sigma = float(mad_std(values - np.median(values)))
+    median = float(np.median(values[np.abs(values - np.median(values)) <= _CLIP * sigma]))
+    return median, abs(median) > _SIGNIFICANT * sigma * np.sqrt(np.pi / 2 / len(values))

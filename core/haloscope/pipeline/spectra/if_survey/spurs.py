@@ -9,14 +9,15 @@ from haloscope.basics.numerics.intervals import dilate, intervals
 from haloscope.basics.numerics.robust import mad_std
 from haloscope.framework.spec_tables import Interference
 
-# The significance that a feature must keep without the set in which it is strongest.
+# The significance that a spur must keep without the set in which it is strongest.
 _SUPPORT = 2.5
-# And the share of its height. Under a huge axion, any ripple in the other sets is significant.
-_LEAST_SHARE = 0.05
-# With this many bins an average's own scatter is known to a tenth, and sets the threshold if it
-# is more than that above the radiometer equation's.
-_BINS_TO_MEASURE, _ALLOWED_SCATTER = 200, 1.1
-# Each round flags features down to this fraction of the last, so the rounds span a factor 10⁹.
+# It must also keep this fraction of its height, because beside a very strong axion any ripple in
+# the other sets is significant.
+_LEAST_FRACTION = 0.05
+# With this many bins, an average's σ can be measured to 10%. The measured σ then sets the threshold
+# if it is more than 10% above the radiometer equation's.
+_BINS_TO_MEASURE, _ALLOWED_SIGMA = 200, 1.1
+# Each round flags spurs down to this fraction of the last, so the rounds span a factor 10⁹.
 _STEP_DOWN, _ROUNDS = 4, 15
 
 
@@ -25,7 +26,7 @@ def find_spurs(
 ) -> Array:
     """Return the bins that stand out in the groups' averages; a row of `sums` is a group."""
     lists = [
-        _flag(total / weight, weight**-0.5, settings, half_width, degree)
+        _flag_bins(total / weight, weight**-0.5, settings, half_width, degree)
         for total, weight in zip(sums, weights, strict=True)
         if weight
     ]
@@ -33,7 +34,7 @@ def find_spurs(
 
 
 def merge_lists(lists: Array, smallest: int) -> Array:
-    """Merge the groups' flagged bins: their union, less minimal features on one list only."""
+    """Merge the groups' flagged bins: their union, less minimal spurs on one list only."""
     merged = np.asarray(lists.any(axis=0))
     for start, stop in intervals(merged):
         if stop - start <= smallest and lists[:, start:stop].any(axis=1).sum() == 1 < len(lists):
@@ -41,24 +42,26 @@ def merge_lists(lists: Array, smallest: int) -> Array:
     return merged
 
 
-def _flag(mean: Array, sigma: float, settings: Interference, half_width: int, degree: int) -> Array:
+def _flag_bins(
+    mean: Array, sigma: float, settings: Interference, half_width: int, degree: int
+) -> Array:
     """Flag bins and smooth again until nothing changes.
 
-    The strongest features go first, because they bend the baseline past the threshold nearby.
+    The strongest spurs go first, because they bend the baseline past the threshold nearby.
     """
-    flagged, bar = np.zeros(len(mean), bool), np.inf
+    flagged, threshold = np.zeros(len(mean), bool), np.inf
     if len(mean) > _BINS_TO_MEASURE:
         measured = float(mad_std(np.diff(mean) / mean[1:])) / np.sqrt(2)
-        sigma = max(sigma, measured / _ALLOWED_SCATTER)
+        sigma = max(sigma, measured / _ALLOWED_SIGMA)
     for _ in range(_ROUNDS):
         level = savgol.smooth(mean[None], flagged[None], half_width, degree)[0]
         excess = np.nan_to_num(np.abs(mean - level) / (sigma * mean))
         if sigma > SKEWED:
             ratio = mean / np.where(level > 0, level, mean)
             excess = np.abs(normal_score((ratio - 1) / sigma, sigma))
-        bar = max(settings.threshold, min(bar, excess.max()) / _STEP_DOWN)
-        before, flagged = flagged, dilate(excess > bar, settings.padding)
-        if bar == settings.threshold and (before == flagged).all():
+        threshold = max(settings.threshold, min(threshold, excess.max()) / _STEP_DOWN)
+        before, flagged = flagged, dilate(excess > threshold, settings.padding)
+        if threshold == settings.threshold and (before == flagged).all():
             break
     return flagged
 
@@ -66,7 +69,7 @@ def _flag(mean: Array, sigma: float, settings: Interference, half_width: int, de
 def persistent_spurs(
     found: Array, sums: Array, weights: Array, correlation: Array, half_width: int, degree: int
 ) -> Array:
-    """Return the features that stay significant without their strongest set of LO settings.
+    """Return the spurs that stay significant without their strongest set of LO settings.
 
     `correlation` is that of the bins' noise, by lag.
     """
@@ -78,12 +81,12 @@ def persistent_spurs(
     level = savgol.smooth(means, np.broadcast_to(found, means.shape), half_width, degree)
     excess = np.nan_to_num(means / level - 1)
     for start, stop in intervals(found):
-        feature = excess[:, start:stop]
-        total = weights @ feature
+        spur = excess[:, start:stop]
+        total = weights @ spur
         shape = np.where(np.abs(total) >= np.abs(total).max() / 2, np.sign(total), 0)
         variance = kernels.autocorrelation(shape, len(correlation) // 2) @ correlation
-        height = feature @ shape / np.sqrt(variance or 1)
+        height = spur @ shape / np.sqrt(variance or 1)
         rest = np.arange(len(weights)) != (height * np.sqrt(weights)).argmax()
-        least = max(_SUPPORT / np.sqrt(weights[rest].sum()), _LEAST_SHARE * height.max())
+        least = max(_SUPPORT / np.sqrt(weights[rest].sum()), _LEAST_FRACTION * height.max())
         kept[start:stop] = np.average(height[rest], weights=weights[rest]) > least
     return kept

@@ -1,4 +1,4 @@
-"""Knowing a spectrum by its noise, so that none is counted twice under another name."""
+"""Identifying a spectrum by its noise, so that none is counted twice under another name."""
 
 import hashlib
 
@@ -11,21 +11,21 @@ from haloscope.data.run import Run, Spectra, take_windows
 
 # Two measured spectra never agree in this many bins.
 _BINS = 24
-# A spectrum with under this share of its noise was computed, and may rightly equal another.
+# A spectrum with under this fraction of its noise was computed, and may rightly equal another.
 _LEAST_NOISE = 0.05
 
 
 def content_hashes(spectra: Spectra) -> Array:
-    """Return a number for each spectrum that depends only on its power; NaN if it has no noise.
+    """Return a hash for each spectrum that depends only on its power; NaN if it has no noise.
 
     The bins lie at the cavity, or in the middle, so that every band includes them.
     """
     count = min(_BINS, spectra.power.shape[1])
     first = np.full(len(spectra.power), spectra.power.shape[1] // 2)
     if "cavity_frequency" in spectra.log:
-        place = (spectra.log["cavity_frequency"] - spectra.start) / spectra.bin_width
+        position = (spectra.log["cavity_frequency"] - spectra.start) / spectra.bin_width
         # The offset keeps a cavity on a bin's centre or edge from being rounded either way.
-        first = np.floor(place.to_value(u.one) + 0.123).astype(int)
+        first = np.floor(position.to_value(u.one) + 0.123).astype(int)
     first = np.clip(first - count // 2, 0, spectra.power.shape[1] - count)
     power = take_windows(spectra.power, first, count)
     noise = np.median(np.abs(np.diff(power, 2)) / power[:, 2:], axis=1)
@@ -35,10 +35,10 @@ def content_hashes(spectra: Spectra) -> Array:
     return np.where(noise > _LEAST_NOISE * spectra.sigma, hashes, np.nan)
 
 
-def check_distinct(run: Run, marks: Array) -> None:
-    """Refuse a run in which two spectra have the same mark."""
-    order = np.argsort(marks, kind="stable")
-    twins = np.flatnonzero(np.diff(marks[order]) == 0)
+def check_distinct(run: Run, hashes: Array) -> None:
+    """Refuse a run in which two spectra have the same hash."""
+    order = np.argsort(hashes, kind="stable")
+    twins = np.flatnonzero(np.diff(hashes[order]) == 0)
     if twins.size:
         first, second = order[twins[0] : twins[0] + 2].tolist()
         raise InputError(

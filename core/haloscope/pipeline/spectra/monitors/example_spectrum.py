@@ -78,7 +78,7 @@ def take_example(selection: Selection, survey: Survey, used: Array) -> ExampleSp
 def noise_against_time(excess: Array, good: Array, time: Quantity) -> tuple[Quantity, Array]:
     """Return τ and σ(τ): the RMS of processed spectra δ^p averaged in ones, twos, fours…
 
-    The radiometer equation gives σ = 1/√(Δν τ). Structure that stays put in IF stops the fall.
+    The radiometer equation gives σ = 1/√(Δν τ). Structure that is fixed in IF makes σ level off.
     """
     seconds = time.to_value(u.s)
     total = np.where(good, excess, 0) * seconds[:, None]

@@ -1,7 +1,8 @@
 """The cut on a spectrum that is far noisier than the others.
 
-It would be given the weight of a sound one, and would spoil the limit around its own tuning, where
-no measurement over the whole scan would show it. It is known only after a pass over the spectra.
+It would be given the weight of a good spectrum, and would spoil the limit around its own tuning,
+where no measurement over the whole scan would show it. It is known only after a pass over the
+spectra.
 """
 
 from collections.abc import Mapping
@@ -15,16 +16,16 @@ from haloscope.data.run import Run
 from haloscope.framework.models import Cut, Findings
 
 COLUMN = "excess_noise"
-# If more than this share of a run is noisy, the fault is not in single spectra.
+# If more than this fraction of a run is noisy, the fault is not in single spectra.
 _MOST_NOISY = 0.25
 _MOST_NAMED = 10
 
 
 def excess_noise(log: Mapping[str, Quantity], limit: float) -> Array:
-    """Return each spectrum's noise over the run's median where that passes `limit`, and else 0.
+    """Return each spectrum's noise over the run's median if that exceeds `limit`, or else 0.
 
-    Two measures must agree. A very strong line raises the scatter of the processed spectrum, and
-    chance can raise that from a few neighbouring bins.
+    Two measures must agree. A very strong line raises the σ of the processed spectrum, and chance
+    can raise the σ that is estimated from neighbouring bins.
     """
     measures = np.array([log[name].value for name in ("scatter", "neighbour_scatter")])
     known = (measures > 0).all(axis=0)

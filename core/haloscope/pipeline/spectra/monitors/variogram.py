@@ -16,7 +16,7 @@ from haloscope.pipeline.spectra.accumulators import Accumulator, Batch
 
 # Far enough to see past an RBW of twenty bins.
 LAGS = np.array([1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48])
-# This many bins measure the scatter to 0.3%, which is finer than any that matters.
+# This many bins measure σ to 0.3%, which is finer than any that matters.
 _ENOUGH = 2**17
 # A spectrum with fewer pairs at a lag gives a biased median.
 _FEWEST_PAIRS = 32
