@@ -43,6 +43,9 @@ _UNFOLLOWED = 2.5
 _SMOOTH = 3
 # A band is laid out as if the cavity were at least this many bins wide, so that it has a baseline.
 _LEAST_LINEWIDTH = 20
+# The bins in a batch. Batches small enough for the processor's cache lose as much to Python's
+# overhead as they gain.
+_BATCH_BINS = 1_700_000
 
 
 @attrs.frozen(kw_only=True)
@@ -124,7 +127,7 @@ class Selection:
 
     def batches(self, size: int | None = None) -> list[Array]:
         """Return the rows in batches that are close in frequency."""
-        size = size or int(np.clip(1_700_000 // self.layout.width, 1, 1024))
+        size = size or int(np.clip(_BATCH_BINS // self.layout.width, 1, 1024))
         rows = self.rows
         rows = rows[np.argsort(self.layout.position[rows], kind="stable")]
         gaps = np.flatnonzero(np.diff(self.layout.position[rows]) > 2 * self.layout.band) + 1
