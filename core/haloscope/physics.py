@@ -67,6 +67,13 @@ def axion_mass(frequency: Quantity) -> Quantity:
     -------
     Quantity
         In eV.
+
+    Examples
+    --------
+    >>> import astropy.units as u
+    >>> import haloscope as hs
+    >>> print(f"{hs.physics.axion_mass(5.75 * u.GHz).to(u.ueV):.2f}")
+    23.78 ueV
     """
     return (const.h * frequency).to(u.eV)
 
@@ -85,6 +92,13 @@ def ksvz_coupling(frequency: Quantity, qcd_scale: Quantity) -> Quantity:
     -------
     Quantity
         In 1/GeV.
+
+    Examples
+    --------
+    >>> import astropy.units as u
+    >>> import haloscope as hs
+    >>> print(f"{hs.physics.ksvz_coupling(5.75 * u.GHz, 77.6 * u.MeV):.2e}")
+    8.90e-15 1 / GeV
     """
     coupling = BENCHMARKS["KSVZ"] * const.alpha * axion_mass(frequency) / (np.pi * qcd_scale**2)
     return coupling.to(u.GeV**-1)
@@ -220,6 +234,13 @@ def thermal_quanta(frequency: Quantity, temperature: Quantity) -> Array:
         In a unit such as GHz.
     temperature
         The load's, in K.
+
+    Examples
+    --------
+    >>> import astropy.units as u
+    >>> import haloscope as hs
+    >>> print(f"{hs.physics.thermal_quanta(5.75 * u.GHz, 127 * u.mK):.2f}")
+    0.63
     """
     ratio = (const.h * frequency / (2 * const.k_B * temperature)).to_value(u.one)
     return np.asarray(0.5 / np.tanh(ratio))

@@ -231,6 +231,17 @@ def inject(run: Run, spec: Spec, axions: Iterable[Axion]) -> Run:
     -------
     Run
         The same run, with the axions added as it is read.
+
+    Examples
+    --------
+    >>> import haloscope as hs
+    >>> spec = hs.load_spec("haystac")
+    >>> run = hs.simulate(spec, spectra=4)
+    >>> middle = run.lowest_frequency[0] + run.bins / 2 * run.bin_width
+    >>> axion = hs.Axion(frequency=middle, coupling=10)
+    >>> injected = hs.inject(run, spec, [axion])
+    >>> injected.origin.injections[-1]["coupling_ksvz"]
+    10.0
     """
     axions = tuple(axions)
     if not axions:

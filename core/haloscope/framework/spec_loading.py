@@ -32,6 +32,12 @@ def spec_text(name: str, registry: Registry | None = None) -> str:
         The experiment.
     registry
         The plugins to use; by default, those installed.
+
+    Examples
+    --------
+    >>> import haloscope as hs
+    >>> "[detector]" in hs.spec_text("haystac")
+    True
     """
     return str((registry or Registry.installed()).find("experiment", name.lower()))
 
@@ -57,6 +63,13 @@ def load_spec(
         The name of a model to use instead, with its own default settings.
     registry
         The plugins to use; by default, those installed.
+
+    Examples
+    --------
+    >>> import haloscope as hs
+    >>> spec = hs.load_spec("haystac", {"search.confidence": 0.9})
+    >>> print(spec.detector.magnetic_field, spec.search.confidence)
+    9.0 T 0.9
     """
     if isinstance(source, Spec):
         if not (settings or lineshape or baseline or registry):
