@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import haloscope as hs
+from haloscope.basics.display import counted
 from haloscope.cli.console import (
     print_cavity,
     print_comparisons,
@@ -75,7 +76,7 @@ def rescan_plan(arguments: Namespace) -> None:
     plan = hs.plan_rescan(arguments.folder, parse_settings(arguments.set))
     hs.write_plan(plan, arguments.out)
     if len(plan):
-        count = f"{len(plan)} measurement{'s' * (len(plan) > 1)}"
+        count = counted(len(plan), "measurement")
         print(f"{count}, {plan.total_time:.1f} in all, to SNR {plan.target_snr:.2f}.")
     else:
         print("There are no open candidates, so the plan is empty.")

@@ -36,11 +36,12 @@ def print_summary(result: Result, summary: dict[str, Any], written: Path) -> Non
         f"Candidates past {summary['threshold']:.3f}: {summary['candidates']} "
         f"({summary['expected_candidates']:.3g} expected from noise)."
     )
-    for row in () if result.rescans else np.argsort(-result.candidates.excess)[:_LISTED]:
-        found = result.candidates
-        print(f"  {found.frequency[row].to('GHz'):.7f}: {found.excess[row]:.1f}σ")
+    found = result.candidates
     if result.rescans:
         print("After rescans:", ", ".join(f"{n} {s}" for s, n in summary["statuses"].items()) + ".")
+    else:
+        for row in np.argsort(-found.excess)[:_LISTED]:
+            print(f"  {found.frequency[row].to('GHz'):.7f}: {found.excess[row]:.1f}σ")
     for frequency, verdict in zip(result.candidates.frequency, result.verdicts, strict=False):
         if verdict.advice:
             print(

@@ -77,7 +77,7 @@ def limit(result: Result, ax: Axes | None = None, *, overlay: Iterable[str | Pat
                 ax.plot(x[start], y[start:stop].min(), "^", color=colour, ms=5)
     for (name, g), dashes in zip(models.items(), ("--", ":"), strict=False):
         ax.plot(axis(span), g, dashes, color=BLACK, linewidth=1.1, label=name)
-    margin = 0.03 * np.ptp(axis(ends)) * bool(apart)
+    margin = 0.03 * np.ptp(axis(ends)) if apart else 0.0
     logarithmic(ax, minor=True)
     ax.set(xlim=axis(ends) + np.array([-margin, margin]), ylim=(bottom, top))
     ax.set_ylabel(found.coupling.axis_label)
@@ -110,21 +110,15 @@ def curve(result: Result, ax: Axes | None = None, *, limit: Curve | str = "cls")
     if found.confidence is not None:
         label = f"{found.kind.replace('cls', 'CLs')} at {100 * found.confidence:g}%"
     ax.plot(*thin(x, observed), color=BLUE, linewidth=0.4, label=label, zorder=1)
-    for n, colour in ((2, style.ORANGE), (1, style.GREEN)) if len(expected) > 1 else ():
-        low, high = (expected[f"{side}_{n}sigma"][some] for side in ("minus", "plus"))
-        ax.fill_between(x[some], low, high, color=colour, alpha=0.3, linewidth=0, zorder=0)
-        ax.plot(x[some], low, x[some], high, color=colour, linewidth=1, zorder=2)
-        ax.lines[-1].set_label(f"± {n}σ")
+    if len(expected) > 1:
+        for n, colour in ((2, style.ORANGE), (1, style.GREEN)):
+            low, high = (expected[f"{side}_{n}sigma"][some] for side in ("minus", "plus"))
+            ax.fill_between(x[some], low, high, color=colour, alpha=0.3, linewidth=0, zorder=0)
+            ax.plot(x[some], low, x[some], high, color=colour, linewidth=1, zorder=2)
+            ax.lines[-1].set_label(f"± {n}σ")
     if expected:
-        ax.plot(
-            x[some],
-            expected["expected"][some],
-            "--",
-            color=BLACK,
-            linewidth=1,
-            label="expected",
-            zorder=3,
-        )
+        median = expected["expected"][some]
+        ax.plot(x[some], median, "--", color=BLACK, linewidth=1, label="expected", zorder=3)
     logarithmic(ax, minor=True)
     labels = {coupling.column: coupling.axis_label for coupling in COUPLINGS.values()}
     ax.set(ylabel=labels.get(found.name, f"Coupling over {found.name.upper()}"))

@@ -24,10 +24,10 @@ from haloscope.results.result import Result
 
 # The excesses of the expected limit and its bands, by the ends of their columns' names.
 BANDS = {"expected": 0, "minus_2sigma": -2, "minus_1sigma": -1, "plus_1sigma": 1, "plus_2sigma": 2}
-# μ is solved for at these excesses. Below them it is held, which is safe; above, it is straight.
+# μ is solved for at these excesses. Below them it is held constant, which is conservative.
 _TABLE = np.concatenate([np.arange(-6, 5, 0.25), np.geomspace(5, 1e6, 12)])
-# The kinds of exposure that are told apart, and the places in a bin that each is averaged over.
-_EXPOSURES, _PLACES = 12, 3
+# The number of groups of similar exposures, and of offsets within a bin to average each over.
+_EXPOSURES, _OFFSETS = 12, 3
 
 
 def observed_limit(
@@ -40,31 +40,23 @@ def observed_limit(
     if not 0.5 < confidence < 1:
         raise SpecError(f"confidence: must lie between 0.5 and 1, not {confidence}")
     update, covered = bayesian_update(result), result.grand.covered
-    reach = np.sqrt(update.weight) * float((limit.density / result.limit.density).to_value(""))
-    excess = np.column_stack(
-        [
-            update.weighted / np.sqrt(update.weight),
-            *(np.full(len(reach), x) for x in BANDS.values()),
-        ]
-    )
-    counted, chance = rule(_TABLE)
-    chance = chance + np.log1p(-confidence)
-    places = result.grand.filtered_alignments[:, result.grand.alignments.shape[1] // 2]
-    signal = np.interp(
-        excess,
-        _TABLE,
-        needed_signal(counted, chance, places, np.full(len(places), 1 / len(places))),
-    )
-    some = np.quantile(places, (np.arange(_PLACES) + 0.5) / _PLACES)
-    exposure = limit.exposure
-    if exposure.size and result.rescans:
-        exposure = exposure_of([*result.parts, *(r.part for r in result.rescans)], result.grand)
-    for own, bins in group_exposures(exposure[covered], _EXPOSURES) if exposure.size else ():
-        share, weight = direction_fractions(own)
-        table = needed_signal(
-            counted, chance, np.outer(share, some).ravel(), weight.repeat(_PLACES) / _PLACES
-        )
-        signal[bins] = np.interp(excess[bins], _TABLE, table)
+    snr = np.sqrt(update.weight) * float((limit.density / result.limit.density).to_value(""))
+    bands = (np.full(len(snr), x) for x in BANDS.values())
+    excess = np.column_stack([update.weighted / np.sqrt(update.weight), *bands])
+    effective, log_p = rule(_TABLE)
+    log_p = log_p + np.log1p(-confidence)
+    scalloping = result.grand.filtered_alignments[:, result.grand.alignments.shape[1] // 2]
+    uniform = np.full(len(scalloping), 1 / len(scalloping))
+    signal = np.interp(excess, _TABLE, needed_signal(effective, log_p, scalloping, uniform))
+    if (exposure := limit.exposure).size:
+        if result.rescans:
+            exposure = exposure_of([*result.parts, *(r.part for r in result.rescans)], result.grand)
+        quantiles = np.quantile(scalloping, (np.arange(_OFFSETS) + 0.5) / _OFFSETS)
+        for own, bins in group_exposures(exposure[covered], _EXPOSURES):
+            fractions, weight = direction_fractions(own)
+            fractions = np.outer(fractions, quantiles).ravel()
+            table = needed_signal(effective, log_p, fractions, weight.repeat(_OFFSETS) / _OFFSETS)
+            signal[bins] = np.interp(excess[bins], _TABLE, table)
     couplings = np.full((len(covered), excess.shape[1]), np.inf)
-    couplings[covered] = np.sqrt(signal / reach[:, None])
+    couplings[covered] = np.sqrt(signal / snr[:, None])
     return Bounds(couplings[:, 0], dict(zip(BANDS, couplings[:, 1:].T, strict=True)))

@@ -19,12 +19,14 @@ def candidate_rows(result: Result) -> list[dict[str, Any]]:
     """Return a row for each of the leading candidates."""
     found = result.candidates
     gigahertz = found.frequency.to_value(u.GHz)
+    couplings = ["unknown" if np.isnan(g) else f"{g:.3g}" for g in found.coupling]
+    rows = min(MOST_ROWS, _MOST_SKETCHES // len(result.grands))
     return [
         {
             "number": number + 1,
             "frequency": f"{gigahertz[number]:.7f}",
             "excess": found.excess[number],
-            "coupling": f"{found.coupling[number]:.3g}".replace("nan", "unknown"),
+            "coupling": couplings[number],
             "significance": found.global_significance[number],
             "hertz": f"{1e9 * gigahertz[number]:.1f}",
             "recurrent": found.recurrent[number],
@@ -32,9 +34,7 @@ def candidate_rows(result: Result) -> list[dict[str, Any]]:
             "verdict": result.verdicts[number] if result.verdicts else None,
             "sketches": _sketches(result, int(found.index[number])),
         }
-        for number in ranked(result)[
-            : min(MOST_ROWS, _MOST_SKETCHES // len(result.grands))
-        ].tolist()
+        for number in ranked(result)[:rows].tolist()
     ]
 
 

@@ -58,7 +58,9 @@ def _draw(panel: Panel, result: Result, folder: Path, vector: bool) -> str:
     # The margins are worked out here, because a layout engine would draw the figure twice more.
     box = ax.get_legend()
     entries = len(box.get_texts()) if box else 0
-    bottom = _AXIS + _ROW * -(-entries // (3 if panel.name == "limit" else 2)) + 0.06 * bool(box)
+    bottom = (
+        _AXIS + _ROW * -(-entries // (3 if panel.name == "limit" else 2)) + (0.06 if box else 0)
+    )
     height += bottom + panel.top
     figure.set_size_inches(width, height)
     figure.subplots_adjust(

@@ -34,13 +34,14 @@ def searched(result: Result) -> dict[str, str]:
         for log, used in ((part.scan.log, part.scan.used) for part in result.parts)
         if "time" in log
     ]
-    partly = " (some scans logged none)" * (0 < len(times) < len(result.parts))
     dates = period(np.concatenate(times)) if times else ""
+    if dates and len(times) < len(result.parts):
+        dates += " (some scans logged none)"
     mass, field = axion_mass(frequency), _setting(result, "detector", "magnetic_field", "T")
     return {
         "frequency": span(frequency, "THz" if frequency[0] > 1 * u.THz else u.GHz),
         "mass": span(mass, u.meV if mass[0] > 1 * u.meV else u.ueV),
-        "dates": dates and dates + partly,
+        "dates": dates,
         "live_time": duration(result.live_time),
         "field": field if result.limit.coupling.uses_magnet else "",
         "volume": _setting(result, "detector", "volume", "L"),
@@ -79,35 +80,36 @@ def limits(limit: Limit, model: str) -> dict[str, dict[str, Any]]:
 
 def methods(result: Result, summary: dict[str, Any]) -> str:
     """Return the procedure with this run's numbers, up to the sentence that gives the limit."""
-    facts, settings = searched(result), result.settings
-    scans = f" in {len(result.parts)} scans" * bool(result.others)
+    settings, scale = result.settings, summary["noise_widening"]
+    kind = "simulated power spectra" if summary["simulated"] else "power spectra"
+    scans = f" in {len(result.parts)} scans" if result.others else ""
+    assumed = settings["halo"]["density"].replace(" / cm3", "/cm³")
+    if result.limit.dark_photon:
+        assumed += f" and a {settings['theory'].get('polarisation')} polarisation"
     filters = dict.fromkeys(_filter(part.provenance.spec["baseline"]) for part in result.parts)
     method = _METHODS.get(summary["method"], f"summed by the method {summary['method']} for")
     cuts = ", ".join(f"{count} as {reason}" for reason, count in summary["cuts"].items() if count)
     shape = _LINES.get(summary["lineshape"], f"the lineshape {summary['lineshape']!r}")
     sentences = [
-        f"We analysed {summary['spectra_used']:,} of {summary['spectra_read']:,} "
-        f"{'simulated ' * summary['simulated']}power spectra{scans}, with {facts['live_time']} of "
-        f"live time between {facts['frequency'].replace(' to ', ' and ')}, using haloscope "
-        f"{result.provenance.versions['haloscope']} and the procedure of Brubaker et al. "
-        "(arXiv:1706.08388).",
-        "Signals were injected into these data." * summary["injected"],
-        f"The others were cut: {cuts}." * bool(cuts),
+        f"We analysed {summary['spectra_used']:,} of {summary['spectra_read']:,} {kind}{scans}, "
+        f"with {duration(result.live_time)} of live time, covering {searched(result)['frequency']}"
+        f". We used haloscope {result.provenance.versions['haloscope']} and the procedure of "
+        "Brubaker et al. (arXiv:1706.08388).",
+        "Signals were injected into these data." if summary["injected"] else "",
+        f"The others were cut: {cuts}." if cuts else "",
         f"Each spectrum's baseline was removed with {' or '.join(filters)}.",
         "The residuals were rescaled by the expected signal power over the noise, and combined at "
         f"each frequency. Neighbouring bins were then {method} {shape}.",
         f"Baseline removal and the spectrometer scale the noise by {summary['xi']:.3f} and the "
         f"signal-to-noise ratio by {summary['eta']:.3f} (medians), and we correct for both.",
-        f"The measured noise was {summary['noise_widening']:.3f} times that predicted, and we use "
-        "it." * (summary["noise_widening"] != 1),
+        f"The measured noise was {scale:.3f} times that predicted, and we use it."
+        if scale != 1
+        else "",
         f"A threshold of {summary['threshold']:.3f}σ gave "
         f"{counted(summary['candidates'], 'candidate')}, "
         f"where noise alone gives {summary['expected_candidates']:.3g}.",
         _rescans(summary),
-        "We assume a local dark-matter density of "
-        f"{settings['halo']['density'].replace(' / cm3', '/cm³')}"
-        + f" and a {settings['theory'].get('polarisation')} polarisation" * result.limit.dark_photon
-        + ".",
+        f"We assume a local dark-matter density of {assumed}.",
     ]
     return " ".join(filter(None, sentences))
 
@@ -122,8 +124,9 @@ def _filter(table: dict[str, Any]) -> str:
 
 
 def _rescans(summary: dict[str, Any]) -> str:
-    left = "We exclude nothing beside those that remain." * bool(summary["open_candidates"])
     if not summary["statuses"]:
-        return left and "We exclude nothing beside a candidate, since none has been rescanned."
+        unsettled = "We exclude nothing beside a candidate, since none has been rescanned."
+        return unsettled if summary["open_candidates"] else ""
     counts = ", ".join(f"{n} {status}" for status, n in summary["statuses"].items() if n)
-    return f"After rescans they stand as follows: {counts or 'none'}. {left}".strip()
+    left = " We exclude nothing beside those that remain." if summary["open_candidates"] else ""
+    return f"After rescans they stand as follows: {counts or 'none'}.{left}"

@@ -170,19 +170,14 @@ def _measure(
     executor: Executor | None,
 ) -> tuple[float, float] | None:
     """Return the line's power and its error in W, or None where the band does not hold it."""
-    kept = [
-        "first_frequency",
-        "integration_time",
-        "local_oscillator",
-        *["cavity_frequency", "loaded_q"] * tuned,
-    ]
-    log = {name: run.log[name][rows] for name in kept if name in run.log} | {
-        "line_noise": noise * u.K
-    }
+    kept = ["first_frequency", "integration_time", "local_oscillator"]
+    if tuned:
+        kept += ["cavity_frequency", "loaded_q"]
+    log = {name: run.log[name][rows] for name in kept if name in run.log}
     some = attrs.evolve(
         run,
         power=run.power[rows, slice(0, run.bins)],
-        log=log,
+        log=log | {"line_noise": noise * u.K},
         raw={},
         labels=tuple(map(run.label, rows)),
         sources=(),
