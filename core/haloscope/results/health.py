@@ -120,11 +120,8 @@ def _grand_spectrum(noise: NoiseAssessment, grand: Grand) -> Iterator[Health]:
     if np.isfinite(measured.near.value):
         where = "Near the cavity" if "loaded_q" in noise.scan.log else "Where signals are strongest"
         figures = f"{where}, with lines left out, the grand spectrum's σ is {measured.near}"
-        cause = (
-            f"That points to baseline misfit{_worst_tuning(noise.scan, grand)}."
-            if noise.baseline_misfit
-            else ""
-        )
+        tuning = _worst_tuning(noise.scan, grand) if noise.baseline_misfit else ""
+        cause = f"That points to baseline misfit{tuning}."
         if measured.structure == 1:
             cause += " It is not certain, so σ was not scaled up for it."
         yield _verdict("Baseline", not noise.baseline_misfit, figures, cause)
@@ -140,12 +137,10 @@ def _grand_spectrum(noise: NoiseAssessment, grand: Grand) -> Iterator[Health]:
 def _worst_tuning(scan: Scan, grand: Grand) -> str:
     """Name the spectra, of one tuning, that have the most weight in the largest residuals."""
     rows, bins = np.flatnonzero(scan.used), np.argsort(-np.abs(grand.excess))[:_WORST_BINS]
-    tuning = scan.tuning[rows].value
-    loaded_q = scan.log["loaded_q"].value[rows] if "loaded_q" in scan.log else 0
-    detuning = 2 * loaded_q * (grand.frequency.value[bins, None] / tuning - 1)
+    detuning = scan.detuning(grand.frequency.value[bins, None], rows)
     weight = scan.sigma[rows] ** -2 / (1 + detuning**2) ** 2
     blame = grand.excess[bins] ** 2 @ (weight / weight.sum(axis=1, keepdims=True))
-    tunings, group = np.unique(tuning, return_inverse=True)
+    tunings, group = np.unique(scan.tuning[rows].value, return_inverse=True)
     worst = np.bincount(group, blame).argmax()
     ends = np.unique(rows[group == worst][[0, -1]])
     names = " to ".join(scan.labels[row] if scan.labels else f"spectrum {row}" for row in ends)
@@ -156,6 +151,5 @@ def _candidates(result: Result) -> Health:
     count, expected = len(result.candidates), result.candidates.expected
     figures = f"The search has {counted(count, 'candidate')}, and noise alone gives {expected:.3g}"
     cause = "That is too many for chance, so the data hold signals or interference."
-    return _verdict(
-        "Candidates", count <= 1 or pdtrc(count - 1, expected) > _TOO_MANY, figures, cause
-    )
+    plausible = count <= 1 or pdtrc(count - 1, expected) > _TOO_MANY
+    return _verdict("Candidates", plausible, figures, cause)

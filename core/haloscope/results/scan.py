@@ -96,6 +96,14 @@ class Scan(Summarised):
             (start <= frequency) & (frequency < start + len(self.sample.sensitivity) * width)
         )
 
+    def detuning(self, frequency: Array | float, rows: Array) -> Array:
+        """Return 2 Q_L (ν/ν_c − 1) of some spectra at `frequency`, in Hz; 0 without a cavity.
+
+        The cavity passes the fraction 1/(1 + detuning²) of a signal's power.
+        """
+        loaded_q = self.log["loaded_q"].value[rows] if "loaded_q" in self.log else 0
+        return np.asarray(2 * loaded_q * (frequency / self.tuning.value[rows] - 1))
+
     def smooth_spectra(self, count: int) -> Spectra:
         """Return copies of the sample spectrum's baseline, with its log, to try a filter on."""
         sample = self.sample

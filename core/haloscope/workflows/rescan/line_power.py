@@ -29,7 +29,7 @@ _ABSENT = 0.02
 _SCALING = ("magnetic_field", "form_factor")
 
 
-@attrs.frozen(kw_only=True)
+@attrs.frozen
 class Reading:
     """A line's `power` in W, and the power of a unit coupling: as a `signal`, and as `pickup`."""
 
@@ -60,15 +60,9 @@ def rescan_power(result: Result, frequency: Quantity) -> float:
     sums = np.zeros(2)
     for scan in (rescan.scan for rescan in result.rescans):
         rows = scan.covering(frequency) & scan.used
-        log = {name: column.value[rows] for name, column in scan.log.items()}
-        power = log["signal_power"]
-        if "loaded_q" in log:
-            power = power / (
-                1
-                + (2 * log["loaded_q"] * (frequency.to_value(u.Hz) / log["cavity_frequency"] - 1))
-                ** 2
-            )
-        weight = (log["noise_temperature"] * scan.sigma[rows]) ** -2
+        detuning = scan.detuning(frequency.to_value(u.Hz), rows)
+        power = scan.log["signal_power"].value[rows] / (1 + detuning**2)
+        weight = (scan.log["noise_temperature"].value[rows] * scan.sigma[rows]) ** -2
         sums += weight @ power**2, weight @ power
     return float(sums[0] / sums[1] / result.load_spec().theory.model_coupling ** 2)
 
@@ -91,13 +85,10 @@ def read_line(
     rows = np.flatnonzero((place > 0) & (place < run.bins))
     if not rows.size:
         return
-    signal, pickup, tuned, noise = (
-        np.zeros(len(rows)),
-        np.zeros(len(rows)),
-        np.zeros(len(rows)),
-        np.ones(len(rows)),
-    )
-    if not antenna:
+    if antenna:
+        signal = pickup = tuned = np.zeros(len(rows))
+        noise = np.ones(len(rows))
+    else:
         run, (signal, pickup, tuned, noise) = _predictions(run, rows, spec, frequency, form)
     strength = np.divide(signal, pickup, out=np.zeros(len(rows)), where=pickup > 0)
     kinds = np.round(np.log(np.maximum([strength, tuned], _ABSENT)) / np.log(_ALIKE)).T
@@ -107,21 +98,12 @@ def read_line(
         found = _measure(run, rows[some], noise[some], spec, frequency, on_cavity, executor)
         if found is not None:
             weight = (noise[some] * run.log["bin_noise"].value[rows[some]]) ** -2
-            own, picked, share, response = (
+            own, picked, fraction, response = (
                 float(np.average(v[some], weights=weight))
                 for v in (signal, pickup, strength, tuned)
             )
-            label = (
-                "the antenna" if antenna else f"B²C at {share:.2f} and response at {response:.2f}"
-            )
-            yield Reading(
-                label=label,
-                power=found[0],
-                error=found[1],
-                signal=own,
-                pickup=picked,
-                antenna=antenna,
-            )
+            label = f"B²C at {fraction:.2f} and response at {response:.2f}"
+            yield Reading("the antenna" if antenna else label, *found, own, picked, antenna)
 
 
 def _predictions(
@@ -140,24 +122,14 @@ def _predictions(
         run = run.with_columns(model.calibrate(run, workers=1).columns)
     nominal = run.with_columns({"form_factor": np.full(len(run), form)})
     peak = np.ones(len(rows)) * frequency + line_width(spec.lineshape, frequency, 0.35)
-    found = [
-        signal_and_noise(each.outline(rows, peak, 1), spec)
-        for each in (run.with_columns(given), nominal)
-    ]
-    resonant = (
-        signal_and_noise(nominal.outline(rows, run.log["cavity_frequency"][rows], 1), spec)[0]
-        if spec.power.resonant
-        else found[1][0]
-    )
-    signal, pickup = (
-        power[:, 0].astype(float) / spec.theory.model_coupling**2 for power, _ in found
-    )
-    return run, (
-        signal,
-        pickup,
-        found[1][0][:, 0] / resonant[:, 0],
-        found[0][1][:, 0].astype(float),
-    )
+    signal, noise = signal_and_noise(run.with_columns(given).outline(rows, peak, 1), spec)
+    resonant = pickup = signal_and_noise(nominal.outline(rows, peak, 1), spec)[0]
+    if spec.power.resonant:
+        resonant = signal_and_noise(
+            nominal.outline(rows, run.log["cavity_frequency"][rows], 1), spec
+        )[0]
+    powers = (p[:, 0].astype(float) / spec.theory.model_coupling**2 for p in (signal, pickup))
+    return run, (*powers, pickup[:, 0] / resonant[:, 0], noise[:, 0].astype(float))
 
 
 def _measure(
@@ -195,15 +167,11 @@ def _measure(
         search=Search(),
     )
     if not tuned:
-        spec = attrs.evolve(
-            spec,
-            band=Band(trim=spec.band.trim),
-            baseline=build_model("baseline", {}, spec.registry, MODEL_TABLES["baseline"]),
-        )
+        baseline = build_model("baseline", {}, spec.registry, MODEL_TABLES["baseline"])
+        spec = attrs.evolve(spec, band=Band(trim=spec.band.trim), baseline=baseline)
     selection = select(some, spec)
-    grand = grand_spectrum(
-        combine(selection, survey(selection, executor), executor).combined, selection.spec
-    )
+    combined = combine(selection, survey(selection, executor), executor).combined
+    grand = grand_spectrum(combined, selection.spec)
     try:
         index = grand.index(frequency)
     except InputError:

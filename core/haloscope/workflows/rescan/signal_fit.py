@@ -45,19 +45,13 @@ def fit_signal(result: Result, spec: Spec, bins: Array) -> Signal:
     margin, lead = 4 * window.length, result.scan.combined.grid
     low = lead.start + (bins[0] - margin) * result.grand.step
     span = (len(bins) + 2 * margin) * result.grand.step
-    scans = [
-        best_part(result, result.grand.frequency[bins].mean()).scan,
-        *(rescan.scan for rescan in result.rescans),
-    ]
-    parts = [
-        whole.crop(
-            *(round(float(v / whole.grid.bin_width)) for v in (low - whole.grid.start, span))
-        )
-        for whole in (scan.combined for scan in scans)
-    ]
-    parts = [
-        attrs.evolve(p, sums=p.sums / g.widening**2) for p, g in zip(parts, grands, strict=True)
-    ]
+    first = best_part(result, result.grand.frequency[bins].mean()).scan
+    scans, parts = [first, *(rescan.scan for rescan in result.rescans)], []
+    for scan, grand in zip(scans, grands, strict=True):
+        grid = scan.combined.grid
+        start, size = (round(float(v / grid.bin_width)) for v in (low - grid.start, span))
+        part = scan.combined.crop(start, size)
+        parts.append(attrs.evolve(part, sums=part.sums / grand.widening**2))
     ends = result.grand.frequency[bins[[0, -1]]] + [-0.5, 0.5] * result.grand.step
     frequency = np.linspace(ends[0], ends[1], 2001)
 
@@ -111,11 +105,9 @@ def _follows_cavity(
     if not (core_weight > 0 and wing_weight > 0 and np.isfinite(flat)):
         return "undetermined", float("nan"), float("nan")
     core, wing = core_sum / core_weight, wing_sum / wing_weight
+    core_variance = 1 / core_weight + (_WING_ERROR * core) ** 2
     axion_chi2, flat_chi2 = (
-        float(
-            (wing - ratio * core) ** 2
-            / (1 / wing_weight + ratio**2 * (1 / core_weight + (_WING_ERROR * core) ** 2))
-        )
+        float((wing - ratio * core) ** 2 / (1 / wing_weight + ratio**2 * core_variance))
         for ratio in (1, flat)
     )
     verdict = "no" if axion_chi2 > 9 else "yes" if flat_chi2 > axion_chi2 + 4 else "undetermined"
@@ -128,12 +120,10 @@ def _flat_ratio(scans: Sequence[Scan], frequency: Quantity) -> float:
     for scan in scans:
         if "loaded_q" not in scan.log:
             continue
-        log = {
-            name: column[scan.covering(frequency) & scan.used] for name, column in scan.log.items()
-        }
-        detuning = (2 * log["loaded_q"] * (frequency / log["cavity_frequency"] - 1)).to_value(u.one)
-        power = log["signal_power"].value / (1 + detuning**2)
-        weight = log["integration_time"].to_value(u.s) / log["noise_temperature"].value ** 2
+        log, rows = scan.log, scan.covering(frequency) & scan.used
+        detuning = scan.detuning(frequency.to_value(u.Hz), rows)
+        power = log["signal_power"].value[rows] / (1 + detuning**2)
+        weight = (log["integration_time"].to_value(u.s) / log["noise_temperature"].value ** 2)[rows]
         wing = (np.abs(detuning) > 1).astype(int)
         sums += [np.bincount(wing, weight * power**n, 2) for n in (1, 2)]
     return float(sums[0, 1] / sums[1, 1] * sums[1, 0] / sums[0, 0]) if sums.all() else float("nan")
