@@ -42,10 +42,8 @@ def read_listings(paths: Sequence[Path], executor: Executor) -> list[Listing]:
     seen: dict[Path, str] = {}
     for listing in listings:
         for file, place in zip(listing.files, listing.places, strict=True):
-            if file is not None and seen.setdefault(file.resolve(), place) != place:
-                raise InputError(
-                    f"{place}: {file.name} is listed twice; see {seen[file.resolve()]}"
-                )
+            if file is not None and (first := seen.setdefault(file.resolve(), place)) != place:
+                raise InputError(f"{place}: {file.name} is listed twice; see {first}")
     return listings
 
 
@@ -58,11 +56,8 @@ def _read(path: Path, executor: Executor) -> Listing:
     files = _files(table, "file", path)
     if not any(files):
         raise InputError(f"{table.places[0]}: no file is named")
-    notes += [
-        f"{place}: no file is named"
-        for file, place in zip(files, table.places, strict=True)
-        if not file
-    ]
+    rows = zip(files, table.places, strict=True)
+    notes += [f"{place}: no file is named" for file, place in rows if not file]
     inputs = [path, *files]
     # Transmission comes last, because it gives the frequency and Q with the least background.
     for kind in ("reflection", "transmission"):
@@ -128,11 +123,8 @@ def _table_in(folder: Path) -> Path:
             re.search(rb"(?m)(^\W*|[,;\t|] *)\"?file(_?name)?\"?(\s*[,;\t|]|\s*$| +\w+_)", head)
         )
 
-    tables = [
-        p
-        for p in find_files([folder], (".csv", ".tsv", ".txt", ".ecsv", ".xlsx"), "table")
-        if has_header(p)
-    ]
+    files = find_files([folder], (".csv", ".tsv", ".txt", ".ecsv", ".xlsx"), "table")
+    tables = [path for path in files if has_header(path)]
     if len(tables) != 1:
         found = ", ".join(path.name for path in tables[:5]) or "none"
         raise InputError(f"{folder}: name the table of spectra; the likely ones here are: {found}")
@@ -143,9 +135,7 @@ def _locate(folder: Path, name: str, place: str) -> Path:
     """Find a listed file, allowing for a table that was written on Windows."""
     path = folder / name.replace("\\", "/")
     if not path.is_file() and path.parent.is_dir():
-        alike = [
-            other for other in path.parent.iterdir() if other.name.lower() == path.name.lower()
-        ]
+        alike = [p for p in path.parent.iterdir() if p.name.lower() == path.name.lower()]
         path = alike[0] if len(alike) == 1 else path
     if not path.is_file():
         raise InputError(f"{place}: there is no file {path}")

@@ -66,13 +66,8 @@ class TableReader(Reader):
     def spectrum(self, path: Path) -> SpectrumFile:
         """Return one file's spectrum."""
         column = None if self.column is None else str(self.column)
-        return read_spectrum(
-            path,
-            self.frequency_unit,
-            self.power_unit == "dBm",
-            column,
-            baseband=bool(self.sideband),
-        )
+        dbm, baseband = self.power_unit == "dBm", bool(self.sideband)
+        return read_spectrum(path, self.frequency_unit, dbm, column, baseband=baseband)
 
     def _listed(self, file: Path | None, place: str) -> SpectrumFile | None:
         try:
@@ -82,9 +77,8 @@ class TableReader(Reader):
 
     def _spectra(self, listing: Listing, executor: Executor) -> Iterable[SpectrumFile | None]:
         """Yield each row's spectrum. The files are parsed in rounds, on every core."""
-        jobs = [
-            partial(self._listed, *row) for row in zip(listing.files, listing.places, strict=True)
-        ]
+        rows = zip(listing.files, listing.places, strict=True)
+        jobs = [partial(self._listed, *row) for row in rows]
         largest = max(file.stat().st_size for file in listing.files if file)
         size = executor.workers * (_BYTES_A_SHARE // max(largest, 1) + 1)
         executor = executor if largest * len(jobs) > _WORTH_SHARING else Executor(workers=1)
@@ -101,13 +95,11 @@ class TableReader(Reader):
                 stated.append({})
                 continue
             power, place = spectrum.power, listing.places[row]
-            if (
-                np.ptp(power) > 0
-                and (first := seen.setdefault(hashlib.sha256(power.data).digest(), place)) != place
-            ):
-                raise InputError(
-                    f"{place}: {Path(str(listing.files[row])).name} is a copy; see {first}"
-                )
+            if np.ptp(power) > 0:
+                first = seen.setdefault(hashlib.sha256(power.data).digest(), place)
+                if first != place:
+                    name = Path(str(listing.files[row])).name
+                    raise InputError(f"{place}: {name} is a copy; see {first}")
             axes[row] = spectrum.lowest.value, spectrum.step.value, len(power)
             stated.append(spectrum.settings)
             if (held := held + len(power)) <= _BINS_IN_MEMORY:
@@ -123,19 +115,16 @@ class TableReader(Reader):
         if not _EXPOSURES & set(log):
             # A side log or a constant may yet give it.
             log["integration_time"] = np.full(len(axes), np.nan) * u.s
-        files = tuple(
-            (file.absolute(), file_state(file)) if file else None for file in listing.files
+        files = tuple((f.absolute(), file_state(f)) if f else None for f in listing.files)
+        run = Run(
+            power=_power(_FilePower(self, files, kept, int(np.nanmax(axes[:, 2])))),
+            step=np.nanmean(log["bin_step"]),
+            log=log,
+            labels=tuple(listing.places),
+            sources=tuple(str(file or "") for file in listing.files),
+            origin=Origin(name=listing.name, files=listing.inputs, notes=listing.notes),
         )
-        return resolve_axes(
-            Run(
-                power=_power(_FilePower(self, files, kept, int(np.nanmax(axes[:, 2])))),
-                step=np.nanmean(log["bin_step"]),
-                log=log,
-                labels=tuple(listing.places),
-                sources=tuple(str(file or "") for file in listing.files),
-                origin=Origin(name=listing.name, files=listing.inputs, notes=listing.notes),
-            )
-        )
+        return resolve_axes(run)
 
 
 def _stated(headers: list[dict[str, Quantity]], log: dict[str, Quantity]) -> dict[str, Quantity]:

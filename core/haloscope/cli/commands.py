@@ -7,12 +7,7 @@ from typing import Any
 
 import haloscope as hs
 from haloscope.basics.display import counted
-from haloscope.cli.console import (
-    print_cavity,
-    print_comparisons,
-    print_revealed,
-    print_summary,
-)
+from haloscope.cli.console import print_cavity, print_comparisons, print_revealed, print_summary
 from haloscope.data.formats.atomic import check_destination, staged_file
 from haloscope.data.formats.instruments.sweeps import read_trace
 from haloscope.data.formats.text.encoding import read_text
@@ -51,24 +46,14 @@ def forecast(arguments: Namespace) -> None:
 
 
 def veto(arguments: Namespace) -> int:
-    result = hs.veto(
-        arguments.folder,
-        arguments.data or None,
-        antenna=arguments.antenna or None,
-        executor=_executor(arguments),
-    )
+    data, antenna = arguments.data or None, arguments.antenna or None
+    result = hs.veto(arguments.folder, data, antenna=antenna, executor=_executor(arguments))
     return _finish(result, arguments)
 
 
 def coverage(arguments: Namespace) -> None:
-    spec = _spec(arguments)
-    found = hs.coverage(
-        spec,
-        arguments.data,
-        axions=arguments.axions,
-        seed=arguments.seed,
-        executor=_executor(arguments),
-    )
+    options = {"axions": arguments.axions, "seed": arguments.seed}
+    found = hs.coverage(_spec(arguments), arguments.data, **options, executor=_executor(arguments))
     print(json.dumps(found.to_dict(), indent=2) if arguments.json else found)
 
 

@@ -23,10 +23,8 @@ def print_summary(result: Result, summary: dict[str, Any], written: Path) -> Non
     """Print the answer of an analysis; its warnings go to standard error."""
     cuts = ", ".join(f"{count} {reason}" for reason, count in summary["cuts"].items() if count)
     print(" | ".join([summary["provenance"]["name"], *result.labels]))
-    print(
-        f"Used {summary['spectra_used']} of {summary['spectra_read']} spectra"
-        + (f" (cut: {cuts})." if cuts else ".")
-    )
+    used = f"Used {summary['spectra_used']} of {summary['spectra_read']} spectra"
+    print(f"{used} (cut: {cuts})." if cuts else f"{used}.")
     print(
         f"ξ = {summary['xi']:.3f} "
         f"(measured {summary['xi_measured']:.3f} ± {summary['xi_measured_error']:.3f}), "
@@ -44,10 +42,8 @@ def print_summary(result: Result, summary: dict[str, Any], written: Path) -> Non
             print(f"  {found.frequency[row].to('GHz'):.7f}: {found.excess[row]:.1f}σ")
     for frequency, verdict in zip(result.candidates.frequency, result.verdicts, strict=False):
         if verdict.advice:
-            print(
-                f"  {frequency.to('GHz'):.6f} {verdict.status}: "
-                f"{verdict.describe(result.limit.dark_photon)}"
-            )
+            words = verdict.describe(result.limit.dark_photon)
+            print(f"  {frequency.to('GHz'):.6f} {verdict.status}: {words}")
     print(headline(result))
     if mean := summary[f"mean_limit_{summary['benchmark'].lower()}"]:
         print(f"Mean limit {mean:.3g} × {summary['benchmark']}, with the scan's weak ends in it.")

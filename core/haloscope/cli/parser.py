@@ -50,14 +50,9 @@ def _add_analysis(commands: Commands) -> None:
 
     report = _command(commands, "report", "write a result's report.html and figures beside it")
     _folder(report)
+    text = "draw other limits, in the format of AxionLimits"
     report.add_argument(
-        "--overlay",
-        nargs="+",
-        action="extend",
-        type=Path,
-        default=[],
-        metavar="FILE",
-        help="draw other limits, in the format of AxionLimits",
+        "--overlay", nargs="+", action="extend", type=Path, default=[], metavar="FILE", help=text
     )
 
 
@@ -129,13 +124,8 @@ def _add_rescans(commands: Commands) -> None:
 def _add_vetoes(commands: Commands) -> None:
     veto = _command(commands, "veto", "test persistent candidates against other data")
     _folder(veto)
-    veto.add_argument(
-        "data",
-        nargs="*",
-        type=Path,
-        metavar="DATA",
-        help="taken with the field changed, or the cavity detuned or on another mode",
-    )
+    text = "taken with the field changed, or the cavity detuned or on another mode"
+    veto.add_argument("data", nargs="*", type=Path, metavar="DATA", help=text)
     veto.add_argument(
         "--antenna", nargs="+", type=Path, default=[], metavar="DATA", help="an antenna's spectra"
     )
@@ -201,13 +191,12 @@ def _overrides(parser: ArgumentParser) -> None:
 
 
 def _set(parser: ArgumentParser) -> None:
-    parser.add_argument(
-        "--set",
-        action="append",
-        default=[],
-        metavar="KEY=VALUE",
-        help="override a setting, as in search.confidence=0.9; may be repeated",
-    )
+    _repeatable(parser, "--set", "KEY=VALUE", "override a setting, as in search.confidence=0.9")
+
+
+def _repeatable(parser: ArgumentParser, option: str, metavar: str, text: str) -> None:
+    text += "; may be repeated"
+    parser.add_argument(option, action="append", default=[], metavar=metavar, help=text)
 
 
 def _data(parser: ArgumentParser) -> None:
@@ -215,24 +204,15 @@ def _data(parser: ArgumentParser) -> None:
 
 
 def _out(parser: ArgumentParser, what: str, default: Path | None = None) -> None:
+    text = f"where to write (default: {default})" if default else "where to write"
     parser.add_argument(
-        "--out",
-        type=Path,
-        required=default is None,
-        default=default,
-        metavar=what,
-        help="where to write" + (f" (default: {default})" if default else ""),
+        "--out", type=Path, required=default is None, default=default, metavar=what, help=text
     )
 
 
 def _inject(parser: ArgumentParser) -> None:
-    parser.add_argument(
-        "--inject",
-        action="append",
-        default=[],
-        metavar="FREQUENCY:COUPLING[:LINESHAPE]",
-        help='add an axion, as in "5.75 GHz:3", in units of KSVZ, or with χ; may be repeated',
-    )
+    text = 'add an axion, as in "5.75 GHz:3", in units of KSVZ, or with χ'
+    _repeatable(parser, "--inject", "FREQUENCY:COUPLING[:LINESHAPE]", text)
 
 
 def _folder(parser: ArgumentParser) -> None:

@@ -41,9 +41,8 @@ class Statistics:
 def _rebinned_excess(result: Result) -> Array:
     """Return δ^r/σ^r (eqs. 17 and 18), with NaN where there is no data."""
     combined, rebin = result.scan.combined, result.grand.window.rebin
-    weighted, weight = (
-        rebinned(v, rebin).sum(axis=1) for v in (combined.weighted, combined.weight)
-    )
+    weighted = rebinned(combined.weighted, rebin).sum(axis=1)
+    weight = rebinned(combined.weight, rebin).sum(axis=1)
     return np.asarray(weighted / np.sqrt(np.where(weight > 0, weight, np.nan)))
 
 
@@ -288,6 +287,5 @@ def noise_against_time(result: Result) -> tuple[Quantity, Array]:
 
 
 def _middle(result: Result) -> float:
-    return float(
-        (result.grand.start + len(result.grand.snr) / 2 * result.grand.step).to_value(u.Hz)
-    )
+    grand = result.grand
+    return float((grand.start + len(grand.snr) / 2 * grand.step).to_value(u.Hz))

@@ -64,9 +64,8 @@ def standard_against_ideal(
     width = window.bin_width.to_value(u.Hz)
     edges = (np.arange(bins + 1) - first) * width - window.offsets()[:, None]
     frequency = sample.start.to_value(u.Hz) + first * width
-    signal = gain * np.diff(
-        recorded_line_cdf(spec.lineshape, edges, frequency, width, window.blur)
-    ).mean(axis=0)
+    cdf = recorded_line_cdf(spec.lineshape, edges, frequency, width, window.blur)
+    signal = gain * np.diff(cdf).mean(axis=0)
     signal *= snr / (signal @ weights)
 
     random, size = np.random.default_rng(seed), max(1, 2**20 // bins)

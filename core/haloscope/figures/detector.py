@@ -79,9 +79,8 @@ def history(result: Result, ax: Axes | None = None, *, name: str = "noise_temper
 
 def _scans_with(result: Result, name: str) -> tuple[str, list[Scan]]:
     """Return a column's name as it is logged, and the parts of a search that have it."""
-    name = choose(
-        "name", name, [key for key, column in result.scan.log.items() if column.ndim == 1]
-    )
+    scalars = [key for key, column in result.scan.log.items() if column.ndim == 1]
+    name = choose("name", name, scalars)
     return name, [part.scan for part in result.parts if name in part.scan.log]
 
 
@@ -116,11 +115,8 @@ def cuts(result: Result, ax: Axes | None = None) -> Axes:
     values = [sum(int(scan.used.sum()) for scan in scans), *counts.values()]
     bars = ax.barh(range(len(values)), values, 0.6, color=[BLUE] + [RED] * len(counts))
     ax.bar_label(bars, padding=3, fmt="%d")
-    ax.set_yticks(
-        range(len(values)),
-        [textwrap.fill(name, 20, max_lines=2) for name in ("used", *counts)],
-        parse_math=False,
-    )
+    labels = [textwrap.fill(name, 20, max_lines=2) for name in ("used", *counts)]
+    ax.set_yticks(range(len(values)), labels, parse_math=False)
     ax.set(xlabel="Spectra", xlim=(0, 1.25 * max(values)), ylim=(max(len(values), 3) - 0.4, -0.6))
     ax.xaxis.set_major_locator(MaxNLocator(5, integer=True))
     return ax

@@ -12,17 +12,7 @@ from matplotlib.ticker import MaxNLocator
 from haloscope.basics.numerics.intervals import intervals
 from haloscope.data.formats.axionlimits import read_curve
 from haloscope.figures import style
-from haloscope.figures.style import (
-    BLACK,
-    BLUE,
-    SKY,
-    FrequencyAxis,
-    axes,
-    legend,
-    logarithmic,
-    long_ticks,
-    thin,
-)
+from haloscope.figures.style import FrequencyAxis, axes, legend, logarithmic, long_ticks, thin
 from haloscope.framework.coupling import COUPLINGS
 from haloscope.physics import axion_mass
 from haloscope.results.limits.curves import Curve, limit_curve
@@ -76,7 +66,7 @@ def limit(result: Result, ax: Axes | None = None, *, overlay: Iterable[str | Pat
             if np.ptp(x[start:stop]) <= _NARROWEST * np.ptp(axis(ends)) and len(x) < _FEW_POINTS:
                 ax.plot(x[start], y[start:stop].min(), "^", color=colour, ms=5)
     for (name, g), dashes in zip(models.items(), ("--", ":"), strict=False):
-        ax.plot(axis(span), g, dashes, color=BLACK, linewidth=1.1, label=name)
+        ax.plot(axis(span), g, dashes, color=style.BLACK, linewidth=1.1, label=name)
     margin = 0.03 * np.ptp(axis(ends)) if apart else 0.0
     logarithmic(ax, minor=True)
     ax.set(xlim=axis(ends) + np.array([-margin, margin]), ylim=(bottom, top))
@@ -109,7 +99,7 @@ def curve(result: Result, ax: Axes | None = None, *, limit: Curve | str = "cls")
     label = "not trusted"
     if found.confidence is not None:
         label = f"{found.kind.replace('cls', 'CLs')} at {100 * found.confidence:g}%"
-    ax.plot(*thin(x, observed), color=BLUE, linewidth=0.4, label=label, zorder=1)
+    ax.plot(*thin(x, observed), color=style.BLUE, linewidth=0.4, label=label, zorder=1)
     if len(expected) > 1:
         for n, colour in ((2, style.ORANGE), (1, style.GREEN)):
             low, high = (expected[f"{side}_{n}sigma"][some] for side in ("minus", "plus"))
@@ -118,7 +108,7 @@ def curve(result: Result, ax: Axes | None = None, *, limit: Curve | str = "cls")
             ax.lines[-1].set_label(f"± {n}σ")
     if expected:
         median = expected["expected"][some]
-        ax.plot(x[some], median, "--", color=BLACK, linewidth=1, label="expected", zorder=3)
+        ax.plot(x[some], median, "--", color=style.BLACK, linewidth=1, label="expected", zorder=3)
     logarithmic(ax, minor=True)
     labels = {coupling.column: coupling.axis_label for coupling in COUPLINGS.values()}
     ax.set(ylabel=labels.get(found.name, f"Coupling over {found.name.upper()}"))
@@ -157,13 +147,15 @@ def _draw_excluded(
     x, y = thin(axis(found.frequency), found.physical(found.bound).value)
     y = np.where(np.isfinite(y), y, np.nan)
     label = f"excluded at {100 * found.confidence:g}%" if result.trusted else "not trusted"
-    ax.fill_between(x, np.minimum(y, top), top, color=SKY, alpha=0.35, linewidth=0, label=label)
+    ax.fill_between(
+        x, np.minimum(y, top), top, color=style.SKY, alpha=0.35, linewidth=0, label=label
+    )
     low, high = y * (1 - found.uncertainty), y * (1 + found.uncertainty)
     # Without the spec's own, the uncertainty is only the line's alignment, and far from the total.
     if result.settings["uncertainty"]:
         label = f"± {100 * found.uncertainty:.2g}% systematic"
-        ax.fill_between(x, low, high, color=BLUE, alpha=0.5, linewidth=0, label=label)
-    ax.plot(x, y, color=BLUE, linewidth=0.6)
+        ax.fill_between(x, low, high, color=style.BLUE, alpha=0.5, linewidth=0, label=label)
+    ax.plot(x, y, color=style.BLUE, linewidth=0.6)
     if result.unsettled.any():
         # An open candidate is usually far narrower than a pixel, so its gap is drawn wider.
         x = axis(result.candidates.frequency[result.unsettled])

@@ -9,19 +9,8 @@ from matplotlib.axes import Axes
 from haloscope import diagnostics
 from haloscope.basics.arrays import Array
 from haloscope.basics.errors import SpecError, choose
-from haloscope.figures.style import (
-    BLACK,
-    BLUE,
-    GREY,
-    ORANGE,
-    RED,
-    SCAN_COLOURS,
-    FrequencyAxis,
-    axes,
-    legend,
-    logarithmic,
-    thin,
-)
+from haloscope.figures import style
+from haloscope.figures.style import FrequencyAxis, axes, legend, logarithmic, thin
 from haloscope.pipeline import Grand
 from haloscope.results.result import Result
 
@@ -39,11 +28,13 @@ def grand_spectrum(result: Result, ax: Axes | None = None) -> Axes:
     ax, grand, found = axes(result, ax), result.grand, result.candidates
     axis = FrequencyAxis(grand.frequency)
     excess = np.where(grand.covered, grand.excess, np.nan)
-    ax.plot(*thin(axis(grand.frequency), excess), color=BLUE, linewidth=0.6)
-    ax.axhline(found.threshold, color=RED, linestyle="--", label=f"threshold {found.threshold:.3f}")
+    ax.plot(*thin(axis(grand.frequency), excess), color=style.BLUE, linewidth=0.6)
+    ax.axhline(
+        found.threshold, color=style.RED, linestyle="--", label=f"threshold {found.threshold:.3f}"
+    )
     if len(found):
         x = axis(found.frequency)
-        ax.plot(x, found.excess, "o", color=BLACK, ms=4, mfc="none", label="candidates")
+        ax.plot(x, found.excess, "o", color=style.BLACK, ms=4, mfc="none", label="candidates")
     if np.nanmax(np.abs(excess)) > 30:
         ax.set_yscale("symlog", linthresh=10)
     ax.margins(x=0, y=0.2)
@@ -72,8 +63,10 @@ def histogram(result: Result, ax: Axes | None = None, *, stage: str = "grand") -
     area = max(found.counts.sum(), 1) * np.diff(found.edges)[0]
     gaussian = area * np.exp(-(x**2) / 2) / np.sqrt(2 * np.pi)
     label = f"mean {found.mean:z.3f}, σ {found.spread:.3f}"
-    ax.plot(centres, np.where(found.counts, found.counts, np.nan), ".", color=BLUE, label=label)
-    ax.plot(x, gaussian, color=ORANGE, linewidth=1, label="unit Gaussian")
+    ax.plot(
+        centres, np.where(found.counts, found.counts, np.nan), ".", color=style.BLUE, label=label
+    )
+    ax.plot(x, gaussian, color=style.ORANGE, linewidth=1, label="unit Gaussian")
     logarithmic(ax)
     ax.set(xlim=(-7, 7), ylim=(0.5, 2 * gaussian.max() ** 1.3 + 10), ylabel="Bins")
     ax.set_xlabel(f"{stage.capitalize()} excess (σ)")
@@ -95,10 +88,10 @@ def candidates_against_threshold(result: Result, ax: Axes | None = None) -> Axes
     thresholds = np.linspace(min(2.3, chosen - 0.2), max(4.5, chosen + 0.3), 45)
     counts = diagnostics.candidates_against_threshold(result, thresholds)
     observed = np.where(counts.observed, counts.observed, np.nan)
-    ax.plot(thresholds, observed, ".", color=BLUE, label="observed", zorder=3)
-    ax.plot(thresholds, counts.expected, color=ORANGE, label="expected")
-    ax.plot(thresholds, counts.independent, ":", color=GREY, label="if bins were independent")
-    ax.axvline(chosen, color=RED, linestyle="--", linewidth=1, label="threshold")
+    ax.plot(thresholds, observed, ".", color=style.BLUE, label="observed", zorder=3)
+    ax.plot(thresholds, counts.expected, color=style.ORANGE, label="expected")
+    ax.plot(thresholds, counts.independent, ":", color=style.GREY, label="if bins were independent")
+    ax.axvline(chosen, color=style.RED, linestyle="--", linewidth=1, label="threshold")
     top = 5 * max(counts.independent.max(), counts.observed.max(), 1)
     logarithmic(ax)
     ax.set(ylim=(top * 1e-4, top) if top < 1e3 else (0.1, top))
@@ -135,7 +128,7 @@ def candidate(result: Result, ax: Axes | None = None, *, number: int | None = No
     bins = around(first, index)
     x = (bins - index) * first.step.to_value(u.kHz)
     power = found.excess[row] / first.snr[index] if first.covered[index] else 0
-    for scan, (grand, colour) in enumerate(zip(result.grands, cycle(SCAN_COLOURS))):
+    for scan, (grand, colour) in enumerate(zip(result.grands, cycle(style.SCAN_COLOURS))):
         if grand.covered[bins].any():
             excess = np.where(grand.covered[bins], grand.excess[bins], np.nan)
             label = f"rescan {scan}" if scan else "first scan"
@@ -143,8 +136,10 @@ def candidate(result: Result, ax: Axes | None = None, *, number: int | None = No
             ax.plot(x, excess, color=colour, linewidth=0.9, marker=marker, ms=2.5, label=label)
             line = power * grand.snr[index] * grand.profile[bins - index + len(grand.profile) // 2]
             ax.plot(x, line, "--", color=colour, linewidth=1, alpha=0.8)
-    ax.plot([], [], "--", color=BLUE, linewidth=1, label=result.limit.particle.replace("-", " "))
-    ax.axhline(found.threshold, color=GREY, linestyle=":", label="threshold")
+    ax.plot(
+        [], [], "--", color=style.BLUE, linewidth=1, label=result.limit.particle.replace("-", " ")
+    )
+    ax.axhline(found.threshold, color=style.GREY, linestyle=":", label="threshold")
     ax.margins(x=0, y=0.12)
     ax.set_xlabel(f"Frequency − {found.frequency[row].to_value(u.GHz):.7f} GHz (kHz)")
     ax.set_ylabel("Excess (σ)")

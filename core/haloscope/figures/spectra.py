@@ -7,18 +7,8 @@ from matplotlib.axes import Axes
 
 from haloscope import diagnostics
 from haloscope.basics.errors import InputError, choose
-from haloscope.figures.style import (
-    BLACK,
-    BLUE,
-    GREY,
-    ORANGE,
-    RED,
-    FrequencyAxis,
-    axes,
-    legend,
-    logarithmic,
-    thin,
-)
+from haloscope.figures import style
+from haloscope.figures.style import FrequencyAxis, axes, legend, logarithmic, thin
 from haloscope.results.result import Result
 
 # The shades of the waterfall, and the residual, in σ, that gets the darkest.
@@ -49,12 +39,12 @@ def spectrum(result: Result, ax: Axes | None = None, *, stage: str = "processed"
     frequency = start + np.arange(len(values)) * result.scan.combined.grid.bin_width
     axis = FrequencyAxis(frequency)
     x = axis(frequency)
-    ax.plot(*thin(x, values), color=BLUE, linewidth=0.4, label=f"spectrum {sample.row}")
+    ax.plot(*thin(x, values), color=style.BLUE, linewidth=0.4, label=f"spectrum {sample.row}")
     if "sigma" in columns:
-        ax.plot(*thin(x, columns["sigma"]), color=ORANGE, linewidth=1.3, label="± σ")
-        ax.plot(*thin(x, -columns["sigma"]), color=ORANGE, linewidth=1.3)
+        ax.plot(*thin(x, columns["sigma"]), color=style.ORANGE, linewidth=1.3, label="± σ")
+        ax.plot(*thin(x, -columns["sigma"]), color=style.ORANGE, linewidth=1.3)
     if "baseline" in columns:
-        ax.plot(*thin(x, columns["baseline"]), color=ORANGE, linewidth=1.3, label="baseline")
+        ax.plot(*thin(x, columns["baseline"]), color=style.ORANGE, linewidth=1.3, label="baseline")
     ax.margins(x=0, y=0.15)
     ax.set_ylabel(STAGES[stage].format(result.limit.coupling.text(1)))
     ax.ticklabel_format(axis="y", useOffset=False)
@@ -75,14 +65,16 @@ def average_baseline(result: Result, ax: Axes | None = None) -> Axes:
     """
     ax, survey = axes(result, ax), result.scan.survey
     x = np.arange(len(survey.mean)) * result.scan.combined.grid.bin_width.to_value(u.kHz)
-    ax.plot(*thin(x, survey.mean), color=BLUE, linewidth=0.6, label="mean spectrum")
+    ax.plot(*thin(x, survey.mean), color=style.BLUE, linewidth=0.6, label="mean spectrum")
     if np.ptp(survey.average):
         average = np.where(np.isfinite(survey.mean), survey.average, np.nan)
-        ax.plot(*thin(x, average), "--", color=BLACK, linewidth=0.9, label="average baseline")
+        ax.plot(*thin(x, average), "--", color=style.BLACK, linewidth=0.9, label="average baseline")
     if survey.flagged.any():
         marks = thin(x, np.where(survey.flagged, 0.03, np.nan))
         label = f"{survey.flagged.sum()} bins flagged"
-        ax.plot(*marks, "|", color=RED, mew=0.5, transform=ax.get_xaxis_transform(), label=label)
+        ax.plot(
+            *marks, "|", color=style.RED, mew=0.5, transform=ax.get_xaxis_transform(), label=label
+        )
     ax.margins(x=0, y=0.2)
     ax.set(xlabel="Distance from the lowest RF bin (kHz)", ylabel="Power (relative)")
     ax.ticklabel_format(useOffset=False)
@@ -104,11 +96,11 @@ def transfer_function(result: Result, ax: Axes | None = None) -> Axes:
     k, share = diagnostics.transfer_function(result)
     line = np.abs(np.fft.rfft(result.grand.weights.repeat(window.rebin), 2 * len(k) - 2))
     some = np.unique(np.geomspace(1, len(k) - 1, 1200).astype(int))
-    ax.plot(k[some], share[some], color=BLUE, label="taken as baseline")
-    ax.plot(k[some], line[some] / line[0], "--", color=ORANGE, label="the line")
+    ax.plot(k[some], share[some], color=style.BLUE, label="taken as baseline")
+    ax.plot(k[some], line[some] / line[0], "--", color=style.ORANGE, label="the line")
     if np.isfinite(period := diagnostics.cutoff_scale(result)):
-        ax.axvline(1 / period, color=GREY, linestyle=":", label=f"half at {period:.0f} bins")
-    ax.axhline(0, color=GREY, linewidth=0.5)
+        ax.axvline(1 / period, color=style.GREY, linestyle=":", label=f"half at {period:.0f} bins")
+    ax.axhline(0, color=style.GREY, linewidth=0.5)
     logarithmic(ax, "x")
     ax.set(xlim=(k[1], 0.5), xlabel="Cycles a bin", ylabel="Amplitude")
     legend(ax)
@@ -128,14 +120,12 @@ def noise_against_time(result: Result, ax: Axes | None = None) -> Axes:
     ax = axes(result, ax)
     time, noise = diagnostics.noise_against_time(result)
     seconds = time.to_value(u.s)
-    ax.plot(seconds, noise, "o", color=BLUE, ms=5, label="measured", zorder=3)
+    ax.plot(seconds, noise, "o", color=style.BLUE, ms=5, label="measured", zorder=3)
     ends = np.array([min(seconds, default=1) / 2, max(seconds, default=1) * 2])
     row = result.scan.sample.row
-    expected = (
-        result.scan.sigma[row]
-        * (ends / result.scan.log["integration_time"][row].to_value(u.s)) ** -0.5
-    )
-    ax.plot(ends, expected, color=ORANGE, label="radiometer equation")
+    exposure = result.scan.log["integration_time"][row].to_value(u.s)
+    expected = result.scan.sigma[row] * (ends / exposure) ** -0.5
+    ax.plot(ends, expected, color=style.ORANGE, label="radiometer equation")
     logarithmic(ax, "xy", minor=True)
     ax.set(xlabel="Integration time τ (s)", ylabel="σ(τ)")
     legend(ax)
@@ -159,7 +149,7 @@ def waterfall(result: Result, ax: Axes | None = None) -> Axes:
     half = len(scan.sample.sensitivity) / 2 * scan.combined.grid.bin_width.to_value(u.kHz)
     image = ax.imshow(
         scan.waterfall,
-        cmap=colormaps["PuOr_r"].resampled(_SHADES).with_extremes(bad=GREY),
+        cmap=colormaps["PuOr_r"].resampled(_SHADES).with_extremes(bad=style.GREY),
         vmin=-_DARKEST,
         vmax=_DARKEST,
         extent=(-half, half, -0.5, len(scan.used) - 0.5),

@@ -12,15 +12,8 @@ from haloscope.basics.arrays import Array
 from haloscope.results.result import Result
 
 # Okabe and Ito's palette, which stays distinct under every common colour blindness.
-BLUE, ORANGE, GREEN, RED, PURPLE, SKY = (
-    "#0072B2",
-    "#E69F00",
-    "#009E73",
-    "#D55E00",
-    "#CC79A7",
-    "#56B4E9",
-)
-GREY, BLACK = "#8C8C8C", "#000000"
+BLUE, ORANGE, GREEN, RED = "#0072B2", "#E69F00", "#009E73", "#D55E00"
+PURPLE, SKY, GREY, BLACK = "#CC79A7", "#56B4E9", "#8C8C8C", "#000000"
 # The first scan, and then its rescans.
 SCAN_COLOURS = (BLUE, RED, GREEN, PURPLE)
 # The points that the ticks and the label of the horizontal axis take up.
@@ -35,9 +28,8 @@ def axes(result: Result, ax: Axes | None, height: float = 3.4, label_y: float = 
     if ax is None:
         ax = Figure(figsize=(7.0, height), layout="constrained").add_subplot()
     if result.labels:
-        ax.set_title(
-            ", ".join(result.labels).lower(), loc="right", y=label_y, fontsize=8, color=RED
-        )
+        title = ", ".join(result.labels).lower()
+        ax.set_title(title, loc="right", y=label_y, fontsize=8, color=RED)
     ax.tick_params(direction="in", which="both")
     ax.locator_params(nbins=5)
     return ax

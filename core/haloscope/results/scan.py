@@ -70,9 +70,8 @@ class Scan(Summarised):
     def scatter(self) -> Array:
         """Each used spectrum's scatter, over that which its noise should have after the filter."""
         covariance = self.combined.covariance
-        return np.asarray(
-            self.log["scatter"].value[self.used] / np.sqrt(covariance[len(covariance) // 2])
-        )
+        predicted = np.sqrt(covariance[len(covariance) // 2])
+        return np.asarray(self.log["scatter"].value[self.used] / predicted)
 
     @property
     def tuning(self) -> Quantity:
@@ -92,9 +91,8 @@ class Scan(Summarised):
         # A spectrum that was cut has no band, so take it to lie as the sample's does.
         first = self.log["first_frequency"]
         start = np.where(np.isnan(start), first + (start - first)[self.sample.row], start)
-        return np.asarray(
-            (start <= frequency) & (frequency < start + len(self.sample.sensitivity) * width)
-        )
+        stop = start + len(self.sample.sensitivity) * width
+        return np.asarray((start <= frequency) & (frequency < stop))
 
     def detuning(self, frequency: Array | float, rows: Array) -> Array:
         """Return 2 Q_L (ν/ν_c − 1) of some spectra at `frequency`, in Hz; 0 without a cavity.

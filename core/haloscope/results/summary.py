@@ -56,12 +56,7 @@ def summarise(result: Result) -> dict[str, Any]:
         **_limits(limit),
         "limit_uncertainty": limit.uncertainty,
         "open_candidates": int(result.unsettled.sum()),
-        "statuses": {
-            s: [v.status for v in result.verdicts].count(s)
-            for s in ((*STATUSES, VETOED) if any(v.veto for v in result.verdicts) else STATUSES)
-        }
-        if result.rescans
-        else None,
+        "statuses": _status_counts(result) if result.rescans else None,
         "rescans": [_rescan(rescan) for rescan in result.rescans],
         "warnings": all_warnings(result),
         "notes": [
@@ -70,6 +65,11 @@ def summarise(result: Result) -> dict[str, Any]:
         ],
         "provenance": dict(result.provenance),
     }
+
+
+def _status_counts(result: Result) -> dict[str, int]:
+    statuses = (*STATUSES, VETOED) if any(v.veto for v in result.verdicts) else STATUSES
+    return {status: sum(v.status == status for v in result.verdicts) for status in statuses}
 
 
 def _limits(limit: Limit) -> dict[str, Any]:
@@ -146,10 +146,10 @@ def noise_scale_notes(result: Result) -> list[str]:
                 if factor >= 1
                 else "The threshold follows it."
             )
+            subject = f"Rescan {number}: the noise" if number else "The noise"
+            cause = f"because {', and '.join(grand.noise.reasons)}"
             notes.append(
-                f"{f'Rescan {number}: the' if number else 'The'} noise is taken as {factor:.3f} "
-                "times "
-                f"that predicted, because {', and '.join(grand.noise.reasons)}. {effect}"
+                f"{subject} is taken as {factor:.3f} times that predicted, {cause}. {effect}"
             )
     return notes
 

@@ -21,14 +21,7 @@ from haloscope.framework.registry import Registry
 from haloscope.framework.simulation import Request, Schedule, Simulator
 from haloscope.framework.spec import Spec
 from haloscope.framework.spec_loading import load_spec
-from haloscope.pipeline import (
-    Executor,
-    Selection,
-    Survey,
-    combine,
-    select,
-    survey,
-)
+from haloscope.pipeline import Executor, Selection, Survey, combine, select, survey
 from haloscope.pipeline.spectra.monitors import excess_noise
 from haloscope.pipeline.spectra.monitors.example_spectrum import take_example
 from haloscope.pipeline.spectra.selection import masks_outside_scan
@@ -83,9 +76,9 @@ def without_excess_noise(
     """Make the passes over a run, and once more without any spectra that prove far too noisy."""
     selection, scan = passes(run)
     ratio = excess_noise.excess_noise(scan.log, selection.spec.interference.max_noise)
-    return (
-        passes(run.with_columns({excess_noise.COLUMN: ratio})) if ratio.any() else (selection, scan)
-    )
+    if ratio.any():
+        return passes(run.with_columns({excess_noise.COLUMN: ratio}))
+    return selection, scan
 
 
 def _named(part: Run, rows: Array, *, first: bool) -> Run:
@@ -99,9 +92,8 @@ def _for_rows(spec: Spec, rows: Array) -> Spec:
     """Return the spec with its masks' spectra counted among `rows` alone."""
     masks = []
     for mask in spec.masks:
-        inside = np.flatnonzero(
-            (rows >= mask.first) & (rows <= (rows[-1] if mask.last is None else mask.last))
-        )
+        last = rows[-1] if mask.last is None else mask.last
+        inside = np.flatnonzero((rows >= mask.first) & (rows <= last))
         if inside.size:
             masks.append(attrs.evolve(mask, first=int(inside[0]), last=int(inside[-1])))
     return attrs.evolve(spec, masks=tuple(masks))
@@ -109,11 +101,10 @@ def _for_rows(spec: Spec, rows: Array) -> Spec:
 
 def as_run(spec: Spec, data: Data, executor: Executor | None = None) -> Run:
     """Return the run in `data`, unless another experiment recorded it."""
-    run = (
-        attach_side_logs(data, spec)
-        if isinstance(data, Run)
-        else read_run(spec, data, executor=executor)
-    )
+    if isinstance(data, Run):
+        run = attach_side_logs(data, spec)
+    else:
+        run = read_run(spec, data, executor=executor)
     if run.origin.experiment not in ("", spec.experiment):
         raise InputError(
             f"{run.origin.name} is a run of the experiment {run.origin.experiment!r}, "

@@ -45,16 +45,12 @@ def blind(run: Run, spec: Spec, secret: str) -> Run:
     if settings.weakest is None or settings.strongest is None:
         raise SpecError("blind.weakest, blind.strongest: set the range of couplings, over KSVZ")
     parts = [calibrate(part, spec)[0] for _, part in split_by_binning(run)]
-    tuning = np.concatenate(
-        [
-            p.log.get("cavity_frequency", p.lowest_frequency + p.bins / 2 * p.bin_width)
-            for p in parts
-        ]
-    )
+    tunings = [
+        p.log.get("cavity_frequency", p.lowest_frequency + p.bins / 2 * p.bin_width) for p in parts
+    ]
+    ends = np.nanquantile(u.Quantity(np.concatenate(tunings)).to_value(u.Hz), [0.02, 0.98])
     record = {
-        "frequency_range_hz": np.nanquantile(u.Quantity(tuning).to_value(u.Hz), [0.02, 0.98])
-        .round(-3)
-        .tolist(),
+        "frequency_range_hz": ends.round(-3).tolist(),
         "coupling_range_ksvz": [settings.weakest, settings.strongest],
         "count_range": [settings.fewest, settings.most],
         "lineshape": model_table(spec.lineshape),
@@ -125,12 +121,11 @@ def _draw(record: Mapping[str, Any], secret: str, spec: Spec) -> list[Axion]:
         return low + (high - low) * int.from_bytes(digest[:6]) / 2**48
 
     fewest, most = record["count_range"]
+    coupling_key = spec.theory.coupling.record_key
     axions = [
         {
             "frequency_hz": uniform(f"frequency {i}", *record["frequency_range_hz"]),
-            spec.theory.coupling.record_key: uniform(
-                f"coupling {i}", *record["coupling_range_ksvz"]
-            ),
+            coupling_key: uniform(f"coupling {i}", *record["coupling_range_ksvz"]),
             "lineshape": record["lineshape"],
         }
         for i in range(int(uniform("count", fewest, most + 1)))

@@ -51,17 +51,11 @@ class Coverage:
 
     def _figures(self, hit: Array) -> dict[str, Any]:
         # One more hit and one more miss keep the error from vanishing when all are found.
-        count, chance = (
-            min(len(hit), self.places * len(hit) / len(self.hit)),
-            (hit.sum() + 1) / (len(hit) + 2),
-        )
-        error = float(np.sqrt(chance * (1 - chance) / count))
-        return {
-            "injected": len(hit),
-            "found": int(hit.sum()),
-            "share": float(hit.mean()),
-            "error": error,
-        }
+        probability = (hit.sum() + 1) / (len(hit) + 2)
+        trials = min(len(hit), self.places * len(hit) / len(self.hit))
+        error = float(np.sqrt(probability * (1 - probability) / trials))
+        found, fraction = int(hit.sum()), float(hit.mean())
+        return {"injected": len(hit), "found": found, "share": fraction, "error": error}
 
     def to_dict(self) -> dict[str, Any]:
         """Return the counts, the share found and its standard error: overall, and by frequency."""
@@ -86,26 +80,16 @@ class Coverage:
 
     def __repr__(self) -> str:
         found, line = self.to_dict(), "{found} of {injected} found, {share:.1%} ± {error:.1%}"
-        claim = (
-            f"the limit states {100 * self.result.limit.confidence:g}%"
-            if found["trusted"]
-            else "the limit is not trusted"
+        stated = f"states {100 * self.result.limit.confidence:g}%"
+        lines = [" | ".join([self.result.provenance.name, *found["labels"]])]
+        for part in found["by_frequency"]:
+            start, stop = part["start_hz"] / 1e9, part["stop_hz"] / 1e9
+            lines.append(f"{start:.6f} to {stop:.6f} GHz: {line.format(**part)}")
+        claim = stated if found["trusted"] else "is not trusted"
+        caveat = (
+            "The axions follow the spec, so this cannot show a wrong calibration or spectrometer."
         )
-        return "\n".join(
-            [
-                " | ".join([self.result.provenance.name, *found["labels"]]),
-                *(
-                    f"{part['start_hz'] / 1e9:.6f} to {part['stop_hz'] / 1e9:.6f} GHz: "
-                    f"{line.format(**part)}"
-                    for part in found["by_frequency"]
-                ),
-                f"In all: {line.format(**found)}; {claim}.",
-                (
-                    "The axions follow the spec, so this cannot show a wrong calibration or "
-                    "spectrometer."
-                ),
-            ]
-        )
+        return "\n".join([*lines, f"In all: {line.format(**found)}; the limit {claim}.", caveat])
 
 
 @working("Injecting")
@@ -149,27 +133,19 @@ def coverage(
         if not index.size:
             continue
         frequency = grand.start + (index + random.uniform(-0.5, 0.5, len(index))) * grand.step
-        some = [
-            Axion(
-                frequency=f,
-                coupling=g,
-                direction=tuple(random.standard_normal(3)) if quiet.limit.exposure.size else None,
-            )
-            for f, g in zip(frequency, quiet.limit.sensitivity[index], strict=True)
-        ]
+        some = []
+        for f, g in zip(frequency, quiet.limit.sensitivity[index], strict=True):
+            direction = tuple(random.standard_normal(3)) if quiet.limit.exposure.size else None
+            some.append(Axion(frequency=f, coupling=g, direction=direction))
         with warnings.catch_warnings(action="ignore", category=UntrustedWarning):
             loud = analyse(spec, inject_unrecorded(run, spec, some), executor=executor)
         frequencies.append(frequency)
         hits.append(beside(grand, loud.candidates.index)[index])
     if not hits:
         raise InputError(f"{run.origin.name}: nothing is excluded, so there is no limit to test")
-    places = np.isfinite(quiet.limit.bound).sum() / grand.bins_alike
-    return Coverage(
-        frequency=np.concatenate(frequencies),
-        hit=np.concatenate(hits),
-        places=float(places),
-        result=quiet,
-    )
+    trials = float(np.isfinite(quiet.limit.bound).sum() / grand.bins_alike)
+    frequency, hit = np.concatenate(frequencies), np.concatenate(hits)
+    return Coverage(frequency=frequency, hit=hit, places=trials, result=quiet)
 
 
 def _places(result: Result, random: np.random.Generator) -> Array:

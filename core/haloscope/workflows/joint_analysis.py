@@ -40,20 +40,16 @@ def join_results(
     read = [as_result(result, registry) for result in given]
     if len(read) < 2:
         raise InputError("a joint search needs two results or more")
-    names = [
-        r.provenance.name if r is g or isinstance(g, Result) else str(g)
-        for r, g in zip(read, given, strict=True)
-    ]
+    pairs = zip(read, given, strict=True)
+    names = [r.provenance.name if isinstance(g, Result) else str(g) for r, g in pairs]
     for first, second in combinations(zip(names, read, strict=True), 2):
         _check_joinable(*first, *second)
     common = _common_settings(read)
-    parts = [
-        with_new_settings(
-            _rescaled(part, common, result.registry), common, result.registry, len(result.rescans)
-        )
-        for result in read
-        for part in result.parts
-    ]
+    parts = []
+    for result in read:
+        for part in result.parts:
+            rescaled = _rescaled(part, common, result.registry)
+            parts.append(with_new_settings(rescaled, common, result.registry, len(result.rescans)))
     return search_parts(parts, f"joint search of {len(parts)} scans")
 
 
@@ -64,10 +60,9 @@ def _common_settings(results: list[Result]) -> dict[str, Any]:
     uncertainty: dict[str, float] = {}
     for source, share in (item for r in results for item in r.settings["uncertainty"].items()):
         uncertainty[source] = max(share, uncertainty.get(source, 0))
+    same_title = all(r.settings["title"] == first["title"] for r in results)
     return {
-        "title": first["title"]
-        if all(r.settings["title"] == first["title"] for r in results)
-        else "",
+        "title": first["title"] if same_title else "",
         "halo": first["halo"],
         "theory": first["theory"],
         "uncertainty": uncertainty,
@@ -90,10 +85,8 @@ def _rescaled(part: Part, common: Mapping[str, Any], registry: Registry | None) 
 
 
 def _strength(spec: Spec) -> u.Quantity:
-    return (
-        spec.halo.density
-        * spec.theory.coupling.reference_value(1 * u.GHz, spec.theory.qcd_scale) ** 2
-    )
+    reference = spec.theory.coupling.reference_value(1 * u.GHz, spec.theory.qcd_scale)
+    return spec.halo.density * reference**2
 
 
 def _check_joinable(name: str, first: Result, other: str, second: Result) -> None:
@@ -120,10 +113,8 @@ def _check_joinable(name: str, first: Result, other: str, second: Result) -> Non
 
 def same_data(first: Part, second: Part) -> bool:
     """Say whether two scans have any data in common, by the hashes of their spectra or files."""
-    logs, files = (
-        (first.scan.log, second.scan.log),
-        (first.provenance.inputs, second.provenance.inputs),
-    )
+    logs = first.scan.log, second.scan.log
+    files = first.provenance.inputs, second.provenance.inputs
     hashes = [name for name in ("content_mark", "series_mark") if all(name in log for log in logs)]
     if first.provenance.search == second.provenance.search:
         return True

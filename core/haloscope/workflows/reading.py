@@ -73,9 +73,8 @@ def attach_side_logs(run: Run, spec: Spec) -> Run:
     # A run that was imported, or read before, has the side logs in it already.
     joined = {path.name for path in run.origin.files} | set(run.origin.inputs)
     constants = spec.log.constant_columns()
-    if files := [
-        path for path in spec.log.files if path.name not in joined and not run.origin.simulated
-    ]:
+    files = [path for path in spec.log.files if path.name not in joined]
+    if files and not run.origin.simulated:
         span = with_constants(run, constants).log.get("integration_time")
         with time_conventions(spec.log.dates, spec.log.time_zone):
             run = with_side_logs(run, files, spec.log.style, spec.log.max_gap, span)

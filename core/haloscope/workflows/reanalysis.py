@@ -100,10 +100,8 @@ def search_parts(parts: Sequence[tuple[Part, Spec]], name: str) -> Result:
     scan, record = lead.scan, lead.provenance
     if others:
         wide = spanning(scan.combined, [part.scan.combined for part, _ in others])
-        scan, record = (
-            attrs.evolve(scan, combined=wide),
-            _joint_record(lead, [p for p, _ in parts], name),
-        )
+        scan = attrs.evolve(scan, combined=wide)
+        record = _joint_record(lead, [part for part, _ in parts], name)
         rest = [(part.provenance.name, part.scan.combined, own) for part, own in others]
         grand = joint_spectrum([(lead.provenance.name, wide, spec), *rest])
     else:

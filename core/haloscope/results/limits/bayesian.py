@@ -47,20 +47,18 @@ class BayesianUpdate:
 
     def aggregate_limit(self, confidence: float = 0.9) -> float:
         """Return the coupling above which the aggregate stays under 1 − `confidence`."""
-        limits = self.limits(confidence)
+        limits, level = self.limits(confidence), _log_update(confidence)
         # The aggregate can cross more than once, and must peak where the strongest excess does.
         peak = np.argmax(self.weighted / np.sqrt(self.weight))
         trials = np.geomspace(limits.min(), limits.max(), 60)
         trials = np.sort(np.append(trials, np.sqrt(abs(self.weighted[peak]) / self.weight[peak])))
-        above = [
-            i for i, g in enumerate(trials[:-1]) if self.log_aggregate(g) > _log_update(confidence)
-        ]
+        above = [i for i, g in enumerate(trials[:-1]) if self.log_aggregate(g) > level]
         low, high = trials[above[-1] : above[-1] + 2] if above else trials[:2]
-        if not above or self.log_aggregate(high) > _log_update(confidence):
+        if not above or self.log_aggregate(high) > level:
             return float(high if above else low)
         from scipy.optimize import brentq
 
-        return float(brentq(lambda g: self.log_aggregate(g) - _log_update(confidence), low, high))
+        return float(brentq(lambda g: self.log_aggregate(g) - level, low, high))
 
 
 def bayesian_update(result: Result) -> BayesianUpdate:

@@ -215,11 +215,8 @@ def _dark_photon(result: Result, limit: Limit, polarisation: str | None) -> tupl
     remarks = [f"polarisation: {polarisation}"]
     if not limit.dark_photon:
         field = max(_field(part) for part in result.parts)
-        mixing = (
-            limit.physical(limit.sensitivity)
-            * mixing_per_coupling(limit.frequency, field)
-            * np.sqrt(1.5 if all(map(senses_plane, result.parts)) else 3)
-        )
+        mixing = limit.physical(limit.sensitivity) * mixing_per_coupling(limit.frequency, field)
+        mixing = mixing * np.sqrt(1.5 if all(map(senses_plane, result.parts)) else 3)
         limit = attrs.evolve(limit, sensitivity=mixing.to_value(u.one), particle="dark-photon")
         remarks.append("It does not hold where a candidate was rejected by turning the field off.")
     if polarisation == "random":

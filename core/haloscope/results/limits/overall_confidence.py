@@ -21,8 +21,6 @@ def overall_confidence(result: Result, confidence: float | None = None) -> float
     chances = [first]
     for rescan in result.rescans:
         settings = rescan.provenance.spec
-        z = normal.inv_cdf(
-            max(settings["rescan"].get("confidence", 0), settings["search"]["confidence"])
-        )
-        chances.append(normal.cdf(z + (strength - 1) * rescan.target_snr))
+        stated = max(settings["rescan"].get("confidence", 0), settings["search"]["confidence"])
+        chances.append(normal.cdf(normal.inv_cdf(stated) + (strength - 1) * rescan.target_snr))
     return float(np.prod(chances))

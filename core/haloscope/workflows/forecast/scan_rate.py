@@ -10,12 +10,7 @@ from haloscope.data.run import Origin, Run
 from haloscope.framework.simulation import ScanSimulator
 from haloscope.framework.spec import Spec
 from haloscope.framework.windows import line_width
-from haloscope.pipeline import (
-    Combined,
-    Grand,
-    grand_spectrum,
-    sensitivity,
-)
+from haloscope.pipeline import Combined, Grand, grand_spectrum, sensitivity
 from haloscope.pipeline.spectra.filter_response import single_response
 from haloscope.pipeline.spectra.selection import select_spectra
 from haloscope.workflows.analysis import analyse, simulate
@@ -66,10 +61,9 @@ def _flat_spectrum(spec: Spec, frequency: Quantity) -> tuple[Run, Spec, float]:
     line = line_width(spec.lineshape, frequency)
     constants = spec.log.constant_columns()
     loaded_q = getattr(spec.power, "loaded_q", None) or float(constants.get("loaded_q", np.inf))
-    width, reach = line / _BINS_A_LINE, _REACH * max(frequency / loaded_q, line)
-    width = max(
-        min(width, frequency / loaded_q if loaded_q < np.inf else width), 2 * reach / _MOST_BINS
-    )
+    linewidth = frequency / loaded_q
+    width, reach = line / _BINS_A_LINE, _REACH * max(linewidth, line)
+    width = max(min(width, linewidth if loaded_q < np.inf else width), 2 * reach / _MOST_BINS)
     own, usual = spec.simulator, ScanSimulator()
     stated = {
         key: getattr(own, key)
@@ -91,30 +85,18 @@ def _flat_spectrum(spec: Spec, frequency: Quantity) -> tuple[Run, Spec, float]:
         log={name: v[None] for name, v in log.items()},
         origin=Origin(name="the spec", simulated=True),
     )
-    if (
-        spec.spectrometer.sequential
-        and spec.band.around_cavity is None
-        and spec.band.if_start is None
-        and loaded_q < np.inf
-    ):
-        spec = attrs.evolve(
-            spec,
-            band=attrs.evolve(
-                spec.band,
-                around_cavity=int(
-                    np.clip(float(_SWEPT_REACH * frequency / loaded_q / width), 50, bins)
-                ),
-            ),
-        )
+    whole_band = spec.band.around_cavity is None and spec.band.if_start is None
+    if spec.spectrometer.sequential and whole_band and loaded_q < np.inf:
+        around = int(np.clip(float(_SWEPT_REACH * frequency / loaded_q / width), 50, bins))
+        spec = attrs.evolve(spec, band=attrs.evolve(spec.band, around_cavity=around))
     return run, spec, loaded_q
 
 
 def _from_constants(spec: Spec, frequency: Quantity) -> ScanRate:
     run, spec, loaded_q = _flat_spectrum(spec, frequency)
     width = run.bin_width
-    selection = select_spectra(
-        attach_side_logs(run, spec), attrs.evolve(spec, cuts={}, masks=()), 1, None
-    )
+    uncut = attrs.evolve(spec, cuts={}, masks=())
+    selection = select_spectra(attach_side_logs(run, spec), uncut, 1, None)
     layout, spec = selection.layout, selection.spec
     smooth = selection.run.read(np.zeros(1, int), layout.first[0], layout.width)
     band = smooth.crop(layout.buffer, layout.band)
@@ -122,35 +104,25 @@ def _from_constants(spec: Spec, frequency: Quantity) -> ScanRate:
     if not gain.any():
         raise SpecError(f"the detector has no sensitivity at {frequency.to(u.GHz):.7g}")
     response = single_response(spec.baseline, smooth, gain, layout.buffer)
-    grand = grand_spectrum(
-        Combined.noiseless(band.start[0], width, gain, response, selection.readout), spec
-    )
+    combined = Combined.noiseless(band.start[0], width, gain, response, selection.readout)
+    grand, log = grand_spectrum(combined, spec), selection.run.log
+    peak = grand.snr.max() if spec.power.resonant else np.median(grand.snr[grand.covered])
     seconds = _EXPOSURE.value * (layout.width if spec.spectrometer.sequential else 1)
     return ScanRate(
         grand=grand,
         spec=spec,
         area=float(grand.snr @ grand.snr) * grand.window.step / seconds,
-        peak=float(grand.snr.max() if spec.power.resonant else np.median(grand.snr[grand.covered]))
-        ** 2
-        / seconds,
+        peak=float(peak) ** 2 / seconds,
         linewidth=float(frequency.value / loaded_q),
-        beta=float(selection.run.log["coupling"][0])
-        if "coupling" in selection.run.log
-        else BEST_COUPLING,
-        note=(
-            f"It assumes {layout.width} bins of {width:.3g}, and no dead time, cuts or "
-            "interference."
-        ),
+        beta=float(log["coupling"][0]) if "coupling" in log else BEST_COUPLING,
+        note=f"It assumes {layout.width} bins of {width:.3g}, and no dead time, cuts or "
+        "interference.",
     )
 
 
 def _from_simulator(spec: Spec, frequencies: Quantity) -> ScanRate:
-    result = analyse(
-        spec,
-        simulate(
-            spec, spectra=_SIMULATED if not isinstance(spec.simulator, ScanSimulator) else None
-        ),
-    )
+    count = None if isinstance(spec.simulator, ScanSimulator) else _SIMULATED
+    result = analyse(spec, simulate(spec, spectra=count))
     scan, grand, used = result.scan, result.grand, result.scan.used
     middle = np.median(scan.tuning[used])
     if not u.allclose(frequencies, middle, rtol=_HOLDS_WITHIN):
@@ -158,11 +130,8 @@ def _from_simulator(spec: Spec, frequencies: Quantity) -> ScanRate:
             f"start, stop: this spec's models are known only near {middle.to(u.GHz):.4g}, where "
             "its simulator runs"
         )
-    area = (
-        float(grand.snr @ grand.snr)
-        * grand.window.step
-        / scan.log["integration_time"].to_value(u.s).sum()
-    )
+    seconds = scan.log["integration_time"].to_value(u.s).sum()
+    area = float(grand.snr @ grand.snr) * grand.window.step / seconds
     linewidth = float(np.median((scan.tuning / scan.log["loaded_q"]).value[used]))
     return ScanRate(
         grand=grand,
@@ -172,8 +141,6 @@ def _from_simulator(spec: Spec, frequencies: Quantity) -> ScanRate:
         peak=area / (np.pi / 4 * linewidth),
         linewidth=linewidth,
         beta=float(np.median(scan.log["coupling"].value[used])),
-        note=(
-            f"The detector's values, cuts and interference are those of {len(used)} simulated "
-            "spectra."
-        ),
+        note=f"The detector's values, cuts and interference are those of {len(used)} simulated "
+        "spectra.",
     )

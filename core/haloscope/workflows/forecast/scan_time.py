@@ -20,10 +20,7 @@ from haloscope.basics.units import as_quantity
 from haloscope.framework.coupling import COUPLINGS, MOST_MIXING
 from haloscope.framework.spec import Spec
 from haloscope.framework.spec_loading import load_spec
-from haloscope.pipeline import (
-    find_candidates,
-    set_limit,
-)
+from haloscope.pipeline import find_candidates, set_limit
 from haloscope.pipeline.search.polarisation import polarisation_factor
 from haloscope.results.limits.polarisation import instant_exposure
 from haloscope.workflows.forecast.scan_rate import BEST_COUPLING, ScanRate, scan_rates_at
@@ -81,10 +78,9 @@ class Forecast(Summarised):
         endings = {u.Hz: "_hz", u.s: "_s", u.Hz / u.s: "_hz_per_s"}
         found = {}
         for name, value in attrs.asdict(self, recurse=False).items():
-            united = isinstance(value, Quantity)
-            found[name + endings[value.unit] if united else name] = (
-                float(value.value) if united else value
-            )
+            if isinstance(value, Quantity):
+                name, value = name + endings[value.unit], float(value.value)
+            found[name] = value
         return found
 
     def _summary(self) -> tuple[str, Mapping[str, str]]:
@@ -95,12 +91,9 @@ class Forecast(Summarised):
             "rescans": f"{self.rescans:.3g} from noise, taking {duration(self.rescan_time)} more",
         }
         if self.tuning_step is not None:
-            rows["steps"] = (
-                f"{self.tuning_step.to(u.kHz):.3g}, for {duration(self.time_per_step)} each"
-            )
-            rows["best β"] = (
-                f"{self.best_coupling:g}, which scans {self.best_gain:.2f} times as fast"
-            )
+            step, gain = self.tuning_step.to(u.kHz), self.best_gain
+            rows["steps"] = f"{step:.3g}, for {duration(self.time_per_step)} each"
+            rows["best β"] = f"{self.best_coupling:g}, which scans {gain:.2f} times as fast"
         rows |= {f"note {number}": text for number, text in enumerate(self.notes, 1)}
         return f"Forecast: {goal}, at {100 * self.confidence:g}% confidence", rows
 
@@ -129,9 +122,8 @@ def forecast(
         Or the live time, as in ``"30 d"``.
     """
     spec = load_spec(spec)
-    start, stop = (
-        as_quantity(f, "Hz", name).to(u.Hz) for f, name in ((start, "start"), (stop, "stop"))
-    )
+    start = as_quantity(start, "Hz", "start").to(u.Hz)
+    stop = as_quantity(stop, "Hz", "stop").to(u.Hz)
     seconds = None if time is None else float(as_quantity(time, "s", "time").to_value(u.s))
     if not 0 < start < stop < np.inf * u.Hz:
         raise SpecError(f"stop: {stop} must lie above the start, {start}, and both above zero")
@@ -153,11 +145,8 @@ def forecast(
         filled, unit_time = 1.0, target**2 / min(probe.peak for probe in probes)
     coupling = coupling or float(unit_time / (seconds or 1)) ** 0.25
     live = float(unit_time / coupling**4)
-    depth = (
-        target_snr(middle.spec, round(rescans), middle.grand)
-        * target
-        / middle.spec.search.target_snr
-    )
+    rescan_snr = target_snr(middle.spec, round(rescans), middle.grand)
+    depth = rescan_snr * target / middle.spec.search.target_snr
     each = depth**2 / (coupling**4 * middle.peak) / (1 - spec.rescan.lost_share)
     step, tuned = _STEP * middle.linewidth, spec.power.resonant
     return Forecast(
@@ -181,9 +170,8 @@ def forecast(
 def _nodes(spec: Spec, start: Quantity, stop: Quantity) -> Quantity:
     """Return where to work out the rate: across the range, and at the lowest point of any boost."""
     nodes = np.geomspace(start, stop, _NODES + int(_NODES_AN_OCTAVE * np.log2(float(stop / start))))
-    curve = zip(
-        getattr(spec.power, "boosts", ()), getattr(spec.power, "frequencies", ()), strict=True
-    )
+    boosts, frequencies = getattr(spec.power, "boosts", ()), getattr(spec.power, "frequencies", ())
+    curve = zip(boosts, frequencies, strict=True)
     inside = [point for point in curve if start.value < point[1] < stop.value]
     return np.sort(np.append(nodes, min(inside)[1] * u.Hz)) if inside else nodes
 
@@ -210,8 +198,5 @@ def _search(probe: ScanRate, span: float) -> tuple[float, float, list[str]]:
         return target, candidates.expected, []
     instant = instant_exposure(spec.power.senses_plane)[None]
     factor = polarisation_factor(instant, candidates.threshold, spec.search.confidence)[0]
-    return (
-        target / factor,
-        candidates.expected,
-        ["The polarisation is fixed, with the safe factor of a short exposure."],
-    )
+    note = "The polarisation is fixed, with the safe factor of a short exposure."
+    return target / factor, candidates.expected, [note]

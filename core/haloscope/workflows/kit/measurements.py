@@ -99,9 +99,8 @@ def response(result: Result, spec: Spec) -> Outcome:
     stated, measured = np.array(figures)
     agree = (np.abs(stated - measured) <= 0.01 + 0.08 * (1 - measured)).all()
     text = "Its response gives ξ = {:.3f} and η = {:.3f}; Monte Carlo gives {:.3f} and {:.3f}"
-    return agree, text.format(*stated, *measured) + (
-        "." if agree else ", so the response is wrong."
-    )
+    ending = "." if agree else ", so the response is wrong."
+    return agree, text.format(*stated, *measured) + ending
 
 
 def unit_noise(spec: Spec, first: Result, count: int | None) -> Outcome:

@@ -60,14 +60,11 @@ def ranked(result: Result) -> Array:
 def sections(result: Result, overlay: Iterable[str | Path]) -> dict[str, list[Panel]]:
     """Return the panels of each section."""
     limit = "The limit. Nothing is excluded in the gaps: beside open candidates, and without data."
+    close_ups = [_close_up(result, number) for number in ranked(result)[:_CLOSE_UPS].tolist()]
+    vetoes = [_veto(n, v.veto.evidence) for n, v in enumerate(result.verdicts, 1) if v.veto]
     return {
         "limit": [Panel("limit", partial(figures.limit, overlay=overlay), limit, True, 1.05, 0.55)],
-        "candidates": [
-            *(_close_up(result, number) for number in ranked(result)[:_CLOSE_UPS].tolist()),
-            *[_veto(n, v.veto.evidence) for n, v in enumerate(result.verdicts, 1) if v.veto][
-                :_CLOSE_UPS
-            ],
-        ],
+        "candidates": close_ups + vetoes[:_CLOSE_UPS],
         "history": _histories(result),
         "spectra": _spectra(),
         "detector": _detector(result),
@@ -132,11 +129,7 @@ def _spectra() -> list[Panel]:
 
 def _detector(result: Result) -> list[Panel]:
     # A dark photon has no benchmark whose power could be shown.
-    names = [
-        "loaded_q",
-        "coupling",
-        *(["signal_power"] if result.limit.coupling.benchmarks else []),
-    ]
+    power = ["signal_power"] if result.limit.coupling.benchmarks else []
     return [
         Panel("cuts", figures.cuts, "Spectra, by the first reason that cut them.", left=1.65),
         *(
@@ -145,7 +138,7 @@ def _detector(result: Result) -> list[Panel]:
                 partial(figures.parameter, name=name),
                 f"{PARAMETERS[name][0]} at each spectrum's tuning.",
             )
-            for name in (*names, "noise_temperature")
+            for name in ("loaded_q", "coupling", *power, "noise_temperature")
             if name in result.scan.log
         ),
     ]

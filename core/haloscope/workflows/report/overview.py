@@ -59,9 +59,8 @@ def _setting(result: Result, table: str, key: str, unit: str) -> str:
             values.append(Quantity(text).to_value(unit))
     if not values:
         return ""
-    return span(
-        np.array([float(f"{v:.4g}") for v in (min(values), max(values))]) * u.Unit(unit), unit
-    )
+    ends = [float(f"{v:.4g}") for v in (min(values), max(values))]
+    return span(Quantity(ends, unit), unit)
 
 
 def limits(limit: Limit, model: str) -> dict[str, dict[str, Any]]:
@@ -117,10 +116,8 @@ def methods(result: Result, summary: dict[str, Any]) -> str:
 def _filter(table: dict[str, Any]) -> str:
     if table["name"] != "savitzky-golay":
         return f"the filter {table['name']!r}"
-    return (
-        f"a Savitzky-Golay filter of degree {table['degree']} over {2 * table['half_width'] + 1} "
-        "bins"
-    )
+    bins = 2 * table["half_width"] + 1
+    return f"a Savitzky-Golay filter of degree {table['degree']} over {bins} bins"
 
 
 def _rescans(summary: dict[str, Any]) -> str:

@@ -88,9 +88,8 @@ def analyse_rescan(
     def passes(run: Run) -> tuple[Selection, Scan]:
         grid = first.combined.grid if first is result.scan else None
         # The rescan's own filter suits its long exposures, and its plan assumed it.
-        chosen = attrs.evolve(
-            select(run, spec, workers=executor.workers, grid=grid), wide_filter=None
-        )
+        chosen = select(run, spec, workers=executor.workers, grid=grid)
+        chosen = attrs.evolve(chosen, wide_filter=None)
         return chosen, process(chosen, first.survey.for_other_data(), executor)
 
     selection, scan = without_excess_noise(run, passes)
@@ -101,14 +100,12 @@ def analyse_rescan(
                 f"{run.origin.name} repeats data of {earlier.provenance.name}, which this search "
                 "has already used; a rescan must be new data"
             )
-    rescan = Rescan(
-        scan=scan,
-        grand=grand_spectrum(scan.combined, selection.spec)
-        if first is result.scan
-        else on_grid(result.grand, scan.combined, selection.spec),
-        target_snr=target_snr(spec, int(result.unsettled.sum()), result.grand),
-        provenance=new.provenance,
-    )
+    if first is result.scan:
+        grand = grand_spectrum(scan.combined, selection.spec)
+    else:
+        grand = on_grid(result.grand, scan.combined, selection.spec)
+    target = target_snr(spec, int(result.unsettled.sum()), result.grand)
+    rescan = Rescan(scan=scan, grand=grand, target_snr=target, provenance=new.provenance)
     return warn_if_untrusted(_judged(attrs.evolve(result, rescans=(*result.rescans, rescan)), spec))
 
 
@@ -230,13 +227,7 @@ def _advice(result: Result, index: int, reached: float) -> str:
         return f"repeat it: spectra were cut ({counts})"
     if not reached:
         return "measure it: the rescan has no data in some or all of its bins"
+    depth = f"it reached SNR {reached:.2f} of {rescan.target_snr:.2f}"
     if result.limit.exposure.size:
-        return (
-            f"repeat it as planned, with a time column: it reached SNR {reached:.2f} of "
-            f"{rescan.target_snr:.2f} for a fixed polarisation"
-        )
-    longer = (rescan.target_snr / reached) ** 2
-    return (
-        f"repeat it for {longer:.2g} times as long: it reached SNR {reached:.2f} of "
-        f"{rescan.target_snr:.2f}"
-    )
+        return f"repeat it as planned, with a time column: {depth} for a fixed polarisation"
+    return f"repeat it for {(rescan.target_snr / reached) ** 2:.2g} times as long: {depth}"

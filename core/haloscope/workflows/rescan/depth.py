@@ -22,21 +22,17 @@ def rescan_spec(result: Result, settings: dict[str, object] | None = None) -> Sp
             raise SpecError(f"{key}: only rescan.* may differ from the first scan's settings")
     spec = result.load_spec(settings)
     baseline = spec.rescan.baseline or spec.baseline
-    return attrs.evolve(
-        spec,
-        baseline=baseline.resolve(spec.interference.half_width or 1),
-        cuts={name: cut for name, cut in spec.cuts.items() if cut.applies_to_rescans}
-        | dict(spec.rescan.cuts),
-    )
+    baseline = baseline.resolve(spec.interference.half_width or 1)
+    cuts = {name: cut for name, cut in spec.cuts.items() if cut.applies_to_rescans}
+    return attrs.evolve(spec, baseline=baseline, cuts=cuts | dict(spec.rescan.cuts))
 
 
 def as_single_scan(result: Result, part: Part) -> Result:
     """Return a joint result as if one of its parts were the whole, to rescan with its
     instrument.
     """
-    return attrs.evolve(
-        result, scan=part.scan, provenance={**result.provenance, "spec": part.provenance.spec}
-    )
+    provenance = {**result.provenance, "spec": part.provenance.spec}
+    return attrs.evolve(result, scan=part.scan, provenance=provenance)
 
 
 def best_part(result: Result, frequency: Quantity) -> Result:
@@ -45,11 +41,9 @@ def best_part(result: Result, frequency: Quantity) -> Result:
     def depth(part: Part) -> float:
         grid = part.scan.combined.grid
         index = round(float((frequency - grid.start) / grid.bin_width))
-        return (
-            float(part.scan.combined.sums[1, :, index].sum() * grid.bin_width.value)
-            if 0 <= index < grid.size
-            else 0
-        )
+        if not 0 <= index < grid.size:
+            return 0
+        return float(part.scan.combined.sums[1, :, index].sum() * grid.bin_width.value)
 
     return as_single_scan(result, max(result.parts, key=depth)) if result.others else result
 
@@ -86,19 +80,13 @@ def snr_rate(result: Result, spec: Spec, cavity: Quantity, detuning: Quantity) -
     nearest = np.flatnonzero(scan.used)[np.argsort(abs(centres[scan.used] - cavity))[:20]]
     merit = (scan.log["signal_power"] / scan.log["noise_temperature"]).value
     seconds = scan.log["integration_time"][sample.row].to_value(u.s)
-    gain = (
-        gain
-        / result.grand.widening
-        * np.median(merit[nearest])
-        / merit[sample.row]
-        / np.sqrt(seconds)
-    )
+    gain = gain / result.grand.widening * np.median(merit[nearest]) / merit[sample.row]
+    gain /= np.sqrt(seconds)
 
     start = scan.log["band_start"][sample.row] - centres[sample.row] + cavity
     response = single_response(spec.baseline, scan.smooth_spectra(1), gain, sample.buffer)
-    grand = grand_spectrum(
-        Combined.noiseless(start, width, gain, response, scan.combined.readout), spec
-    )
+    combined = Combined.noiseless(start, width, gain, response, scan.combined.readout)
+    grand = grand_spectrum(combined, spec)
     offsets = (grand.frequency - cavity).to_value(u.Hz)
     return np.asarray(np.interp(detuning.to_value(u.Hz), offsets, grand.snr, 0, 0))
 

@@ -71,13 +71,12 @@ def plan_rescan(
         seen = best_part(result, frequency[group].mean())
         own = spec if seen is result else rescan_spec(seen, dict(settings or {}))
         chosen.append(_tune(seen, own, target, frequency[group], coupling[group], _linewidth(seen)))
+    times = _for_any_polarisation(result, spec, [seconds for _, seconds in chosen])
     every = np.ones(len(groups), int)
     return Plan(
         cavity_frequency=np.array([cavity for cavity, _ in chosen]) * u.Hz,
         spectra=every * spec.rescan.spectra,
-        time_per_spectrum=_for_any_polarisation(result, spec, [seconds for _, seconds in chosen])
-        / spec.rescan.spectra
-        * u.s,
+        time_per_spectrum=times / spec.rescan.spectra * u.s,
         lo_step=every * spec.rescan.lo_step.to(u.Hz),
         candidates=tuple(" ".join(f"{f:.9f}" for f in frequency[g].value / 1e9) for g in groups),
         target_snr=target,

@@ -95,15 +95,8 @@ def veto(
             for reading in read_line(run, spec, frequency, form, executor, antenna=outside)
         ]
         if readings:
-            found, tested = (
-                _weigh(
-                    verdict.signal,
-                    rescan_power(result, frequency),
-                    readings,
-                    spec.theory,
-                ),
-                True,
-            )
+            tested = True
+            found = _weigh(verdict.signal, rescan_power(result, frequency), readings, spec.theory)
             if found.outcome == _UNDETERMINED and verdict.veto:
                 continue  # the earlier test said as much or more
             status = VETOED if found.outcome == VETOED else PERSISTENT
@@ -127,9 +120,8 @@ def _weigh(signal: Signal, power: float, readings: list[Reading], theory: Theory
     inside, outside = [r for r in readings if not r.antenna], [r for r in readings if r.antenna]
     scale = signal.coupling**2 * power
     measured = np.array([1, *(r.power / scale for r in inside)])
-    error = np.array(
-        [2 * signal.coupling_error / signal.coupling, *(r.error / scale for r in inside)]
-    )
+    rescan_error = 2 * signal.coupling_error / signal.coupling
+    error = np.array([rescan_error, *(r.error / scale for r in inside)])
     templates = {
         SIGNAL: np.array([1, *(r.signal / power for r in inside)]),
         PICKUP: np.array([1, *(r.pickup / power for r in inside)]),
@@ -171,10 +163,8 @@ def _conclude(refused: set[str], apart: set[str], heard: float, theory: Theory) 
             return "kept", f"it behaves as dark matter, and unlike {' or '.join(ruled_out)}"
         return _UNDETERMINED, "these data are too shallow, or too like the rescans, to tell"
     if theory.fixed_polarisation:
-        return (
-            _UNDETERMINED,
-            "its power has changed, but that of a fixed polarisation does as the Earth turns",
-        )
+        words = "its power has changed, but that of a fixed polarisation does as the Earth turns"
+        return _UNDETERMINED, words
     if apart:
         return VETOED, "it is not dark matter, whose power would have changed otherwise"
     return _UNDETERMINED, (
