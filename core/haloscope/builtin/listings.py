@@ -16,16 +16,18 @@ from haloscope.data.formats.folders import find_files
 from haloscope.data.formats.instruments.sweeps import read_sweep
 from haloscope.data.formats.text.log_table import LogTable, read_table
 
-# A fit is bad if its residual is this many times the sweep's noise, and this share of the circle.
+# A fit is bad if its residual exceeds both this multiple of the sweep's noise and this fraction
+# of the resonance circle.
 _MISFIT, _RESIDUAL = 3, 0.05
 _FITTED = {"cavity_frequency": u.Hz, "loaded_q": u.one, "coupling": u.one}
 
 
 @attrs.frozen(kw_only=True, eq=False)
 class Listing:
-    """A table's rows: their `places`, their `files` (None where the cell is empty) and their `log`.
+    """A table's rows: their `files` (None where the cell is empty) and their `log`.
 
-    `inputs` are all the files behind them, and `notes` say which values could not be had.
+    `places` name each row in messages. `inputs` are all the files behind the rows, and `notes`
+    say which values are missing.
     """
 
     name: str

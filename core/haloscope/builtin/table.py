@@ -26,9 +26,9 @@ from haloscope.framework.models import IdealSpectrometer, Reader, Spectrometer
 
 # A run with more bins than this is read again from its files for each pass.
 _BINS_IN_MEMORY = 2**25
-# Each core parses this much text in a round. Less in all than the second figure takes no longer
-# than sharing it out would.
-_BYTES_A_SHARE, _WORTH_SHARING = 2**25, 2**23
+# Each core parses this many bytes of text in a round. If the files total less than the second
+# figure, starting processes would cost more time than it saves.
+_BYTES_PER_CORE, _PARALLEL_FROM = 2**25, 2**23
 _EXPOSURES = {"integration_time", "averages"}
 
 
@@ -69,7 +69,7 @@ class TableReader(Reader):
         dbm, baseband = self.power_unit == "dBm", bool(self.sideband)
         return read_spectrum(path, self.frequency_unit, dbm, column, baseband=baseband)
 
-    def _listed(self, file: Path | None, place: str) -> SpectrumFile | None:
+    def _read_listed(self, file: Path | None, place: str) -> SpectrumFile | None:
         try:
             return self.spectrum(file) if file else None
         except InputError as error:
@@ -78,10 +78,10 @@ class TableReader(Reader):
     def _spectra(self, listing: Listing, executor: Executor) -> Iterable[SpectrumFile | None]:
         """Yield each row's spectrum. The files are parsed in rounds, on every core."""
         rows = zip(listing.files, listing.places, strict=True)
-        jobs = [partial(self._listed, *row) for row in rows]
+        jobs = [partial(self._read_listed, *row) for row in rows]
         largest = max(file.stat().st_size for file in listing.files if file)
-        size = executor.workers * (_BYTES_A_SHARE // max(largest, 1) + 1)
-        executor = executor if largest * len(jobs) > _WORTH_SHARING else Executor(workers=1)
+        size = executor.workers * (_BYTES_PER_CORE // max(largest, 1) + 1)
+        executor = executor if largest * len(jobs) > _PARALLEL_FROM else Executor(workers=1)
         with working("Reading", len(jobs)) as count:
             for first in range(0, len(jobs), size):
                 yield from in_processes(executor, jobs[first : first + size])
@@ -111,13 +111,13 @@ class TableReader(Reader):
             "bin_step": side * axes[:, 1] * u.Hz,
             "bin_count": axes[:, 2],
         }
-        log |= _stated(stated, listing.log) | listing.log
+        log |= _header_columns(stated, listing.log) | listing.log
         if not _EXPOSURES & set(log):
             # A side log or a constant may yet give it.
             log["integration_time"] = np.full(len(axes), np.nan) * u.s
         files = tuple((f.absolute(), file_state(f)) if f else None for f in listing.files)
         run = Run(
-            power=_power(_FilePower(self, files, kept, int(np.nanmax(axes[:, 2])))),
+            power=_array_if_in_memory(_FilePower(self, files, kept, int(np.nanmax(axes[:, 2])))),
             step=np.nanmean(log["bin_step"]),
             log=log,
             labels=tuple(listing.places),
@@ -127,7 +127,9 @@ class TableReader(Reader):
         return resolve_axes(run)
 
 
-def _stated(headers: list[dict[str, Quantity]], log: dict[str, Quantity]) -> dict[str, Quantity]:
+def _header_columns(
+    headers: list[dict[str, Quantity]], log: dict[str, Quantity]
+) -> dict[str, Quantity]:
     """Return the columns that the spectra's headers give. The table's exposure comes first."""
     units = {name: value.unit for header in headers for name, value in header.items()}
     return {
@@ -161,7 +163,7 @@ class _FilePower:
         return power[:, key[1]]
 
 
-def _power(source: _FilePower) -> PowerSource:
+def _array_if_in_memory(source: _FilePower) -> PowerSource:
     """Return a plain array if every spectrum is in memory, and that takes no more room."""
     if sum(map(len, source.kept.values())) == len(source.files) * source.bins:
         return np.array(list(source.kept.values()))

@@ -46,7 +46,7 @@ def print_summary(result: Result, summary: dict[str, Any], written: Path) -> Non
             print(f"  {frequency.to('GHz'):.6f} {verdict.status}: {words}")
     print(headline(result))
     if mean := summary[f"mean_limit_{summary['benchmark'].lower()}"]:
-        print(f"Mean limit {mean:.3g} × {summary['benchmark']}, with the scan's weak ends in it.")
+        print(f"Mean limit {mean:.3g} × {summary['benchmark']}, including the ends of the scan.")
     for note in summary["notes"]:
         print(f"Note: {note}")
     for reason in summary["distrust"]:

@@ -22,12 +22,12 @@ from haloscope.results.result import Result
 
 @attrs.frozen(kw_only=True, eq=False)
 class Statistics:
-    """The bins of one stage, each over its nominal σ: their mean, spread and histogram.
+    """The bins of one stage, each divided by its nominal σ, and their distribution.
 
     Attributes
     ----------
     mean, spread
-        In σ.
+        Their mean and standard deviation, in σ.
     counts, edges
         The histogram, and its bins' edges in σ.
     """
@@ -49,8 +49,8 @@ def _rebinned_excess(result: Result) -> Array:
 def stage_statistics(result: Result) -> Mapping[str, Statistics]:
     """Return the statistics of the processed, combined, rebinned and corrected grand spectra.
 
-    The processed mean and spread (eqs. 1 and 2) cover every spectrum; their histogram covers
-    those of the sample.
+    The processed mean and standard deviation (eqs. 1 and 2) cover every spectrum; their histogram
+    covers those of the sample.
 
     Parameters
     ----------
@@ -81,7 +81,7 @@ def stage_statistics(result: Result) -> Mapping[str, Statistics]:
 
 
 def transfer_function(result: Result) -> tuple[Array, Array]:
-    """Return k, in cycles a bin, and the share of a ripple at k that goes into the baseline.
+    """Return the Fourier frequency k, in cycles per bin, and the fraction taken as baseline at k.
 
     For a fit, this is the average over the band.
 
@@ -96,7 +96,7 @@ def transfer_function(result: Result) -> tuple[Array, Array]:
 
 
 def cutoff_scale(result: Result) -> float:
-    """Return the filter's 3 dB point: the period, in bins, of a ripple that it halves.
+    """Return the filter's 3 dB point: the period, in bins, of the sinusoid that it halves.
 
     Parameters
     ----------
@@ -137,7 +137,7 @@ class Merit:
     aligned
         F_ML for an axion at the window's lower edge, with weights to match.
     contained
-        η_c, the share of the line inside the window.
+        η_c, the fraction of the line inside the window.
     alignment
         η_m, the mean SNR over that of an axion at the window's lower edge.
     """
@@ -159,13 +159,13 @@ def figures_of_merit(result: Result) -> Merit:
     """
     window, weights = result.grand.window, result.grand.weights
     lineshape = result.load_spec().lineshape
-    aligned = window.aligned_weights(lineshape, _middle(result), np.zeros(1))[0]
-    share, step = weights / window.length, result.grand.step
+    aligned = window.aligned_weights(lineshape, _middle_frequency(result), np.zeros(1))[0]
+    fractions, step = weights / window.length, result.grand.step
     return Merit(
-        maximum_likelihood=np.sqrt(share @ share / step),
-        unweighted=share.sum() / np.sqrt(window.length * step),
+        maximum_likelihood=np.sqrt(fractions @ fractions / step),
+        unweighted=fractions.sum() / np.sqrt(window.length * step),
         aligned=np.sqrt(aligned @ aligned / step) / window.length,
-        contained=float(share.sum()),
+        contained=float(fractions.sum()),
         alignment=float(weights @ weights / (weights @ aligned)),
     )
 
@@ -220,11 +220,11 @@ class Mismatch:
     Attributes
     ----------
     unfiltered
-        ζ₀, the share of the SNR kept without a baseline filter.
+        ζ₀, the fraction of the SNR kept without a baseline filter.
     eta
         The filter's η for that line.
     zeta
-        The share kept after the filter.
+        The fraction kept after the filter.
     """
 
     unfiltered: float
@@ -242,7 +242,7 @@ def lineshape_mismatch(result: Result, actual: Lineshape) -> Mismatch:
     actual
         The line that the axion really has.
     """
-    window, frequency = result.grand.window, _middle(result)
+    window, frequency = result.grand.window, _middle_frequency(result)
     assumed, response = result.load_spec().lineshape, result.scan.combined.response
     tail = max(line_width(s, frequency * u.Hz, 0.999).value for s in (assumed, actual))
     blocks = LEAD + window.length + int(tail / window.step) + 2
@@ -286,6 +286,6 @@ def noise_against_time(result: Result) -> tuple[Quantity, Array]:
     return result.scan.sample.integration_time, result.scan.sample.noise
 
 
-def _middle(result: Result) -> float:
+def _middle_frequency(result: Result) -> float:
     grand = result.grand
     return float((grand.start + len(grand.snr) / 2 * grand.step).to_value(u.Hz))

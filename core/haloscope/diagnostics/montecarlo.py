@@ -54,38 +54,38 @@ def standard_against_ideal(
     """
     spec, sample, window = result.load_spec(), result.scan.sample, result.grand.window
     bins, length = len(sample.baseline), window.rebin * window.length
-    gain = np.pad(sample.sensitivity.astype(float), sample.buffer, mode="edge")
+    bin_snr = np.pad(sample.sensitivity.astype(float), sample.buffer, mode="edge")
     first = sample.buffer + int(sample.sensitivity.argmax()) - length // 2
     first = int(np.clip(first, sample.buffer, max(bins - sample.buffer - length, 0)))
     weights = np.zeros(bins + length)
     weights[first : first + length] = result.grand.weights.repeat(window.rebin)
-    weights = weights[:bins] * gain / np.linalg.norm(weights[:bins] * gain)
+    weights = weights[:bins] * bin_snr / np.linalg.norm(weights[:bins] * bin_snr)
 
     width = window.bin_width.to_value(u.Hz)
     edges = (np.arange(bins + 1) - first) * width - window.offsets()[:, None]
     frequency = sample.start.to_value(u.Hz) + first * width
     cdf = recorded_line_cdf(spec.lineshape, edges, frequency, width, window.blur)
-    signal = gain * np.diff(cdf).mean(axis=0)
+    signal = bin_snr * np.diff(cdf).mean(axis=0)
     signal *= snr / (signal @ weights)
 
     random, size = np.random.default_rng(seed), max(1, 2**20 // bins)
-    # The sample's baseline is itself an estimate, with ripples that the filter would not pass.
+    # The sample's baseline is itself an estimate, so it leaves a residual even without noise.
     smooth = result.scan.smooth_spectra(1)
-    ripple = standardise(smooth, estimate(spec.baseline, smooth).level)[0] @ weights
+    bias = standardise(smooth, estimate(spec.baseline, smooth).level)[0] @ weights
     standard, ideal, correlation = [], [], result.scan.combined.readout.correlation
     for done in range(0, trials, size):
         smooth = result.scan.smooth_spectra(min(size, trials - done))
         excess = signal + correlated_normal(random, smooth.power.shape, correlation)
         noisy = attrs.evolve(smooth, power=smooth.power * (1 + smooth.sigma[:, None] * excess))
-        standard.append(standardise(noisy, estimate(spec.baseline, noisy).level) @ weights - ripple)
+        standard.append(standardise(noisy, estimate(spec.baseline, noisy).level) @ weights - bias)
         ideal.append(excess @ weights)
     both = np.array([np.concatenate(standard), np.concatenate(ideal)])
 
     # As in the grand spectrum, ξ is relative to independent bins.
-    wider = np.sqrt(correlation @ kernels.autocorrelation(weights, len(correlation) // 2))
+    correlated_std = np.sqrt(correlation @ kernels.autocorrelation(weights, len(correlation) // 2))
 
     def measure(values: Array) -> Array:
-        xi = np.divide(*values.std(axis=1)) * wider
+        xi = np.divide(*values.std(axis=1)) * correlated_std
         return np.array([xi, np.divide(*values.mean(axis=1)) / xi])
 
     resampled = [measure(both[:, random.integers(trials, size=trials)]) for _ in range(200)]

@@ -22,7 +22,7 @@ PARAMETERS: Mapping[str, tuple[str, str]] = {
     "coupling": ("Antenna coupling β", ""),
     "signal_power": ("KSVZ signal power", "yW"),
     "noise_temperature": ("System noise", "K"),
-    "scatter": ("Scatter over that predicted", ""),
+    "scatter": ("Measured σ / predicted σ", ""),
 }
 # More points than this are drawn small, and as an image.
 _MANY = 500

@@ -19,7 +19,7 @@ from haloscope.results.limits.curves import Curve, limit_curve
 from haloscope.results.result import Result
 
 _MASS_PER_HERTZ = axion_mass(1 * u.Hz) / u.Hz
-# In a curve of few points, a stretch under this share of the axis is marked.
+# In a curve of few points, a segment narrower than this fraction of the axis gets a marker.
 _NARROWEST, _FEW_POINTS = 0.002, 50
 # The expected bands are smooth, so this many points draw them.
 _BAND_POINTS = 1000
@@ -115,9 +115,9 @@ def curve(result: Result, ax: Axes | None = None, *, limit: Curve | str = "cls")
     if np.isfinite(observed).any():
         ax.set_ylim(np.nanmin(observed) / 1.2, 4 * np.nanmedian(observed))
     if result.unsettled.any():
-        places = axis(result.candidates.frequency[result.unsettled])
-        marks = {"color": style.RED, "ms": 3, "transform": ax.get_xaxis_transform()}
-        ax.plot(places, np.full(len(places), 0.97), "v", label="open candidates", **marks)  # type: ignore[arg-type]
+        positions = axis(result.candidates.frequency[result.unsettled])
+        marker = {"color": style.RED, "ms": 3, "transform": ax.get_xaxis_transform()}
+        ax.plot(positions, np.full(len(positions), 0.97), "v", label="open candidates", **marker)  # type: ignore[arg-type]
     ax.margins(x=0)
     axis.apply(ax)
     _add_mass_axis(ax, axis)

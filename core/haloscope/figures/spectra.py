@@ -54,7 +54,7 @@ def spectrum(result: Result, ax: Axes | None = None, *, stage: str = "processed"
 
 
 def average_baseline(result: Result, ax: Axes | None = None) -> Axes:
-    """Plot the mean spectrum in IF, its smooth form, and the bins flagged as interference.
+    """Plot the mean spectrum in IF, its smooth form, and the bins flagged as spurs.
 
     Parameters
     ----------
@@ -70,10 +70,10 @@ def average_baseline(result: Result, ax: Axes | None = None) -> Axes:
         average = np.where(np.isfinite(survey.mean), survey.average, np.nan)
         ax.plot(*thin(x, average), "--", color=style.BLACK, linewidth=0.9, label="average baseline")
     if survey.flagged.any():
-        marks = thin(x, np.where(survey.flagged, 0.03, np.nan))
+        spurs = thin(x, np.where(survey.flagged, 0.03, np.nan))
         label = f"{survey.flagged.sum()} bins flagged"
         ax.plot(
-            *marks, "|", color=style.RED, mew=0.5, transform=ax.get_xaxis_transform(), label=label
+            *spurs, "|", color=style.RED, mew=0.5, transform=ax.get_xaxis_transform(), label=label
         )
     ax.margins(x=0, y=0.2)
     ax.set(xlabel="Distance from the lowest RF bin (kHz)", ylabel="Power (relative)")
@@ -83,7 +83,7 @@ def average_baseline(result: Result, ax: Axes | None = None) -> Axes:
 
 
 def transfer_function(result: Result, ax: Axes | None = None) -> Axes:
-    """Plot the share of a ripple that baseline removal takes, beside the line's own spectrum.
+    """Plot the baseline filter's transfer function, beside the Fourier transform of the line.
 
     Parameters
     ----------
@@ -93,16 +93,16 @@ def transfer_function(result: Result, ax: Axes | None = None) -> Axes:
         The matplotlib axes to draw on; by default, those of a new figure.
     """
     ax, window = axes(result, ax), result.grand.window
-    k, share = diagnostics.transfer_function(result)
+    k, fraction = diagnostics.transfer_function(result)
     line = np.abs(np.fft.rfft(result.grand.weights.repeat(window.rebin), 2 * len(k) - 2))
     some = np.unique(np.geomspace(1, len(k) - 1, 1200).astype(int))
-    ax.plot(k[some], share[some], color=style.BLUE, label="taken as baseline")
+    ax.plot(k[some], fraction[some], color=style.BLUE, label="taken as baseline")
     ax.plot(k[some], line[some] / line[0], "--", color=style.ORANGE, label="the line")
     if np.isfinite(period := diagnostics.cutoff_scale(result)):
         ax.axvline(1 / period, color=style.GREY, linestyle=":", label=f"half at {period:.0f} bins")
     ax.axhline(0, color=style.GREY, linewidth=0.5)
     logarithmic(ax, "x")
-    ax.set(xlim=(k[1], 0.5), xlabel="Cycles a bin", ylabel="Amplitude")
+    ax.set(xlim=(k[1], 0.5), xlabel="Fourier frequency (cycles per bin)", ylabel="Amplitude")
     legend(ax)
     return ax
 

@@ -38,8 +38,8 @@ def axes(result: Result, ax: Axes | None, height: float = 3.4, label_y: float = 
 def _inches(ax: Axes) -> float:
     """Return the width that some axes have in their figure, with their labels."""
     cell = ax.get_subplotspec()
-    share = len(cell.colspan) / cell.get_gridspec().ncols if cell else ax.get_position().width
-    return float(share * ax.figure.bbox.width / ax.figure.dpi)
+    fraction = len(cell.colspan) / cell.get_gridspec().ncols if cell else ax.get_position().width
+    return float(fraction * ax.figure.bbox.width / ax.figure.dpi)
 
 
 def legend_columns(ax: Axes, most: int) -> int:
@@ -92,7 +92,7 @@ def logarithmic(ax: Axes, which: str = "y", *, minor: bool = False) -> None:
 
 
 def thin(x: Array, y: Array, columns: int = 700) -> tuple[Array, Array]:
-    """Return few enough points to draw, keeping each stretch's extremes and its gaps (NaN)."""
+    """Return few enough points to draw, keeping each segment's extremes and its gaps (NaN)."""
     if len(y) <= 4 * columns:
         return x, y
     size = -(-len(y) // columns)

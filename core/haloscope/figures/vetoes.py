@@ -33,10 +33,10 @@ def veto(result: Result, ax: Axes | None = None, *, number: int | None = None) -
     for (name, values), (shift, colour) in zip(found.predicted.items(), styles, strict=True):
         label = f"{name}, χ² {found.chi2[name]:.1f}"
         ax.plot(x + shift, values, "_", color=colour, ms=12, mew=2, label=label)
-    heard = [f"antenna: {value:.1f}σ" for value in found.measured[len(x) :]]
+    antenna = [f"antenna: {value:.1f}σ" for value in found.measured[len(x) :]]
     ax.set_xticks(x, [textwrap.fill(label, 28) for label in found.labels[: len(x)]], fontsize=8)
-    ax.set(xlim=(-0.5, len(x) - 0.5), ylabel="Power over the rescans'")
-    ax.set_title("; ".join([found.outcome, *heard]), loc="left", fontsize=8)
+    ax.set(xlim=(-0.5, len(x) - 0.5), ylabel="Power relative to the rescans")
+    ax.set_title("; ".join([found.outcome, *antenna]), loc="left", fontsize=8)
     ax.axhline(0, color=BLACK, linewidth=0.4)
     legend(ax, ncols=2)
     return ax

@@ -14,9 +14,9 @@ from haloscope.results.scan import Scan
 
 # A scan may lose these fractions of its bins and of its spectra before that is worth a warning.
 _MOST_DEAD, _MOST_CUT = 0.01, 0.2
-# Noise gives a count of candidates that is called too high this seldom.
+# There are too many candidates if noise would give that many with less than this probability.
 _TOO_MANY = 1e-3
-# The grand bins that are looked at to place a misfit.
+# The number of grand bins, those with the largest residuals, used to locate a baseline misfit.
 _WORST_BINS = 20
 
 
@@ -139,9 +139,9 @@ def _worst_tuning(scan: Scan, grand: Grand) -> str:
     rows, bins = np.flatnonzero(scan.used), np.argsort(-np.abs(grand.excess))[:_WORST_BINS]
     detuning = scan.detuning(grand.frequency.value[bins, None], rows)
     weight = scan.sigma[rows] ** -2 / (1 + detuning**2) ** 2
-    blame = grand.excess[bins] ** 2 @ (weight / weight.sum(axis=1, keepdims=True))
+    contribution = grand.excess[bins] ** 2 @ (weight / weight.sum(axis=1, keepdims=True))
     tunings, group = np.unique(scan.tuning[rows].value, return_inverse=True)
-    worst = np.bincount(group, blame).argmax()
+    worst = np.bincount(group, contribution).argmax()
     ends = np.unique(rows[group == worst][[0, -1]])
     names = " to ".join(scan.labels[row] if scan.labels else f"spectrum {row}" for row in ends)
     return f", most of all at the tuning of {tunings[worst] / 1e9:.6f} GHz ({names})"

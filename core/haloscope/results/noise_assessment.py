@@ -14,13 +14,13 @@ from haloscope.results.scan import Scan
 # Beyond three standard errors, σ may differ from its prediction by these fractions: in single
 # spectra, in the combined spectrum and in the grand spectrum.
 _SPECTRA, _COMBINED, _GRAND = 0.05, 0.03, 0.01
-# A σ this large would cost a 95% limit five points, so it fails from only 2.1 standard errors on.
+# A σ of 1.3 would turn a 95% limit into a 90% one, so above it 2.1 standard errors suffice to fail.
 _DOUBTFUL_STD, _DOUBTFUL = 1.3, 2.1
 _MEASURE_AGAIN = "Analyse the spectra again, so that their noise is measured and allowed for."
 
 
 class Test(NamedTuple):
-    """A measured σ over that predicted, and how far from 1 it may be."""
+    """The ratio of a measured σ to the predicted one, and how far from 1 it may be."""
 
     ratio: float
     tolerance: float
@@ -45,7 +45,7 @@ class NoiseAssessment:
 
     @property
     def radiometer(self) -> tuple[Test, dict[int, Test]]:
-        """The test of the median spectrum, and by its number each spectrum that fails alone."""
+        """The test of the median spectrum, and the failed tests of single spectra, by row."""
         scan, covariance = self.scan, self.scan.combined.covariance
         known = np.isfinite(ratios := scan.scatter)
         # Correlated bins, and the long tail of few averages, make σ less well measured.

@@ -76,13 +76,13 @@ class Result(Summarised):
     registry: Registry | None = attrs.field(default=None, repr=False)
 
     def __attrs_post_init__(self) -> None:
-        """Let each part carry the result's labels, so that no number travels without them."""
+        """Copy the result's labels to each stage, so that its own tables show them too."""
         if len(self.candidates.coupling) != len(self.candidates):  # format version 1
             object.__setattr__(self, "candidates", with_significance(self.candidates, self.grand))
-        marks = tuple(self.labels)
+        labels = tuple(self.labels)
         for name in ("grand", "candidates", "limit"):
-            if getattr(self, name).marks != marks:
-                object.__setattr__(self, name, attrs.evolve(getattr(self, name), marks=marks))
+            if getattr(self, name).marks != labels:
+                object.__setattr__(self, name, attrs.evolve(getattr(self, name), marks=labels))
 
     def load_spec(self, settings: Mapping[str, Any] | None = None) -> Spec:
         """Return the resolved spec, with the result's own plugins and any `settings` changed."""

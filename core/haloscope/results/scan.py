@@ -36,10 +36,10 @@ class Scan(Summarised):
     labels
         What messages call each spectrum; empty if only by its number.
     waterfall
-        The residuals, in σ, of groups of consecutive spectra in stretches of their band; empty in
+        The residuals, in σ, of groups of consecutive spectra in segments of their band; empty in
         a result of format version 1.
     bearings
-        Which way the detector pointed, if that is known.
+        The detector's orientation during the scan, if that is known.
     """
 
     log: Mapping[str, Quantity]
@@ -62,13 +62,13 @@ class Scan(Summarised):
 
     @property
     def sigma(self) -> Array:
-        """Each spectrum's predicted noise, as a share of its power."""
+        """Each spectrum's predicted σ, as a fraction of its power."""
         averages = (self.combined.grid.bin_width * self.log["integration_time"]).to(u.one)
         return np.asarray(self.log.get("bin_noise", averages**-0.5).value)
 
     @property
     def scatter(self) -> Array:
-        """Each used spectrum's scatter, over that which its noise should have after the filter."""
+        """Each used spectrum's measured σ, divided by the σ predicted after the filter."""
         covariance = self.combined.covariance
         predicted = np.sqrt(covariance[len(covariance) // 2])
         return np.asarray(self.log["scatter"].value[self.used] / predicted)
@@ -88,7 +88,7 @@ class Scan(Summarised):
     def covering(self, frequency: Quantity) -> Array:
         """Return true for each spectrum, used or cut, whose band holds `frequency`."""
         width, start = self.combined.grid.bin_width, self.log["band_start"]
-        # A spectrum that was cut has no band, so take it to lie as the sample's does.
+        # A spectrum that was cut has no band, so assume that of the example spectrum.
         first = self.log["first_frequency"]
         start = np.where(np.isnan(start), first + (start - first)[self.sample.row], start)
         stop = start + len(self.sample.sensitivity) * width
@@ -123,13 +123,13 @@ class Scan(Summarised):
 
     def stage(self, name: str, sample: ExampleSpectrum) -> tuple[Quantity, dict[str, Array]]:
         """Return the first frequency and the columns of a spectrum at a stage up to rescaling."""
-        hidden = np.where(sample.unused, np.nan, 1)
+        mask = np.where(sample.unused, np.nan, 1)
         if name == "raw":
-            shared = self.survey.average[sample.first :][: len(hidden)]
-            return sample.start, {"power": sample.normalised * shared}
+            average = self.survey.average[sample.first :][: len(mask)]
+            return sample.start, {"power": sample.normalised * average}
         if name == "normalised":
-            return sample.start, {"power": sample.normalised * hidden, "baseline": sample.baseline}
-        excess = (sample.excess * hidden)[sample.buffer :][: len(sample.sensitivity)]
+            return sample.start, {"power": sample.normalised * mask, "baseline": sample.baseline}
+        excess = (sample.excess * mask)[sample.buffer :][: len(sample.sensitivity)]
         start = sample.start + sample.buffer * self.combined.grid.bin_width
         if name == "processed":
             return start, {"excess": excess}

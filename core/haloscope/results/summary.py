@@ -113,15 +113,15 @@ def _search_notes(result: Result) -> list[str]:
     if result.provenance.filter_chosen_for not in (None, result.settings["lineshape"]):
         notes.append(
             "The filter's width was chosen for the first lineshape. The limit allows for that, but "
-            "a run from the spectra would choose anew, and may reach deeper."
+            "an analysis of the spectra would choose a new width, and may be more sensitive."
         )
     notes += noise_scale_notes(result)
     if result.limit.exposure.size:
         notes.append(exposure_note(result))
     if result.limit.scatter:
         notes.append(
-            "The bins are so wide that the SNR depends on an axion's place in them. The limit is "
-            f"{np.sqrt(result.limit.margin) - 1:.1%} weaker, to keep its confidence."
+            "The bins are so wide that the SNR depends on an axion's offset within a bin. The "
+            f"limit is {np.sqrt(result.limit.margin) - 1:.1%} weaker, to keep its confidence."
         )
     if result.grand.whitened:
         if not np.isfinite(result.grand.knee):

@@ -76,7 +76,7 @@ class Verdict:
     advice
         What to repeat, and why.
     excess, threshold
-        The rescan's excess and Θ* in whichever of the candidate's bins came nearest to passing.
+        The rescan's excess and Θ* in whichever of the candidate's bins came nearest to Θ*.
     snr
         R̂*, the least SNR that the rescan reached in those bins for an axion at the limit.
     signal, veto

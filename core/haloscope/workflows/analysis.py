@@ -55,9 +55,9 @@ def analyse(spec: Spec | str | Path, data: Data, *, executor: Executor | None = 
     with in_background(executor, partial(input_hashes, run.origin)) as inputs, one_blas_thread():
         parts: list[tuple[Part, Spec]] = []
         for rows, part in split_by_binning(run):
-            own = _for_rows(spec, rows) if run.mixed else spec
-            part = _named(part, rows, first=not parts) if run.mixed else part
-            selection, scan = without_excess_noise(part, partial(_passes, own, executor))
+            own = _renumber_masks(spec, rows) if run.mixed else spec
+            part = _name_part(part, rows, first=not parts) if run.mixed else part
+            selection, scan = without_excess_noise(part, partial(_run_passes, own, executor))
             record = provenance(part, spec, selection, inputs())
             parts.append((Part(scan=scan, provenance=record), selection.spec))
         for path, state in states.items():
@@ -65,7 +65,7 @@ def analyse(spec: Spec | str | Path, data: Data, *, executor: Executor | None = 
         return search_parts(parts, run.origin.name)
 
 
-def _passes(spec: Spec, executor: Executor, run: Run) -> tuple[Selection, Scan]:
+def _run_passes(spec: Spec, executor: Executor, run: Run) -> tuple[Selection, Scan]:
     selection = select(run, spec, workers=executor.workers)
     return selection, process(selection, survey(selection, executor), executor)
 
@@ -81,15 +81,15 @@ def without_excess_noise(
     return selection, scan
 
 
-def _named(part: Run, rows: Array, *, first: bool) -> Run:
+def _name_part(part: Run, rows: Array, *, first: bool) -> Run:
     """Return one kind of spectra from a mixed run, with its own name. The first keeps the notes."""
     name = f"{part.origin.name} ({part.bins} bins of {part.bin_width:.6g})"
     origin = attrs.evolve(part.origin, name=name, notes=part.origin.notes if first else ())
     return attrs.evolve(part.with_columns({"number_in_run": rows}), origin=origin)
 
 
-def _for_rows(spec: Spec, rows: Array) -> Spec:
-    """Return the spec with its masks' spectra counted among `rows` alone."""
+def _renumber_masks(spec: Spec, rows: Array) -> Spec:
+    """Return the spec with the spectrum numbers of its masks converted to indices into `rows`."""
     masks = []
     for mask in spec.masks:
         last = rows[-1] if mask.last is None else mask.last

@@ -56,7 +56,9 @@ def blind(run: Run, spec: Spec, secret: str) -> Run:
         "lineshape": model_table(spec.lineshape),
         "salt": run.fingerprint,
     }
-    return _hide(run, spec, record | {"check": _keys(secret, run.fingerprint)[1]}, secret)
+    return _inject_hidden(
+        run, spec, record | {"check": _derive_keys(secret, run.fingerprint)[1]}, secret
+    )
 
 
 def blind_rescan(run: Run, spec: Spec, provenance: Provenance, secret: str | None) -> Run:
@@ -68,7 +70,7 @@ def blind_rescan(run: Run, spec: Spec, provenance: Provenance, secret: str | Non
             f"{provenance.name} is blind: its rescan needs the same secret (--blind), or the "
             "hidden axions would be rejected"
         )
-    return _hide(run, spec, _record(provenance), secret)
+    return _inject_hidden(run, spec, _blind_record(provenance), secret)
 
 
 def reveal(
@@ -86,32 +88,32 @@ def reveal(
         The plugins to use; by default, those installed.
     """
     result = as_result(result, registry)
-    return _draw(_record(result.provenance), secret, result.load_spec())
+    return _draw_axions(_blind_record(result.provenance), secret, result.load_spec())
 
 
-def _record(provenance: Provenance) -> Mapping[str, Any]:
+def _blind_record(provenance: Provenance) -> Mapping[str, Any]:
     if provenance.blind is None:
         raise InputError(f"{provenance.name} was not analysed blind")
     return dict(provenance.blind)
 
 
-def _hide(run: Run, spec: Spec, record: Mapping[str, Any], secret: str) -> Run:
+def _inject_hidden(run: Run, spec: Spec, record: Mapping[str, Any], secret: str) -> Run:
     if run.origin.blind is not None:
         raise InputError(f"{run.origin.name} has blind injections already")
-    hidden = inject_unrecorded(run, spec, _draw(record, secret, spec))
+    hidden = inject_unrecorded(run, spec, _draw_axions(record, secret, spec))
     return attrs.evolve(hidden, origin=attrs.evolve(run.origin, blind=record))
 
 
-def _keys(secret: str, salt: str) -> tuple[bytes, str]:
-    """Return the seed, and a check that does not betray it. Both are slow to guess."""
+def _derive_keys(secret: str, salt: str) -> tuple[bytes, str]:
+    """Return the seed, and a check value that does not reveal it. Both are slow to compute."""
     if not secret.strip():
         raise InputError("the secret is empty")
     key = hashlib.pbkdf2_hmac("sha512", secret.strip().encode(), salt.encode(), 200_000)
     return key[:32], key[32:].hex()
 
 
-def _draw(record: Mapping[str, Any], secret: str, spec: Spec) -> list[Axion]:
-    seed, check = _keys(secret, record["salt"])
+def _draw_axions(record: Mapping[str, Any], secret: str, spec: Spec) -> list[Axion]:
+    seed, check = _derive_keys(secret, record["salt"])
     if check != record["check"]:
         raise InputError("this is not the secret that the search was blinded with")
 

@@ -20,12 +20,12 @@ from haloscope.pipeline.search.lines import beside
 from haloscope.results.result import Result
 from haloscope.workflows.analysis import Data, analyse, as_run
 
-# Axions of one round lie this many windows apart, or further if their lobes reach further. A lobe
-# counts while it is over this share of its line.
+# Axions of one round lie at least this many windows apart, and clear of any side lobe that
+# exceeds this fraction of its line's height.
 _WINDOWS_APART, _LOBE = 12, 0.02
 # A narrow scan holds few axions at once, and each round analyses it afresh.
 _MOST_ROUNDS = 100
-# The parts of the range that are reported, with at least so many axions in each.
+# The most frequency intervals that are reported, and the fewest axions in each.
 _MOST_PARTS, _FEWEST_AXIONS = 8, 40
 
 
@@ -38,8 +38,8 @@ class Coverage:
     frequency, hit
         Each axion's rest frequency, and whether it gave a candidate.
     places
-        How many independent places the scan has. All rounds share its noise, so more axions than
-        this add no precision.
+        The number of independent trials in the scan. Every round has the same noise, so more
+        axions than this add no precision.
     result
         The analysis without axions, whose limit was tested.
     """
@@ -49,7 +49,7 @@ class Coverage:
     places: float
     result: Result
 
-    def _figures(self, hit: Array) -> dict[str, Any]:
+    def _counts(self, hit: Array) -> dict[str, Any]:
         # One more hit and one more miss keep the error from vanishing when all are found.
         probability = (hit.sum() + 1) / (len(hit) + 2)
         trials = min(len(hit), self.places * len(hit) / len(self.hit))
@@ -58,12 +58,12 @@ class Coverage:
         return {"injected": len(hit), "found": found, "share": fraction, "error": error}
 
     def to_dict(self) -> dict[str, Any]:
-        """Return the counts, the share found and its standard error: overall, and by frequency."""
+        """Return the counts, the fraction found (``share``) and its error, also by frequency."""
         order = np.argsort(self.frequency)
         parts = np.array_split(order, int(np.clip(len(order) // _FEWEST_AXIONS, 1, _MOST_PARTS)))
         hertz = self.frequency.to_value(u.Hz)
         return {
-            **self._figures(self.hit),
+            **self._counts(self.hit),
             "confidence": self.result.limit.confidence if self.result.trusted else None,
             "trusted": self.result.trusted,
             "distrust": self.result.distrust,
@@ -72,7 +72,7 @@ class Coverage:
                 {
                     "start_hz": hertz[part[0]],
                     "stop_hz": hertz[part[-1]],
-                    **self._figures(self.hit[part]),
+                    **self._counts(self.hit[part]),
                 }
                 for part in parts
             ],
@@ -122,38 +122,38 @@ def coverage(
         raise SpecError(f"axions, seed: must be positive, not {axions} and {seed}")
     spec = load_spec(spec)
     run = as_run(spec, data, executor)
-    quiet = analyse(spec, run, executor=executor)
+    original = analyse(spec, run, executor=executor)
     # Every round has the choices of the analysis that set the limit, and hashes no files.
-    spec, run = quiet.load_spec(), attrs.evolve(run, origin=attrs.evolve(run.origin, files=()))
-    grand, random = quiet.grand, np.random.default_rng(seed)
+    spec, run = original.load_spec(), attrs.evolve(run, origin=attrs.evolve(run.origin, files=()))
+    grand, random = original.grand, np.random.default_rng(seed)
     frequencies: list[Quantity] = []
     hits: list[Array] = []
     for _ in range(_MOST_ROUNDS):
-        index = _places(quiet, random)[: axions - sum(map(len, hits))]
+        index = _injection_bins(original, random)[: axions - sum(map(len, hits))]
         if not index.size:
             continue
         frequency = grand.start + (index + random.uniform(-0.5, 0.5, len(index))) * grand.step
-        some = []
-        for f, g in zip(frequency, quiet.limit.sensitivity[index], strict=True):
-            direction = tuple(random.standard_normal(3)) if quiet.limit.exposure.size else None
-            some.append(Axion(frequency=f, coupling=g, direction=direction))
+        batch = []
+        for f, g in zip(frequency, original.limit.sensitivity[index], strict=True):
+            direction = tuple(random.standard_normal(3)) if original.limit.exposure.size else None
+            batch.append(Axion(frequency=f, coupling=g, direction=direction))
         with warnings.catch_warnings(action="ignore", category=UntrustedWarning):
-            loud = analyse(spec, inject_unrecorded(run, spec, some), executor=executor)
+            injected = analyse(spec, inject_unrecorded(run, spec, batch), executor=executor)
         frequencies.append(frequency)
-        hits.append(beside(grand, loud.candidates.index)[index])
+        hits.append(beside(grand, injected.candidates.index)[index])
     if not hits:
         raise InputError(f"{run.origin.name}: nothing is excluded, so there is no limit to test")
-    trials = float(np.isfinite(quiet.limit.bound).sum() / grand.bins_alike)
+    trials = float(np.isfinite(original.limit.bound).sum() / grand.bins_alike)
     frequency, hit = np.concatenate(frequencies), np.concatenate(hits)
-    return Coverage(frequency=frequency, hit=hit, places=trials, result=quiet)
+    return Coverage(frequency=frequency, hit=hit, places=trials, result=original)
 
 
-def _places(result: Result, random: np.random.Generator) -> Array:
+def _injection_bins(result: Result, random: np.random.Generator) -> Array:
     """Return excluded bins, far enough apart that axions in them do not disturb each other."""
     grand, excluded = result.grand, np.flatnonzero(np.isfinite(result.limit.bound))
     lobes = np.abs(np.flatnonzero(np.abs(grand.profile) > _LOBE) - len(grand.profile) // 2).max()
     apart = max(_WINDOWS_APART * grand.window.length, lobes + grand.reach)
-    # A fitted baseline spreads each line over the whole band, so there it takes fewer.
+    # A fitted baseline spreads each line over the whole band, so the axions must be sparser.
     if result.scan.combined.response.local.size:
         apart = max(apart, len(result.scan.sample.sensitivity) // grand.window.rebin // 2)
     return random.permutation(excluded[random.integers(min(apart, max(len(excluded), 1))) :: apart])

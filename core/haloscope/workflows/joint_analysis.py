@@ -32,7 +32,7 @@ def join_results(
     ----------
     results
         Two or more results, or their folders. The first gives the halo's density, the confidence
-        and the threshold; the others are put on its footing.
+        and the threshold; the others are rescaled to match it.
     registry
         The plugins to use; by default, those that each result was made with, or those installed.
     """
@@ -58,8 +58,8 @@ def _common_settings(results: list[Result]) -> dict[str, Any]:
     first = results[0].settings
     search = results[0].provenance.search_given
     uncertainty: dict[str, float] = {}
-    for source, share in (item for r in results for item in r.settings["uncertainty"].items()):
-        uncertainty[source] = max(share, uncertainty.get(source, 0))
+    for source, fraction in (item for r in results for item in r.settings["uncertainty"].items()):
+        uncertainty[source] = max(fraction, uncertainty.get(source, 0))
     same_title = all(r.settings["title"] == first["title"] for r in results)
     return {
         "title": first["title"] if same_title else "",
@@ -73,7 +73,7 @@ def _common_settings(results: list[Result]) -> dict[str, Any]:
 def _rescaled(part: Part, common: Mapping[str, Any], registry: Registry | None) -> Part:
     """Return a part in units of the signal that the common density and QCD scale give."""
     old = load_spec(part.provenance.spec, registry=registry)
-    factor = float((_strength(load_spec(old, common)) / _strength(old)).to_value(u.one))
+    factor = float((_signal_scale(load_spec(old, common)) / _signal_scale(old)).to_value(u.one))
     scan = part.scan
     scan = attrs.evolve(
         scan,
@@ -84,7 +84,7 @@ def _rescaled(part: Part, common: Mapping[str, Any], registry: Registry | None) 
     return attrs.evolve(part, scan=scan)
 
 
-def _strength(spec: Spec) -> u.Quantity:
+def _signal_scale(spec: Spec) -> u.Quantity:
     reference = spec.theory.coupling.reference_value(1 * u.GHz, spec.theory.qcd_scale)
     return spec.halo.density * reference**2
 

@@ -22,7 +22,7 @@ from haloscope.results.result import Part, Result
 from haloscope.results.result_file import as_result
 
 # The keys that act only after the spectra are combined, and those that each set the threshold.
-_SEARCHED_AGAIN = (
+_CHANGEABLE_KEYS = (
     "search.",
     "lineshape.",
     "rescan.",
@@ -61,8 +61,8 @@ def search_again(
     result = as_result(result, registry)
     settings = {key.strip().lower(): value for key, value in (settings or {}).items()}
     for key in settings:
-        if not f"{key}.".startswith(_SEARCHED_AGAIN):
-            valid = ", ".join(start.rstrip(".") for start in _SEARCHED_AGAIN)
+        if not f"{key}.".startswith(_CHANGEABLE_KEYS):
+            valid = ", ".join(start.rstrip(".") for start in _CHANGEABLE_KEYS)
             raise SpecError(f"{key}: without the spectra, only these can be changed: {valid}")
     parts = [
         with_new_settings(part, settings, result.registry, len(result.rescans), lineshape)
@@ -78,9 +78,7 @@ def with_new_settings(
     rescans: int,
     lineshape: str | None = None,
 ) -> tuple[Part, Spec]:
-    """Return a stored scan and its spec, with some settings changed and its window chosen
-    afresh.
-    """
+    """Return a stored scan and its spec, with some settings changed and a new window."""
     record, combined = part.provenance, part.scan.combined
     search = dict(record.search_given)
     if any(f"search.{key}" in settings for key in THRESHOLDS):
@@ -96,7 +94,7 @@ def with_new_settings(
 
 def search_parts(parts: Sequence[tuple[Part, Spec]], name: str) -> Result:
     """Search scans together, on the grid of the most sensitive. `name` is that of the whole."""
-    (lead, spec), *others = sorted(parts, key=lambda entry: -_depth(entry[0]))
+    (lead, spec), *others = sorted(parts, key=lambda entry: -_total_sensitivity(entry[0]))
     scan, record = lead.scan, lead.provenance
     if others:
         wide = spanning(scan.combined, [part.scan.combined for part, _ in others])
@@ -122,14 +120,14 @@ def search_parts(parts: Sequence[tuple[Part, Spec]], name: str) -> Result:
     return warn_if_untrusted(result)
 
 
-def _depth(part: Part) -> float:
+def _total_sensitivity(part: Part) -> float:
     """Return a number in proportion to the range that a scan covers, times its SNR²."""
     combined = part.scan.combined
     return float(combined.weight.sum() * combined.grid.bin_width.value**2)
 
 
 def _joint_record(lead: Part, parts: Sequence[Part], name: str) -> Provenance:
-    """Return the lead's provenance with what is true of the whole, and its own values aside."""
+    """Return the joint provenance. The lead scan's own values are kept under ``lead``."""
     records = [part.provenance for part in parts]
     inputs: dict[str, str] = {}
     for record in records:

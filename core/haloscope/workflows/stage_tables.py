@@ -33,7 +33,7 @@ def spectrum(
     result
         The analysis.
     stage
-        ``"raw"``, as recorded; ``"normalised"``, divided by what all spectra share, with its own
+        ``"raw"``, as recorded; ``"normalised"``, divided by the average baseline, with its own
         baseline beside it; ``"processed"``, the excess over that baseline, in σ; ``"rescaled"``,
         the same in units of a KSVZ axion's power; or ``"combined"`` or ``"grand"``, of all spectra.
     data, row

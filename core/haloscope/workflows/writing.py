@@ -59,14 +59,14 @@ def write_result(
             _write_candidates(result, staging / "candidates.ecsv")
             limit_curve(result).write(staging / "limit.txt")
 
-        def rest() -> None:
+        def file_and_report() -> None:
             write_result_file(result, staging / "result.h5")
             if report:
                 from haloscope.workflows.report.page import write_page
 
                 write_page(result, summary, staging, executor)
 
-        in_processes(executor, [rest, tables])
+        in_processes(executor, [file_and_report, tables])
     return summary
 
 
@@ -132,7 +132,7 @@ def _write_grand(result: Result, path: Path) -> None:
 def _write_candidates(result: Result, path: Path) -> None:
     found, coupling = result.candidates, result.limit.coupling
     reached = result.limit.sensitivity[found.index]
-    frequency, excess, recurrent, ringing, *weight = found.columns()
+    frequency, excess, recurrent, ringing, *significance = found.columns()
     columns = [
         frequency,
         excess,
@@ -141,7 +141,7 @@ def _write_candidates(result: Result, path: Path) -> None:
         recurrent,
         ringing,
         *(_verdict_columns(result.verdicts) if result.rescans else ()),
-        *weight,
+        *significance,
     ]
     write_ecsv(path, columns, _meta(result))
 

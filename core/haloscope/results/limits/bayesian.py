@@ -77,13 +77,15 @@ def bayesian_update(result: Result) -> BayesianUpdate:
     covered = result.grand.covered
     return BayesianUpdate(
         frequency=result.grand.frequency[covered],
-        weighted=np.sum([(grand.snr * _filled(grand))[covered] for grand in result.grands], axis=0),
+        weighted=np.sum(
+            [(grand.snr * _without_side_lobes(grand))[covered] for grand in result.grands], axis=0
+        ),
         weight=np.sum([grand.snr[covered] ** 2 for grand in result.grands], axis=0),
     )
 
 
-def _filled(grand: Grand) -> Array:
-    """Return the excess without the troughs of clear lines, which the filter has dug."""
+def _without_side_lobes(grand: Grand) -> Array:
+    """Return the excess without the negative side lobes that the filter gives strong lines."""
     lobes = side_lobes(grand, lines_above(grand, CERTAIN), CERTAIN)
     return np.asarray(grand.excess - np.minimum(lobes, 0))
 

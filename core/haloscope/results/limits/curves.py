@@ -150,7 +150,7 @@ def limit_curve(
         remarks = ['An axion has no polarisation; that option is for the kind "dark-photon".']
     if confidence is None:
         confidence = method.default_confidence or limit.confidence
-    bounds = _checked(method.bounds(result, limit, confidence), kind, result.grand.covered)
+    bounds = _validate_bounds(method.bounds(result, limit, confidence), kind, result.grand.covered)
     name, label = limit.column, limit.coupling.file_label
     unit = limit.physical(np.ones(len(limit.sensitivity)))
     if relative_to is not None:
@@ -171,7 +171,7 @@ def limit_curve(
     )
 
 
-def _checked(bounds: Bounds, kind: str, covered: Array) -> Bounds:
+def _validate_bounds(bounds: Bounds, kind: str, covered: Array) -> Bounds:
     """Refuse bounds that are not a positive plain number in each grand bin with data."""
     if not isinstance(bounds, Bounds) or not all(
         type(values) is np.ndarray and values.shape == covered.shape and (values[covered] > 0).all()
@@ -214,7 +214,7 @@ def _dark_photon(result: Result, limit: Limit, polarisation: str | None) -> tupl
     polarisation = choose("polarisation", polarisation or stated, ("random", "fixed"))
     remarks = [f"polarisation: {polarisation}"]
     if not limit.dark_photon:
-        field = max(_field(part) for part in result.parts)
+        field = max(_strongest_field(part) for part in result.parts)
         mixing = limit.physical(limit.sensitivity) * mixing_per_coupling(limit.frequency, field)
         mixing = mixing * np.sqrt(1.5 if all(map(senses_plane, result.parts)) else 3)
         limit = attrs.evolve(limit, sensitivity=mixing.to_value(u.one), particle="dark-photon")
@@ -226,7 +226,7 @@ def _dark_photon(result: Result, limit: Limit, polarisation: str | None) -> tupl
     return limit, [*remarks, exposure_note(result)]
 
 
-def _field(part: Part) -> Quantity:
+def _strongest_field(part: Part) -> Quantity:
     if "magnetic_field" in part.scan.log:
         return part.scan.log["magnetic_field"][part.scan.used].max()
     return as_quantity(part.provenance.spec["detector"]["magnetic_field"], "T", "magnetic_field")

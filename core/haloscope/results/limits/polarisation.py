@@ -22,7 +22,7 @@ def senses_plane(part: Part) -> bool:
 
 
 def instant_exposure(plane: bool) -> Array:
-    """Return the eigenvalues of an exposure in one direction, over a random one's share."""
+    """Return the eigenvalues of an exposure in one direction; a random polarisation has 1s."""
     return np.array([0, 1.5, 1.5] if plane else [0, 0, 3.0])
 
 
@@ -40,38 +40,38 @@ def exposure_note(result: Result) -> str:
 
 
 def exposure_of(parts: Sequence[Part], grand: Grand) -> Array:
-    """Return the eigenvalues of each grand bin's exposure, over a random polarisation's share.
+    """Return the eigenvalues of each grand bin's exposure, relative to a random polarisation.
 
-    Each spectrum counts by its SNR² there. If any direction is unknown, all are taken to be the
+    Each spectrum is weighted by its SNR². If any direction is unknown, all are taken to be the
     same, which is safe.
     """
     safe = np.tile(instant_exposure(all(map(senses_plane, parts))), (len(grand.snr), 1))
     if not follows_the_earth(parts):
         return safe
-    total = np.sum([_summed(part, grand) for part in parts], axis=0)
+    total = np.sum([_weighted_exposure(part, grand) for part in parts], axis=0)
     weight = np.trace(total, axis1=1, axis2=2) / 3
     known = weight > 0
     safe[known] = np.maximum(np.linalg.eigvalsh(total[known] / weight[known, None, None]), 0)
     return safe
 
 
-def _summed(part: Part, grand: Grand) -> Array:
+def _weighted_exposure(part: Part, grand: Grand) -> Array:
     """Return Σ SNR² T of a scan, under the line that each grand bin tests."""
-    bearings, combined, window = part.scan.bearings, part.scan.combined, grand.window
-    assert bearings is not None
-    width, count = combined.grid.bin_width, bearings.axis.shape[1]
-    first = round(float((bearings.start - combined.grid.start) / width))
-    terms = bearings.axis * combined.weight[first : first + count] * width.to_value(u.Hz) ** 2
-    centres = bearings.start + np.arange(count) * width
-    place = ((centres - grand.start) / grand.step).to_value(u.one) + window.misalignment - 0.5
+    orientation, combined, window = part.scan.bearings, part.scan.combined, grand.window
+    assert orientation is not None
+    width, count = combined.grid.bin_width, orientation.axis.shape[1]
+    first = round(float((orientation.start - combined.grid.start) / width))
+    terms = orientation.axis * combined.weight[first : first + count] * width.to_value(u.Hz) ** 2
+    centres = orientation.start + np.arange(count) * width
+    position = ((centres - grand.start) / grand.step).to_value(u.one) + window.misalignment - 0.5
     size = len(grand.snr) + window.length - 1
-    # A scan whose bins are wider than the grand spectrum's shares each among those that it spans.
-    parts = int(np.ceil(float(width / grand.step) - 1e-6))
+    # A bin that is wider than the grand spectrum's is divided among the grand bins that it spans.
+    pieces = int(np.ceil(float(width / grand.step) - 1e-6))
     blocks = np.zeros((len(terms), size))
-    for shift in ((np.arange(parts) + 0.5) / parts - 0.5) * float(width / grand.step):
-        block = np.floor(place + shift).astype(int)
+    for shift in ((np.arange(pieces) + 0.5) / pieces - 0.5) * float(width / grand.step):
+        block = np.floor(position + shift).astype(int)
         inside = (block >= 0) & (block < size)
-        blocks += [np.bincount(block[inside], row[inside], size) / parts for row in terms]
+        blocks += [np.bincount(block[inside], row[inside], size) / pieces for row in terms]
     along = as_matrices(np.array([np.correlate(row, grand.weights**2) for row in blocks]))
     across = np.trace(along, axis1=1, axis2=2)[:, None, None] * np.eye(3) - along
     return np.asarray(1.5 * across if senses_plane(part) else 3 * along)

@@ -18,13 +18,14 @@ from haloscope.workflows.reading import attach_side_logs
 
 # Unless the spec's simulator says otherwise, a line spans this many bins, and a spectrum this many
 # linewidths, or lines, on each side, within these numbers of bins.
-_BINS_A_LINE, _REACH, _FEWEST_BINS, _MOST_BINS = 50, 12, 8192, 2**19
+_BINS_PER_LINE, _REACH, _FEWEST_BINS, _MOST_BINS = 50, 12, 8192, 2**19
 # A sweep visits its points in turn, so it spans only this many linewidths on each side.
 _SWEPT_REACH = 1.5
 # The exposure of that spectrum: long enough for Gaussian noise.
 _EXPOSURE = 1e4 * u.s
-# The spectra that are simulated where the models need raw data, and how far their rate holds.
-_SIMULATED, _HOLDS_WITHIN = 600, 0.05
+# If the models need raw data, this many spectra are simulated. Their scan rate is used within
+# this fraction of their frequency.
+_SIMULATED, _VALID_RANGE = 600, 0.05
 BEST_COUPLING = 2.0
 
 
@@ -62,7 +63,7 @@ def _flat_spectrum(spec: Spec, frequency: Quantity) -> tuple[Run, Spec, float]:
     constants = spec.log.constant_columns()
     loaded_q = getattr(spec.power, "loaded_q", None) or float(constants.get("loaded_q", np.inf))
     linewidth = frequency / loaded_q
-    width, reach = line / _BINS_A_LINE, _REACH * max(linewidth, line)
+    width, reach = line / _BINS_PER_LINE, _REACH * max(linewidth, line)
     width = max(min(width, linewidth if loaded_q < np.inf else width), 2 * reach / _MOST_BINS)
     own, usual = spec.simulator, ScanSimulator()
     stated = {
@@ -100,11 +101,11 @@ def _from_constants(spec: Spec, frequency: Quantity) -> ScanRate:
     layout, spec = selection.layout, selection.spec
     smooth = selection.run.read(np.zeros(1, int), layout.first[0], layout.width)
     band = smooth.crop(layout.buffer, layout.band)
-    gain = sensitivity(band, spec)[0].astype(float) / spec.theory.model_coupling**2
-    if not gain.any():
+    snr = sensitivity(band, spec)[0].astype(float) / spec.theory.model_coupling**2
+    if not snr.any():
         raise SpecError(f"the detector has no sensitivity at {frequency.to(u.GHz):.7g}")
-    response = single_response(spec.baseline, smooth, gain, layout.buffer)
-    combined = Combined.noiseless(band.start[0], width, gain, response, selection.readout)
+    response = single_response(spec.baseline, smooth, snr, layout.buffer)
+    combined = Combined.noiseless(band.start[0], width, snr, response, selection.readout)
     grand, log = grand_spectrum(combined, spec), selection.run.log
     peak = grand.snr.max() if spec.power.resonant else np.median(grand.snr[grand.covered])
     seconds = _EXPOSURE.value * (layout.width if spec.spectrometer.sequential else 1)
@@ -125,7 +126,7 @@ def _from_simulator(spec: Spec, frequencies: Quantity) -> ScanRate:
     result = analyse(spec, simulate(spec, spectra=count))
     scan, grand, used = result.scan, result.grand, result.scan.used
     middle = np.median(scan.tuning[used])
-    if not u.allclose(frequencies, middle, rtol=_HOLDS_WITHIN):
+    if not u.allclose(frequencies, middle, rtol=_VALID_RANGE):
         raise SpecError(
             f"start, stop: this spec's models are known only near {middle.to(u.GHz):.4g}, where "
             "its simulator runs"

@@ -27,8 +27,8 @@ from haloscope.workflows.forecast.scan_rate import BEST_COUPLING, ScanRate, scan
 from haloscope.workflows.rescan.depth import target_snr
 
 # The rate is worked out at this many frequencies across the range, and more across a wide one.
-_NODES, _NODES_AN_OCTAVE = 7, 8
-# Steps of this share of a linewidth make the SNR even to a part in a thousand.
+_NODES, _NODES_PER_OCTAVE = 7, 8
+# Steps of this fraction of a linewidth make the SNR uniform to a part in a thousand.
 _STEP = 0.25
 
 
@@ -132,17 +132,17 @@ def forecast(
     if coupling is not None and spec.theory.dark_photon == (coupling > MOST_MIXING):
         kind = "χ, as in 1e-14" if spec.theory.dark_photon else "in units of KSVZ, and not 1/GeV"
         raise SpecError(f"coupling: {coupling:g} cannot be meant; for this particle it is {kind}")
-    width, nodes = float((stop - start).value), _nodes(spec, start, stop)
-    probes = scan_rates_at(spec, nodes)
-    middle = probes[len(probes) // 2]
-    target, rescans, notes = _search(middle, width)
+    width, nodes = float((stop - start).value), _sample_frequencies(spec, start, stop)
+    rates = scan_rates_at(spec, nodes)
+    middle = rates[len(rates) // 2]
+    target, rescans, notes = _target_and_candidates(middle, width)
     # A cavity is tuned across the range, and any other detector takes all of it at once.
     if spec.power.resonant:
-        slowness = np.broadcast_to([1 / probe.area for probe in probes], nodes.shape)
-        filled = _filled(width / middle.linewidth)
-        unit_time = target**2 * np.trapezoid(slowness, nodes.value) / filled
+        slowness = np.broadcast_to([1 / rate.area for rate in rates], nodes.shape)
+        edge_factor = _edge_factor(width / middle.linewidth)
+        unit_time = target**2 * np.trapezoid(slowness, nodes.value) / edge_factor
     else:
-        filled, unit_time = 1.0, target**2 / min(probe.peak for probe in probes)
+        edge_factor, unit_time = 1.0, target**2 / min(rate.peak for rate in rates)
     coupling = coupling or float(unit_time / (seconds or 1)) ** 0.25
     live = float(unit_time / coupling**4)
     rescan_snr = target_snr(middle.spec, round(rescans), middle.grand)
@@ -156,42 +156,46 @@ def forecast(
         particle=spec.theory.particle,
         confidence=spec.search.confidence,
         live_time=live * u.s,
-        scan_rate=width / (live * filled) * u.Hz / u.s,
+        scan_rate=width / (live * edge_factor) * u.Hz / u.s,
         tuning_step=step * u.Hz if tuned else None,
         time_per_step=live * min(step / width, 1) * u.s if tuned else None,
         best_coupling=BEST_COUPLING if tuned else None,
-        best_gain=_antenna(BEST_COUPLING) / _antenna(middle.beta) if tuned else None,
+        best_gain=_rate_against_beta(BEST_COUPLING) / _rate_against_beta(middle.beta)
+        if tuned
+        else None,
         rescans=rescans,
         rescan_time=float(each * (rescans if tuned else -np.expm1(-rescans))) * u.s,
         notes=(middle.note, *notes),
     )
 
 
-def _nodes(spec: Spec, start: Quantity, stop: Quantity) -> Quantity:
+def _sample_frequencies(spec: Spec, start: Quantity, stop: Quantity) -> Quantity:
     """Return where to work out the rate: across the range, and at the lowest point of any boost."""
-    nodes = np.geomspace(start, stop, _NODES + int(_NODES_AN_OCTAVE * np.log2(float(stop / start))))
+    nodes = np.geomspace(
+        start, stop, _NODES + int(_NODES_PER_OCTAVE * np.log2(float(stop / start)))
+    )
     boosts, frequencies = getattr(spec.power, "boosts", ()), getattr(spec.power, "frequencies", ())
     curve = zip(boosts, frequencies, strict=True)
     inside = [point for point in curve if start.value < point[1] < stop.value]
     return np.sort(np.append(nodes, min(inside)[1] * u.Hz)) if inside else nodes
 
 
-def _filled(linewidths: float) -> float:
-    """Return the median SNR² in a scan so many linewidths wide, over that in an endless one."""
+def _edge_factor(linewidths: float) -> float:
+    """Return the median SNR² in a scan that is `linewidths` wide, relative to an infinite one."""
     ends = np.array([0.5, 1.5]) * linewidths
     return float(np.sum(np.arctan(ends) + ends / (1 + ends**2)) / np.pi)
 
 
-def _antenna(beta: float) -> float:
+def _rate_against_beta(beta: float) -> float:
     """Return how the scan rate goes with β, at a fixed unloaded Q and noise temperature."""
     return beta**2 / (1 + beta) ** 3
 
 
-def _search(probe: ScanRate, span: float) -> tuple[float, float, list[str]]:
+def _target_and_candidates(rate: ScanRate, span: float) -> tuple[float, float, list[str]]:
     """Return the SNR that the limit needs, the candidates in `span` Hz, and any notes."""
-    grand, spec = probe.grand, probe.spec
-    wider = span / (grand.covered.sum() * grand.window.step)
-    grand = attrs.evolve(grand, crowding=np.full_like(grand.crowding, wider))
+    grand, spec = rate.grand, rate.spec
+    trials_factor = span / (grand.covered.sum() * grand.window.step)
+    grand = attrs.evolve(grand, crowding=np.full_like(grand.crowding, trials_factor))
     candidates = find_candidates(attrs.evolve(grand, excess=0 * grand.excess), spec)
     target = set_limit(grand, candidates, spec).target
     if not spec.theory.fixed_polarisation:

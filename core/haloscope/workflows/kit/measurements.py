@@ -43,8 +43,8 @@ def masking(result: Result, spec: Spec) -> Outcome:
         estimate(spec.baseline, attrs.evolve(smooth, power=power, bad=bad)).level
         for power in (smooth.power, smooth.power * np.where(bad, 100, 1))
     )
-    moved = np.nanmax(np.abs(with_spurs / clean - 1)) / smooth.sigma[0]
-    return moved < _NEGLIGIBLE, f"Spurs in the bins marked bad move the baseline by {moved:.2g} σ."
+    shift = np.nanmax(np.abs(with_spurs / clean - 1)) / smooth.sigma[0]
+    return shift < _NEGLIGIBLE, f"Spurs in the bins marked bad move the baseline by {shift:.2g} σ."
 
 
 def batching(result: Result, spec: Spec) -> Outcome:
@@ -64,8 +64,8 @@ def batching(result: Result, spec: Spec) -> Outcome:
     )
     alone = np.vstack([estimate(spec.baseline, batch.take(np.array([i]))).level for i in range(3)])
     change = np.nan_to_num(estimate(spec.baseline, batch).level) - np.nan_to_num(alone)
-    moved = np.abs(change / (smooth.power * gain)).max() / sigma
-    return moved < _NEGLIGIBLE, f"The rest of its batch moves a baseline by {moved:.2g} σ."
+    shift = np.abs(change / (smooth.power * gain)).max() / sigma
+    return shift < _NEGLIGIBLE, f"The rest of its batch moves a baseline by {shift:.2g} σ."
 
 
 def magnitudes(result: Result) -> Outcome:
@@ -116,15 +116,17 @@ def unit_noise(spec: Spec, first: Result, count: int | None) -> Outcome:
     )
 
 
-def injection(spec: Spec, quiet: Result, count: int | None) -> Outcome:
+def injection(spec: Spec, original: Result, count: int | None) -> Outcome:
     """Inject axions at the limit into the same noise, at a range of offsets within a bin."""
-    grand, ratios = quiet.grand, []
+    grand, ratios = original.grand, []
     sensitive = np.flatnonzero(grand.snr > 0.7 * grand.snr.max())
     for i, index in enumerate(sensitive[np.linspace(0, len(sensitive) - 1, 8).astype(int)][1:-1]):
         frequency = grand.frequency[index] + ((i + 0.5) / 6 - 0.5) * grand.step
-        axion = Axion(frequency=frequency, coupling=float(quiet.limit.sensitivity[index]))
-        loud = analyse(spec, simulate(spec, spectra=count, axions=[axion])).grand
-        ratios.append((loud.excess - grand.excess)[index] / (axion.coupling**2 * grand.snr[index]))
+        axion = Axion(frequency=frequency, coupling=float(original.limit.sensitivity[index]))
+        injected = analyse(spec, simulate(spec, spectra=count, axions=[axion])).grand
+        ratios.append(
+            (injected.excess - grand.excess)[index] / (axion.coupling**2 * grand.snr[index])
+        )
     found = abs(np.mean(ratios) - 1) <= 0.06
     return found, f"Injected axions give {np.mean(ratios):.3f} of the predicted SNR" + (
         "." if found else "; check the sign of the step, and that the simulator adds the axions."

@@ -24,7 +24,7 @@ _NOT_SHOWN = {
 _SPECTRUM = {
     "raw": "One spectrum as it was recorded, with frequency rising.",
     "normalised": (
-        "The same, divided by the shape that all spectra share. The baseline is the smooth curve "
+        "The same, divided by the average baseline. Its own baseline is the smooth curve "
         "that the filter finds under the noise."
     ),
     "processed": "Its excess over that baseline. Masked bins are left out.",
@@ -85,7 +85,7 @@ def _histories(result: Result) -> list[Panel]:
     ]
     captions = {
         "noise_temperature": "The system noise of each spectrum, as a temperature.",
-        "scatter": "Each spectrum's scatter from bin to bin, over that predicted. It should be 1.",
+        "scatter": "Each spectrum's measured σ, divided by the predicted σ. It should be 1.",
     }
     panels = [
         Panel(
@@ -96,10 +96,9 @@ def _histories(result: Result) -> list[Panel]:
         for name in list(dict.fromkeys([*captions, *varying]))[:_MOST_HISTORIES]
     ]
     waterfall = (
-        "What the baseline filter leaves, averaged over stretches of each spectrum, and over "
+        "The residuals after baseline removal, averaged over segments of each spectrum, and over "
         "neighbouring spectra in a long run. Noise is an even speckle. A vertical stripe is fixed "
-        "in "
-        "the receiver, and a horizontal one is a bad spectrum. Grey is cut or masked."
+        "in the receiver, and a horizontal one is a bad spectrum. Grey is cut or masked."
     )
     if result.scan.waterfall.size:
         panels.insert(0, Panel("waterfall", figures.waterfall, waterfall, wide=True))
@@ -115,14 +114,13 @@ def _spectra() -> list[Panel]:
         Panel(
             "average-baseline",
             figures.average_baseline,
-            "The shape that all spectra share, and the bins cut as the receiver's own "
-            "interference.",
+            "The receiver's fixed shape, averaged over all spectra, and the bins masked as spurs.",
         ),
         Panel(
             "transfer-function",
             figures.transfer_function,
-            "The share of a ripple that the filter takes as baseline, by how fast the ripple is. "
-            "Where the line's own curve overlaps it, signal is lost.",
+            "The fraction of each Fourier component that the filter takes as baseline. Signal is "
+            "lost where this overlaps the Fourier transform of the line.",
         ),
     ]
 

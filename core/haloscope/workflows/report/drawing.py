@@ -37,7 +37,7 @@ def draw_all(
 ) -> dict[str, str]:
     """Save each panel as PNG and PDF, and return the PNGs in base 64 by name.
 
-    A PDF holds the PNG's pixels, but for the limit's, unless all are to be `vector` drawings.
+    A PDF holds the PNG's pixels, unless `vector` is set. The limit is always a vector drawing.
     """
     folder.mkdir()
     panels = [panel for section in sections.values() for panel in section]
@@ -45,7 +45,7 @@ def draw_all(
     # The user's own style could ask for LaTeX, or make the page too large.
     with _ONE_REPORT, matplotlib.rc_context():
         matplotlib.rcdefaults()
-        # A title's place is otherwise found by laying out every tick once more.
+        # A title's position is otherwise found by laying out every tick once more.
         matplotlib.rcParams["axes.titley"] = 1.0
         images = in_processes(executor, jobs)
     return {panel.name: image for panel, image in zip(panels, images, strict=True)}
@@ -82,9 +82,9 @@ def _draw(panel: Panel, result: Result, folder: Path, vector: bool) -> str:
 
 
 def _with_palette(pixels: Image.Image) -> Image.Image:
-    """Return an image in few colours, whose paper is still white."""
+    """Return an image in few colours, with its background still white."""
     small = pixels.quantize(_COLOURS, Image.Quantize.FASTOCTREE)
-    palette, paper = small.getpalette() or [], int(np.asarray(small)[0, 0])
-    palette[3 * paper : 3 * paper + 3] = [255] * 3
+    palette, background = small.getpalette() or [], int(np.asarray(small)[0, 0])
+    palette[3 * background : 3 * background + 3] = [255] * 3
     small.putpalette(palette)
     return small

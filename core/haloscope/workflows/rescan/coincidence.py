@@ -77,7 +77,7 @@ def analyse_rescan(
     spec = rescan_spec(result, dict(settings or {}))
     run = as_run(spec, data, executor)
     # A joint search is rescanned with the instrument of any one of its parts.
-    part = next((part for part in result.parts if _alike(part.scan, run)), None)
+    part = next((part for part in result.parts if _same_binning(part.scan, run)), None)
     if part is not None and part.scan is not result.scan:
         spec = rescan_spec(as_single_scan(result, part), dict(settings or {}))
     first = result.scan if part is None else part.scan
@@ -106,10 +106,12 @@ def analyse_rescan(
         grand = on_grid(result.grand, scan.combined, selection.spec)
     target = target_snr(spec, int(result.unsettled.sum()), result.grand)
     rescan = Rescan(scan=scan, grand=grand, target_snr=target, provenance=new.provenance)
-    return warn_if_untrusted(_judged(attrs.evolve(result, rescans=(*result.rescans, rescan)), spec))
+    return warn_if_untrusted(
+        _with_verdicts(attrs.evolve(result, rescans=(*result.rescans, rescan)), spec)
+    )
 
 
-def _judged(result: Result, spec: Spec) -> Result:
+def _with_verdicts(result: Result, spec: Spec) -> Result:
     """Return a result with the verdicts and the open bins that follow from its last rescan."""
     earlier_verdicts = result.verdicts or (Verdict(status=NOT_RESCANNED),) * len(result.candidates)
     verdicts = tuple(
@@ -121,18 +123,21 @@ def _judged(result: Result, spec: Spec) -> Result:
 
 
 def _still_open(result: Result, spec: Spec) -> Array:
-    """Return the open bins after a rescan. A rejected line's troughs close where it was deep."""
+    """Return the bins that still cannot be excluded after a rescan.
+
+    The negative side lobes of a rejected line are excluded where the rescan was deep enough.
+    """
     grand, index = result.grand, result.candidates.index
     near_rejected = beside(grand, index[~result.unsettled])
-    dug = result.limit.open & unexcluded_bins(grand, index, CERTAIN)
-    bins = np.flatnonzero(dug & grand.covered & ~near_rejected)
+    in_side_lobe = result.limit.open & unexcluded_bins(grand, index, CERTAIN)
+    bins = np.flatnonzero(in_side_lobe & grand.covered & ~near_rejected)
     _, deep, threshold = _thresholds(result, spec, bins)
     remain = unexcluded_bins(attrs.evolve(grand, noise=None), index[result.unsettled])
     remain[bins[~deep | (result.rescans[-1].grand.excess[bins] >= threshold)]] = True
     return remain
 
 
-def _alike(scan: Scan, run: Run) -> bool:
+def _same_binning(scan: Scan, run: Run) -> bool:
     width, bins = scan.combined.grid.bin_width, len(scan.survey.average)
     return run.bins == bins and bool(u.isclose(run.bin_width, width, rtol=0.1 / bins))
 
@@ -150,7 +155,7 @@ def _check_belongs(result: Result, scan: Scan, run: Run) -> None:
         )
     if run.origin.simulated and not first.simulated:
         raise InputError(f"{name} is simulated, and cannot settle the candidates of a real search")
-    if not _alike(scan, run):
+    if not _same_binning(scan, run):
         raise InputError(
             f"{name} belongs to another search: its spectra have {run.bins} bins of "
             f"{run.bin_width:g}, and the first scan's have {bins} of {width:g}"

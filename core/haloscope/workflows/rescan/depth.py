@@ -28,15 +28,13 @@ def rescan_spec(result: Result, settings: dict[str, object] | None = None) -> Sp
 
 
 def as_single_scan(result: Result, part: Part) -> Result:
-    """Return a joint result as if one of its parts were the whole, to rescan with its
-    instrument.
-    """
+    """Return a joint result with one part as its scan, to rescan with that instrument."""
     provenance = {**result.provenance, "spec": part.provenance.spec}
     return attrs.evolve(result, scan=part.scan, provenance=provenance)
 
 
 def best_part(result: Result, frequency: Quantity) -> Result:
-    """Return the result as the part that is most sensitive at `frequency` sees it."""
+    """Return the result with the part that is most sensitive at `frequency` as its scan."""
 
     def depth(part: Part) -> float:
         grid = part.scan.combined.grid
@@ -54,15 +52,15 @@ def rescan_confidence(spec: Spec) -> float:
 
 
 def target_snr(spec: Spec, candidates: int, grand: Grand) -> float:
-    """Return R*_T (eq. 41) for so many candidates of a grand spectrum.
+    """Return R*_T (eq. 41) for a grand spectrum with this number of `candidates`.
 
     The paper counts a candidate's bins as K^g independent ones. With finer sampling, they count
     as the separate peaks that noise would give them near the threshold.
     """
     trials = grand.reach + 1.0
     if trials > 6:
-        apart = expected_candidates(grand, 3.4) / grand.covered.sum() / NormalDist().cdf(-3.4)
-        trials = max(6, float(apart) * (2 * grand.reach + 1))
+        peaks = expected_candidates(grand, 3.4) / grand.covered.sum() / NormalDist().cdf(-3.4)
+        trials = max(6, float(peaks) * (2 * grand.reach + 1))
     chance = spec.rescan.false_alarms / (max(candidates, 1) * trials)
     return NormalDist().inv_cdf(rescan_confidence(spec)) - NormalDist().inv_cdf(chance)
 
@@ -75,17 +73,17 @@ def snr_rate(result: Result, spec: Spec, cavity: Quantity, detuning: Quantity) -
     rescan's filter.
     """
     scan, sample = result.scan, result.scan.sample
-    width, gain = scan.combined.grid.bin_width, sample.sensitivity.astype(float)
+    width, snr = scan.combined.grid.bin_width, sample.sensitivity.astype(float)
     centres = scan.tuning
     nearest = np.flatnonzero(scan.used)[np.argsort(abs(centres[scan.used] - cavity))[:20]]
     merit = (scan.log["signal_power"] / scan.log["noise_temperature"]).value
     seconds = scan.log["integration_time"][sample.row].to_value(u.s)
-    gain = gain / result.grand.widening * np.median(merit[nearest]) / merit[sample.row]
-    gain /= np.sqrt(seconds)
+    snr = snr / result.grand.widening * np.median(merit[nearest]) / merit[sample.row]
+    snr /= np.sqrt(seconds)
 
     start = scan.log["band_start"][sample.row] - centres[sample.row] + cavity
-    response = single_response(spec.baseline, scan.smooth_spectra(1), gain, sample.buffer)
-    combined = Combined.noiseless(start, width, gain, response, scan.combined.readout)
+    response = single_response(spec.baseline, scan.smooth_spectra(1), snr, sample.buffer)
+    combined = Combined.noiseless(start, width, snr, response, scan.combined.readout)
     grand = grand_spectrum(combined, spec)
     offsets = (grand.frequency - cavity).to_value(u.Hz)
     return np.asarray(np.interp(detuning.to_value(u.Hz), offsets, grand.snr, 0, 0))
@@ -98,7 +96,7 @@ def time_needed(spec: Spec, target: float, coupling: Array, rate: Array) -> Quan
 
 
 def rescan_time(result: Result, frequency: Quantity, coupling: float, candidates: int) -> Quantity:
-    """Return τ* for one of so many `candidates`, on resonance, at `coupling` times KSVZ.
+    """Return τ* for one of a search's `candidates`, on resonance, at `coupling` times KSVZ.
 
     Parameters
     ----------
@@ -123,7 +121,7 @@ def rescan_time(result: Result, frequency: Quantity, coupling: float, candidates
 
 
 def rescan_snr(result: Result, candidates: int) -> float:
-    """Return R*_T, the SNR that rescans must reach if the search has so many `candidates`.
+    """Return R*_T, the SNR that rescans must reach for this number of `candidates`.
 
     Parameters
     ----------

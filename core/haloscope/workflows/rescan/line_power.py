@@ -19,11 +19,11 @@ from haloscope.framework.windows import line_width
 from haloscope.pipeline import Executor, combine, grand_spectrum, select, survey
 from haloscope.results.result import Result
 
-# The power at which the line is searched for: of a signal's size, so that float32 can bear it.
+# The reference power, in W. It is of a real signal's size, so that sums stay in float32's range.
 _UNIT = 1e-24
 # Spectra whose field, form factor and tuning give signals within this factor are one measurement.
-_ALIKE = 2.0
-# Under this share of the power on resonance, a signal is as good as absent.
+_GROUP_FACTOR = 2.0
+# A signal under this fraction of its power on resonance counts as absent.
 _ABSENT = 0.02
 # The columns that scale an axion's power and not that of interference.
 _SCALING = ("magnetic_field", "form_factor")
@@ -81,8 +81,8 @@ def read_line(
     `form` is the form factor of the search's own mode.
     """
     run = with_noise(run, spec.spectrometer.resolve(run))
-    place = ((frequency - run.lowest_frequency) / run.bin_width).to_value(u.one)
-    rows = np.flatnonzero((place > 0) & (place < run.bins))
+    position = ((frequency - run.lowest_frequency) / run.bin_width).to_value(u.one)
+    rows = np.flatnonzero((position > 0) & (position < run.bins))
     if not rows.size:
         return
     if antenna:
@@ -91,7 +91,7 @@ def read_line(
     else:
         run, (signal, pickup, tuned, noise) = _predictions(run, rows, spec, frequency, form)
     strength = np.divide(signal, pickup, out=np.zeros(len(rows)), where=pickup > 0)
-    kinds = np.round(np.log(np.maximum([strength, tuned], _ABSENT)) / np.log(_ALIKE)).T
+    kinds = np.round(np.log(np.maximum([strength, tuned], _ABSENT)) / np.log(_GROUP_FACTOR)).T
     for kind in np.unique(kinds, axis=0):
         some = (kinds == kind).all(axis=1)
         on_cavity = bool(tuned[some].min() > _ABSENT)
@@ -109,7 +109,7 @@ def read_line(
 def _predictions(
     run: Run, rows: Array, spec: Spec, frequency: Quantity, form: float
 ) -> tuple[Run, tuple[Array, ...]]:
-    """Return the calibrated run, and each row's signal, pickup, share of resonance and noise.
+    """Return the calibrated run, and each row's signal, pickup, cavity response and noise.
 
     Pickup is the signal that the spec's own field and the search's own `form` factor would give.
     """
@@ -162,7 +162,7 @@ def _measure(
         noise=_AtLine(),
         cuts={},
         masks=(),
-        # A line that stays put in IF is what is being measured here.
+        # The line may be fixed in IF, and must not be masked as a spur.
         interference=attrs.evolve(spec.interference, flag_bins=False, half_width=None),
         search=Search(),
     )

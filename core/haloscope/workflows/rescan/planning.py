@@ -68,9 +68,9 @@ def plan_rescan(
         groups[-1].append(i)
     chosen = []
     for group in groups:
-        seen = best_part(result, frequency[group].mean())
-        own = spec if seen is result else rescan_spec(seen, dict(settings or {}))
-        chosen.append(_tune(seen, own, target, frequency[group], coupling[group], _linewidth(seen)))
+        best = best_part(result, frequency[group].mean())
+        own = spec if best is result else rescan_spec(best, dict(settings or {}))
+        chosen.append(_tune(best, own, target, frequency[group], coupling[group], _linewidth(best)))
     times = _for_any_polarisation(result, spec, [seconds for _, seconds in chosen])
     every = np.ones(len(groups), int)
     return Plan(
@@ -89,7 +89,7 @@ def plan_rescan(
 def _for_any_polarisation(result: Result, spec: Spec, seconds: list[float]) -> Array:
     """Return the times that a fixed polarisation needs, where a random one needs `seconds`.
 
-    A longer measurement counts on more of the power, because the Earth turns during it.
+    A longer measurement is sure to see more of the power, because the Earth turns during it.
     """
     limit = result.limit
     if not limit.exposure.size:
@@ -98,9 +98,9 @@ def _for_any_polarisation(result: Result, spec: Spec, seconds: list[float]) -> A
     spans = np.geomspace(60, SIDEREAL_DAY, _SPANS)
     log = {"time": 0 * spans * u.s, "integration_time": spans * u.s}
     site = spec.site if follows_the_earth(result.parts) else Site()
-    shares = np.linalg.eigvalsh(exposures(site, log, plane=plane)) / spec.random_share
-    factor = polarisation_factor(np.maximum(shares, 0), limit.threshold, limit.confidence)
-    # A part of a day beyond whole ones spoils their evenness, so past one day it is whole days.
+    fractions = np.linalg.eigvalsh(exposures(site, log, plane=plane)) / spec.random_share
+    factor = polarisation_factor(np.maximum(fractions, 0), limit.threshold, limit.confidence)
+    # Whole days sample the directions evenly, so a time over one day is rounded up to whole days.
     times = np.maximum(np.array(seconds)[:, None] / factor**2, np.append(0, spans[1:])).min(axis=1)
     days = np.ceil(times / SIDEREAL_DAY - 1e-9) * SIDEREAL_DAY
     return np.asarray(np.where((times > SIDEREAL_DAY) & (site.latitude is not None), days, times))
@@ -130,7 +130,7 @@ def _tune(
     shift = np.linspace(-0.1, 0.1, 101)
     detuning = frequency - middle - shift[:, None] * linewidth
     seconds = time_needed(spec, target, coupling, snr_rate(result, spec, middle, detuning)).value
-    cost = (seconds / np.maximum(_clear_share(result, spec, detuning), 1e-3)).max(axis=1)
+    cost = (seconds / np.maximum(_unmasked_fraction(result, spec, detuning), 1e-3)).max(axis=1)
     best = int((cost * (1 + 0.3 * np.abs(shift))).argmin())
     if not np.isfinite(cost[best]):
         raise SpecError(
@@ -140,18 +140,18 @@ def _tune(
     return round((middle + shift[best] * linewidth).to_value(u.Hz)), float(seconds[best].max())
 
 
-def _clear_share(result: Result, spec: Spec, detuning: Quantity) -> Array:
-    """Return the least share of usable IF bins in a candidate's windows, over the LO steps."""
+def _unmasked_fraction(result: Result, spec: Spec, detuning: Quantity) -> Array:
+    """Return the least fraction of usable IF bins in a candidate's windows, over the LO steps."""
     scan, sample, grand = result.scan, result.scan.sample, result.grand
     width = scan.combined.grid.bin_width
     # The LO is set for the planned tuning, so the cavity lies where it did on average.
     cavity = np.median((scan.tuning - scan.log["band_start"])[scan.used])
-    place = sample.first + sample.buffer + ((cavity + detuning) / width).to_value("")
+    position = sample.first + sample.buffer + ((cavity + detuning) / width).to_value("")
     steps = np.arange(spec.rescan.spectra) - (spec.rescan.spectra - 1) / 2
     steps = steps * (spec.rescan.lo_step / width).to_value("")
     weights = (grand.weights**2).repeat(grand.window.rebin)
     lost = guarded_bins(scan.survey.flagged[None], spec.baseline.buffer)[0]
     clear = np.correlate(~lost * 1.0, weights / weights.sum(), "valid")
     neighbours = np.linspace(-grand.reach, grand.reach, 9) * grand.window.rebin
-    bins = place[..., None, None] + neighbours[:, None] - steps
+    bins = position[..., None, None] + neighbours[:, None] - steps
     return np.asarray(np.interp(bins, np.arange(len(clear)), clear).mean(axis=-1).min(axis=-1))

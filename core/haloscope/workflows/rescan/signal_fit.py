@@ -18,7 +18,7 @@ from haloscope.results.scan import Scan
 from haloscope.results.verdicts import Signal
 from haloscope.workflows.rescan.depth import best_part
 
-# The share by which the calibration or the filter may misjudge the wings against the core.
+# The fraction by which the calibration or the filter may misjudge the wings against the core.
 _WING_ERROR = 0.1
 
 
@@ -58,13 +58,15 @@ def fit_signal(result: Result, spec: Spec, bins: Array) -> Signal:
     weighted, weight = _amplitude_sums(parts[1:], fine, frequency)
     chi2 = np.divide(weighted * np.abs(weighted), weight, out=np.zeros(2001), where=weight > 0)
     best = int(chi2.argmax())
-    chance = np.exp((chi2 - chi2[best]) / 2)
-    scatter = np.sqrt(np.average((frequency - frequency[best]) ** 2, weights=chance))
+    likelihood = np.exp((chi2 - chi2[best]) / 2)
+    frequency_std = np.sqrt(np.average((frequency - frequency[best]) ** 2, weights=likelihood))
     squared, error = max(weighted[best], 0) / weight[best], weight[best] ** -0.5
     follows, axion_chi2, flat_chi2 = _follows_cavity(scans, parts, fine, frequency[best])
     return Signal(
         frequency=frequency[best],
-        frequency_error=np.hypot(scatter, search.rebin * window.bin_width / np.sqrt(12)).to(u.Hz),
+        frequency_error=np.hypot(frequency_std, search.rebin * window.bin_width / np.sqrt(12)).to(
+            u.Hz
+        ),
         coupling=float(np.sqrt(squared)),
         coupling_error=float(np.sqrt(squared + error / 2) - np.sqrt(max(squared - error / 2, 0))),
         local_significance=local,

@@ -27,11 +27,11 @@ from haloscope.workflows.rescan.depth import rescan_spec
 from haloscope.workflows.rescan.line_power import Reading, read_line, rescan_power
 
 SIGNAL, PICKUP, DIRECT = "dark matter", "pickup in the cavity", "pickup after the cavity"
-# A hypothesis is refused if its χ² is this unlikely: a true axion is lost once in 370 tests.
+# A hypothesis is rejected if its χ² is this unlikely: a true axion is lost once in 370 tests.
 _UNLIKELY = 0.0027
 # Data can tell two hypotheses apart if, with no noise, their χ² would differ by this much.
 _DEEP_ENOUGH = 16
-# The share by which a calibration may differ from one set-up to another.
+# The fraction by which a calibration may differ from one set-up to another.
 _CALIBRATION = 0.1
 # An antenna sees no axion, so a line of this many σ in it is interference.
 _SEEN_OUTSIDE = 4
@@ -96,7 +96,9 @@ def veto(
         ]
         if readings:
             tested = True
-            found = _weigh(verdict.signal, rescan_power(result, frequency), readings, spec.theory)
+            found = _test_hypotheses(
+                verdict.signal, rescan_power(result, frequency), readings, spec.theory
+            )
             if found.outcome == _UNDETERMINED and verdict.veto:
                 continue  # the earlier test said as much or more
             status = VETOED if found.outcome == VETOED else PERSISTENT
@@ -115,7 +117,7 @@ def _at_logged_field(spec: Spec, result: Result) -> Spec:
     return attrs.evolve(spec, detector=attrs.evolve(spec.detector, magnetic_field=field))
 
 
-def _weigh(signal: Signal, power: float, readings: list[Reading], theory: Theory) -> Veto:
+def _test_hypotheses(signal: Signal, power: float, readings: list[Reading], theory: Theory) -> Veto:
     """Fit each hypothesis. `power` is that of a unit coupling in the rescans."""
     inside, outside = [r for r in readings if not r.antenna], [r for r in readings if r.antenna]
     scale = signal.coupling**2 * power
@@ -128,7 +130,7 @@ def _weigh(signal: Signal, power: float, readings: list[Reading], theory: Theory
         DIRECT: np.ones(len(measured)),
     }
     fits = {name: _fit(measured, error, template) for name, template in templates.items()}
-    refused = {
+    rejected = {
         name for name, (_, chi2) in fits.items() if inside and chdtrc(len(inside), chi2) < _UNLIKELY
     }
     apart = {
@@ -136,9 +138,9 @@ def _weigh(signal: Signal, power: float, readings: list[Reading], theory: Theory
         for name in (PICKUP, DIRECT)
         if _fit(templates[name], error, templates[SIGNAL])[1] > _DEEP_ENOUGH
     }
-    heard = max((r.power / r.error for r in outside), default=0)
-    outcome, words = _conclude(refused, apart, heard, theory)
-    figures = list(_figures(inside, outside, measured, error, templates[SIGNAL]))
+    antenna_excess = max((r.power / r.error for r in outside), default=0)
+    outcome, words = _conclude(rejected, apart, antenna_excess, theory)
+    figures = list(_describe_readings(inside, outside, measured, error, templates[SIGNAL]))
     if inside:
         figures.append(", ".join(f"χ² = {chi2:.1f} for {name}" for name, (_, chi2) in fits.items()))
     if not theory.coupling.uses_magnet:
@@ -154,12 +156,14 @@ def _weigh(signal: Signal, power: float, readings: list[Reading], theory: Theory
     )
 
 
-def _conclude(refused: set[str], apart: set[str], heard: float, theory: Theory) -> tuple[str, str]:
-    """Return the outcome and its words. `apart` has what could be told from a signal."""
-    if heard > _SEEN_OUTSIDE:
+def _conclude(
+    rejected: set[str], apart: set[str], antenna_excess: float, theory: Theory
+) -> tuple[str, str]:
+    """Return the outcome and why. The data can tell the hypotheses in `apart` from a signal."""
+    if antenna_excess > _SEEN_OUTSIDE:
         return VETOED, "it is interference, because the antenna sees it"
-    if SIGNAL not in refused:
-        if ruled_out := sorted(refused & apart):
+    if SIGNAL not in rejected:
+        if ruled_out := sorted(rejected & apart):
             return "kept", f"it behaves as dark matter, and unlike {' or '.join(ruled_out)}"
         return _UNDETERMINED, "these data are too shallow, or too like the rescans, to tell"
     if theory.fixed_polarisation:
@@ -173,7 +177,7 @@ def _conclude(refused: set[str], apart: set[str], heard: float, theory: Theory) 
     )
 
 
-def _figures(
+def _describe_readings(
     inside: list[Reading], outside: list[Reading], measured: Array, error: Array, expected: Array
 ) -> Iterator[str]:
     for i, reading in enumerate(inside, 1):
