@@ -54,6 +54,18 @@ def check_health(result: Result) -> list[Health]:
     -------
     list of Health
         Each check, whether it passed, and its figures.
+
+    Examples
+    --------
+    A short simulated run passes every check.
+
+    >>> import haloscope as hs
+    >>> result = hs.analyse("haystac", hs.simulate("haystac", spectra=20))
+    >>> checks = hs.check_health(result)
+    >>> checks[0].name
+    'Radiometer equation'
+    >>> all(check.passed for check in checks)
+    True
     """
     checks = [*_checks(NoiseAssessment(result.scan, result.grand)), _candidates(result)]
     others = [(part.provenance.name, NoiseAssessment(part.scan)) for part in result.others]

@@ -33,6 +33,17 @@ def read_result(path: str | Path, *, registry: Registry | None = None) -> Result
         The file, or its folder.
     registry
         The plugins for further work on it, if they are not all installed.
+
+    Examples
+    --------
+    Store the result of a short simulated run, and read it back.
+
+    >>> import haloscope as hs
+    >>> result = hs.analyse("haystac", hs.simulate("haystac", spectra=20))
+    >>> summary = hs.write_result(result, "out", report=False)
+    >>> stored = hs.read_result("out")
+    >>> stored.provenance.name, f"{stored.live_time.to('h'):.0f}"
+    ('simulated haystac run', '5 h')
     """
     path = Path(path)
     with hdf5.open_stamped(path / "result.h5" if path.is_dir() else path, "result") as file:

@@ -23,6 +23,16 @@ def summarise(result: Result) -> dict[str, Any]:
     ----------
     result
         The analysis.
+
+    Examples
+    --------
+    The headline numbers of a short simulated run.
+
+    >>> import haloscope as hs
+    >>> result = hs.analyse("haystac", hs.simulate("haystac", spectra=20))
+    >>> summary = hs.summarise(result)
+    >>> summary["spectra_used"], summary["candidates"], round(summary["median_limit_ksvz"], 1)
+    (20, 0, 4.0)
     """
     grand, limit, covered = result.grand, result.limit, result.grand.covered
     frequency = grand.frequency.to_value(u.Hz)[covered]

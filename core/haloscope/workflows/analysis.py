@@ -48,6 +48,19 @@ def analyse(spec: Spec | str | Path, data: Data, *, executor: Executor | None = 
         A `Run`, or the files or folder that hold one.
     executor
         How to run the two passes over the spectra.
+
+    Examples
+    --------
+    Find an axion of 4 times the KSVZ coupling in a short simulated run.
+
+    >>> import haloscope as hs
+    >>> axion = hs.Axion.parse("5.75 GHz:4", hs.load_spec("haystac"))
+    >>> run = hs.simulate("haystac", spectra=20, axions=[axion])
+    >>> result = hs.analyse("haystac", run)
+    >>> print(f"{result.candidates.frequency[0].to('GHz'):.4f}")
+    5.7500 GHz
+    >>> print(f"median limit: {result.limit.figures()['median']}")
+    median limit: g_aγγ = 3.64e-14 /GeV (4.09 × KSVZ)
     """
     spec, executor = load_spec(spec), executor or Executor()
     run = as_run(spec, data, executor)
@@ -159,6 +172,15 @@ def simulate(
         The signals to put in the data.
     plan
         Take this rescan's measurements instead of a scan.
+
+    Examples
+    --------
+    Simulate 20 spectra of HAYSTAC's first run.
+
+    >>> import haloscope as hs
+    >>> run = hs.simulate("haystac", spectra=20)
+    >>> print(f"{len(run)} spectra of {run.bins} bins, each {run.bin_width:.0f} wide")
+    20 spectra of 14020 bins, each 100 Hz wide
     """
     spec, axions = load_spec(spec), tuple(axions)
     if not isinstance(spec.simulator, Simulator):

@@ -35,6 +35,17 @@ def join_results(
         and the threshold; the others are rescaled to match it.
     registry
         The plugins to use; by default, those that each result was made with, or those installed.
+
+    Examples
+    --------
+    Two simulated scans of one range improve the limit by about the fourth root of 2.
+
+    >>> import haloscope as hs
+    >>> runs = [hs.simulate("haystac", spectra=20, seed=seed) for seed in (0, 1)]
+    >>> results = [hs.analyse("haystac", run) for run in runs]
+    >>> joint = hs.join_results(results)
+    >>> print(f"{results[0].limit.mean / joint.limit.mean:.1f}")
+    1.2
     """
     given = [results] if isinstance(results, str | Path | Result) else list(results)
     read = [as_result(result, registry) for result in given]

@@ -42,6 +42,16 @@ def read_run(
     -------
     Run
         With the side logs and constants of the spec in its log.
+
+    Examples
+    --------
+    Write a short simulated run to a file, and read it back.
+
+    >>> import haloscope as hs
+    >>> hs.write_run(hs.simulate("haystac", spectra=5), "run.h5")
+    >>> run = hs.read_run("haystac", "run.h5")
+    >>> len(run), run.origin.simulated
+    (5, True)
     """
     spec = load_spec(spec)
     paths = [Path(data)] if isinstance(data, str | Path) else [Path(path) for path in data]

@@ -57,6 +57,16 @@ def search_again(
         The name of another lineshape.
     registry
         The plugins to use; by default, those that the result was made with, or those installed.
+
+    Examples
+    --------
+    A lower threshold gives more candidates in a short simulated run.
+
+    >>> import haloscope as hs
+    >>> result = hs.analyse("haystac", hs.simulate("haystac", spectra=20))
+    >>> again = hs.search_again(result, {"search.threshold": 2.5})
+    >>> len(result.candidates), len(again.candidates)
+    (0, 5)
     """
     result = as_result(result, registry)
     settings = {key.strip().lower(): value for key, value in (settings or {}).items()}

@@ -46,6 +46,19 @@ def spectrum(
     -------
     astropy.table.QTable
         The column ``frequency``, and the stage's values. Those of masked bins are NaN.
+
+    Examples
+    --------
+    In a short simulated run, a processed spectrum has a standard deviation near 1.
+
+    >>> import numpy as np
+    >>> import haloscope as hs
+    >>> result = hs.analyse("haystac", hs.simulate("haystac", spectra=20))
+    >>> table = hs.spectrum(result, "processed")
+    >>> table.colnames
+    ['frequency', 'excess']
+    >>> print(f"{np.nanstd(table['excess']):.1f}")
+    1.0
     """
     stage, scan = choose("stage", stage, STAGES), result.scan
     meta: dict[str, Any] = {"labels": result.labels, "stage": stage}

@@ -48,6 +48,17 @@ def write_result(
     -------
     dict
         The contents of summary.json.
+
+    Examples
+    --------
+    Write the result of a short simulated run, without its report.
+
+    >>> from pathlib import Path
+    >>> import haloscope as hs
+    >>> result = hs.analyse("haystac", hs.simulate("haystac", spectra=20))
+    >>> summary = hs.write_result(result, "out", report=False)
+    >>> sorted(path.name for path in Path("out").iterdir())
+    ['candidates.ecsv', 'grand.ecsv', 'limit.txt', 'result.h5', 'summary.json']
     """
     summary, executor = summarise(result), executor or Executor()
     with staged_folder(Path(folder), _OUTDATED) as staging:

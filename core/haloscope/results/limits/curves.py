@@ -138,6 +138,16 @@ def limit_curve(
         The dark photon's, ``"random"`` or ``"fixed"``, if not the spec's.
     registry
         The plugins to use; by default, those that the result was made with, or those installed.
+
+    Examples
+    --------
+    The best 90% limit of a short simulated run, in units of the KSVZ coupling.
+
+    >>> import haloscope as hs
+    >>> result = hs.analyse("haystac", hs.simulate("haystac", spectra=20))
+    >>> curve = hs.limit_curve(result, confidence=0.9, relative_to="KSVZ")
+    >>> print(f"{curve.coupling.min():.1f}")
+    2.5
     """
     result, kind = as_result(result, registry), kind.strip().lower()
     registry = result.registry or Registry.installed()

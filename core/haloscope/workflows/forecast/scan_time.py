@@ -120,6 +120,19 @@ def forecast(
         The coupling to exclude, over KSVZ; for a dark photon, χ.
     time
         Or the live time, as in ``"30 d"``.
+
+    Examples
+    --------
+    The time for an imagined detector to exclude 10 times the KSVZ coupling over 10 MHz. Its one
+    spectrum is simulated.
+
+    >>> import haloscope as hs
+    >>> detector = {"detector.magnetic_field": "8 T", "detector.volume": "1.2 L"}
+    >>> cavity = {"power.loaded_q": 12000, "power.coupling": 2, "power.form_factor": 0.5}
+    >>> spec = hs.load_spec("generic", detector | cavity | {"noise.system_temperature": "1 K"})
+    >>> plan = hs.forecast(spec, "4.2 GHz", "4.21 GHz", coupling=10)
+    >>> print(f"{plan.live_time.to('h'):.1f}, in steps of {plan.tuning_step.to('kHz'):.0f}")
+    2.5 h, in steps of 88 kHz
     """
     spec = load_spec(spec)
     start = as_quantity(start, "Hz", "start").to(u.Hz)

@@ -72,6 +72,18 @@ def analyse_rescan(
         How to run the pass over the spectra.
     registry
         The plugins to use; by default, those that the result was made with, or those installed.
+
+    Examples
+    --------
+    A simulated axion appears again in a simulated rescan, so its candidate persists.
+
+    >>> import haloscope as hs
+    >>> axion = hs.Axion.parse("5.75 GHz:4", hs.load_spec("haystac"))
+    >>> run = hs.simulate("haystac", spectra=20, axions=[axion])
+    >>> result = hs.analyse("haystac", run)
+    >>> rescan = hs.simulate("haystac", seed=1, axions=[axion], plan=hs.plan_rescan(result))
+    >>> [verdict.status for verdict in hs.analyse_rescan(result, rescan).verdicts]
+    ['persistent']
     """
     result, executor = as_result(result, registry), executor or Executor()
     spec = rescan_spec(result, dict(settings or {}))

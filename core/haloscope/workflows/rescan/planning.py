@@ -50,6 +50,20 @@ def plan_rescan(
         Values of ``rescan.*`` keys to override.
     registry
         The plugins to use; by default, those that the result was made with, or those installed.
+
+    Examples
+    --------
+    Plan the rescan of an axion's candidate in a short simulated run.
+
+    >>> import haloscope as hs
+    >>> axion = hs.Axion.parse("5.75 GHz:4", hs.load_spec("haystac"))
+    >>> run = hs.simulate("haystac", spectra=20, axions=[axion])
+    >>> result = hs.analyse("haystac", run)
+    >>> plan = hs.plan_rescan(result)
+    >>> print(f"{len(plan)} tuning, at {plan.cavity_frequency[0].to('GHz'):.3f}")
+    1 tuning, at 5.750 GHz
+    >>> print(f"target SNR: {plan.target_snr:.1f}")
+    target SNR: 4.0
     """
     result = as_result(result, registry)
     spec, reach = rescan_spec(result, dict(settings or {})), result.grand.reach
