@@ -196,7 +196,7 @@ def test_one_noisy_spectrum_is_cut_as_if_by_hand():
 
 def test_a_slightly_noisy_spectrum_is_named_and_a_huge_axion_cuts_none():
     assert (
-        "the worst is spectrum 11"
+        "The worst is spectrum 11"
         in hs.check_health(hs.analyse(bench.spec(), with_one_noisy(1.3)))[0].detail
     )
     loud = bench.make_run(spectra=30, bins=3000, step=1e5, axions=[(5.7500123e9, 200)])

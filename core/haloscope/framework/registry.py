@@ -107,10 +107,10 @@ class Registry:
         """Return a model's class, or an experiment's spec text."""
         return self.provider(kind, name, place).offers[kind][name]
 
-    def clashes(self) -> Iterator[str]:
-        """Yield a message for each name that two plugins offer."""
+    def clashes(self, plugin: Plugin | None = None) -> Iterator[str]:
+        """Yield a message for each name that two plugins offer, of all names or one `plugin`'s."""
         for kind in (*KINDS, "experiment"):
-            for name in self.names(kind):
+            for name in plugin.offers.get(kind, {}) if plugin else self.names(kind):
                 try:
                     self.provider(kind, name)
                 except PluginError as error:

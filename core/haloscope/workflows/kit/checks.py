@@ -62,7 +62,7 @@ def check_plugin(
     plugin = named[0] if named else registry.provider("experiment", name.lower())
     if plugin.error:
         return [Health("Loading", False, plugin.error)]
-    clashes = [text for text in registry.clashes() if str(plugin) in text]
+    clashes = list(registry.clashes(plugin))
     checks = [Health("Loading", not clashes, " ".join(clashes) or "Its hooks and names are valid.")]
     paths = [Path(path) for path in ([sample] if isinstance(sample, str | Path) else sample or ())]
     readers: dict[str, Spec] = {}
