@@ -18,14 +18,8 @@ BENCHMARKS: Mapping[str, float] = {"KSVZ": 0.97, "DFSZ": 0.36}
 
 # The constants of eq. 6 in SI units, worked out once because arithmetic on units is slow.
 _DENSITY, _VOLUME = u.J / u.m**3, u.m**3
-_CONVERSION = (
-    (BENCHMARKS["KSVZ"] * const.alpha / np.pi) ** 2
-    * (const.hbar * const.c) ** 3
-    * 2
-    * np.pi
-    / const.mu0
-).si.value
-
+_AMPLITUDE = BENCHMARKS["KSVZ"] * const.alpha.value / np.pi
+_CONVERSION = _AMPLITUDE**2 * (const.hbar.value * const.c.value) ** 3 * 2 * np.pi / const.mu0.value
 
 # A bin this many half-widths wide has a mean response within 0.1% of that at its centre.
 _STEEP = 0.1

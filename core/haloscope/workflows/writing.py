@@ -2,7 +2,8 @@
 
 import json
 import operator
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -63,10 +64,9 @@ def write_result(
     summary, executor = summarise(result), executor or Executor()
     with staged_folder(Path(folder), _OUTDATED) as staging:
 
-        def tables() -> None:
+        def limit() -> None:
             text = json.dumps(summary, indent=2, allow_nan=False)
             (staging / "summary.json").write_text(text + "\n", encoding="utf-8")
-            _write_grand(result, staging / "grand.ecsv")
             _write_candidates(result, staging / "candidates.ecsv")
             limit_curve(result).write(staging / "limit.txt")
 
@@ -77,7 +77,8 @@ def write_result(
 
                 write_page(result, summary, staging, executor)
 
-        in_processes(executor, [file_and_report, tables])
+        grand: Callable[[], None] = partial(_write_grand, result, staging / "grand.ecsv")
+        in_processes(executor, [file_and_report, grand, limit])
     return summary
 
 

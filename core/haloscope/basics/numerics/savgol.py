@@ -113,7 +113,7 @@ def _smooth_whole(values: Array, bad: Array, half_width: int, degree: int) -> Ar
     data = np.subtract(values, level, out=padded[:, :bins])
     if bad.any():
         np.copyto(data, 0, where=bad)
-        _fill(padded, bad, half_width, degree)
+        _fill(data, bad, half_width, degree)
     basis = basis.astype(values.dtype)
     if length == bins:
         return np.asarray(data @ basis @ basis.T + level)
@@ -158,14 +158,13 @@ def _normal_equations(
     return products, normal, np.linalg.inv(normal)
 
 
-def _fill(padded: Array, bad: Array, half_width: int, degree: int) -> None:
+def _fill(data: Array, bad: Array, half_width: int, degree: int) -> None:
     """Replace the bad bins, which hold zero, by a polynomial fitted to a nearby window.
 
     Windows are five cells long, and one begins at each cell. Rows with the same bad bins in a
     window share its normal equations, so a mask common to the batch costs no fit per row.
     """
     bins = bad.shape[1]
-    data = padded[:, :bins]
     stride = min(-(-(2 * half_width + 1) // 5), bins // 5)
     length, cells = 5 * stride, bins // stride
     basis = _basis(length, min(degree, length - 1))
@@ -199,6 +198,8 @@ def _fill(padded: Array, bad: Array, half_width: int, degree: int) -> None:
     data[rows, columns] = np.einsum("mp,mp->m", coefficients[window, rows], terms_at)
     columns = np.flatnonzero(common)
     window, terms_at = nearest(columns)
-    filling = coefficients.astype(data.dtype)[window] @ terms_at[:, :, None].astype(data.dtype)
-    places = np.arange(len(data))[:, None] * padded.shape[1] + columns
-    padded.reshape(-1)[places.ravel()] = filling[..., 0].T.ravel()
+    # The common bins are laid out in a table by window, so that one product fills all the rows.
+    slot = np.arange(len(columns)) - np.searchsorted(window, window)
+    table = np.zeros((len(starts), terms, slot.max(initial=0) + 1), data.dtype)
+    table[window, :, slot] = terms_at
+    data[:, columns] = (coefficients.astype(data.dtype) @ table)[window, :, slot].T
