@@ -45,7 +45,7 @@ _SMOOTH = 3
 _LEAST_LINEWIDTH = 20
 # The bins in a batch. Batches small enough for the processor's cache lose as much to Python's
 # overhead as they gain.
-_BATCH_BINS = 1_700_000
+_BATCH_BINS = 2_400_000
 
 
 @attrs.frozen(kw_only=True)
