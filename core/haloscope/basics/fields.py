@@ -44,6 +44,9 @@ def setting(
 
     Examples
     --------
+    >>> import astropy.units as u
+    >>> import attrs
+    >>> from haloscope import setting
     >>> @attrs.frozen
     ... class Drift:
     ...     limit: u.Quantity = setting("60 kHz", unit="Hz", above=0)
