@@ -160,9 +160,11 @@ def _blank_unphysical(
 ) -> tuple[dict[str, Quantity], list[str]]:
     """Replace unphysical values, as from a sensor's dropout, by NaN before interpolation."""
     found, faults = dict(columns), []
-    # A field of zero is no fault: the magnet is off.
-    for name in sorted(set(columns) & set(COLUMNS) - {"magnetic_field"}):
+    for name in sorted(set(columns) & set(COLUMNS)):
         unit, low, high = COLUMNS[name]
+        if name == "magnetic_field":
+            # A magnet that is off is no fault. Its field reads as zero, or a little to either side.
+            low = -high
         wrong = (columns[name].to_value(unit) < low) | (columns[name].to_value(unit) > high)
         if wrong.any() and not wrong.all():
             found[name] = np.where(wrong, np.nan, columns[name])
