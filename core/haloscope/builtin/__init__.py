@@ -11,6 +11,7 @@ from haloscope.builtin import (
     limits,
     lineshapes,
     methods,
+    noise,
     samples,
     spectrometers,
     table,
@@ -38,7 +39,7 @@ def haloscope_power_models() -> list[type[Model]]:
 
 @hookimpl
 def haloscope_noise_models() -> list[type[Model]]:
-    return [detector.LoggedNoise]
+    return [noise.LoggedNoise]
 
 
 @hookimpl

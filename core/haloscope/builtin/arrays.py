@@ -102,6 +102,13 @@ class ArrayReader(Reader):
         axis, axis_unit = self._frequency_axis(entries)
         power = self._spectra_as_rows(entry.rows(), axis, columns)
         count, bins = power.shape
+        noise = columns.get("system_temperature")
+        if (
+            noise is not None
+            and noise.shape == (count, count)
+            and power.transposed != entry.rows().transposed
+        ):
+            columns["system_temperature"] = noise.T
         log = {
             "first_frequency": np.nan * u.Hz,
             "bin_step": np.nan * u.Hz,
@@ -120,7 +127,9 @@ class ArrayReader(Reader):
         if "averages" not in columns:
             log["integration_time"] = np.nan * u.s
         linked = [file for file in getattr(power, "files", ()) if not file.samefile(path)]
-        log = {n: per_spectrum(v, count, n, "reader.columns") for n, v in (log | columns).items()}
+        log = {
+            n: per_spectrum(v, power.shape, n, "reader.columns") for n, v in (log | columns).items()
+        }
         return resolve_axes(
             Run(
                 power=_as_linear_power(power, unit),
@@ -161,8 +170,14 @@ class ArrayReader(Reader):
                     f"{self.power!r} has shape {power.shape}, which does not fit "
                     f"{self.frequency!r}, of shape {axis.shape}"
                 )
-        lengths = {len(values) for values in columns.values() if values.size > 1}
+        lengths = {
+            len(values)
+            for name, values in columns.items()
+            if values.size > 1 and name != "system_temperature"
+        }
         options = [p for p in options if lengths <= {p.shape[0]}] or options[:1]
+        if axis is None and (noise := columns.get("system_temperature")) is not None:
+            options = [p for p in options if noise.shape == p.shape[:1]] or options
         if len(options) > 1 and axis is not None and axis.shape[0] > 1:
             options = [
                 p

@@ -9,9 +9,9 @@ from astropy.units import Quantity
 
 from haloscope.basics.errors import SpecError
 from haloscope.basics.fields import setting
-from haloscope.basics.units import frequency_unit_in, from_decibels
+from haloscope.basics.units import from_decibels
+from haloscope.data.formats.curves import read_against_frequency
 from haloscope.data.formats.instruments.headers import DECIBELS, power_scale
-from haloscope.data.formats.text.delimited import read_columns
 from haloscope.data.run import Spectra
 from haloscope.framework.spec import PowerModel, Spec
 from haloscope.physics import boost_power
@@ -73,20 +73,6 @@ class BoostPower(PowerModel):
 
 
 def _read_boost_curve(path: Path) -> tuple[tuple[float, ...], tuple[float, ...]]:
-    table = read_columns(path)
-    labels = [label.lower() for label in table.labels]
-    first = next((i for i, label in enumerate(labels) if "freq" in label or "hz" in label), 0)
-    others = [
-        i for i, label in enumerate(labels) if i != first and (len(labels) == 2 or "boost" in label)
-    ]
-    if len(others) != 1:
-        raise SpecError(f"file: {path} must have the columns frequency and boost")
-    frequency, boost = table.values[np.argsort(table.values[:, first])].T[[first, others[0]]]
-    unit = frequency_unit_in(table.labels[first])
-    if unit is None and not frequency.min() > 1e6:
-        raise SpecError(
-            f"file: {path}: name the frequency's unit in the header, as in frequency [GHz]"
-        )
-    if power_scale(table.labels[others[0]]) == DECIBELS:
-        boost = from_decibels(boost)
-    return tuple((frequency * (unit or u.Hz)).to_value(u.Hz).tolist()), tuple(boost.tolist())
+    frequency, boost, label = read_against_frequency(path, "boost")
+    boost = from_decibels(boost) if power_scale(label) == DECIBELS else boost
+    return tuple(frequency.tolist()), tuple(boost.tolist())

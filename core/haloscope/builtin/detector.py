@@ -10,12 +10,12 @@ from astropy.units import Quantity
 from haloscope.basics.errors import InputError
 from haloscope.basics.fields import setting
 from haloscope.data.run import Run, Spectra
-from haloscope.framework.models import Findings, NoiseModel
+from haloscope.framework.models import Findings
 from haloscope.framework.spec import PowerModel, Spec
 from haloscope.physics import cavity_power
 
 
-def _spec_columns(run: Run, section: str, values: dict[str, Quantity | float | None]) -> Findings:
+def spec_columns(run: Run, section: str, values: dict[str, Quantity | float | None]) -> Findings:
     """Return columns for the values that the spec gives; the log must hold the others."""
     for name, value in values.items():
         if value is None and name not in run.log:
@@ -59,23 +59,8 @@ class CavityPower(PowerModel):
     form_factor: float | None = setting(None, above=0, at_most=1)
 
     def calibrate(self, run: Run, *, workers: int) -> Findings:
-        found = _spec_columns(run, "power", attrs.asdict(self, recurse=False))
+        found = spec_columns(run, "power", attrs.asdict(self, recurse=False))
         return attrs.evolve(found, warnings=list(_unused_column_warnings(run)))
 
     def power(self, spectra: Spectra, spec: Spec) -> Quantity:
         return cavity_power(spectra, spec)
-
-
-@attrs.frozen(kw_only=True)
-class LoggedNoise(NoiseModel):
-    """One noise temperature for each spectrum, from the log or set here for all."""
-
-    name = "logged"
-
-    system_temperature: Quantity | None = setting(None, unit="K", above=0)
-
-    def calibrate(self, run: Run, *, workers: int) -> Findings:
-        return _spec_columns(run, "noise", attrs.asdict(self, recurse=False))
-
-    def temperature(self, spectra: Spectra) -> Quantity:
-        return spectra.column("system_temperature")

@@ -111,7 +111,12 @@ class TableReader(Reader):
             "bin_step": side * axes[:, 1] * u.Hz,
             "bin_count": axes[:, 2],
         }
-        log |= _header_columns(stated, listing.log) | listing.log
+        headers = _header_columns(stated, listing.log)
+        if "system_temperature" in headers.keys() & listing.log.keys():
+            raise InputError(
+                f"{listing.name}: both it and its spectra give system_temperature; remove one"
+            )
+        log |= headers | listing.log
         if not _EXPOSURES & set(log):
             # A side log or a constant may yet give it.
             log["integration_time"] = np.full(len(axes), np.nan) * u.s
@@ -133,10 +138,20 @@ def _header_columns(
     """Return the columns that the spectra's headers give. The table's exposure comes first."""
     units = {name: value.unit for header in headers for name, value in header.items()}
     return {
-        name: Quantity([header.get(name, np.nan * unit) for header in headers])
+        name: _stacked([header.get(name, np.nan * unit) for header in headers])
         for name, unit in units.items()
         if not (name in _EXPOSURES and _EXPOSURES & set(log))
     }
+
+
+def _stacked(values: list[Quantity]) -> Quantity:
+    """Return a column from each spectrum's value. Values for every bin are padded with NaN."""
+    longest = max(value.size for value in values)
+    if longest == 1:
+        return Quantity(values)
+    return np.stack(
+        [np.pad(v.ravel(), (0, longest - v.size), constant_values=np.nan) for v in values]
+    )
 
 
 @attrs.frozen(eq=False)

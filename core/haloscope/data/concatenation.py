@@ -218,11 +218,14 @@ def _select_rows(run: Run, rows: Array) -> Run:
     known = step[np.isfinite(step)]
     bins = int(count[np.isfinite(step)].min())
     whole = len(rows) == len(run)
+    log = {name: v[rows] for name, v in run.log.items() if name not in ("bin_step", "bin_count")}
+    if np.ndim(log.get("system_temperature", 0)) == 2:
+        log["system_temperature"] = log["system_temperature"][:, :bins]
     return attrs.evolve(
         run,
         power=run.power if whole and bins == run.bins else _PowerSubset(run.power, rows, bins),
         step=known.mean() if np.ptp(known.value) else known[0],
-        log={name: v[rows] for name, v in run.log.items() if name not in ("bin_step", "bin_count")},
+        log=log,
         labels=run.labels if whole else tuple(map(run.label, rows)),
         sources=tuple(run.sources[row] for row in rows) if run.sources else (),
     )

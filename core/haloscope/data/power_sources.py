@@ -88,12 +88,21 @@ def as_run_parts(
     if "averages" not in log:
         # The spec may yet give it.
         log.setdefault("integration_time", np.nan * u.s)
-    log = {name: per_spectrum(values, count, name, _PLACE) for name, values in log.items()}
+    log = {name: per_spectrum(values, source.shape, name, _PLACE) for name, values in log.items()}
     return source, step.mean(), log
 
 
-def per_spectrum(values: Quantity, count: int, name: str, place: object) -> Quantity:
-    """Return a column with a row for each spectrum; one value stands for all."""
+def per_spectrum(values: Quantity, shape: tuple[int, ...], name: str, place: object) -> Quantity:
+    """Return a column with a row for each spectrum of power with this `shape`.
+
+    One value stands for all spectra, and so does one row of temperatures for the bins.
+    """
+    count, bins = shape
+    if name == "system_temperature" and count != bins:
+        if values.shape in ((bins,), (1, bins)):
+            return np.broadcast_to(values, shape, subok=True)
+        if values.shape == (bins, count):
+            return values.T
     if values.size == 1 or (values.size == count and values.size in values.shape):
         return np.ones(count) * values.ravel()
     if len(values) != count:

@@ -280,6 +280,11 @@ class Run(Summarised):
         for name, (unit, low, high) in COLUMNS.items():
             if name in self.log and not (name == "averages" and "integration_time" in self.log):
                 values = self.log[name].to_value(unit)
+                if values.ndim > 1:
+                    raise InputError(
+                        f"{self.origin.name}: {name} has shape {values.shape}, but the spec's "
+                        "models need one value for each spectrum"
+                    )
                 for row in rows[~((values[rows] >= low) & (values[rows] <= high))].tolist():
                     limits = f"it must lie between {low:g} and {high:g} {unit}".strip()
                     why = f"{name} is {self.log[name][row]:g}, which cannot be; {limits}"

@@ -20,6 +20,7 @@ from haloscope.framework.models import (
     Projection,
     Spectrometer,
 )
+from haloscope.framework.receiver.noise_shape import SHAPE_COLUMNS, measure_noise_shape, noise_shape
 from haloscope.framework.spec import Spec
 from haloscope.physics import ksvz_coupling, mixing_per_coupling
 
@@ -52,7 +53,8 @@ def calibrate(run: Run, spec: Spec, workers: int = 1) -> tuple[Run, list[tuple[M
     if not spec.theory.coupling.uses_magnet:
         unused.add("magnetic_field")
     run = attrs.evolve(run, log={name: v for name, v in run.log.items() if name not in unused})
-    run = with_noise(run, spec.spectrometer.resolve(run))
+    spec = attrs.evolve(spec, spectrometer=spec.spectrometer.resolve(run))
+    run = with_noise(run, spec.spectrometer)
     found: list[tuple[Model, Findings]] = []
     for model in (spec.power, spec.noise):
         findings = model.calibrate(run, workers=workers)
@@ -64,7 +66,16 @@ def calibrate(run: Run, spec: Spec, workers: int = 1) -> tuple[Run, list[tuple[M
         if np.shape(cut) == uncut.shape and np.asarray(cut).dtype == bool:
             uncut &= ~cut
     bad_values = _BadValueCut(np.flatnonzero(uncut))
-    return run, [*found, (bad_values, bad_values.apply(run))]
+    found.append((bad_values, bad := bad_values.apply(run)))
+    rows = np.flatnonzero(uncut & ~bad.cuts.get(bad_values.name, np.False_))
+    if _has_cavity_noise(run, spec) and SHAPE_COLUMNS[0] not in run.log and rows.size:
+        shape = measure_noise_shape(run, rows, spec)
+        return run.with_columns(shape.columns), [*found, (spec.noise, shape)]
+    return run, found
+
+
+def _has_cavity_noise(data: Run | Spectra, spec: Spec) -> bool:
+    return spec.noise.omits_cavity and {"cavity_frequency", "loaded_q"} <= set(data.log)
 
 
 def with_noise(run: Run, spectrometer: Spectrometer) -> Run:
@@ -92,11 +103,12 @@ def with_noise(run: Run, spectrometer: Spectrometer) -> Run:
 def signal_and_noise(spectra: Spectra, spec: Spec) -> tuple[Array, Array]:
     """Return each bin's power in W, at the theory's `model_coupling`, and its noise in K."""
     power = (spec.power.power if spec.theory.coupling.uses_magnet else _mixing_power)(spectra, spec)
+    watts = _validated(power, u.W, spectra, f"power model {spec.power.name!r}", zero=True)
     temperature = spec.noise.temperature(spectra)
-    return (
-        _validated(power, u.W, spectra, f"power model {spec.power.name!r}", zero=True),
-        _validated(temperature, u.K, spectra, f"noise model {spec.noise.name!r}", zero=False),
-    )
+    kelvin = _validated(temperature, u.K, spectra, f"noise model {spec.noise.name!r}", zero=False)
+    if _has_cavity_noise(spectra, spec) and SHAPE_COLUMNS[0] in spectra.log:
+        kelvin = kelvin * noise_shape(spectra, spec)
+    return watts, kelvin
 
 
 def _mixing_power(spectra: Spectra, spec: Spec) -> Quantity:

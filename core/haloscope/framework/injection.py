@@ -177,7 +177,8 @@ def with_axions(run: Run, spec: Spec, axions: Iterable[Axion], usable: Array | N
             'in a dark-photon search an injection\'s coupling is χ, as in "5.75 GHz:3e-14"'
         )
     spans = np.array([_line_span(axion, spec) for axion in axions]).T
-    bin_response = bin_response_of(spec.spectrometer.resolve(run), run.bin_width)
+    spec = attrs.evolve(spec, spectrometer=spec.spectrometer.resolve(run))
+    bin_response = bin_response_of(spec.spectrometer, run.bin_width)
     usable = np.ones(len(run), bool) if usable is None else usable
     return attrs.evolve(run, power=_WithAxions(run, spec, axions, spans, usable, bin_response))
 

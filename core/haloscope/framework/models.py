@@ -66,14 +66,15 @@ class Findings:
         For each reason, a boolean for each spectrum: true to cut it.
     masks
         RF ranges to leave out.
-    warnings
-        Sentences for the summary and the report.
+    warnings, notes
+        Sentences for the summary and the report, on what is wrong and on what was done.
     """
 
     columns: Mapping[str, Quantity] = attrs.field(factory=dict)
     cuts: Mapping[str, Array] = attrs.field(factory=dict)
     masks: Sequence[Mask] = ()
     warnings: Sequence[str] = ()
+    notes: Sequence[str] = ()
 
 
 class Calibrated(Model):
@@ -85,9 +86,21 @@ class Calibrated(Model):
 
 
 class NoiseModel(Calibrated, ABC):
-    """The detector's noise calibration. It is calibrated after the power model."""
+    """The detector's noise calibration. It is calibrated after the power model.
+
+    Attributes
+    ----------
+    omits_cavity
+        Set this if `temperature` leaves out the shape that the cavity gives to the noise. That
+        shape is then measured from the spectra, and multiplies it.
+    measured
+        Where such a temperature holds: ``"on-resonance"``, ``"off-resonance"``, or None for
+        whichever gives the weaker limit.
+    """
 
     kind = "noise"
+    omits_cavity: ClassVar[bool] = False
+    measured: str | None = None
 
     @abstractmethod
     def temperature(self, spectra: Spectra) -> Quantity:

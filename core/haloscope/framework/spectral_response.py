@@ -121,3 +121,10 @@ def average_over_bins(fine: Array, bin_response: Array) -> Array:
     padded = np.pad(fine, ((0, 0), (len(bin_response) // 2,) * 2), mode="edge")
     windows = np.lib.stride_tricks.sliding_window_view(padded, len(bin_response), axis=1)
     return np.asarray(np.einsum("sbk,k->sb", windows[:, STEPS // 2 :: STEPS], bin_response))
+
+
+def resonance_in_bins(spectra: Spectra, bin_response: Array) -> Array:
+    """Return `resonance` as bins with this spectral response record it."""
+    if not bin_response.size:
+        return resonance(spectra)
+    return average_over_bins(resonance(spectra, STEPS), bin_response)

@@ -179,7 +179,7 @@ def select_spectra(run: Run, spec: Spec, workers: int, grid: Grid | None) -> Sel
     window = search_window(spec, layout.grid, layout.smear, readout)
     half_width = spec.interference.half_width or baseline.buffer or widths.scale
     interference = attrs.evolve(spec.interference, half_width=half_width)
-    dip, notes = None, []
+    dip, notes = None, [text for _, findings in found for text in findings.notes]
     if interference.average_baseline and widths.cavity < _UNFOLLOWED * half_width:
         dip = measure_dip(run, rows, blur, widths.line)
     if dip is not None:

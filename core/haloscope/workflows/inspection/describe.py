@@ -185,7 +185,9 @@ def _describe_spectrum(path: Path, seen: Inventory) -> None:
         f"{spectrum.lowest.to(u.GHz):.9g}"
     )
     for name, value in spectrum.settings.items():
-        seen.say(f"its header gives {name} = {value:g}")
+        seen.say(
+            f"its header gives {name} = {value:g}" if value.isscalar else f"a column gives {name}"
+        )
     seen.say("List it in a table, in a column named file")
     seen.columns |= set(spectrum.settings)
 

@@ -15,6 +15,7 @@ from haloscope.basics.progress import working
 from haloscope.data.hashes import input_hashes
 from haloscope.data.run import Run
 from haloscope.framework.injection import Axion, inject_unrecorded
+from haloscope.framework.receiver.noise_shape import with_shape_of
 from haloscope.framework.registry import Registry
 from haloscope.framework.spec import Spec
 from haloscope.pipeline import Executor, Selection, grand_spectrum, select
@@ -95,6 +96,7 @@ def analyse_rescan(
     first = result.scan if part is None else part.scan
     inputs = input_hashes(run.origin)
     _check_belongs(result, first, run)
+    run = with_shape_of(run, first.log) if spec.noise.omits_cavity else run
     run = blind_rescan(_with_software_axions(result, run, spec), spec, result.provenance, secret)
 
     def passes(run: Run) -> tuple[Selection, Scan]:

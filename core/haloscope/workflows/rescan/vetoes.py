@@ -16,6 +16,7 @@ from haloscope.basics.errors import InputError
 from haloscope.basics.parallel.executor import Executor
 from haloscope.basics.progress import working
 from haloscope.data.concatenation import split_by_binning
+from haloscope.framework.receiver.noise_shape import with_shape_of
 from haloscope.framework.registry import Registry
 from haloscope.framework.spec import Spec
 from haloscope.framework.spec_tables import Theory
@@ -74,7 +75,7 @@ def veto(
         )
     spec = _at_logged_field(rescan_spec(result), result)
     runs = [
-        (part, outside)
+        (with_shape_of(part, result.scan.log), outside)
         for given, outside in ((data, False), (antenna, True))
         if given is not None
         for _, part in split_by_binning(as_run(spec, given, executor))

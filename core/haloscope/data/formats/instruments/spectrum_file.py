@@ -15,6 +15,7 @@ from haloscope.data.formats.arrays.on_disk import map_npy
 from haloscope.data.formats.instruments import headers
 from haloscope.data.formats.text.delimited import Columns, read_columns
 from haloscope.data.frequency_axis import check_spectrum_size, even_step
+from haloscope.data.log.column_names import checked, label_unit, meaning
 
 # Power in any linear unit is almost never negative, and in decibels almost never this small.
 _MAX_NEGATIVE_FRACTION, _MIN_DECIBELS = 0.2, 1e-3
@@ -24,7 +25,10 @@ _LOWEST_RF = 1 * u.MHz
 
 @attrs.frozen(kw_only=True, eq=False)
 class SpectrumFile:
-    """Linear `power` in bins that rise from `lowest` by `step`, and the header's `settings`."""
+    """Linear `power` in bins that rise from `lowest` by `step`, and the header's `settings`.
+
+    If the file has a column for the system temperature, `settings` holds that of every bin.
+    """
 
     lowest: Quantity
     step: Quantity
@@ -46,7 +50,9 @@ def read_spectrum(
     holds offsets from the local oscillator.
     """
     table = _read_npy(path) if path.suffix.lower() == ".npy" else read_columns(path)
-    first, second = _choose_columns(table, column, path)
+    noise = [i for i, text in enumerate(table.labels) if meaning(text)[0] == "system_temperature"]
+    first, second = _choose_columns(table, column, noise, path)
+    order = np.arange(len(table.values))
     header_unit = frequency_unit_in(table.labels[first]) or headers.frequency_unit(table.preamble)
     frequency = (table.values[:, first] * (header_unit or u.Unit(frequency_unit))).to(u.Hz)
     power = _as_linear(
@@ -56,20 +62,27 @@ def read_spectrum(
     if reversals in (1, 2) and np.isfinite(frequency).all():
         # An FFT puts the upper half of the band first.
         order = np.argsort(frequency)
-        frequency, power = frequency[order], power[order]
+        frequency = frequency[order]
     step = even_step(frequency, path)
     if not (frequency.max() > _LOWEST_RF or baseband):
         raise InputError(
             f"{path}: its frequencies end at {frequency.max():g}, too low for RF; name their unit "
             "in the header or with reader.frequency_unit, or, if they are IF, set reader.sideband"
         )
-    power = np.ascontiguousarray(power[:: int(np.sign(step.value))])
-    settings = headers.analyser_settings(table.preamble, len(power))
+    order = order[:: int(np.sign(step.value))]
+    power, settings = power[order], headers.analyser_settings(table.preamble, len(power))
+    if noise:
+        values = table.values[order, noise[0]] * (
+            label_unit(table.labels[noise[0]], str(path)) or u.one
+        )
+        settings["system_temperature"] = checked("system_temperature", values, str(path))
     return SpectrumFile(lowest=frequency.min(), step=abs(step), power=power, settings=settings)
 
 
-def _choose_columns(table: Columns, wanted: str | None, path: Path) -> tuple[int, int]:
-    """Return the columns of frequency and of power."""
+def _choose_columns(
+    table: Columns, wanted: str | None, skipped: list[int], path: Path
+) -> tuple[int, int]:
+    """Return the columns of frequency and of power, which is none of those `skipped`."""
     labels = [label.lower() for label in table.labels]
     named = [
         i
@@ -77,7 +90,7 @@ def _choose_columns(table: Columns, wanted: str | None, path: Path) -> tuple[int
         if re.search(r"freq|(?<![/√a-z])[kmg]?hz", text) and not headers.power_scale(text)
     ]
     first = named[0] if named else 0
-    others = [i for i in range(len(labels)) if i != first]
+    others = [i for i in range(len(labels)) if i not in (first, *skipped)]
     if wanted is not None and len(others) > 1:
         word = wanted.strip().lower()
         others = [i for i in others if word in (str(i + 1), labels[i])] or [

@@ -12,7 +12,10 @@ import numpy as np
 from haloscope.basics.arrays import Array
 from haloscope.basics.numerics.robust import mad_std
 from haloscope.data.run import Run, Spectra
-from haloscope.framework.spectral_response import STEPS, average_over_bins, cavity_bins, resonance
+from haloscope.framework.spectral_response import (
+    cavity_bins,
+    resonance_in_bins,
+)
 
 # The fit spans this many linewidths on each side, and at least this many bins.
 _LINEWIDTHS, _FEWEST_BINS = 5, 16
@@ -34,7 +37,7 @@ class CavityDip:
 
     def shape(self, spectra: Spectra, bin_response: Array) -> Array:
         """Return the factor by which the dip multiplies each bin."""
-        return np.asarray(1 + (self.amplitude * _resonance_in_bins(spectra, bin_response)).real)
+        return np.asarray(1 + (self.amplitude * resonance_in_bins(spectra, bin_response)).real)
 
 
 def measure_dip(run: Run, rows: Array, bin_response: Array, line: float) -> CavityDip | None:
@@ -58,15 +61,9 @@ def measure_dip(run: Run, rows: Array, bin_response: Array, line: float) -> Cavi
     return CavityDip(complex(a, -b), share=0.5 / (group.max() + 1))
 
 
-def _resonance_in_bins(spectra: Spectra, bin_response: Array) -> Array:
-    if not bin_response.size:
-        return resonance(spectra)
-    return average_over_bins(resonance(spectra, STEPS), bin_response)
-
-
 def _fit_dips(spectra: Spectra, bin_response: Array) -> Array:
     """Return each spectrum's a and b, fitted on a parabola."""
-    terms, x = _resonance_in_bins(spectra, bin_response), np.linspace(-1, 1, spectra.power.shape[1])
+    terms, x = resonance_in_bins(spectra, bin_response), np.linspace(-1, 1, spectra.power.shape[1])
     design = np.stack(np.broadcast_arrays(terms.real, terms.imag, 1.0, x, x**2), axis=-1)
     good = ~spectra.bad[..., None]
     power = spectra.power / np.median(spectra.power, axis=1, keepdims=True)

@@ -1,0 +1,1 @@
+"""What the spectra themselves show of the system noise, beyond the noise model."""

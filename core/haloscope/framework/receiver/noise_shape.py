@@ -1,0 +1,180 @@
+"""The shape that a cavity gives to the system noise, and its measurement along a scan.
+
+A cavity at another temperature than its surroundings multiplies the noise by 1 + aL + bxL, where x
+is the detuning in half-widths and L = 1/(1 + x²). Dividing a spectrum by its baseline removes that
+shape together with the gain, but it sets the SNR and the gain does not. A smooth gain does not look
+like a Lorentzian, so a and b can be fitted, with a polynomial for the logarithm of the gain.
+"""
+
+from collections.abc import Mapping
+
+import astropy.units as u
+import attrs
+import numpy as np
+from astropy.units import Quantity
+
+from haloscope.basics.arrays import Array
+from haloscope.data.run import Run, Spectra
+from haloscope.framework.models import Findings
+from haloscope.framework.receiver.shape_fit import Estimate, Stacks, fit_along_scan
+from haloscope.framework.spec import Spec
+from haloscope.framework.spectral_response import (
+    bin_response_of,
+    cavity_bins,
+    correlation_of,
+    resonance_in_bins,
+)
+from haloscope.framework.windows import line_width
+
+# The columns of the log that hold a and b.
+SHAPE_COLUMNS = ("cavity_noise_a", "cavity_noise_b")
+# The fit spans 2 linewidths on each side. Over 10, a polynomial no longer follows the gain, and
+# within half of one, it follows the cavity too. A narrow cavity is given 12 bins on each side.
+_LINEWIDTHS, _FEWEST_LINEWIDTHS, _FEWEST_BINS = 2, 0.5, 12
+# The spectra are reduced to about this many blocks of bins, whose medians ignore narrow lines.
+_BLOCKS = 41
+# A first look at 64 spectra settles most flat receivers. Otherwise up to 4096 are used.
+_SAMPLES = (64, 4096)
+# Neighbouring tunings are averaged until a block's noise is under this, to keep the fit linear.
+_MOST_NOISE = 0.01
+# A term is used if it is this many standard errors from zero.
+_SIGNIFICANT = 3.5
+# A term under the first size moves no limit by 0.5%. An unknown one over the second is reported.
+_NEGLIGIBLE, _NOTABLE = 0.01, 0.1
+# A cavity this many bins wide is smooth across any bin and its spectral response.
+_WIDE_BINS = 200
+# A cavity this many lines wide cannot be imitated by an axion.
+_WIDE_LINES = 10
+_BATCH_BINS = 2**21
+
+
+def noise_shape(spectra: Spectra, spec: Spec) -> Array:
+    """Return the noise in each bin, over that of the noise model."""
+    a, b = (spectra.column(name).value.astype(np.float32) for name in SHAPE_COLUMNS)
+    widths = cavity_bins(spectra)[:, None]
+    if widths.min() > _WIDE_BINS:
+        x = spectra.detuning.value * (2 / widths / spectra.bin_width.to_value(u.Hz)).astype("f4")
+        shape = 1 + (a + b * x) / (1 + x * x)
+    else:
+        pole = resonance_in_bins(spectra, bin_response_of(spec.spectrometer, spectra.bin_width))
+        shape = 1 + a * pole.real + b * pole.imag
+    return np.asarray(shape / _reference(a, spec.noise.measured))
+
+
+def _reference(a: Array, measured: str | None) -> Array:
+    """Return the shape where the model's temperature holds; if unknown, the weaker limit's."""
+    on, off = 1 + a, np.ones_like(a)
+    return np.minimum(on, off) if measured is None else on if measured == "on-resonance" else off
+
+
+def measure_noise_shape(run: Run, rows: Array, spec: Spec) -> Findings:
+    """Return a and b for every spectrum if the `rows` show them, and a note on what was found."""
+    tuning = run.log["cavity_frequency"].to_value(u.Hz)
+    rows = rows[np.argsort(tuning[rows], kind="stable")]
+    cavity = float(np.median(cavity_bins(run.outline(rows, run.lowest_frequency[rows], 1))))
+    centre = np.rint((tuning - run.lowest_frequency.value) / run.bin_width.value)
+    room = np.minimum(centre, run.bins - 1 - centre)[rows] - spec.band.trim
+    reach = int(min(max(_LINEWIDTHS * cavity, _FEWEST_BINS), np.quantile(room, 0.25) - 1))
+    if reach < max(_FEWEST_LINEWIDTHS * cavity, _FEWEST_BINS):
+        return Findings(notes=[_unknown("the spectra are too narrow beside the cavity")])
+    rows = rows[room >= reach]
+    line = float(line_width(spec.lineshape, tuning[rows[0]] * u.Hz) / run.bin_width)
+    for count in _SAMPLES:
+        some = rows[np.unique(np.linspace(0, len(rows) - 1, count).astype(int))]
+        stacks = _stack(run, some, centre[some].astype(int), reach, spec)
+        a, b = fit_along_scan(stacks, follow_outliers=cavity > _WIDE_LINES * line)
+        if len(some) == len(rows) or max(a.size, b.size, a.error) < _NEGLIGIBLE:
+            break
+    if not (_is_clear(a) or _is_clear(b)):
+        doubt = a.size + 2 * a.error
+        return Findings(
+            notes=[_unknown(f"it may be up to {doubt:.0%}")] if doubt > _NOTABLE else []
+        )
+    # Its error moves a towards the weaker limit, and never so far that the noise would be negative.
+    margin = -a.error if spec.noise.measured == "on-resonance" else a.error
+    peak = np.maximum(a.values + margin, -0.9) if _is_clear(a) else 0 * a.values
+    slope = np.clip(b.values * _is_clear(b), *np.outer([-1.8, 1.8], np.sqrt(1 + peak)))
+    columns = [np.interp(tuning, stacks.tuning, values) for values in (peak, slope)]
+    notes = _describe(columns[0][rows], a.error, spec.noise.measured)
+    return Findings(columns=dict(zip(SHAPE_COLUMNS, Quantity(columns), strict=True)), notes=notes)
+
+
+def with_shape_of(run: Run, log: Mapping[str, Quantity]) -> Run:
+    """Return later data with the a and b that a scan's `log` has at the same tunings.
+
+    A rescan stays on a few tunings, where a candidate's own line could bias a new fit.
+    """
+    if "cavity_frequency" not in log:
+        return run
+    known = np.flatnonzero(np.isfinite(log["cavity_frequency"]))
+    known = known[np.argsort(log["cavity_frequency"][known])]
+    middle = run.lowest_frequency + run.bins / 2 * run.bin_width
+    tuning, nodes = run.log.get("cavity_frequency", middle), log["cavity_frequency"][known]
+    flat = np.zeros(len(log["cavity_frequency"])) << u.one
+    return run.with_columns(
+        {n: np.interp(tuning, nodes, log.get(n, flat)[known]) for n in SHAPE_COLUMNS}
+    )
+
+
+def _is_clear(term: Estimate) -> bool:
+    return term.size > max(_SIGNIFICANT * term.error, _NEGLIGIBLE)
+
+
+def _stack(run: Run, rows: Array, centre: Array, reach: int, spec: Spec) -> Stacks:
+    """Return the spectra around the cavity, over the noise model, averaged in groups by tuning."""
+    size = max(2 * reach // _BLOCKS - 1, 0) // 2 * 2 + 1
+    blocks = 2 * reach // size
+    first, count = centre - blocks * size // 2, blocks * size
+    response = bin_response_of(spec.spectrometer, run.bin_width) if size == 1 else np.zeros(0)
+    power, pole = [], []
+    for part in np.array_split(
+        np.arange(len(rows)), min(len(rows) * count // _BATCH_BINS + 1, len(rows))
+    ):
+        spectra = run.read(rows[part], first[part], count)
+        ratio = spectra.power / spec.noise.temperature(spectra).to_value(u.K)
+        medians = np.sort(ratio.reshape(len(part), blocks, size))[..., size // 2]
+        power.append(medians / medians.mean(axis=1, keepdims=True))
+        coarse = run.outline(rows[part], spectra.start + size // 2 * run.bin_width, blocks)
+        pole.append(
+            resonance_in_bins(attrs.evolve(coarse, bin_width=size * run.bin_width), response)
+        )
+    # A median has π/2 of the variance of a mean, and correlated bins count as fewer.
+    variance = run.log["bin_noise"].value[rows] ** 2 / size * (np.pi / 2 if size > 1 else 1)
+    weight = 1 / (variance * correlation_of(spec.spectrometer, run.bin_width).sum())
+    groups = int(np.clip(weight.sum() * _MOST_NOISE**2, 1, len(rows)))
+    starts = np.arange(groups) * len(rows) // groups
+    total = np.add.reduceat(weight, starts)
+
+    def mean(values: Array) -> Array:
+        return np.asarray((np.add.reduceat(values.T * weight, starts, axis=-1) / total).T)
+
+    poles, tuning = np.concatenate(pole), run.log["cavity_frequency"].to_value(u.Hz)[rows]
+    terms = np.concatenate([mean(poles)[..., None], mean(poles**2)[..., None]], axis=-1)
+    return Stacks(mean(tuning), np.log(mean(np.concatenate(power))), terms, total**-0.5)
+
+
+def _unknown(why: str) -> str:
+    return (
+        f"Any change of the noise near the cavity cannot be told from gain: {why}. The limit takes "
+        "the noise model's temperature as it is. If it varies, give it for every bin."
+    )
+
+
+def _describe(a: Array, error: float, measured: str | None) -> list[str]:
+    low, high = (f"{value:+.0%}" for value in (a.min(), a.max()))
+    notes = [
+        f"The spectra show that the noise on resonance differs from that off it by "
+        f"{low if low == high else f'{low} to {high}'} (± {error:.1%}). The limit allows for that."
+    ]
+    if measured is None:
+        gains = {
+            place: 1 - np.median(np.sqrt(_reference(a, None) / _reference(a, place)))
+            for place in ("on-resonance", "off-resonance")
+        }
+        place = max(gains, key=gains.__getitem__)
+        notes.append(
+            "The spec does not say where the logged temperature holds, so the weaker limit is set. "
+            f'If it holds {place.replace("-", " ")}, noise.measured = "{place}" makes the limit '
+            f"{gains[place]:.0%} stronger."
+        )
+    return notes
