@@ -21,7 +21,7 @@ from scipy import fft
 from haloscope.basics.arrays import Array
 from haloscope.basics.numerics.intervals import intervals, rows_with_intervals
 
-_FFT_ROWS = 16
+_FFT_ROWS = 32
 
 
 @lru_cache(maxsize=32)
@@ -112,8 +112,7 @@ def _smooth_whole(values: Array, bad: Array, half_width: int, degree: int) -> Ar
     padded[:, bins:] = 0
     data = np.subtract(values, level, out=padded[:, :bins])
     if bad.any():
-        np.copyto(data, 0, where=bad)
-        _fill(data, bad, half_width, degree)
+        _fill(padded, bad, half_width, degree)
     basis = basis.astype(values.dtype)
     if length == bins:
         return np.asarray(data @ basis @ basis.T + level)
@@ -137,12 +136,12 @@ def _window_sums(rows: Array, stride: int, degree: int, functions: Array) -> Arr
     The functions are polynomials of `degree`, so a few moments of each cell give their sums.
     """
     cells, cell = rows.shape[1] // stride, _basis(stride, min(degree, stride - 1))
-    moments = rows[:, : cells * stride].reshape(-1, cells, stride) @ cell.astype(rows.dtype)
-    terms, flat = cell.shape[1], moments.reshape(len(rows), -1)
-    windows = sliding_window_view(flat, 5 * terms, axis=1)[:, ::terms].swapaxes(0, 1)
+    in_cells = rows[:, : cells * stride].reshape(-1, cells, stride).transpose(1, 2, 0)
+    terms, moments = cell.shape[1], (cell.T.astype(rows.dtype) @ in_cells).astype(float)
+    windows = sliding_window_view(moments.reshape(-1, len(rows)), 5 * terms, axis=0)[::terms]
     from_moments = (cell.T @ functions.reshape(5, stride, -1)).reshape(5 * terms, -1)
     last = rows[:, -len(functions) :] @ functions.astype(rows.dtype)
-    return np.concatenate([windows.astype(float) @ from_moments, last[None]])
+    return np.concatenate([windows @ from_moments, last[None]])
 
 
 @lru_cache(maxsize=4)
@@ -158,8 +157,8 @@ def _normal_equations(
     return products, normal, np.linalg.inv(normal)
 
 
-def _fill(data: Array, bad: Array, half_width: int, degree: int) -> None:
-    """Replace the bad bins, which hold zero, by a polynomial fitted to a nearby window.
+def _fill(padded: Array, bad: Array, half_width: int, degree: int) -> None:
+    """Replace the bad bins of contiguous rows by a polynomial fitted to a nearby window.
 
     Windows are five cells long, and one begins at each cell. Rows with the same bad bins in a
     window share its normal equations, so a mask common to the batch costs no fit per row.
@@ -171,12 +170,16 @@ def _fill(data: Array, bad: Array, half_width: int, degree: int) -> None:
     terms = basis.shape[1]
     starts = np.append(stride * np.arange(cells - 4), bins - length)
 
-    moments = _window_sums(data, stride, terms - 1, basis)
     common = np.asarray(bad.all(axis=0))
+    rows, columns = np.divmod(np.flatnonzero(bad != common), bins)
+    # Indexing the flat array is several times quicker than indexing columns, or using the mask.
+    data, flat, shared = padded[:, :bins], padded.reshape(-1), np.flatnonzero(common)
+    places = np.arange(0, padded.size, padded.shape[1])[:, None] + shared
+    flat[places] = data[rows, columns] = 0
+    moments = _window_sums(data, stride, terms - 1, basis)
     products, normal, inverse = _normal_equations(common.tobytes(), stride, terms - 1, data.dtype)
     coefficients = moments @ inverse
 
-    rows, columns = np.divmod(np.flatnonzero(bad != common), bins)
     if rows.size:
         first = np.searchsorted(starts, columns - length, side="right")
         count = np.searchsorted(starts, columns, side="right") - first
@@ -185,7 +188,7 @@ def _fill(data: Array, bad: Array, half_width: int, degree: int) -> None:
         pair = window * len(data) + rows[entry]
         order = np.argsort(pair, kind="stable")
         pairs, begins = np.unique(pair[order], return_index=True)
-        lost = np.add.reduceat(products[(columns[entry] - starts[window])[order]], begins)
+        lost = np.add.reduceat(products.take((columns[entry] - starts[window])[order], 0), begins)
         at = np.divmod(pairs, len(data))
         own = normal[at[0]] - lost.reshape(-1, terms, terms)
         coefficients[at] = np.linalg.solve(own, moments[at][..., None])[..., 0]
@@ -196,10 +199,9 @@ def _fill(data: Array, bad: Array, half_width: int, degree: int) -> None:
 
     window, terms_at = nearest(columns)
     data[rows, columns] = np.einsum("mp,mp->m", coefficients[window, rows], terms_at)
-    columns = np.flatnonzero(common)
-    window, terms_at = nearest(columns)
+    window, terms_at = nearest(shared)
     # The common bins are laid out in a table by window, so that one product fills all the rows.
-    slot = np.arange(len(columns)) - np.searchsorted(window, window)
-    table = np.zeros((len(starts), terms, slot.max(initial=0) + 1), data.dtype)
-    table[window, :, slot] = terms_at
-    data[:, columns] = (coefficients.astype(data.dtype) @ table)[window, :, slot].T
+    slot = np.arange(len(shared)) - np.searchsorted(window, window)
+    table = np.zeros((len(starts), slot.max(initial=0) + 1, terms), data.dtype)
+    table[window, slot] = terms_at
+    flat[places] = (table @ coefficients.astype(data.dtype).swapaxes(1, 2))[window, slot].T.copy()
