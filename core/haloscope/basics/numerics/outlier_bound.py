@@ -23,20 +23,26 @@ def ceiling(blocks: Array, margin: Array) -> Array:
     spectrum. The baseline is the median of the means of nine blocks. Where it slopes or curves,
     the ceiling is raised to clear it.
     """
-    count = blocks.shape[1]
     means = blocks @ np.full(blocks.shape[2], 1 / blocks.shape[2], blocks.dtype)
-    nearby = np.clip(np.arange(count) + np.arange(-4, 5)[:, None], 0, count - 1)
-    level = _median_of_nine(means.T[nearby])
-    slack = abs(level[nearby[0]] - level) + abs(level[nearby[-1]] - level)
+    level = _running_median_of_nine(_extended(means.T))
+    around = _extended(level)
+    slack = abs(around[:-8] - level) + abs(around[8:] - level)
     return np.asarray((level * (1 + margin) + slack / 2).T, blocks.dtype)
 
 
-def _median_of_nine(values: Array) -> Array:
-    """Return the median along the first axis, many times more quickly than a sort."""
+def _extended(values: Array) -> Array:
+    """Return the rows with the first and the last repeated four more times."""
+    return values.take(np.arange(-4, len(values) + 4), axis=0, mode="clip")
 
-    def middle(a: Array, b: Array, c: Array) -> Array:
-        return np.asarray(np.maximum(np.minimum(a, b), np.minimum(np.maximum(a, b), c)))
 
-    threes = values.reshape(3, 3, *values.shape[1:])
-    lowest, highest = threes.min(axis=0), threes.max(axis=0)
-    return middle(lowest.max(axis=0), middle(*middle(*threes)), highest.min(axis=0))
+def _running_median_of_nine(values: Array) -> Array:
+    """Return the median of each nine consecutive rows, many times more quickly than a sort."""
+
+    def ordered(rows: Array, step: int) -> tuple[Array, Array, Array]:
+        a, b, c = rows[: -2 * step], rows[step:-step], rows[2 * step :]
+        low, high = np.minimum(a, b), np.maximum(a, b)
+        return np.minimum(low, c), np.maximum(low, np.minimum(high, c)), np.maximum(high, c)
+
+    lowest, middle, highest = ordered(values, 1)
+    three = [ordered(lowest, 3)[2], ordered(middle, 3)[1], ordered(highest, 3)[0]]
+    return ordered(np.concatenate(three), len(three[0]))[1]
