@@ -50,9 +50,9 @@ def fit_batch(
     def linearise(parameters: Array, rows: Array) -> tuple[Array, Array, Array]:
         with np.errstate(all="ignore"):
             residual, jacobian = evaluate(parameters, rows)
-            cost = np.einsum("np,np->n", residual, residual).astype(float)
+            cost = np.vecdot(residual, residual).astype(float)
             normal = (jacobian @ jacobian.swapaxes(1, 2)).astype(float)
-            gradient = (jacobian @ residual[..., None])[..., 0].astype(float)
+            gradient = np.vecdot(jacobian, residual[:, None]).astype(float)
         usable = np.isfinite(cost) & np.isfinite(normal).all(axis=(1, 2))
         return np.where(usable, cost, np.inf), normal, gradient
 

@@ -18,7 +18,8 @@ def undo_cable(x: Array, sweeps: Array, cable: Array) -> Array:
     """Return the sweeps times exp(iθx)."""
     angle = cable[:, None].astype(x.dtype) * x
     rotated = np.empty(angle.shape, sweeps.dtype)
-    rotated.real, rotated.imag = np.cos(angle), np.sin(angle)
+    np.cos(angle, out=rotated.real)
+    np.sin(angle, out=rotated.imag)
     rotated *= sweeps
     return rotated
 
@@ -30,10 +31,10 @@ def amplitudes(parameters: Array) -> Array:
 
 def line_shape(x: Array, centre: Array, half_width: Array) -> Array:
     """Return 1/(1 + i(x − c)/h) for each sweep."""
-    detuning = (x - centre[:, None].astype(x.dtype)) / half_width[:, None].astype(x.dtype)
-    line = np.empty(detuning.shape, np.result_type(detuning, np.complex64))
-    line.real = 1 / (1 + detuning**2)
-    line.imag = -detuning * line.real
+    below = (centre[:, None].astype(x.dtype) - x) / half_width[:, None].astype(x.dtype)
+    line = np.empty(below.shape, np.result_type(below, np.complex64))
+    line.real = absorption = 1 / (1 + below**2)
+    np.multiply(below, absorption, out=line.imag)
     return line
 
 
@@ -71,8 +72,8 @@ def cable_left(parameters: Array) -> Array:
 
 def _phase_slope(sweeps: Array, outer: int) -> Array:
     """Return θ from the mean phase step over the `outer` points at each end."""
-    steps = sweeps[:, 1:] * sweeps[:, :-1].conj()
-    total = steps[:, :outer].sum(axis=1) + steps[:, -outer:].sum(axis=1)
+    ends = sweeps[:, : outer + 1], sweeps[:, -outer - 1 :]
+    total = sum(np.vecdot(end[:, :-1], end[:, 1:]) for end in ends)
     return np.asarray(-np.angle(total) * (sweeps.shape[1] - 1) / 2)
 
 
@@ -125,8 +126,9 @@ def quick_guess(x: Array, sweeps: Array, *, through: bool) -> tuple[Array, Array
     for subset in (slice(None, None, 3 if points >= 90 else 1), slice(None)):
         pole = _solve_pole(x[:, subset], undo_cable(x[:, subset], sweeps[:, subset], cable), pole)
         if through:
-            line = line_shape(x, pole.real, pole.imag)
-            cable = _phase_slope(sweeps * line.conj() / np.abs(line), points // 2)
+            # This has the phase of 1/line, but for a constant.
+            inverse = x - pole[:, None].astype(sweeps.dtype)
+            cable = _phase_slope(sweeps * inverse * (1 / np.abs(inverse)), points // 2)
         else:
             corrected = undo_cable(x[:, subset], sweeps[:, subset], cable)
             rough = _solve_amplitudes(x[:, subset], corrected, pole.real, pole.imag)[0]
