@@ -116,9 +116,13 @@ class StoredArray:
     def _read(self, rows: Array, first: int, stop: int, width: int) -> Array:
         values = np.empty((len(rows), stop - first), self.dtype)
         starts = (self.offset or 0) + (rows.astype(np.int64) * width + first) * self.dtype.itemsize
+        # Reading in the file's order saves most seeks, at each of which threads change turns.
+        order, at, buffers = np.argsort(starts), 0, values.view(np.uint8)
         with self.path.open("rb", buffering=0) as raw:
-            for row, start in zip(values, starts.tolist(), strict=True):
-                raw.seek(start)
-                if raw.readinto(row.view(np.uint8).data) != row.nbytes:
+            for row, start in zip(order.tolist(), starts[order].tolist(), strict=True):
+                if start != at:
+                    raw.seek(start)
+                at = start + buffers.shape[1]
+                if raw.readinto(buffers[row]) != buffers.shape[1]:
                     raise FileError(self.path, "the file is truncated")
         return values
