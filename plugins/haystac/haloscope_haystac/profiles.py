@@ -36,9 +36,9 @@ def _interpolation_weights(
 ) -> list[tuple[slice, slice, hs.Array]]:
     """Return the weights of linear interpolation, in pieces: the nodes, bins and their matrix."""
     pieces = []
-    for start in range(0, bins, 2048):
-        position = np.clip(first + step * np.arange(start, min(start + 2048, bins)), 0, nodes - 1)
+    for start in range(0, bins, 1024):
+        position = np.clip(first + step * np.arange(start, min(start + 1024, bins)), 0, nodes - 1)
         near = np.arange(int(position.min()), int(np.ceil(position.max())) + 1)
         weights = np.maximum(1 - np.abs(position - near[:, None]), 0).astype(np.float32)
-        pieces.append((slice(near[0], near[-1] + 1), slice(start, start + 2048), weights))
+        pieces.append((slice(near[0], near[-1] + 1), slice(start, start + 1024), weights))
     return pieces

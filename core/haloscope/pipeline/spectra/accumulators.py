@@ -53,8 +53,7 @@ class Batch:
         snr[dead | unfitted] = 0
         row, column = processed.outliers[0], processed.outliers[1] - layout.buffer
         outlier_snr = snr[row, column % layout.band] * (column == column % layout.band)
-        np.copyto(snr, 0, where=processed.unused[:, layout.inside])
-        return cls(
+        batch = cls(
             selection=selection,
             rows=rows,
             processed=processed,
@@ -64,6 +63,8 @@ class Batch:
             dead=dead,
             unfitted=unfitted,
         )
+        snr *= batch.counts
+        return batch
 
     def filtered_with(self, baseline: BaselineFilter) -> "Batch":
         """Return the same batch after another baseline filter."""
