@@ -7,8 +7,9 @@ from haloscope.basics.arrays import Array
 
 def intervals(flags: Array, shortest: int = 1) -> list[tuple[int, int]]:
     """Return the start and stop of each run of at least `shortest` true values."""
-    edges = np.flatnonzero(np.diff(flags, prepend=False, append=False)).reshape(-1, 2)
-    return [(start, stop) for start, stop in edges[np.diff(edges)[:, 0] >= shortest].tolist()]
+    closed = np.concatenate([[False], flags, [False]])
+    edges = np.flatnonzero(closed[1:] != closed[:-1]).reshape(-1, 2)
+    return [(start, stop) for start, stop in edges[edges[:, 1] - edges[:, 0] >= shortest].tolist()]
 
 
 def dilate(flags: Array, reach: int) -> Array:

@@ -250,9 +250,10 @@ def _assign_lo_sets(tuning: Array, reach: int) -> Array:
     """Group LO settings that lie within `reach` bins, and deal the groups into sets."""
     sets = np.zeros(len(tuning), int)
     group, began = -1, -np.inf
-    for i in np.argsort(tuning, kind="stable"):
-        if tuning[i] - began > reach:
-            group, began = group + 1, tuning[i]
+    order = np.argsort(tuning, kind="stable")
+    for i, setting in zip(order.tolist(), tuning[order].tolist(), strict=True):
+        if setting - began > reach:
+            group, began = group + 1, setting
         sets[i] = group % _SETS
     return sets
 
