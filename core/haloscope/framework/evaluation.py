@@ -20,6 +20,7 @@ from haloscope.framework.models import (
     Projection,
     Spectrometer,
 )
+from haloscope.framework.receiver import broadband
 from haloscope.framework.receiver.noise_shape import SHAPE_COLUMNS, measure_noise_shape, noise_shape
 from haloscope.framework.spec import Spec
 from haloscope.physics import ksvz_coupling, mixing_per_coupling
@@ -68,14 +69,32 @@ def calibrate(run: Run, spec: Spec, workers: int = 1) -> tuple[Run, list[tuple[M
     bad_values = _BadValueCut(np.flatnonzero(uncut))
     found.append((bad_values, bad := bad_values.apply(run)))
     rows = np.flatnonzero(uncut & ~bad.cuts.get(bad_values.name, np.False_))
-    if _has_cavity_noise(run, spec) and SHAPE_COLUMNS[0] not in run.log and rows.size:
-        shape = measure_noise_shape(run, rows, spec)
-        return run.with_columns(shape.columns), [*found, (spec.noise, shape)]
+    # Interference would dilute the cavity's shape.
+    clean = rows[run.log[broadband.COLUMN][rows] == 0] if broadband.COLUMN in run.log else rows
+    if _has_cavity_noise(run, spec) and SHAPE_COLUMNS[0] not in run.log and clean.size:
+        found.append((spec.noise, shape := measure_noise_shape(run, clean, spec)))
+        run = run.with_columns(shape.columns)
+    if broadband.COLUMN in run.log:
+        run = with_broadband_noise(run, rows, run.log[broadband.COLUMN].value, spec)
     return run, found
 
 
+def with_broadband_noise(run: Run, rows: Array, added: Array, spec: Spec) -> Run:
+    """Return a calibrated run whose `rows` have these fractions of their typical noise added."""
+    log = {name: column for name, column in run.log.items() if name != broadband.COLUMN}
+    run, typical = attrs.evolve(run, log=log), np.full(len(run), np.nan)
+    typical[rows] = np.median(_at(run, rows, _across_band(run), spec)[:, 1], axis=0)
+    return run.with_columns({broadband.COLUMN: added, "band_temperature": typical << u.K})
+
+
 def _has_cavity_noise(data: Run | Spectra, spec: Spec) -> bool:
-    return spec.noise.omits_cavity and {"cavity_frequency", "loaded_q"} <= set(data.log)
+    # A temperature for every bin is taken to be complete, unless the spec says where it holds.
+    complete = "temperature_by_bin" in data.log and spec.noise.measured is None
+    return (
+        spec.noise.omits_cavity
+        and not complete
+        and {"cavity_frequency", "loaded_q"} <= set(data.log)
+    )
 
 
 def with_noise(run: Run, spectrometer: Spectrometer) -> Run:
@@ -108,7 +127,30 @@ def signal_and_noise(spectra: Spectra, spec: Spec) -> tuple[Array, Array]:
     kelvin = _validated(temperature, u.K, spectra, f"noise model {spec.noise.name!r}", zero=False)
     if _has_cavity_noise(spectra, spec) and SHAPE_COLUMNS[0] in spectra.log:
         kelvin = kelvin * noise_shape(spectra, spec)
+    if broadband.COLUMN in spectra.log:
+        # A rise in gain would multiply the noise in each bin, and interference would add the same
+        # to all. The larger of the two is taken.
+        typical = np.maximum(kelvin, spectra.column("band_temperature").value)
+        kelvin = kelvin + spectra.column(broadband.COLUMN).value * typical
     return watts, kelvin
+
+
+def on_resonance(run: Run, rows: Array, spec: Spec) -> tuple[Quantity, Quantity]:
+    """Return some spectra's power and noise at the cavity's frequency, or else their means."""
+    tuned = "cavity_frequency" in run.log
+    places = [run.log["cavity_frequency"]] if tuned else _across_band(run)
+    power, noise = _at(run, rows, places, spec).mean(axis=0)
+    return power << u.W, noise << u.K
+
+
+def _across_band(run: Run) -> list[Quantity]:
+    return [run.lowest_frequency + at * run.bins * run.bin_width for at in np.linspace(0.1, 0.9, 9)]
+
+
+def _at(run: Run, rows: Array, frequencies: list[Quantity], spec: Spec) -> Array:
+    """Return `signal_and_noise` of some spectra, for each column of frequencies."""
+    found = [signal_and_noise(run.outline(rows, at[rows], 1), spec) for at in frequencies]
+    return np.array(found, float)[..., 0]
 
 
 def _mixing_power(spectra: Spectra, spec: Spec) -> Quantity:

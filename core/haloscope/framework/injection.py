@@ -17,9 +17,15 @@ from haloscope.basics.units import decimal_point
 from haloscope.data.concatenation import map_by_binning, split_by_binning
 from haloscope.data.run import Run, Spectra
 from haloscope.framework.coupling import MOST_MIXING
-from haloscope.framework.evaluation import calibrate, signal_and_noise
+from haloscope.framework.evaluation import (
+    calibrate,
+    on_resonance,
+    signal_and_noise,
+    with_broadband_noise,
+)
 from haloscope.framework.models import Lineshape
 from haloscope.framework.orientation import exposures
+from haloscope.framework.receiver.broadband import band_levels, broadband_noise
 from haloscope.framework.spec import Spec, model_table
 from haloscope.framework.spec_loading import build_model
 from haloscope.framework.spectral_response import (
@@ -208,11 +214,19 @@ def inject_unrecorded(run: Run, spec: Spec, axions: Iterable[Axion]) -> Run:
 
 
 def _add_to_part(run: Run, spec: Spec, axions: tuple[Axion, ...]) -> Run:
+    spec = attrs.evolve(spec, spectrometer=spec.spectrometer.resolve(run))
     calibrated, found = calibrate(run, spec)
     usable = np.ones(len(run), bool)
     for _, findings in found:
         for cut in findings.cuts.values():
             usable &= ~cut
+    if spec.interference.broadband and usable.any():
+        rows, noise = np.flatnonzero(usable), np.full(len(run), np.nan) << u.K
+        noise[rows] = on_resonance(calibrated, rows, spec)[1]
+        level = np.concatenate([band_levels(spectra) for spectra in calibrated.batches()]) << u.one
+        log = {**calibrated.log, "level": level, "noise_temperature": noise}
+        if (added := broadband_noise(log, run.bins * run.bin_width)).any():
+            calibrated = with_broadband_noise(calibrated, rows, added, spec)
     return with_axions(calibrated, spec, axions, usable)
 
 

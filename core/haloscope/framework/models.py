@@ -68,6 +68,8 @@ class Findings:
         RF ranges to leave out.
     warnings, notes
         Sentences for the summary and the report, on what is wrong and on what was done.
+    distrust
+        Sentences that say why the limit cannot be trusted.
     """
 
     columns: Mapping[str, Quantity] = attrs.field(factory=dict)
@@ -75,6 +77,7 @@ class Findings:
     masks: Sequence[Mask] = ()
     warnings: Sequence[str] = ()
     notes: Sequence[str] = ()
+    distrust: Sequence[str] = ()
 
 
 class Calibrated(Model):

@@ -188,6 +188,10 @@ class Interference:
         The cut in each processed spectrum, in σ.
     max_dwell
         The average baseline is left out if more than this fraction of the exposure has one LO.
+    broadband
+        Whether to raise the noise of a spectrum whose level is above its neighbours' in time.
+    narrow_lines
+        Whether to mask and list lines that are far narrower than the axion's.
     max_noise
         A spectrum is cut if its noise is over this many times that of the others.
     """
@@ -202,6 +206,8 @@ class Interference:
     outlier_threshold: float = setting(6.0, at_least=3)
     max_dwell: float = setting(0.125, at_least=0, at_most=0.25)
     max_noise: float = setting(1.5, at_least=1.2)
+    broadband: bool = True
+    narrow_lines: bool = True
 
 
 def _as_name(text: str) -> str:

@@ -28,6 +28,8 @@ from haloscope.framework.windows import line_width
 
 # The columns of the log that hold a and b.
 SHAPE_COLUMNS = ("cavity_noise_a", "cavity_noise_b")
+# The column in which a rescan brings the a and b of its first scan, in case it cannot be fitted.
+_EARLIER = "earlier_noise_shape"
 # The fit spans 2 linewidths on each side. Over 10, a polynomial no longer follows the gain, and
 # within half of one, it follows the cavity too. A narrow cavity is given 12 bins on each side.
 _LINEWIDTHS, _FEWEST_LINEWIDTHS, _FEWEST_BINS = 2, 0.5, 12
@@ -41,6 +43,10 @@ _MOST_NOISE = 0.01
 _SIGNIFICANT = 3.5
 # A term under the first size moves no limit by 0.5%. An unknown one over the second is reported.
 _NEGLIGIBLE, _NOTABLE = 0.01, 0.1
+# a is moved this many standard errors towards the weaker limit.
+_MARGIN = 2
+# A larger a than this is more likely the gain of an amplifier that is as narrow as the cavity.
+_IMPLAUSIBLE = 3
 # A cavity this many bins wide is smooth across any bin and its spectral response.
 _WIDE_BINS = 200
 # A cavity this many lines wide cannot be imitated by an axion.
@@ -76,34 +82,52 @@ def measure_noise_shape(run: Run, rows: Array, spec: Spec) -> Findings:
     room = np.minimum(centre, run.bins - 1 - centre)[rows] - spec.band.trim
     reach = int(min(max(_LINEWIDTHS * cavity, _FEWEST_BINS), np.quantile(room, 0.25) - 1))
     if reach < max(_FEWEST_LINEWIDTHS * cavity, _FEWEST_BINS):
-        return Findings(notes=[_unknown("the spectra are too narrow beside the cavity")])
+        return _unknown("the spectra are too narrow beside the cavity", run, spec)
     rows = rows[room >= reach]
     line = float(line_width(spec.lineshape, tuning[rows[0]] * u.Hz) / run.bin_width)
+    if _EARLIER in run.log and cavity <= _WIDE_LINES * line:
+        # A rescan stays on a few tunings, where a candidate's own line could bias the fit.
+        return _inherited(run)
     for count in _SAMPLES:
         some = rows[np.unique(np.linspace(0, len(rows) - 1, count).astype(int))]
         stacks = _stack(run, some, centre[some].astype(int), reach, spec)
         a, b = fit_along_scan(stacks, follow_outliers=cavity > _WIDE_LINES * line)
         if len(some) == len(rows) or max(a.size, b.size, a.error) < _NEGLIGIBLE:
             break
+    doubt, on_resonance = a.size + 2 * a.error, spec.noise.measured == "on-resonance"
+    if not _is_clear(a) and doubt > _NOTABLE and (not _is_clear(b) or _depends_on_a(spec)):
+        return _unknown(f"it may be up to {doubt:.0%}", run, spec)
     if not (_is_clear(a) or _is_clear(b)):
-        doubt = a.size + 2 * a.error
-        return Findings(
-            notes=[_unknown(f"it may be up to {doubt:.0%}")] if doubt > _NOTABLE else []
-        )
-    # Its error moves a towards the weaker limit, and never so far that the noise would be negative.
-    margin = -a.error if spec.noise.measured == "on-resonance" else a.error
+        return Findings()
+    if a.size > _IMPLAUSIBLE and on_resonance:
+        return _unknown(f"it appears to be {a.size:.0%}, which is more likely gain", run, spec)
+    margin = _MARGIN * (-a.error if on_resonance else a.error)
+    # The noise must stay positive.
     peak = np.maximum(a.values + margin, -0.9) if _is_clear(a) else 0 * a.values
     slope = np.clip(b.values * _is_clear(b), *np.outer([-1.8, 1.8], np.sqrt(1 + peak)))
     columns = [np.interp(tuning, stacks.tuning, values) for values in (peak, slope)]
     notes = _describe(columns[0][rows], a.error, spec.noise.measured)
-    return Findings(columns=dict(zip(SHAPE_COLUMNS, Quantity(columns), strict=True)), notes=notes)
+    warning = (
+        f"The power on resonance is {1 + a.size:.0f} times that off it. That is taken as noise, "
+        "which weakens the limit. If it is an amplifier's gain, give the temperature for every bin."
+    )
+    return Findings(
+        columns=dict(zip(SHAPE_COLUMNS, Quantity(columns), strict=True)),
+        notes=notes,
+        warnings=[warning] if a.size > _IMPLAUSIBLE else [],
+    )
+
+
+def with_earlier_shape(run: Run, log: Mapping[str, Quantity]) -> Run:
+    """Return a rescan with the a and b of a scan's `log`, for use if its own cannot be fitted."""
+    if "cavity_frequency" not in log or SHAPE_COLUMNS[0] not in log:
+        return run
+    columns = with_shape_of(run, log).log
+    return run.with_columns({_EARLIER: np.column_stack([columns[n] for n in SHAPE_COLUMNS])})
 
 
 def with_shape_of(run: Run, log: Mapping[str, Quantity]) -> Run:
-    """Return later data with the a and b that a scan's `log` has at the same tunings.
-
-    A rescan stays on a few tunings, where a candidate's own line could bias a new fit.
-    """
+    """Return later data with the a and b that a scan's `log` has at the same tunings."""
     if "cavity_frequency" not in log:
         return run
     known = np.flatnonzero(np.isfinite(log["cavity_frequency"]))
@@ -114,6 +138,15 @@ def with_shape_of(run: Run, log: Mapping[str, Quantity]) -> Run:
     return run.with_columns(
         {n: np.interp(tuning, nodes, log.get(n, flat)[known]) for n in SHAPE_COLUMNS}
     )
+
+
+def _inherited(run: Run) -> Findings:
+    return Findings(columns=dict(zip(SHAPE_COLUMNS, run.log[_EARLIER].T, strict=True)))
+
+
+def _depends_on_a(spec: Spec) -> bool:
+    """Say whether the noise under the cavity is known only through a."""
+    return spec.noise.measured == "off-resonance"
 
 
 def _is_clear(term: Estimate) -> bool:
@@ -153,11 +186,16 @@ def _stack(run: Run, rows: Array, centre: Array, reach: int, spec: Spec) -> Stac
     return Stacks(mean(tuning), np.log(mean(np.concatenate(power))), terms, total**-0.5)
 
 
-def _unknown(why: str) -> str:
-    return (
-        f"Any change of the noise near the cavity cannot be told from gain: {why}. The limit takes "
-        "the noise model's temperature as it is. If it varies, give it for every bin."
-    )
+def _unknown(why: str, run: Run, spec: Spec) -> Findings:
+    """Return what follows if a and b cannot be measured."""
+    if _EARLIER in run.log:
+        return _inherited(run)
+    text = f"Any change of the noise near the cavity cannot be told from gain: {why}."
+    if _depends_on_a(spec):
+        remedy = "Give the temperature on resonance, or for every bin."
+        return Findings(distrust=[f"{text} The logged temperature holds off resonance. {remedy}"])
+    remedy = "If it varies, give it for every bin."
+    return Findings(notes=[f"{text} The limit takes the logged temperature as it is. {remedy}"])
 
 
 def _describe(a: Array, error: float, measured: str | None) -> list[str]:

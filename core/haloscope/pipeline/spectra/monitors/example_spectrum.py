@@ -6,6 +6,7 @@ import numpy as np
 from astropy.units import Quantity
 
 from haloscope.basics.arrays import Array
+from haloscope.framework.evaluation import signal_and_noise
 from haloscope.pipeline.spectra.baseline_removal import remove_baselines
 from haloscope.pipeline.spectra.if_survey.average_baseline import Survey
 from haloscope.pipeline.spectra.rescaling import sensitivity
@@ -26,6 +27,8 @@ class ExampleSpectrum:
         As in `Processed`.
     sensitivity
         R^s in each bin of the band.
+    temperature
+        The system noise in each bin of the band; None in a result of an earlier release.
     histogram
         Counts of δ^p/σ^p in the neighbours, in 112 bins from −7 to 7.
     integration_time, noise
@@ -44,6 +47,7 @@ class ExampleSpectrum:
     histogram: Array
     integration_time: Quantity
     noise: Array
+    temperature: Quantity | None = None
 
 
 def take_example(selection: Selection, survey: Survey, used: Array) -> ExampleSpectrum:
@@ -72,6 +76,7 @@ def take_example(selection: Selection, survey: Survey, used: Array) -> ExampleSp
         histogram=np.histogram(excess[good], len(HISTOGRAM_EDGES) - 1, (-7, 7))[0],
         integration_time=time,
         noise=noise,
+        temperature=signal_and_noise(one, selection.spec)[1][0].astype(float) << u.K,
     )
 
 

@@ -6,9 +6,9 @@ import astropy.units as u
 import numpy as np
 
 from haloscope.basics.arrays import Array
+from haloscope.framework.evaluation import on_resonance
 from haloscope.pipeline.spectra.accumulators import Accumulator, Batch
 from haloscope.pipeline.spectra.monitors.duplicates import check_distinct
-from haloscope.pipeline.spectra.rescaling import on_resonance
 from haloscope.pipeline.spectra.selection import Selection
 
 
@@ -54,6 +54,7 @@ class SpectrumStatistics(Accumulator):
             "outliers": np.bincount(processed.outliers[0], minlength=len(excess)) << u.one,
             "dead_bins": processed.dead << u.one,
             "content_mark": processed.marks << u.one,
+            "level": processed.absolute_level << u.one,
             "band_start": batch.spectra.start,
         }
 
