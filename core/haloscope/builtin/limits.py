@@ -5,7 +5,7 @@ from scipy.special import log_ndtr
 
 from haloscope.basics.errors import SpecError
 from haloscope.pipeline import Limit
-from haloscope.results.limits.bayesian import bayesian_update
+from haloscope.results.limits.bayesian import bayesian_update, for_fluctuations
 from haloscope.results.limits.kinds import Bounds, LimitKind
 from haloscope.results.limits.observed import observed_limit
 from haloscope.results.limits.overall_confidence import overall_confidence
@@ -75,4 +75,4 @@ class Bayesian(LimitKind):
             f"At each point, that bin's prior update has fallen to {1 - confidence:.3g}.",
             f"aggregate limit: {limit.coupling.template.format(aggregate)}",
         ]
-        return Bounds(coupling, remarks=remarks)
+        return Bounds(coupling * for_fluctuations(result, confidence), remarks=remarks)

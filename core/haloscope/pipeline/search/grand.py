@@ -15,6 +15,7 @@ from haloscope.basics.numerics.robust import clipped_std
 from haloscope.data.formats.text.ecsv import Column, to_qtable
 from haloscope.framework.windows import Window
 from haloscope.pipeline.search.noise.record import MeasuredNoise
+from haloscope.pipeline.spectra.few_averages import Fluctuations
 from haloscope.pipeline.table_columns import frequency_column
 
 # The excesses at which independent trials are counted. The count changes slowly between them, and
@@ -61,6 +62,11 @@ class Grand(Summarised):
     crowding
         The trials factor of the scan, divided by that of a scan with uniform weights, at 2, 3, 4,
         5, 6, 8, 12 and 20σ. They differ where a narrow cavity gives many bins the same data.
+    fluctuations
+        With few averages or few coherence times, what `snr` was lowered for; otherwise None.
+    orbital_loss, orbital_shift
+        The largest fraction by which `snr` was lowered because the Earth's orbit moves the line. If
+        there is any, a candidate may lie this many bins from its axion's rest frequency.
     marks
         The caveats of the result that it belongs to, such as simulated data, injections or
         untrusted noise.
@@ -82,6 +88,9 @@ class Grand(Summarised):
     whitened: bool = False
     noise: MeasuredNoise | None = None
     crowding: Array = attrs.field(factory=lambda: np.ones(len(HEIGHTS)))
+    fluctuations: Fluctuations | None = None
+    orbital_loss: float = 0.0
+    orbital_shift: int = 0
     marks: tuple[str, ...] = ()
 
     @property

@@ -19,6 +19,7 @@ from haloscope.pipeline.search.noise.record import MeasuredNoise
 from haloscope.pipeline.search.noise.scaling import scale_to_measured_noise
 from haloscope.pipeline.spectra.band import check_scan_size
 from haloscope.pipeline.spectra.combined import Combined
+from haloscope.pipeline.spectra.few_averages import Fluctuations
 
 # A scan's windows are tried at this many shifts, which brings one within a fiftieth of a line.
 _SHIFTS = 5
@@ -53,9 +54,12 @@ def joint_spectrum(parts: Sequence[tuple[str, Combined, Spec]]) -> Grand:
         xi=mean("xi"),
         eta=mean("eta"),
         recurrent=np.unique(np.concatenate([grand.recurrent for grand in grands])),
+        fluctuations=_strongest([grand.fluctuations for grand in grands]),
     )
     # Structure that repeats from one scan to the next shows only in their sum.
-    joint = scale_to_measured_noise(joint, np.zeros(1), lead, MeasuredNoise(), spec.search)
+    joint = scale_to_measured_noise(
+        joint, np.zeros(1), np.zeros(1), lead, MeasuredNoise(), spec.search
+    )
     noise = joint.noise or MeasuredNoise()
     noises = [grand.noise or MeasuredNoise() for grand in grands]
     named = list(zip(names, noises, strict=True))
@@ -69,6 +73,15 @@ def joint_spectrum(parts: Sequence[tuple[str, Combined, Spec]]) -> Grand:
     )
     noise = attrs.evolve(noise, troughs=deficits, distrust=doubts + noise.distrust, parts=notes)
     return attrs.evolve(joint, noise=noise)
+
+
+def _strongest(each: Sequence[Fluctuations | None]) -> Fluctuations | None:
+    """Return the largest fluctuations of any scan in each bin, which errs to a weaker limit."""
+    known = [own for own in each if own is not None]
+    if not known:
+        return None
+    noise, signal = np.max([(own.noise, own.signal) for own in known], axis=0)
+    return attrs.evolve(known[0], noise=noise, signal=signal, kept=np.ones(len(noise)))
 
 
 def on_grid(target: Grand, combined: Combined, spec: Spec) -> Grand:
@@ -102,8 +115,23 @@ def on_grid(target: Grand, combined: Combined, spec: Spec) -> Grand:
 
     noise = own.noise and attrs.evolve(own.noise, troughs=moved(own.noise.troughs))
     excess, snr, xi, eta = values
+    at = np.clip(np.rint(position / rebin), 0, len(own.snr) - 1).astype(int)
+    if (fluctuations := own.fluctuations) is not None:
+        noise_skew, signal = (
+            np.where(snr > 0, v[at], 0) for v in (fluctuations.noise, fluctuations.signal)
+        )
+        fluctuations = attrs.evolve(
+            fluctuations, noise=noise_skew, signal=signal, kept=fluctuations.kept[at]
+        )
     return attrs.evolve(
-        target, excess=excess, snr=snr, xi=xi, eta=eta, recurrent=moved(own.recurrent), noise=noise
+        target,
+        excess=excess,
+        snr=snr,
+        xi=xi,
+        eta=eta,
+        recurrent=moved(own.recurrent),
+        noise=noise,
+        fluctuations=fluctuations,
     )
 
 

@@ -11,6 +11,7 @@ from haloscope.basics.numerics.intervals import dilate
 from haloscope.framework.methods import LEAD
 from haloscope.framework.spec import Spec
 from haloscope.framework.windows import full_window
+from haloscope.pipeline.search.fluctuations import signal_variance
 from haloscope.pipeline.search.grand import Grand
 from haloscope.pipeline.search.narrow_cavity import NarrowCavitySums
 from haloscope.pipeline.search.noise.scaling import scale_to_measured_noise
@@ -53,7 +54,8 @@ def grand_spectrum(combined: Combined, spec: Spec) -> Grand:
         readout = attrs.evolve(readout, correlation=correlation)
     sliding = SlidingWindow.along(grid, window, spec)
     grand, skew = _predicted_grand(_with_readout(combined, readout), sliding)
-    grand = scale_to_measured_noise(grand, skew, combined, bins, spec.search)
+    variance = signal_variance(grand, combined, spec)
+    grand = scale_to_measured_noise(grand, skew, variance, combined, bins, spec.search)
     if not grand.covered.any():
         raise InputError(
             "no frequency can be searched: the spectra have so few averages that an axion at the "

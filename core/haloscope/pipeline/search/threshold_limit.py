@@ -14,6 +14,7 @@ from haloscope.basics.arrays import Array
 from haloscope.basics.display import Summarised, span, titled
 from haloscope.basics.errors import SpecError
 from haloscope.basics.numerics.distributions import fixed_normal
+from haloscope.basics.numerics.intervals import dilate
 from haloscope.basics.units import as_quantity
 from haloscope.data.formats.text.ecsv import Column, to_qtable
 from haloscope.framework.coupling import AXION, COUPLINGS, Coupling
@@ -23,6 +24,7 @@ from haloscope.pipeline.search.candidates import Candidates
 from haloscope.pipeline.search.grand import Grand
 from haloscope.pipeline.search.lines import CLEAR, beside, side_lobes
 from haloscope.pipeline.search.polarisation import polarisation_factor
+from haloscope.pipeline.spectra.few_averages import Fluctuations
 from haloscope.pipeline.table_columns import coupling_column, frequency_column
 
 # A negative side lobe shallower than this, in σ, lowers a confidence of 95% by under 1%.
@@ -60,6 +62,8 @@ class Limit(Summarised):
     exposure, alignment
         For a fixed polarisation, the eigenvalues of each bin's exposure, and the power that the
         limit counts on. Both are over what a random polarisation gives. Otherwise they are empty.
+    fluctuations
+        Those of the grand spectrum, for this limit's threshold and confidence.
     marks
         The caveats of the result that it belongs to, such as simulated data, injections or
         untrusted noise.
@@ -78,6 +82,7 @@ class Limit(Summarised):
     particle: str = "axion"
     exposure: Array = attrs.field(factory=lambda: np.zeros((0, 3)))
     alignment: Array = attrs.field(factory=lambda: np.zeros(0))
+    fluctuations: Fluctuations | None = None
     marks: tuple[str, ...] = ()
 
     @property
@@ -171,6 +176,15 @@ class Limit(Summarised):
         sensitivity = self.sensitivity * np.sqrt((self.density / density).to_value(""))
         return attrs.evolve(self, sensitivity=sensitivity, density=density)
 
+    def _with_own_fluctuations(self) -> "Limit":
+        """Return the limit with its allowance for `fluctuations` made at its own confidence."""
+        old, threshold, confidence = self.fluctuations, self.threshold, self.confidence
+        if old is None or (old.threshold, old.confidence) == (threshold, confidence):
+            return self
+        sensitivity = self.sensitivity * np.sqrt(old.power_factor(threshold, confidence))
+        new = attrs.evolve(old, threshold=threshold, confidence=confidence)
+        return attrs.evolve(self, sensitivity=sensitivity, fluctuations=new)
+
     def at_confidence(self, confidence: float) -> "Limit":
         """Return the limit at another confidence, with the same threshold and candidates."""
         if not 0.5 <= confidence < 1:
@@ -178,7 +192,7 @@ class Limit(Summarised):
         target = _limit_snr(self.threshold, confidence, self.scatter)
         sensitivity = self.sensitivity * np.sqrt(target / self.target)
         limit = attrs.evolve(self, sensitivity=sensitivity, confidence=confidence)
-        return limit.polarised(self.exposure)
+        return limit._with_own_fluctuations().polarised(self.exposure)
 
     def to_table(self) -> Any:
         """Return the limit as an astropy QTable. It is infinite where nothing is excluded."""
@@ -249,7 +263,7 @@ def uncertainties(grand: Grand, stated: Mapping[str, float]) -> dict[str, float]
 def unexcluded_bins(grand: Grand, index: Array, clear: float = CLEAR) -> Array:
     """Return true where an axion could hide: beside candidates, their side lobes and deficits."""
     deficits = grand.noise.troughs if grand.noise else np.zeros(0, int)
-    near = beside(grand, np.union1d(index, deficits))
+    near = dilate(beside(grand, np.union1d(index, deficits)), grand.orbital_shift)
     return np.asarray(near | (side_lobes(grand, index, clear) < -_SHALLOW))
 
 
@@ -268,7 +282,7 @@ def set_limit(grand: Grand, candidates: Candidates, spec: Spec) -> Limit:
     scatter = _scalloping_sigma(grand, candidates.threshold, spec.search.confidence)
     target = _limit_snr(candidates.threshold, spec.search.confidence, scatter)
     squared = np.divide(target, grand.snr, out=np.full(len(grand.snr), np.inf), where=grand.covered)
-    return Limit(
+    limit = Limit(
         frequency=grand.frequency,
         sensitivity=np.sqrt(squared),
         open=unexcluded_bins(grand, candidates.index),
@@ -280,4 +294,6 @@ def set_limit(grand: Grand, candidates: Candidates, spec: Spec) -> Limit:
         qcd_scale=spec.theory.qcd_scale,
         lineshape=spec.lineshape.name,
         particle=spec.theory.particle,
+        fluctuations=grand.fluctuations,
     )
+    return limit._with_own_fluctuations()

@@ -9,6 +9,7 @@ from haloscope.basics.numerics.outlier_bound import block_size, ceiling, in_bloc
 from haloscope.data.run import Spectra, take_windows
 from haloscope.framework.evaluation import estimate
 from haloscope.framework.models import Baseline, BaselineFilter, Projection
+from haloscope.framework.receiver.broadband import band_levels
 from haloscope.framework.spec import Spec
 from haloscope.pipeline.spectra.if_survey.average_baseline import Survey
 from haloscope.pipeline.spectra.monitors.duplicates import content_hashes
@@ -44,6 +45,8 @@ class Processed:
         How many bins of each spectrum were not finite and positive.
     roughness
         Each spectrum's noise from neighbouring bins, over that predicted. Lines hardly move it.
+    absolute_level
+        Each spectrum's typical raw power.
     marks
         A hash of each spectrum's raw power.
     """
@@ -56,10 +59,11 @@ class Processed:
     outlier_excess: Array
     dead: Array
     marks: Array = attrs.field(factory=lambda: np.zeros(0))
+    absolute_level: Array = attrs.field(factory=lambda: np.zeros(0))
     roughness: Array = attrs.field(factory=lambda: np.zeros(0))
 
 
-def normalise(selection: Selection, survey: Survey, rows: Array) -> tuple[Spectra, Array, Array]:
+def normalise(selection: Selection, survey: Survey, rows: Array) -> tuple[Spectra, Spectra, Array]:
     """Return spectra divided by the average baseline and masked, their dead bins and hashes."""
     layout = selection.layout
     first = layout.first[rows]
@@ -71,7 +75,7 @@ def normalise(selection: Selection, survey: Survey, rows: Array) -> tuple[Spectr
         bad |= masked
     power = relative(spectra)
     power *= (1 / take_windows(survey.average, first, layout.width)).astype(power.dtype)
-    return attrs.evolve(spectra, power=power, bad=bad), dead, content_hashes(raw)
+    return attrs.evolve(spectra, power=power, bad=bad), raw, dead
 
 
 def remove_baselines(selection: Selection, survey: Survey, rows: Array) -> Processed:
@@ -86,7 +90,9 @@ def remove_baselines(selection: Selection, survey: Survey, rows: Array) -> Proce
     rows
         The spectra's numbers, from 0.
     """
-    spectra, dead, hashes = normalise(selection, survey, rows)
+    spectra, raw, dead = normalise(selection, survey, rows)
+    hashes, absolute_level = content_hashes(raw), band_levels(raw)
+    del raw
     spec = selection.spec
     unused = guarded_bins(spectra.bad, spec.baseline.buffer)
     roughness = spectra.scatter / spectra.sigma
@@ -110,6 +116,7 @@ def remove_baselines(selection: Selection, survey: Survey, rows: Array) -> Proce
         outlier_excess=value[high],
         dead=dead,
         marks=hashes,
+        absolute_level=absolute_level,
         roughness=roughness,
     )
 

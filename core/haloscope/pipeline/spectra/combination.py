@@ -14,7 +14,7 @@ from haloscope.pipeline.spectra import filter_response as responses
 from haloscope.pipeline.spectra.accumulators import Accumulator, Batch
 from haloscope.pipeline.spectra.baseline_removal import remove_baselines
 from haloscope.pipeline.spectra.combined import Combined
-from haloscope.pipeline.spectra.few_averages import ThirdCumulant
+from haloscope.pipeline.spectra.few_averages import InverseTime, ThirdCumulant, noisy_baseline
 from haloscope.pipeline.spectra.filter_response import Response
 from haloscope.pipeline.spectra.if_survey.average_baseline import Survey
 from haloscope.pipeline.spectra.monitors.orientation import Orientation, OrientationSum
@@ -27,7 +27,7 @@ from haloscope.pipeline.spectra.selection import Selection, all_cut
 from haloscope.pipeline.spectra.weighted_sums import WeightedSums
 
 # What is summed after each baseline filter, and what is summed only after the first.
-_SUMS = (WeightedSums, ThirdCumulant, SubBinWeights)
+_SUMS = (WeightedSums, ThirdCumulant, InverseTime, SubBinWeights)
 _MONITORS = (SpectrumStatistics, ResidualChi2, VariogramSum, Waterfall, OrientationSum)
 
 
@@ -106,9 +106,11 @@ def combine(selection: Selection, survey: Survey, executor: Executor | None = No
             "by Monte Carlo, as an average over the band."
         )
     combined = _combined(found, selection, survey)
+    readout = with_overlap(selection, used, combined.weight)
+    unmodelled = readout.unmodelled or noisy_baseline(selection, combined.response)
     combined = attrs.evolve(
         combined,
-        readout=with_overlap(selection, used, combined.weight),
+        readout=attrs.evolve(readout, unmodelled=unmodelled),
         wide=next((_combined(own, selection, survey) for own in wide if own["response"]), None),
     )
     # The batches were summed for a coupling that float32 can hold, and the result is for 1.

@@ -39,6 +39,8 @@ class Combined:
         The two sums from the odd-numbered spectra alone.
     skew
         The third cumulant of Σδ/σ²; empty unless the spectra have few averages.
+    inverse_time
+        ΣR⁴/t over the spectra; None unless a signal's own fluctuations may matter.
     parts
         Each bin's weight in equal parts of it, over their mean; empty unless a bin is wide beside
         both the line and the cavity.
@@ -56,6 +58,7 @@ class Combined:
     odd: Array = attrs.field(factory=lambda: np.zeros((2, 0)))
     skew: Array = attrs.field(factory=lambda: np.zeros(0))
     parts: Array = attrs.field(factory=lambda: np.zeros((0, 0)))
+    inverse_time: Array | None = None
 
     @classmethod
     def noiseless(
@@ -73,7 +76,7 @@ class Combined:
             grid=Grid(start=start, bin_width=width, size=len(gain)),
             sums=sums,
             response=response,
-            readout=attrs.evolve(readout or Readout(), overlap=np.zeros(0)),
+            readout=attrs.evolve(readout or Readout(), overlap=np.zeros(0), shortest_time=np.inf),
         )
 
     @property
@@ -119,6 +122,7 @@ class Combined:
             wide=self.wide and self.wide.padded(before, after),
             odd=pad(self.odd),
             skew=pad(self.skew),
+            inverse_time=None if self.inverse_time is None else pad(self.inverse_time),
             parts=pad(self.parts, 0, fill=1),
         )
 
@@ -132,6 +136,7 @@ class Combined:
             wide=self.wide and self.wide.scaled(factor),
             odd=self.odd * powers,
             skew=self.skew * factor**3,
+            inverse_time=None if self.inverse_time is None else self.inverse_time * factor**4,
         )
 
     def crop(self, first: int, count: int) -> "Combined":
@@ -147,6 +152,6 @@ class Combined:
             sums=self.sums[..., first:stop],
             response=attrs.evolve(self.response, local=self.response.local[first // cell :]),
             smear=self.smear,
-            readout=self.readout,
+            readout=attrs.evolve(self.readout, shortest_time=np.inf),
             parts=self.parts[first:stop],
         )

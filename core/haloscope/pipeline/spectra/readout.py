@@ -22,8 +22,11 @@ class Readout:
         the cavity is narrow, and is empty where it is 1 throughout.
     narrow
         Whether the cavity is so narrow that it picks out a part of the line.
+    shortest_time, cavity_time
+        In seconds, the least integration time of a spectrum, and the coherence time 1/(πΔν) of what
+        the cavity passes.
     unmodelled
-        Why the line's shape in these bins cannot be predicted, if it cannot.
+        Why a signal's size or shape in these bins cannot be predicted, if it cannot.
     """
 
     correlation: Array = attrs.field(factory=lambda: np.ones(1))
@@ -31,6 +34,8 @@ class Readout:
     overlap: Array = attrs.field(factory=lambda: np.zeros(0))
     narrow: bool = False
     unmodelled: str = ""
+    shortest_time: float = float("inf")
+    cavity_time: float = 0.0
 
     def shared(self, kernel: Array) -> Array:
         """Return a kernel that acts within each spectrum, as it acts on their combination."""

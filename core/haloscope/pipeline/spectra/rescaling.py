@@ -3,10 +3,9 @@
 import astropy.constants as const
 import astropy.units as u
 import numpy as np
-from astropy.units import Quantity
 
 from haloscope.basics.arrays import Array
-from haloscope.data.run import Run, Spectra
+from haloscope.data.run import Spectra
 from haloscope.framework.evaluation import signal_and_noise
 from haloscope.framework.spec import Spec
 from haloscope.framework.spectral_response import (
@@ -45,15 +44,3 @@ def sensitivity(spectra: Spectra, spec: Spec, blur: Array | None = None) -> Arra
     if blur.size and cavity_bins(spectra).min() < _SMOOTH * response_width(blur):
         ratio *= average_over_bins(absorption(spectra, STEPS), blur) / absorption(spectra)
     return ratio
-
-
-def on_resonance(run: Run, rows: Array, spec: Spec) -> tuple[Quantity, Quantity]:
-    """Return spectra's power and noise at the cavity frequency, or else averaged over the band."""
-    if "cavity_frequency" in run.log:
-        frequencies = [run.log["cavity_frequency"]]
-    else:
-        fractions = np.linspace(0.1, 0.9, 9)
-        frequencies = [run.lowest_frequency + at * run.bins * run.bin_width for at in fractions]
-    found = [signal_and_noise(run.outline(rows, at[rows], 1), spec) for at in frequencies]
-    power, temperature = np.mean(found, axis=0, dtype=float)[..., 0]
-    return power << u.W, temperature << u.K

@@ -45,16 +45,23 @@ _SMOOTH = 3
 _LEAST_LINEWIDTH = 20
 # The bins in a batch. Batches small enough for the processor's cache lose as much to Python's
 # overhead as they gain.
-_BATCH_BINS = 2_400_000
+_BATCH_BINS = 2_100_000
+# The least half-width of a filter, in bins, for one spectrum whose noise equals its power.
+_BINS_PER_SIGMA = 500
 
 
 @attrs.frozen(kw_only=True)
 class Widths:
-    """In bins: the recorded `line`, the `cavity`, and a filter half-width that suits both."""
+    """In bins: the recorded `line`, the `cavity`, and a filter half-width that suits both.
+
+    `signal` is the width of what the cavity passes of the line. For a cold flow it is far less than
+    `line`, which is counted from the rest frequency.
+    """
 
     line: float
     cavity: float
     scale: int
+    signal: float = np.inf
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -125,6 +132,12 @@ class Selection:
         """The spectra that no cut removed."""
         return np.flatnonzero(np.array(self.reasons) == "")
 
+    @property
+    def signal_samples(self) -> float:
+        """About how many independent samples of a signal's power the shortest spectrum holds."""
+        hertz = self.widths.signal * self.run.bin_width.to_value(u.Hz)
+        return float(self.readout.shortest_time * hertz)
+
     def batches(self, size: int | None = None) -> list[Array]:
         """Return the rows in batches that are close in frequency."""
         size = size or int(np.clip(_BATCH_BINS // self.layout.width, 1, 1024))
@@ -175,7 +188,9 @@ def select_spectra(run: Run, spec: Spec, workers: int, grid: Grid | None) -> Sel
     baseline, given_band = spec.baseline.resolve(widths.scale), spec.band
     spec = attrs.evolve(spec, baseline=baseline)
     spec, layout = _lay_out_band(run, rows, spec, widths, blur, grid)
-    readout = _build_readout(spec, widths, layout, blur)
+    readout = _build_readout(spec, widths, layout, blur, run.log["integration_time"][rows])
+    doubts = [readout.unmodelled, *(text for _, findings in found for text in findings.distrust)]
+    readout = attrs.evolve(readout, unmodelled=" ".join(doubts).strip())
     window = search_window(spec, layout.grid, layout.smear, readout)
     half_width = spec.interference.half_width or baseline.buffer or widths.scale
     interference = attrs.evolve(spec.interference, half_width=half_width)
@@ -230,7 +245,9 @@ def _apply_cuts(run: Run, spec: Spec, workers: int) -> tuple[Run, list[tuple[Mod
     return run, found
 
 
-def _build_readout(spec: Spec, widths: Widths, layout: Layout, blur: Array) -> Readout:
+def _build_readout(
+    spec: Spec, widths: Widths, layout: Layout, blur: Array, times: Quantity
+) -> Readout:
     unmodelled, resolution = "", response_width(blur)
     shifted = blur.size or len(layout.smear) > 1
     if shifted and widths.cavity < resolution and widths.line < _SMOOTH * resolution:
@@ -243,6 +260,8 @@ def _build_readout(spec: Spec, widths: Widths, layout: Layout, blur: Array) -> R
         blur=blur,
         narrow=widths.cavity < _NARROW * widths.line,
         unmodelled=unmodelled,
+        shortest_time=float(times.min().to_value(u.s)),
+        cavity_time=1 / (np.pi * widths.cavity * layout.grid.bin_width.to_value(u.Hz)),
     )
 
 
@@ -332,5 +351,13 @@ def _measure_widths(run: Run, rows: Array, spec: Spec, blur: Array) -> Widths:
     cavity = float(np.median(cavity_bins(run.outline(rows, run.lowest_frequency[rows], 1))))
     # A halo line is about a millionth of its frequency wide; a colder one needs no finer filter.
     scale = 10 * max(line, float(8.5e-7 * frequency / run.bin_width), 3)
-    scale = min(scale, max(cavity / 3, 2 * line, 10), (run.bins - 2 * spec.band.trim) / 8)
-    return Widths(line=line, cavity=cavity, scale=max(4, round(scale)))
+    scale = min(scale, max(cavity / 3, 2 * line, 10))
+    # A spectrum is divided by its baseline, whose own noise must be small beside 1, and not only
+    # beside σ. Where few spectra overlap it must be smaller still, or the noise gets a long tail.
+    lowest = (run.lowest_frequency[rows] / run.bin_width).to_value(u.one)
+    overlapping = max(np.sum(np.abs(lowest - np.median(lowest)) <= min(cavity, run.bins) / 2), 1)
+    sigma = np.median(run.log["bin_noise"].value[rows])
+    scale = max(scale, _BINS_PER_SIGMA * sigma * max(overlapping**-0.5, sigma / 2))
+    scale = min(scale, (run.bins - 2 * spec.band.trim) / 8)
+    own = float(intrinsic - line_width(spec.lineshape, frequency, 0.1) / run.bin_width)
+    return Widths(line=line, cavity=cavity, scale=max(4, round(scale)), signal=min(own, cavity))

@@ -18,6 +18,9 @@ _FEWEST_REPEATS, _REPEAT_FRACTION = 2, 0.2
 # The other spectra refute an outlier only if they would see it at this SNR. Noise has helped it
 # over the threshold, so they must be sensitive to far less than its apparent strength.
 _REFUTING_SNR = 8
+# With fewer samples of a signal than this in one bin of one spectrum, an axion itself can be an
+# outlier there and weak in all the others.
+_STEADY = 100
 
 
 class WeightedSums(Accumulator):
@@ -82,13 +85,16 @@ class WeightedSums(Accumulator):
         covering -= np.searchsorted(positions, bins - self.layout.band, "right")
         recurs = self.repeats[bins] >= np.maximum(_FEWEST_REPEATS, _REPEAT_FRACTION * covering)
         apparent = np.divide(weighted, weight, out=np.zeros_like(weight), where=weight > 0)
-        refuted = (apparent * np.sqrt(rest) > _REFUTING_SNR) & (rest_weighted < apparent * rest / 2)
-        # Spectra on offset grids may hold the same line in the next bin.
+        variance = rest
         if len(self.layout.smear) > 1:
-            for step in (-1, 1):
-                at = np.clip(bins + step, 0, self.layout.grid.size - 1)
-                near_weighted, near = (self.total[..., at] + self.outliers[..., at]).sum(axis=1)
-                refuted &= near_weighted <= apparent * near / 2
+            # On offset grids, some of the other spectra hold the same line in the next bin.
+            beside = np.clip(bins + np.array([[-1], [1]]), 0, self.layout.grid.size - 1)
+            near_weighted, near = (self.total[..., beside] + self.outliers[..., beside]).sum(axis=1)
+            rest_weighted = rest_weighted + np.maximum(near_weighted.max(axis=0), 0)
+            variance = rest + near.max(axis=0)
+        expected = apparent * rest
+        refuted = (expected > _REFUTING_SNR * np.sqrt(variance)) & (rest_weighted < expected / 2)
+        refuted &= self.selection.signal_samples / max(self.selection.widths.signal, 1) > _STEADY
         return bins[recurs | ~refuted], bins[recurs]
 
 

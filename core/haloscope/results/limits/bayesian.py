@@ -61,6 +61,18 @@ class BayesianUpdate:
         return float(brentq(lambda g: self.log_aggregate(g) - level, low, high))
 
 
+def for_fluctuations(result: Result, confidence: float) -> Array:
+    """Return the factor on each bin's limit that a higher confidence than the search's may need.
+
+    The SNR allows for a fluctuating signal at the search's confidence, and for no rarer dip in it.
+    """
+    factors = [np.ones(len(result.grand.snr))]
+    for grand in result.grands:
+        if (own := grand.fluctuations) is not None and confidence > own.confidence:
+            factors.append(np.where(grand.covered, own.power_factor(own.threshold, confidence), 1))
+    return np.asarray(np.sqrt(np.max(factors, axis=0)))
+
+
 def bayesian_update(result: Result) -> BayesianUpdate:
     """Return the prior update from a result's first scan and all of its rescans.
 

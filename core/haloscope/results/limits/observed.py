@@ -17,7 +17,7 @@ from haloscope.pipeline.search.polarisation import (
     group_exposures,
     needed_signal,
 )
-from haloscope.results.limits.bayesian import bayesian_update
+from haloscope.results.limits.bayesian import bayesian_update, for_fluctuations
 from haloscope.results.limits.kinds import Bounds
 from haloscope.results.limits.polarisation import exposure_of
 from haloscope.results.result import Result
@@ -59,4 +59,5 @@ def observed_limit(
             signal[bins] = np.interp(excess[bins], _TABLE, table)
     couplings = np.full((len(covered), excess.shape[1]), np.inf)
     couplings[covered] = np.sqrt(signal / snr[:, None])
+    couplings *= for_fluctuations(result, confidence)[:, None]
     return Bounds(couplings[:, 0], dict(zip(BANDS, couplings[:, 1:].T, strict=True)))

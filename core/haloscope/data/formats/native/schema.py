@@ -8,7 +8,8 @@ Result files
     1. The first release.
     2. A grand spectrum says whether it was whitened. New entries, with defaults, hold the
        spectrometer's effects, the measured noise, the other parts of a joint search, the
-       candidates' couplings, the waterfall and the detector's bearings.
+       candidates' couplings, the waterfall, the detector's bearings, the signal's fluctuations and
+       the narrow lines.
 Run files
     1. The first release.
     2. Spectra may differ in length and bin width, as the columns ``bin_count`` and ``bin_step``
@@ -31,22 +32,25 @@ RECORDS: Mapping[str, Mapping[str, str]] = {
     "Result": _names("scan grand candidates limit provenance rescans verdicts others"),
     "Scan": _names(
         "log reasons cuts survey combined sample residual_chi2 warnings notes labels waterfall "
-        "bearings"
+        "bearings narrow_lines"
     ),
     "Survey": _names("mean average flagged dwell absorbed absorbed_noise notes"),
     "Combined": _names(
-        "grid sums response smear recurrent restored wide readout scatter odd skew parts"
+        "grid sums response smear recurrent restored wide readout scatter odd skew parts "
+        "inverse_time"
     ),
     "Orientation": _names("start axis"),
+    "NarrowLines": _names("frequency excess start stop"),
+    "Fluctuations": _names("noise signal kept threshold confidence"),
     "Grid": _names("start bin_width size"),
     "Response": _names("signal noise local cell local_mean local_noise"),
     "ExampleSpectrum": _names(
         "row first start buffer normalised baseline excess unused sensitivity "
-        "histogram integration_time noise"
+        "histogram integration_time noise temperature"
     ),
     "Grand": _names(
         "start excess snr xi eta window weights alignments correlation reach profile "
-        "recurrent knee whitened noise crowding"
+        "recurrent knee whitened noise crowding fluctuations orbital_loss orbital_shift"
     ),
     "Window": _names("bin_width rebin length misalignment smear blur"),
     "Candidates": _names(
@@ -54,7 +58,7 @@ RECORDS: Mapping[str, Mapping[str, str]] = {
     ),
     "Limit": _names(
         "frequency sensitivity open confidence threshold scatter uncertainty density "
-        "qcd_scale lineshape particle exposure alignment"
+        "qcd_scale lineshape particle exposure alignment fluctuations"
     ),
     "Rescan": _names("scan grand target_snr provenance"),
     "Verdict": _names("status advice excess threshold snr signal veto"),
@@ -64,7 +68,7 @@ RECORDS: Mapping[str, Mapping[str, str]] = {
     ),
     "Veto": _names("outcome evidence labels measured error predicted chi2"),
     "Part": _names("scan provenance"),
-    "Readout": _names("correlation blur overlap narrow unmodelled"),
+    "Readout": _names("correlation blur overlap narrow unmodelled shortest_time cavity_time"),
     "Variogram": _names("lags variance pairs"),
     "Measurement": _names("value error"),
     "MeasuredNoise": _names(

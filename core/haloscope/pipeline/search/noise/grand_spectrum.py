@@ -4,10 +4,11 @@ import attrs
 import numpy as np
 from scipy.special import ndtri
 
-from haloscope.basics.arrays import TINY, Array, rebinned
+from haloscope.basics.arrays import TINY, Array
 from haloscope.basics.numerics import kernels
 from haloscope.basics.numerics.peaks import neighbourhood, peaks
 from haloscope.basics.numerics.robust import mad_std
+from haloscope.pipeline.search.fluctuations import window_total
 from haloscope.pipeline.search.grand import Grand
 from haloscope.pipeline.search.lines import FAINT, LIKELY, OVERWHELMING, STRONG, beside, lines_above
 from haloscope.pipeline.search.noise.record import SIGNIFICANT, MeasuredNoise, Measurement
@@ -46,7 +47,7 @@ def measure_lines(grand: Grand, combined: Combined, noise: MeasuredNoise) -> Mea
     rest = grand.excess - fitted
     clear &= ~beside(grand, lines)
 
-    core, wings = (_window_sums(grand, part, 2) for part in combined.sums[1])
+    core, wings = (window_total(grand, part, 2) for part in combined.sums[1])
     zones = (clear, clear & (core > wings))
     overall, near = (_sigma(rest[bins], grand) for bins in zones)
     # A line too faint to be subtracted can still raise the σ of a short scan.
@@ -74,25 +75,18 @@ def measure_lines(grand: Grand, combined: Combined, noise: MeasuredNoise) -> Mea
 def _near_strong(grand: Grand, combined: Combined, strong: Array) -> Array:
     near, response = np.zeros(len(grand.snr), bool), combined.response
     lag = np.abs(np.arange(len(grand.profile)) - len(grand.profile) // 2)
-    whole = _whole_reach(grand, combined)
+    whole = 2 * _filter_reach(grand, combined) + grand.window.length
     for peak, height in zip(strong.tolist(), grand.excess[strong].tolist(), strict=True):
         reach = lag[height * np.abs(grand.profile) > _FAINT_LOBE].max()
         if height > OVERWHELMING or response.local.size:
-            reach = whole
+            reach = max(reach, whole)
         near[max(peak - reach, 0) : peak + reach + 1] = True
     return near
 
 
-def _whole_reach(grand: Grand, combined: Combined) -> int:
-    """Return how many grand bins a line can disturb; through the average baseline, a whole band."""
-    filter_reach = len(combined.response.passed) // grand.window.rebin
-    return max(filter_reach, len(grand.profile) // 2) + grand.window.length
-
-
-def _window_sums(grand: Grand, values: Array, power: int) -> Array:
-    """Return a combined spectrum's values summed over each window, with the line's weights."""
-    blocks = rebinned(values, grand.window.rebin, 0, grand.window.length - 1).sum(axis=1)
-    return np.correlate(blocks, grand.weights**power)
+def _filter_reach(grand: Grand, combined: Combined) -> int:
+    """Return how many grand bins the filter spans; through the average baseline, a whole band."""
+    return len(combined.response.passed) // grand.window.rebin
 
 
 def _correlation_error(grand: Grand, count: int) -> float:
@@ -128,7 +122,7 @@ def _split_half_correlation(grand: Grand, combined: Combined, clear: Array) -> M
     if not combined.odd.size:
         return Measurement()
     whole, odd = (
-        np.array([_window_sums(grand, weighted, 1), _window_sums(grand, weight, 2)])
+        np.array([window_total(grand, weighted, 1), window_total(grand, weight, 2)])
         for weighted, weight in ((combined.weighted, combined.weight), combined.odd)
     )
     halves = np.array([odd, whole - odd])
@@ -147,11 +141,11 @@ def _significant_deficits(grand: Grand, combined: Combined, lines: Array, scale:
     # A fit's response changes across its band, so a side lobe may be as deep as its line is high.
     predicted = max(-_LOBE_MARGIN * grand.profile.min(), _LEAST_LOBE)
     fraction = 1 if combined.response.local.size else predicted
-    reach = _whole_reach(grand, combined)
+    reach = max(_filter_reach(grand, combined), len(grand.profile) // 2) + grand.window.length
     for peak in lines.tolist():
         around = depth[max(peak - reach, 0) : peak + reach + 1]
         np.maximum(around, fraction * grand.excess[peak], out=around)
-    floor = ndtri(_DEFICIT_CHANCE / grand.covered.sum()) * min(scale, 2)
+    floor = ndtri(_DEFICIT_CHANCE / max(grand.covered.sum(), 1)) * min(scale, 2)
     return np.flatnonzero(grand.excess < floor - depth * _mostly_positive(grand, floor))
 
 

@@ -5,11 +5,12 @@ import numpy as np
 
 from haloscope.basics.arrays import Array
 from haloscope.framework.spec_tables import Search
+from haloscope.pipeline.search.fluctuations import as_gaussian
 from haloscope.pipeline.search.grand import Grand
+from haloscope.pipeline.search.lines import LIKELY, beside, lines_above
 from haloscope.pipeline.search.noise.grand_spectrum import measure_lines
 from haloscope.pipeline.search.noise.record import NEGLIGIBLE, MeasuredNoise
 from haloscope.pipeline.spectra.combined import Combined
-from haloscope.pipeline.spectra.few_averages import as_gaussian
 
 # Above this σ, residual structure outweighs the noise. It is not Gaussian, so scaling σ up cannot
 # restore the confidence level.
@@ -17,21 +18,33 @@ _MOST_SIGMA = 1.5
 # Nothing is excluded beside a significant deficit. If deficits fill more than this fraction of the
 # scan, the baseline is taken to be wrong everywhere.
 _MOST_DEFICITS = 0.005
+# If more than 20 lines cover over half of the scan, they may well be a residual baseline.
+_MANY_LINES, _MOST_LINES = 20, 0.5
 
 
 def scale_to_measured_noise(
-    grand: Grand, skew: Array, combined: Combined, bins: MeasuredNoise, search: Search
+    grand: Grand,
+    skew: Array,
+    variance: Array,
+    combined: Combined,
+    bins: MeasuredNoise,
+    search: Search,
 ) -> Grand:
     """Return a grand spectrum in units of the noise that `search.spread` chooses.
 
-    `grand` is in units of the predicted noise, `skew` is its skewness, and `bins` what single bins
-    showed.
+    `grand` is in units of the predicted noise, and `skew` is its skewness. `variance` is that of a
+    signal's relative power, and `bins` is what single bins showed.
     """
+
+    def rescaled(scale: float, loss: float) -> Grand:
+        scaled = attrs.evolve(grand, excess=grand.excess / scale, snr=grand.snr / loss)
+        return as_gaussian(scaled, skew * max(scale, 1), variance, search)
+
     wanted = combined.scatter or combined.odd.size or search.spread != "predicted"
     if not (combined.weighted.any() and wanted):
-        return _rescaled(grand, skew, 1, 1, search)
+        return rescaled(1, 1)
     white = bins.scatter.value if bins.scatter.above(1) or bins.scatter.below(1) else 1.0
-    noise = measure_lines(_rescaled(grand, skew, white, white, search), combined, bins)
+    noise = measure_lines(rescaled(white, white), combined, bins)
     sigmas = [sigma for sigma in (noise.spread, noise.near) if np.isfinite(sigma.value)]
     broad = noise.structure
     scale, distrust = white * broad, [*bins.distrust, *_baseline_warnings(noise, grand, broad)]
@@ -49,7 +62,7 @@ def scale_to_measured_noise(
             distrust.append(f'search.spread is "predicted", but {" and ".join(reasons)}.')
         scale, loss, reasons = 1.0, 1.0, []
     noise = attrs.evolve(noise, widening=scale, reasons=tuple(reasons), distrust=tuple(distrust))
-    return attrs.evolve(_rescaled(grand, skew, scale, loss, search), noise=noise)
+    return attrs.evolve(rescaled(scale, loss), noise=noise)
 
 
 def _scaling_reasons(noise: MeasuredNoise, white: float, broad: float) -> list[str]:
@@ -72,13 +85,11 @@ def _baseline_warnings(noise: MeasuredNoise, grand: Grand, broad: float) -> list
     )
     if broad > _MOST_SIGMA:
         return [f"The grand spectrum's σ is {broad:.3g} times that of its noise. {remedy}"]
+    lines = lines_above(grand, LIKELY)
+    if len(lines) > _MANY_LINES and beside(grand, lines)[grand.covered].mean() > _MOST_LINES:
+        return [
+            f"{len(lines)} lines fill most of the scan, so its noise cannot be measured. {remedy}"
+        ]
     if (count := len(noise.troughs)) > _MOST_DEFICITS * grand.covered.sum():
         return [f"{count} bins lie too low for noise, and could hide an axion. {remedy}"]
     return []
-
-
-def _rescaled(grand: Grand, skew: Array, scale: float, loss: float, search: Search) -> Grand:
-    """Return the grand spectrum with its excess divided by `scale`, and its SNR by `loss`."""
-    skewness, kept = skew * max(scale, 1), grand.xi * grand.eta
-    excess, snr = as_gaussian(grand.excess / scale, grand.snr / loss, skewness, kept, search)
-    return attrs.evolve(grand, excess=excess, snr=snr)
