@@ -128,6 +128,11 @@ class Result(Summarised):
         return sum(p.scan.log["integration_time"][p.scan.used].sum() for p in self.parts)
 
     @property
+    def scans(self) -> list[Scan]:
+        """Every part's scan, and then those of the rescans."""
+        return [each.scan for each in (*self.parts, *(rescan.part for rescan in self.rescans))]
+
+    @property
     def grands(self) -> list[Grand]:
         """The grand spectra of the first scan and of each rescan."""
         return [self.grand, *(rescan.grand for rescan in self.rescans)]

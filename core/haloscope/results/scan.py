@@ -1,6 +1,6 @@
 """One run after both passes over its spectra."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import astropy.units as u
@@ -12,7 +12,8 @@ from haloscope.basics.arrays import Array
 from haloscope.basics.display import Summarised
 from haloscope.data.log.columns import Log
 from haloscope.data.run import Spectra
-from haloscope.pipeline import Combined, Survey
+from haloscope.pipeline import Combined, Grand, Survey
+from haloscope.pipeline.search.narrow_lines import NarrowLines
 from haloscope.pipeline.spectra.monitors.example_spectrum import ExampleSpectrum
 from haloscope.pipeline.spectra.monitors.orientation import Orientation
 
@@ -38,6 +39,8 @@ class Scan(Summarised):
     waterfall
         The residuals, in σ, of groups of consecutive spectra in segments of their band; empty in
         a result of format version 1.
+    narrow_lines
+        The lines that were masked as too narrow for the axion, if there were any.
     bearings
         The detector's orientation during the scan, if that is known.
     """
@@ -54,6 +57,7 @@ class Scan(Summarised):
     labels: tuple[str, ...] = ()
     waterfall: Array = attrs.field(factory=lambda: np.zeros((0, 0)))
     bearings: Orientation | None = None
+    narrow_lines: NarrowLines | None = None
 
     @property
     def used(self) -> Array:
@@ -135,3 +139,9 @@ class Scan(Summarised):
             return start, {"excess": excess}
         sigma = 1 / np.where(sample.sensitivity > 0, sample.sensitivity, np.nan)
         return start, {"excess": excess * sigma, "sigma": sigma}
+
+
+def under_narrow_lines(grand: Grand, scans: Iterable[Scan]) -> Array:
+    """Return true in the grand bins where any of the scans masked a narrow line."""
+    masked = [scan.narrow_lines.bins(grand) for scan in scans if scan.narrow_lines]
+    return np.asarray(np.any([np.zeros(len(grand.snr), bool), *masked], axis=0))

@@ -1,6 +1,6 @@
 """The whole analysis: a spec and a run in, a result out."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from functools import partial
 from pathlib import Path
 
@@ -21,13 +21,10 @@ from haloscope.framework.registry import Registry
 from haloscope.framework.simulation import Request, Schedule, Simulator
 from haloscope.framework.spec import Spec
 from haloscope.framework.spec_loading import load_spec
-from haloscope.pipeline import Executor, Selection, Survey, combine, select, survey
-from haloscope.pipeline.spectra.monitors import excess_noise
-from haloscope.pipeline.spectra.monitors.example_spectrum import take_example
-from haloscope.pipeline.spectra.selection import masks_outside_scan
+from haloscope.pipeline import Executor
 from haloscope.results.provenance import provenance
 from haloscope.results.result import Part, Result
-from haloscope.results.scan import Scan
+from haloscope.workflows.passes import run_passes
 from haloscope.workflows.reading import attach_side_logs, read_run
 from haloscope.workflows.reanalysis import search_parts
 
@@ -70,28 +67,12 @@ def analyse(spec: Spec | str | Path, data: Data, *, executor: Executor | None = 
         for rows, part in split_by_binning(run):
             own = _renumber_masks(spec, rows) if run.mixed else spec
             part = _name_part(part, rows, first=not parts) if run.mixed else part
-            selection, scan = without_excess_noise(part, partial(_run_passes, own, executor))
+            selection, scan = run_passes(part, own, executor)
             record = provenance(part, spec, selection, inputs())
             parts.append((Part(scan=scan, provenance=record), selection.spec))
         for path, state in states.items():
             check_unchanged(path, state)
         return search_parts(parts, run.origin.name)
-
-
-def _run_passes(spec: Spec, executor: Executor, run: Run) -> tuple[Selection, Scan]:
-    selection = select(run, spec, workers=executor.workers)
-    return selection, process(selection, survey(selection, executor), executor)
-
-
-def without_excess_noise(
-    run: Run, passes: Callable[[Run], tuple[Selection, Scan]]
-) -> tuple[Selection, Scan]:
-    """Make the passes over a run, and once more without any spectra that prove far too noisy."""
-    selection, scan = passes(run)
-    ratio = excess_noise.excess_noise(scan.log, selection.spec.interference.max_noise)
-    if ratio.any():
-        return passes(run.with_columns({excess_noise.COLUMN: ratio}))
-    return selection, scan
 
 
 def _name_part(part: Run, rows: Array, *, first: bool) -> Run:
@@ -124,29 +105,6 @@ def as_run(spec: Spec, data: Data, executor: Executor | None = None) -> Run:
             f"but the spec is for {spec.experiment!r}"
         )
     return run
-
-
-def process(selection: Selection, average: Survey, executor: Executor) -> Scan:
-    """Make the second pass over a selection."""
-    combination = combine(selection, average, executor)
-    used = np.flatnonzero(np.array(combination.reasons) == "")
-    scalars = {name: column for name, column in selection.run.log.items() if column.ndim == 1}
-    found = attrs.asdict(combination, recurse=False)
-    del found["columns"], found["notes"]
-    return Scan(
-        **found,
-        log=scalars | dict(combination.columns),
-        survey=average,
-        sample=take_example(selection, average, used),
-        warnings=selection.warnings,
-        labels=tuple(Path(label).name for label in selection.run.labels),
-        notes=(
-            *selection.notes,
-            *masks_outside_scan(selection),
-            *average.notes,
-            *combination.notes,
-        ),
-    )
 
 
 @working("Simulating")

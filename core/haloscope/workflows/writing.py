@@ -3,11 +3,12 @@
 import json
 import operator
 from collections.abc import Callable, Iterable, Sequence
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
 import astropy.units as u
+import attrs
 import numpy as np
 
 from haloscope.basics.numerics.intervals import dilate
@@ -23,7 +24,15 @@ from haloscope.results.result_file import as_result, write_result_file
 from haloscope.results.summary import summarise
 from haloscope.results.verdicts import Verdict
 
-FILES = ("summary.json", "grand.ecsv", "candidates.ecsv", "limit.txt", "result.h5", "report.html")
+FILES = (
+    "summary.json",
+    "grand.ecsv",
+    "candidates.ecsv",
+    "limit.txt",
+    "result.h5",
+    "report.html",
+    "narrow_lines.ecsv",
+)
 # Files of an earlier analysis that would mislead if they stayed beside a new one.
 _OUTDATED = ("report.html", "figures/haloscope-*.png", "figures/haloscope-*.pdf")
 
@@ -61,25 +70,30 @@ def write_result(
     >>> sorted(path.name for path in Path("out").iterdir())
     ['candidates.ecsv', 'grand.ecsv', 'limit.txt', 'result.h5', 'summary.json']
     """
-    summary, executor = summarise(result), executor or Executor()
-    with staged_folder(Path(folder), _OUTDATED) as staging:
-
-        def limit() -> None:
-            text = json.dumps(summary, indent=2, allow_nan=False)
-            (staging / "summary.json").write_text(text + "\n", encoding="utf-8")
-            _write_candidates(result, staging / "candidates.ecsv")
-            limit_curve(result).write(staging / "limit.txt")
+    executor, summary = executor or Executor(), cache(partial(summarise, result))
+    with staged_folder(Path(folder), (*_OUTDATED, "narrow_lines.ecsv")) as staging:
 
         def file_and_report() -> None:
             write_result_file(result, staging / "result.h5")
             if report:
                 from haloscope.workflows.report.page import write_page
 
-                write_page(result, summary, staging, executor)
+                write_page(result, summary(), staging, executor)
 
-        grand: Callable[[], None] = partial(_write_grand, result, staging / "grand.ecsv")
-        in_processes(executor, [file_and_report, grand, limit])
-    return summary
+        def small_files() -> dict[str, Any]:
+            text = json.dumps(summary(), indent=2, allow_nan=False)
+            (staging / "summary.json").write_text(text + "\n", encoding="utf-8")
+            _write_candidates(result, staging / "candidates.ecsv")
+            _write_narrow_lines(result, staging / "narrow_lines.ecsv")
+            return summary()
+
+        jobs: list[Callable[[], Any]] = [
+            file_and_report,
+            lambda: limit_curve(result).write(staging / "limit.txt"),
+            partial(_write_grand, result, staging / "grand.ecsv"),
+            small_files,
+        ]
+        return dict(in_processes(executor, jobs)[-1])
 
 
 @working("Writing the report")
@@ -156,6 +170,16 @@ def _write_candidates(result: Result, path: Path) -> None:
         *significance,
     ]
     write_ecsv(path, columns, _meta(result))
+
+
+def _write_narrow_lines(result: Result, path: Path) -> None:
+    """Write the narrow lines of every scan and rescan, if there are any."""
+    if tables := [scan.narrow_lines.columns() for scan in result.scans if scan.narrow_lines]:
+        columns = [
+            attrs.evolve(parts[0], values=np.concatenate([part.values for part in parts]))
+            for parts in zip(*tables, strict=True)
+        ]
+        write_ecsv(path, columns, _meta(result))
 
 
 def _verdict_columns(verdicts: Sequence[Verdict]) -> list[Column]:

@@ -54,7 +54,7 @@ class Executor:
     scheduler
         The address of a dask.distributed scheduler, whose workers then process the batches.
     batch_size
-        Spectra in a batch; by default, 2.4 million bins' worth.
+        Spectra in a batch; by default, 2.1 million bins' worth.
     progress
         Called with a label, the batches done and their total. By default, progress is shown on
         a terminal or in a notebook.
