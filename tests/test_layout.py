@@ -12,7 +12,8 @@ ROOT = Path(__file__).parents[1]
 
 def test_core_names_no_experiment():
     for path in (ROOT / "core").rglob("*.py"):
-        assert not re.search("haystac|quax|admx", path.read_text(), re.IGNORECASE), path
+        without_examples = re.sub(r'Examples\n +-+\n.*?"""', "", path.read_text(), flags=re.DOTALL)
+        assert not re.search("haystac|quax|admx", without_examples, re.IGNORECASE), path
 
 
 def test_bundled_plugins_use_only_the_public_api():

@@ -42,7 +42,7 @@ NAMES = {
     "figures": """
     average_baseline candidate candidates_against_threshold curve veto cuts
     grand_spectrum histogram history waterfall limit
-    noise_against_time parameter spectrum transfer_function
+    noise_across_band noise_against_time parameter spectrum transfer_function
     """,
     "physics": """
     BENCHMARKS boost_power mixing_per_coupling

@@ -60,6 +60,12 @@ def test_a_magnet_that_trips_during_a_spectrum_cuts_it(tmp_path):
     assert "changes by over 10% during 1 spectra" in scan.warnings[0]
 
 
+def test_one_overflow_in_the_logged_field_cuts_no_later_spectrum(tmp_path):
+    scan = scan_with_log(tmp_path, lambda m: f"{9.9e37 if m == 60 else 9},0.82")
+    assert cut(scan) == []
+    assert u.allclose(scan.log["magnetic_field"], 9 * u.T)
+
+
 def test_a_logged_field_unlike_the_specs_is_named(tmp_path):
     assert "field of 0.9 T is used" in scan_with_log(tmp_path, lambda m: "0.9,0.82").warnings[0]
 

@@ -140,9 +140,10 @@ def test_a_narrow_line_that_the_outlier_cut_strikes_repeatedly_is_a_candidate():
         return 8.0 * (row % 3 == 0) * (np.abs(frequency - 5.75e9) < 50)
 
     run = bench.make_run(spectra=12, step=30e3, extra=spur)
-    result = hs.analyse(bench.spec(search__target_snr=7), run)
+    result = hs.analyse(bench.spec(search__target_snr=7, interference__narrow_lines=False), run)
     assert result.candidates.recurrent.tolist() == [True]
-    assert result.limit.open[result.grand.index(5.75 * u.GHz)]
+    for own in result, hs.analyse(bench.spec(search__target_snr=7), run):
+        assert own.limit.open[own.grand.index(5.75 * u.GHz)]
 
 
 @pytest.mark.slow

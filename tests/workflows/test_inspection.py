@@ -34,7 +34,8 @@ def test_the_spec_for_a_table_gives_the_same_limit(tmp_path):
     assert states(numbers, 7, 11500, 0.82, 900)
     assert wanted == set()
     spec["detector"] = {"magnetic_field": "9 T", "volume": "1.545 L", "efficiency": 0.87}
-    found, expected = hs.analyse(hs.load_spec(spec), table), hs.analyse(bench.spec(), RUN)
+    found = hs.analyse(hs.load_spec(spec), table)
+    expected = hs.analyse(bench.spec(lineshape__name="maxwell-lab"), RUN)
     np.testing.assert_allclose(found.limit.sensitivity, expected.limit.sensitivity, rtol=1e-4)
 
 

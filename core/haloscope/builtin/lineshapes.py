@@ -86,8 +86,8 @@ class NBody(Lineshape):
 class ColdFlow(Lineshape):
     """One stream, with a `speed` past the laboratory and a small `dispersion` along each axis.
 
-    The defaults are an example, not a measured stream. The Earth's motion is not modelled: widen
-    `dispersion` to cover the change in speed during the run.
+    The defaults are an example, not a measured stream. The Earth's orbit moves the line, and the
+    limit is weakened where the logged times show that this matters.
     """
 
     name = "cold-flow"

@@ -3,7 +3,7 @@
 Without axes, a figure is made that pyplot does not know of: ``limit(result).figure.savefig(…)``.
 """
 
-from haloscope.figures.detector import cuts, history, parameter
+from haloscope.figures.detector import cuts, history, noise_across_band, parameter
 from haloscope.figures.exclusion import curve, limit
 from haloscope.figures.search import (
     candidate,
@@ -30,6 +30,7 @@ __all__ = [
     "histogram",
     "history",
     "limit",
+    "noise_across_band",
     "noise_against_time",
     "parameter",
     "spectrum",

@@ -9,9 +9,9 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from haloscope.basics.arrays import Array
-from haloscope.basics.errors import choose
+from haloscope.basics.errors import InputError, choose
 from haloscope.data.log.times import time_text
-from haloscope.figures.style import BLUE, RED, FrequencyAxis, axes, legend
+from haloscope.figures.style import BLUE, GREY, RED, FrequencyAxis, axes, legend, thin
 from haloscope.results.result import Result
 from haloscope.results.scan import Scan
 
@@ -119,4 +119,33 @@ def cuts(result: Result, ax: Axes | None = None) -> Axes:
     ax.set_yticks(range(len(values)), labels, parse_math=False)
     ax.set(xlabel="Spectra", xlim=(0, 1.25 * max(values)), ylim=(max(len(values), 3) - 0.4, -0.6))
     ax.xaxis.set_major_locator(MaxNLocator(5, integer=True))
+    return ax
+
+
+def noise_across_band(result: Result, ax: Axes | None = None) -> Axes:
+    """Plot the system noise T(ν) that the analysis used, across the band of one spectrum.
+
+    Parameters
+    ----------
+    result
+        The analysis.
+    ax
+        The matplotlib axes to draw on; by default, those of a new figure.
+    """
+    scan, sample = result.scan, result.scan.sample
+    if sample.temperature is None:
+        raise InputError("this result does not hold T(ν); analyse its spectra again to get it")
+    bins = sample.buffer + np.arange(len(sample.temperature))
+    frequency = sample.start + bins * scan.combined.grid.bin_width
+    ax, axis = axes(result, ax), FrequencyAxis(frequency)
+    ax.plot(
+        *thin(axis(frequency), sample.temperature.value), color=BLUE, label=f"spectrum {sample.row}"
+    )
+    if "system_temperature" in scan.log:
+        logged = scan.log["system_temperature"][sample.row].to_value(u.K)
+        ax.axhline(logged, color=GREY, linestyle="--", linewidth=1, label="as logged")
+    ax.set(ylabel="System noise (K)", ylim=(0, 1.15 * sample.temperature.value.max()))
+    ax.margins(x=0)
+    axis.apply(ax)
+    legend(ax)
     return ax

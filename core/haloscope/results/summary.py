@@ -4,16 +4,21 @@ from collections import Counter
 from typing import Any
 
 import astropy.units as u
+import attrs
 import numpy as np
 
 from haloscope.physics import BENCHMARKS
 from haloscope.pipeline import Limit
 from haloscope.results.health import all_warnings
+from haloscope.results.limits.lab_frame import lab_frame_factor
 from haloscope.results.limits.overall_confidence import overall_confidence
 from haloscope.results.limits.polarisation import exposure_note
 from haloscope.results.result import Rescan, Result
 from haloscope.results.scan import Scan
 from haloscope.results.verdicts import STATUSES, VETOED
+
+# A signal whose relative variance is over this weakens a limit by more than 2%.
+_FLUCTUATING = 0.005
 
 
 def summarise(result: Result) -> dict[str, Any]:
@@ -36,7 +41,7 @@ def summarise(result: Result) -> dict[str, Any]:
     """
     grand, limit, covered = result.grand, result.limit, result.grand.covered
     frequency = grand.frequency.to_value(u.Hz)[covered]
-    xi = float(np.median(grand.xi[covered]))
+    xi, lab_frame = float(np.median(grand.xi[covered])), _lab_frame(result)
     return {
         "experiment": result.settings["experiment"],
         "simulated": any(record.simulated for record in result.provenances),
@@ -64,6 +69,7 @@ def summarise(result: Result) -> dict[str, Any]:
         "expected_candidates": result.candidates.expected,
         "benchmark": result.settings["theory"]["benchmark"],
         **_limits(limit),
+        "lab_frame": lab_frame,
         "limit_uncertainty": limit.uncertainty,
         "open_candidates": int(result.unsettled.sum()),
         "statuses": _status_counts(result) if result.rescans else None,
@@ -72,6 +78,7 @@ def summarise(result: Result) -> dict[str, Any]:
         "notes": [
             *dict.fromkeys(note for part in result.parts for note in part.scan.notes),
             *_search_notes(result),
+            *([_lab_frame_note(result, lab_frame["factor"])] if lab_frame else []),
         ],
         "provenance": dict(result.provenance),
     }
@@ -95,6 +102,25 @@ def _limits(limit: Limit) -> dict[str, Any]:
     return found
 
 
+def _lab_frame(result: Result) -> dict[str, Any] | None:
+    """Return the limits for the lab-frame line, if the search took the laboratory to be at rest."""
+    factor = lab_frame_factor(result) if result.limit.extremes() else None
+    if factor is None:
+        return None
+    limit = attrs.evolve(result.limit, sensitivity=factor * result.limit.sensitivity)
+    return {"lineshape": "maxwell-lab", "factor": factor, **_limits(limit)}
+
+
+def _lab_frame_note(result: Result, factor: float) -> str:
+    physical, relative = result.limit.extremes()["median"]
+    model = result.settings["theory"]["benchmark"]
+    return (
+        "This limit takes the laboratory to be at rest in the galaxy. For the halo as the Earth "
+        f"sees it (lineshape maxwell-lab), the limit is {factor - 1:.0%} weaker, with the median "
+        f"{result.limit.coupling.limit_text(factor * physical, factor * relative, model)}."
+    )
+
+
 def _counts(scans: list[Scan]) -> dict[str, Any]:
     """Return what is counted in spectra and their bins, over all the parts of a search."""
     cuts: Counter[str] = Counter()
@@ -106,6 +132,7 @@ def _counts(scans: list[Scan]) -> dict[str, Any]:
         "cuts": dict(cuts),
         "flagged_if_bins": sum(int(scan.survey.flagged.sum()) for scan in scans),
         "outlier_bins": sum(int(np.nansum(scan.log["outliers"].value)) for scan in scans),
+        "narrow_lines": sum(len(scan.narrow_lines or ()) for scan in scans),
         "dead_bins": sum(int(np.nansum(scan.log["dead_bins"].value[scan.used])) for scan in scans),
         "combined_bins": sum(int(np.count_nonzero(scan.combined.weight)) for scan in scans),
         "combined_chi2": sum(scan.residual_chi2 for scan in scans),
@@ -126,6 +153,23 @@ def _search_notes(result: Result) -> list[str]:
             "an analysis of the spectra would choose a new width, and may be more sensitive."
         )
     notes += noise_scale_notes(result)
+    if (own := result.grand.fluctuations) and (
+        variance := np.median(own.signal[result.grand.covered])
+    ) > _FLUCTUATING:
+        notes.append(
+            f"Each frequency was observed for about {1 / variance:.2g} coherence times, so a "
+            f"signal's power would vary by {np.sqrt(variance):.0%}. The limit allows for that."
+        )
+    if result.grand.orbital_loss:
+        notes.append(
+            "The Earth's orbit may have moved the line while the data were taken. The limit allows "
+            f"for the loss of up to {result.grand.orbital_loss:.0%} of the SNR."
+        )
+    if before and any(scan.narrow_lines for scan in result.scans):
+        notes.append(
+            "The narrow lines were masked for the first lineshape searched. To search their bins "
+            "for a narrower one, analyse the spectra again."
+        )
     if result.limit.exposure.size:
         notes.append(exposure_note(result))
     if result.limit.scatter:

@@ -17,9 +17,11 @@ from haloscope.pipeline import find_candidates, grand_spectrum, set_limit
 from haloscope.pipeline.search.joint import joint_spectrum, spanning
 from haloscope.pipeline.spectra.selection import search_window, with_window
 from haloscope.results.limits.polarisation import exposure_of
+from haloscope.results.orbit import allow_for_orbit
 from haloscope.results.provenance import Provenance, software_and_settings
 from haloscope.results.result import Part, Result
 from haloscope.results.result_file import as_result
+from haloscope.results.scan import under_narrow_lines
 
 # The keys that act only after the spectra are combined, and those that each set the threshold.
 _CHANGEABLE_KEYS = (
@@ -114,8 +116,11 @@ def search_parts(parts: Sequence[tuple[Part, Spec]], name: str) -> Result:
         grand = joint_spectrum([(lead.provenance.name, wide, spec), *rest])
     else:
         grand = grand_spectrum(scan.combined, spec)
+    scans = [part.scan for part, _ in parts]
+    grand = allow_for_orbit(grand, scans, spec.lineshape)
     candidates = find_candidates(grand, spec)
     limit = set_limit(grand, candidates, spec)
+    limit = attrs.evolve(limit, open=limit.open | under_narrow_lines(grand, scans))
     if spec.theory.fixed_polarisation:
         limit = limit.polarised(exposure_of([part for part, _ in parts], grand))
     result = Result(

@@ -34,6 +34,9 @@ _REQUIRED_COLUMNS = {
     "integration_time": '"600 s"',
 }
 
+# The halo as a laboratory on Earth sees it. The default of `generic` is a laboratory at rest.
+_LAB_FRAME = {"lineshape": {"name": "maxwell-lab"}}
+
 
 @working("Reading")
 def inspect_files(paths: Iterable[str | Path]) -> str:
@@ -72,7 +75,7 @@ def inspect_files(paths: Iterable[str | Path]) -> str:
             *seen.lines,
             "\n# A starting spec. Check it, and give your own values on the lines that start "
             "with #.",
-            tomli_w.dumps(seen.spec),
+            tomli_w.dumps(seen.spec | (_LAB_FRAME if seen.spec["experiment"] == "generic" else {})),
             '[detector]\n# magnetic_field = "8 T"\n# volume = "1 L"',
             *(["\n[log.constants]  # not found in these files", *missing] if missing else []),
         ]

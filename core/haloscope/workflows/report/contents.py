@@ -20,6 +20,7 @@ _NOT_SHOWN = {
     *COLUMNS,
     *("time", "bin_noise", "band_start", "content_mark", "mean_excess", "outliers", "dead_bins"),
     *("signal_power", "neighbour_scatter", "excess_noise", "number_in_run", "series_mark"),
+    *("level", "lowest_frequency", "band_temperature"),
 } - {"magnetic_field"}
 _SPECTRUM = {
     "raw": "One spectrum as it was recorded, with frequency rising.",
@@ -128,7 +129,10 @@ def _spectra() -> list[Panel]:
 def _detector(result: Result) -> list[Panel]:
     # A dark photon has no benchmark whose power could be shown.
     power = ["signal_power"] if result.limit.coupling.benchmarks else []
+    noise = "The system noise across one spectrum's band, as the weights and the limit take it."
+    shape = Panel("noise-across-band", figures.noise_across_band, noise)
     return [
+        *([] if result.scan.sample.temperature is None else [shape]),
         Panel("cuts", figures.cuts, "Spectra, by the first reason that cut them.", left=1.65),
         *(
             Panel(

@@ -63,12 +63,12 @@ def _setting(result: Result, table: str, key: str, unit: str) -> str:
     return span(Quantity(ends, unit), unit)
 
 
-def limits(limit: Limit, model: str) -> dict[str, dict[str, Any]]:
+def limits(limit: Limit, model: str, factor: float = 1) -> dict[str, dict[str, Any]]:
     """Return the median and the best limit: its digits, power of ten, and ratio to a model."""
     found = {}
     for which, (physical, relative) in limit.extremes().items():
-        digits, power = f"{physical:.2e}".split("e")
-        ratio = relative / limit.coupling.benchmarks.get(model, np.nan)
+        digits, power = f"{factor * physical:.2e}".split("e")
+        ratio = factor * relative / limit.coupling.benchmarks.get(model, np.nan)
         found[which] = {
             "digits": digits,
             "power": f"{int(power)}".replace("-", "−"),

@@ -41,6 +41,8 @@ def write_page(
         dark=result.limit.dark_photon,
         searched=overview.searched(result),
         limits=overview.limits(result.limit, summary["benchmark"]),
+        lab_frame=summary["lab_frame"]
+        and overview.limits(result.limit, summary["benchmark"], summary["lab_frame"]["factor"]),
         confidence=confidence_words(result),
         methods=overview.methods(result, summary),
         sections=panels,

@@ -15,23 +15,25 @@ from haloscope.basics.progress import working
 from haloscope.data.hashes import input_hashes
 from haloscope.data.run import Run
 from haloscope.framework.injection import Axion, inject_unrecorded
-from haloscope.framework.receiver.noise_shape import with_shape_of
+from haloscope.framework.receiver.noise_shape import with_earlier_shape
 from haloscope.framework.registry import Registry
 from haloscope.framework.spec import Spec
-from haloscope.pipeline import Executor, Selection, grand_spectrum, select
+from haloscope.pipeline import Executor, grand_spectrum
 from haloscope.pipeline.search.joint import on_grid
 from haloscope.pipeline.search.lines import CERTAIN, beside
 from haloscope.pipeline.search.polarisation import polarisation_factor
 from haloscope.pipeline.search.threshold_limit import unexcluded_bins
 from haloscope.results.limits.polarisation import exposure_of
+from haloscope.results.orbit import largest_shift
 from haloscope.results.provenance import provenance
 from haloscope.results.result import Part, Rescan, Result
 from haloscope.results.result_file import as_result
-from haloscope.results.scan import Scan
+from haloscope.results.scan import Scan, under_narrow_lines
 from haloscope.results.verdicts import NOT_RESCANNED, PERSISTENT, REJECTED, VETOED, Verdict
-from haloscope.workflows.analysis import Data, as_run, process, without_excess_noise
+from haloscope.workflows.analysis import Data, as_run
 from haloscope.workflows.blinding import blind_rescan
 from haloscope.workflows.joint_analysis import same_data
+from haloscope.workflows.passes import run_passes
 from haloscope.workflows.reanalysis import warn_if_untrusted
 from haloscope.workflows.rescan.depth import (
     as_single_scan,
@@ -96,17 +98,10 @@ def analyse_rescan(
     first = result.scan if part is None else part.scan
     inputs = input_hashes(run.origin)
     _check_belongs(result, first, run)
-    run = with_shape_of(run, first.log) if spec.noise.omits_cavity else run
+    run = with_earlier_shape(run, first.log)
     run = blind_rescan(_with_software_axions(result, run, spec), spec, result.provenance, secret)
-
-    def passes(run: Run) -> tuple[Selection, Scan]:
-        grid = first.combined.grid if first is result.scan else None
-        # The rescan's own filter suits its long exposures, and its plan assumed it.
-        chosen = select(run, spec, workers=executor.workers, grid=grid)
-        chosen = attrs.evolve(chosen, wide_filter=None)
-        return chosen, process(chosen, first.survey.for_other_data(), executor)
-
-    selection, scan = without_excess_noise(run, passes)
+    grid = first.combined.grid if first is result.scan else None
+    selection, scan = run_passes(run, spec, executor, first, grid)
     new = Part(scan=scan, provenance=provenance(run, spec, selection, inputs))
     for earlier in (*result.parts, *(rescan.part for rescan in result.rescans)):
         if same_data(new, earlier):
@@ -148,7 +143,7 @@ def _still_open(result: Result, spec: Spec) -> Array:
     _, deep, threshold = _thresholds(result, spec, bins)
     remain = unexcluded_bins(attrs.evolve(grand, noise=None), index[result.unsettled])
     remain[bins[~deep | (result.rescans[-1].grand.excess[bins] >= threshold)]] = True
-    return remain
+    return remain | under_narrow_lines(grand, [part.scan for part in result.parts])
 
 
 def _same_binning(scan: Scan, run: Run) -> bool:
@@ -210,6 +205,8 @@ def _thresholds(result: Result, spec: Spec, bins: Array) -> tuple[Array, Array, 
 def _judge(result: Result, spec: Spec, index: int, before: Verdict) -> Verdict:
     """Apply the coincidence threshold in each of a candidate's bins."""
     rescan, reach = result.rescans[-1], result.grand.reach
+    # A narrow line may have moved since the first scan, by more than the neighbours allow for.
+    reach += max(round(largest_shift(result.grand, result.scans, spec.lineshape)) - reach // 2, 0)
     bins: Array = np.arange(max(index - reach, 0), min(index + reach + 1, len(result.grand.snr)))
     bins = bins[result.grand.covered[bins]]
     if not bins.size:

@@ -13,6 +13,7 @@ from haloscope.framework.spec import Spec
 from haloscope.pipeline import Combined, Grand, expected_candidates, grand_spectrum
 from haloscope.pipeline.spectra.filter_response import single_response
 from haloscope.results.result import Part, Result
+from haloscope.results.scan import Scan
 
 
 def rescan_spec(result: Result, settings: dict[str, object] | None = None) -> Spec:
@@ -74,19 +75,35 @@ def snr_rate(result: Result, spec: Spec, cavity: Quantity, detuning: Quantity) -
     """
     scan, sample = result.scan, result.scan.sample
     width, snr = scan.combined.grid.bin_width, sample.sensitivity.astype(float)
-    centres = scan.tuning
-    nearest = np.flatnonzero(scan.used)[np.argsort(abs(centres[scan.used] - cavity))[:20]]
-    merit = (scan.log["signal_power"] / scan.log["noise_temperature"]).value
-    seconds = scan.log["integration_time"][sample.row].to_value(u.s)
-    snr = snr / result.grand.widening * np.median(merit[nearest]) / merit[sample.row]
-    snr /= np.sqrt(seconds)
-
+    centres, seconds = scan.tuning, scan.log["integration_time"].to_value(u.s)
     start = scan.log["band_start"][sample.row] - centres[sample.row] + cavity
+    if "cavity_frequency" in scan.log:
+        nearest = np.flatnonzero(scan.used)[np.argsort(abs(centres[scan.used] - cavity))[:20]]
+        merit = (scan.log["signal_power"] / scan.log["noise_temperature"]).value
+        snr = snr * np.median(merit[nearest]) / merit[sample.row] / np.sqrt(seconds[sample.row])
+    else:
+        snr = _rate_of_scan(scan, start + np.arange(len(snr)) * width)
+    snr /= result.grand.widening
     response = single_response(spec.baseline, scan.smooth_spectra(1), snr, sample.buffer)
     combined = Combined.noiseless(start, width, snr, response, scan.combined.readout)
     grand = grand_spectrum(combined, spec)
     offsets = (grand.frequency - cavity).to_value(u.Hz)
     return np.asarray(np.interp(detuning.to_value(u.Hz), offsets, grand.snr, 0, 0))
+
+
+def _rate_of_scan(scan: Scan, frequency: Quantity) -> Array:
+    """Return the SNR that one second gave in the bins at these frequencies, without a cavity.
+
+    There the boost and the noise belong to the radio frequency, and not to a place in the band.
+    """
+    grid, used = scan.combined.grid, scan.used
+    first = np.rint(((scan.log["band_start"][used] - grid.start) / grid.bin_width).to_value(u.one))
+    seconds = scan.log["integration_time"].to_value(u.s)[used]
+    ends = np.clip([first, first + len(scan.sample.sensitivity)], 0, grid.size).astype(int)
+    exposure = np.cumsum(np.subtract(*(np.bincount(end, seconds, grid.size + 1) for end in ends)))
+    known = np.flatnonzero(scan.combined.weight)
+    rate = np.sqrt(scan.combined.weight[known] / exposure[known])
+    return np.asarray(np.interp(frequency, grid.frequency[known], rate))
 
 
 def time_needed(spec: Spec, target: float, coupling: Array, rate: Array) -> Quantity:

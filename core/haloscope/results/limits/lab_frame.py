@@ -1,0 +1,42 @@
+"""The limit for the halo as a moving laboratory sees it, beside one that assumes a lab at rest."""
+
+import numpy as np
+
+from haloscope.basics.errors import HaloscopeError
+from haloscope.framework.spec_loading import load_spec
+from haloscope.pipeline import find_candidates, grand_spectrum, set_limit
+from haloscope.results.result import Result
+
+_AT_REST, _MOVING = "maxwell-rest", "maxwell-lab"
+# The two lines are compared over this many windows, in the middle of the scan's exposure.
+_WINDOWS = 200
+
+
+def lab_frame_factor(result: Result) -> float | None:
+    """Return how much weaker a search for the lab-frame line is; None unless the line is at rest.
+
+    It is also None if that search cannot be made, for want of a plugin or of a wide enough band.
+    """
+    if result.limit.lineshape != _AT_REST:
+        return None
+    combined, window = result.scan.combined, result.grand.window
+    count, exposure = _WINDOWS * window.rebin * window.length, np.cumsum(combined.weight)
+    part = combined.crop(int(np.searchsorted(exposure, exposure[-1] / 2)) - count // 2, count)
+    settings, reach = result.settings, []
+    search = {**result.provenance.search_given, "spread": "predicted"}
+    search = {key: value for key, value in search.items() if key != "false_candidates"}
+    search["threshold"] = result.limit.threshold
+    try:
+        for name in (_AT_REST, _MOVING):
+            table = {
+                **settings,
+                "search": search,
+                "lineshape": settings["lineshape"] | {"name": name},
+            }
+            spec = load_spec(table, registry=result.registry)
+            grand = grand_spectrum(part, spec)
+            limit = set_limit(grand, find_candidates(grand, spec), spec)
+            reach.append(np.sum(limit.sensitivity**-4.0) * grand.window.step)
+    except HaloscopeError:
+        return None
+    return float((reach[0] / reach[1]) ** 0.25)
