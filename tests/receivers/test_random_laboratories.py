@@ -1,0 +1,58 @@
+"""The limit's coverage in simulated laboratories. benchmarks/laboratories.py tries hundreds."""
+
+import numpy as np
+import pytest
+
+import haloscope as hs
+from haloscope.framework import evaluation
+from laboratory import Laboratory
+from laboratory_trials import NAMED, draw, trial
+
+pytestmark = pytest.mark.slow
+
+# A correct limit fails one of these tests this often.
+UNLIKELY = 3e-4
+
+
+@pytest.mark.parametrize("seed", range(1, 7))
+def test_a_random_laboratory_is_covered_or_not_trusted(seed):
+    outcome = trial(draw(seed), 100, seed, most_runs=2)
+    assert not outcome.quiet.trusted or outcome.chance > UNLIKELY, outcome
+    assert not outcome.quiet.trusted or outcome.chance_of_candidates > UNLIKELY, outcome
+
+
+@pytest.mark.parametrize("name", NAMED)
+def test_each_difficulty_alone_is_covered_and_trusted(name):
+    outcome = trial(NAMED[name], 200, most_runs=3)
+    assert outcome.quiet.trusted
+    assert len(outcome.found) > 50
+    assert outcome.chance > UNLIKELY, outcome
+
+
+def test_the_same_trial_fails_without_the_shape_of_the_noise(monkeypatch):
+    monkeypatch.setattr(evaluation, "measure_noise_shape", lambda *_: hs.Findings())
+    outcome = trial(NAMED["hot cavity"], 100)
+    assert outcome.quiet.trusted
+    assert outcome.found.mean() < 0.65
+
+
+def test_an_axion_in_few_spectra_on_offset_grids_is_not_cut_as_a_spike():
+    lab = Laboratory(
+        frequency=5e5, loaded_q=8e4, bin_width=1.6, bins=512, spectra=3000, common_grid=False
+    )
+    outcome = trial(lab.but(step=0.37), 40, most_runs=1, strength=2.5)
+    assert outcome.found.all()
+    assert outcome.excess.min() > 20
+
+
+def test_a_baseline_that_the_filter_cannot_follow_gives_no_trusted_forest_of_candidates():
+    lab = Laboratory(frequency=5.6e8, loaded_q=1.6e5, bin_width=350.0, bins=512, spectra=1200)
+    lab = lab.but(lineshape="maxwell-rest", averages=3.2e6, spectrometer="hann", step=0.44)
+    outcome = trial(lab.but(t_cavity=0.37, beta=1.2), 1)
+    assert not outcome.quiet.trusted or outcome.chance_of_candidates > UNLIKELY
+
+
+def test_one_overwhelming_tone_does_not_switch_off_the_measurement_of_the_noise():
+    lab, random = Laboratory(bins=512, bin_width=3e4, spectra=900), np.random.default_rng(0)
+    result = hs.analyse(lab.spec(), lab.record(random, tones=[(lab.tunings[450], 300)]))
+    assert result.grand.noise.spread.value == pytest.approx(1, abs=0.1)
