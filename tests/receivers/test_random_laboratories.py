@@ -56,3 +56,16 @@ def test_one_overwhelming_tone_does_not_switch_off_the_measurement_of_the_noise(
     lab, random = Laboratory(bins=512, bin_width=3e4, spectra=900), np.random.default_rng(0)
     result = hs.analyse(lab.spec(), lab.record(random, tones=[(lab.tunings[450], 300)]))
     assert result.grand.noise.spread.value == pytest.approx(1, abs=0.1)
+
+
+def test_an_axion_in_a_few_of_the_tunings_within_one_bin_is_not_cut_as_a_spike():
+    lab = Laboratory(loaded_q=6e6, bin_width=3.6e4, bins=512, spectra=2400, step=3.2, averages=6e3)
+    assert trial(lab, 8, most_runs=3, strength=1.3).found.all()
+
+
+def test_a_narrow_amplifier_is_not_mistaken_for_the_dip_of_a_narrow_cavity():
+    lab = Laboratory(loaded_q=6e4, bin_width=3.6e3, bins=512, spectra=600, averages=4e6)
+    lab = lab.but(amplifier_width=6, t_second_stage=0.1, logged="every-bin")
+    outcome = trial(lab, 60, most_runs=2)
+    assert outcome.quiet.trusted
+    assert outcome.chance > UNLIKELY, outcome

@@ -95,7 +95,7 @@ def _trials_factor(
         drawn = noise @ (vectors * np.sqrt(np.maximum(values, 0))).T
         terms = sliding_window_view(root, len(factor), axis=2) * factor
         variance = np.vecdot(terms @ covariance[: len(factor), : len(factor)], terms)
-        sigma = np.sqrt(np.maximum(variance, TINY * variance.max(axis=2, keepdims=True)))
+        sigma = np.sqrt(np.maximum(variance, TINY * np.abs(variance).max(axis=2, keepdims=True)))
         excess = (root * drawn) @ windows.T / sigma
         shared = ((root * windows[reach]) @ covariance * root) @ windows.T
         rho = shared / (sigma * sigma[..., [reach]])

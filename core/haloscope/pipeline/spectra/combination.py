@@ -16,7 +16,7 @@ from haloscope.pipeline.spectra.baseline_removal import remove_baselines
 from haloscope.pipeline.spectra.combined import Combined
 from haloscope.pipeline.spectra.few_averages import InverseTime, ThirdCumulant, noisy_baseline
 from haloscope.pipeline.spectra.filter_response import Response
-from haloscope.pipeline.spectra.if_survey.average_baseline import Survey
+from haloscope.pipeline.spectra.if_survey.average_baseline import Survey, flagged_resonance
 from haloscope.pipeline.spectra.monitors.orientation import Orientation, OrientationSum
 from haloscope.pipeline.spectra.monitors.residuals import ResidualChi2, SpectrumStatistics
 from haloscope.pipeline.spectra.monitors.variogram import VariogramSum
@@ -108,6 +108,7 @@ def combine(selection: Selection, survey: Survey, executor: Executor | None = No
     combined = _combined(found, selection, survey)
     readout = with_overlap(selection, used, combined.weight)
     unmodelled = readout.unmodelled or noisy_baseline(selection, combined.response)
+    unmodelled = unmodelled or flagged_resonance(selection, survey.flagged)
     combined = attrs.evolve(
         combined,
         readout=attrs.evolve(readout, unmodelled=unmodelled),

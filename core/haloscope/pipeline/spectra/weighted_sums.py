@@ -21,6 +21,8 @@ _REFUTING_SNR = 8
 # With fewer samples of a signal than this in one bin of one spectrum, an axion itself can be an
 # outlier there and weak in all the others.
 _STEADY = 100
+# A cavity this many bins wide has nearly the same response across a bin.
+_RESOLVED = 2
 
 
 class WeightedSums(Accumulator):
@@ -95,6 +97,8 @@ class WeightedSums(Accumulator):
         expected = apparent * rest
         refuted = (expected > _REFUTING_SNR * np.sqrt(variance)) & (rest_weighted < expected / 2)
         refuted &= self.selection.signal_samples / max(self.selection.widths.signal, 1) > _STEADY
+        # Tunings within one bin need not share a signal, if the cavity is no wider than that.
+        refuted &= self.selection.widths.cavity > _RESOLVED
         return bins[recurs | ~refuted], bins[recurs]
 
 

@@ -30,6 +30,8 @@ _FINEST = 4
 # A spectrum with more than this fraction of its bins masked is left out of the average, because
 # most of its values would be interpolated.
 _MOST_BAD = 0.5
+# The fraction of the cavity's half-power band that may be flagged as spurs.
+_MOST_FLAGGED = 0.8
 # This many linewidths from the cavity, its dip is under a thirtieth of its depth.
 _CAVITY_REACH = 3
 
@@ -275,3 +277,18 @@ def _overlap(tuning: Array, exposure: Array, reach: int) -> Array:
     size = fft.next_fast_len(len(fractions) + reach + 1, real=True)
     pairs = fft.irfft(np.abs(fft.rfft(fractions, size)) ** 2, size)[np.arange(-reach, reach + 1)]
     return np.asarray(pairs * np.bartlett(2 * reach + 3)[1:-1])
+
+
+def flagged_resonance(selection: Selection, flagged: Array) -> str:
+    """Say so if the cavity itself was flagged as a spur; otherwise return nothing."""
+    run, rows = selection.run, selection.rows
+    if "cavity_frequency" not in run.log:
+        return ""
+    centre = ((run.log["cavity_frequency"] - run.lowest_frequency) / run.bin_width).value[rows]
+    core = centre[:, None] + np.linspace(-0.5, 0.5, 9) * selection.widths.cavity
+    if flagged[np.clip(np.rint(core), 0, len(flagged) - 1).astype(int)].mean() <= _MOST_FLAGGED:
+        return ""
+    return (
+        "Most of the cavity's resonance was flagged as a spur, and the signal left in its wings "
+        'cannot be predicted. Try baseline.name = "cavity", or step the LO against the cavity.'
+    )

@@ -18,7 +18,10 @@ from haloscope.framework.spectral_response import (
 )
 
 # The fit spans this many linewidths on each side, and at least this many bins.
-_LINEWIDTHS, _FEWEST_BINS = 5, 16
+_LINEWIDTHS, _FEWEST_BINS = 2.5, 16
+# Over that span, a polynomial of this degree follows the gain of an amplifier a few linewidths wide.
+# The dip multiplies the gain, so the fit is repeated with the gain that it found.
+_DEGREE, _ROUNDS, _LEAST_GAIN = 6, 2, 0.01
 # Smaller dips, in σ of their own measurement, are left: they may be noise.
 _SIGNIFICANT = 5
 # With fewer tunings a line apart, one axion would move the median.
@@ -62,13 +65,25 @@ def measure_dip(run: Run, rows: Array, bin_response: Array, line: float) -> Cavi
 
 
 def _fit_dips(spectra: Spectra, bin_response: Array) -> Array:
-    """Return each spectrum's a and b, fitted on a parabola."""
+    """Return each spectrum's a and b, fitted together with a polynomial for the gain."""
     terms, x = resonance_in_bins(spectra, bin_response), np.linspace(-1, 1, spectra.power.shape[1])
-    design = np.stack(np.broadcast_arrays(terms.real, terms.imag, 1.0, x, x**2), axis=-1)
     good = ~spectra.bad[..., None]
     power = spectra.power / np.median(spectra.power, axis=1, keepdims=True)
-    found = (np.linalg.pinv(design * good) @ (power[..., None] * good))[..., 0]
-    return np.asarray(found[:, :2] / np.where(found[:, 2:3] > 0, found[:, 2:3], np.inf))
+    gain = np.ones(power.shape)
+    for _ in range(_ROUNDS):
+        smooth = np.broadcast_to(
+            np.polynomial.legendre.legvander(x, _DEGREE), (*power.shape, _DEGREE + 1)
+        )
+        design = (
+            np.concatenate(
+                [np.stack([terms.real * gain, terms.imag * gain], axis=-1), smooth], axis=-1
+            )
+            * good
+        )
+        normal = design.swapaxes(1, 2) @ design
+        found = np.linalg.pinv(normal, hermitian=True) @ (design.swapaxes(1, 2) @ power[..., None])
+        gain = np.maximum((smooth @ found[:, 2:])[..., 0], _LEAST_GAIN)
+    return np.asarray(found[:, :2, 0])
 
 
 def _clipped_median(values: Array) -> tuple[float, bool]:
