@@ -1,7 +1,7 @@
 """The kinds of limit."""
 
 import numpy as np
-from scipy.special import log_ndtr
+from scipy.special import log_ndtr, ndtr
 
 from haloscope.basics.errors import SpecError
 from haloscope.pipeline import Limit
@@ -10,6 +10,9 @@ from haloscope.results.limits.kinds import Bounds, LimitKind
 from haloscope.results.limits.observed import observed_limit
 from haloscope.results.limits.overall_confidence import overall_confidence
 from haloscope.results.result import Result
+
+# At a confidence of Φ(1), the floor of a power-constrained limit reaches zero signal.
+_LEAST_CONSTRAINED = float(ndtr(1))
 
 
 class Threshold(LimitKind):
@@ -55,6 +58,12 @@ class PowerConstrained(LimitKind):
     name = "power-constrained"
 
     def bounds(self, result: Result, limit: Limit, confidence: float) -> Bounds:
+        if 0.5 < confidence <= _LEAST_CONSTRAINED:
+            raise SpecError(
+                f"confidence: a power-constrained limit needs over {_LEAST_CONSTRAINED:.1%}, "
+                f"not {confidence:g}. Below that, a deficit of 1σ would exclude every signal; use "
+                '"cls"'
+            )
         return observed_limit(result, limit, confidence, lambda x: (np.maximum(x, -1), 0 * x))
 
 
