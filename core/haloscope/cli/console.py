@@ -62,7 +62,11 @@ def print_revealed(result: Result, axions: Iterable[Axion]) -> None:
     lines = []
     for axion in axions:
         distance = abs(result.candidates.index - result.grand.index(axion.frequency))
-        found = distance.size and distance.min() <= result.grand.reach
+        found = (
+            distance.size
+            and distance.min()
+            <= result.grand.response_at(int(result.candidates.index[distance.argmin()])).reach
+        )
         outcome = statuses[distance.argmin()] if found else "missed"
         strength = result.limit.coupling.text(axion.coupling)
         lines.append(f"{axion.frequency.to('GHz'):.9f} at {strength}: {outcome}")

@@ -40,7 +40,7 @@ class Statistics:
 
 def _rebinned_excess(result: Result) -> Array:
     """Return δ^r/σ^r (eqs. 17 and 18), with NaN where there is no data."""
-    combined, rebin = result.scan.combined, result.grand.window.rebin
+    combined, rebin = result.scan.combined, result.grand.response().window.rebin
     weighted = rebinned(combined.weighted, rebin).sum(axis=1)
     weight = rebinned(combined.weight, rebin).sum(axis=1)
     return np.asarray(weighted / np.sqrt(np.where(weight > 0, weight, np.nan)))
@@ -118,7 +118,7 @@ def bin_covariances(result: Result, lags: int = 5) -> tuple[Array, Array]:
     lags
         The greatest distance, in rebinned bins.
     """
-    rebin, excess = result.grand.window.rebin, _rebinned_excess(result)
+    rebin, excess = result.grand.response().window.rebin, _rebinned_excess(result)
     triangle = np.bartlett(2 * rebin + 1)
     covariance = kernels.convolve(result.scan.combined.covariance, triangle)
     predicted = kernels.resized(covariance, lags * rebin)[lags * rebin :: rebin]
@@ -157,7 +157,7 @@ def figures_of_merit(result: Result) -> Merit:
     result
         The analysis.
     """
-    window, weights = result.grand.window, result.grand.weights
+    window, weights = result.grand.response().window, result.grand.response().weights
     lineshape = result.load_spec().lineshape
     aligned = window.aligned_weights(lineshape, _middle_frequency(result), np.zeros(1))[0]
     fractions, step = weights / window.length, result.grand.step
@@ -242,11 +242,11 @@ def lineshape_mismatch(result: Result, actual: Lineshape) -> Mismatch:
     actual
         The line that the axion really has.
     """
-    window, frequency = result.grand.window, _middle_frequency(result)
+    window, frequency = result.grand.response().window, _middle_frequency(result)
     assumed, response = result.load_spec().lineshape, result.scan.combined.response
     tail = max(line_width(s, frequency * u.Hz, 0.999).value for s in (assumed, actual))
     blocks = LEAD + window.length + int(tail / window.step) + 2
-    weights = np.pad(result.grand.weights, (LEAD, blocks - LEAD - window.length))
+    weights = np.pad(result.grand.response().weights, (LEAD, blocks - LEAD - window.length))
     weights = weights.repeat(window.rebin)
 
     def summed(lineshape: Lineshape, kernel: Array) -> float:

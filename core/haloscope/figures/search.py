@@ -102,7 +102,8 @@ def candidates_against_threshold(result: Result, ax: Axes | None = None) -> Axes
 
 def around(grand: Grand, index: int) -> Array:
     """Return the bins of a close-up."""
-    reach = max(3 * grand.window.length, 12)
+    window = grand.response_at(index).window
+    reach = max(round(3 * window.length * window.step / grand.window.step), 12)
     return np.arange(max(index - reach, 0), min(index + reach + 1, len(grand.snr)))
 
 
@@ -134,7 +135,9 @@ def candidate(result: Result, ax: Axes | None = None, *, number: int | None = No
             label = f"rescan {scan}" if scan else "first scan"
             marker = "osD^"[scan % 4] if len(bins) < 100 else ""
             ax.plot(x, excess, color=colour, linewidth=0.9, marker=marker, ms=2.5, label=label)
-            line = power * grand.snr[index] * grand.profile[bins - index + len(grand.profile) // 2]
+            profile = grand.response_at(index).profile
+            lags = np.arange(len(profile)) - len(profile) // 2
+            line = power * grand.snr[index] * np.interp(bins - index, lags, profile)
             ax.plot(x, line, "--", color=colour, linewidth=1, alpha=0.8)
     ax.plot(
         [], [], "--", color=style.BLUE, linewidth=1, label=result.limit.particle.replace("-", " ")

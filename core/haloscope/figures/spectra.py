@@ -92,9 +92,9 @@ def transfer_function(result: Result, ax: Axes | None = None) -> Axes:
     ax
         The matplotlib axes to draw on; by default, those of a new figure.
     """
-    ax, window = axes(result, ax), result.grand.window
+    ax, own = axes(result, ax), result.grand.response()
     k, fraction = diagnostics.transfer_function(result)
-    line = np.abs(np.fft.rfft(result.grand.weights.repeat(window.rebin), 2 * len(k) - 2))
+    line = np.abs(np.fft.rfft(own.weights.repeat(own.window.rebin), 2 * len(k) - 2))
     some = np.unique(np.geomspace(1, len(k) - 1, 1200).astype(int))
     ax.plot(k[some], fraction[some], color=style.BLUE, label="taken as baseline")
     ax.plot(k[some], line[some] / line[0], "--", color=style.ORANGE, label="the line")

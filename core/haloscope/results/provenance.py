@@ -37,7 +37,9 @@ class Provenance(dict[str, Any]):
     searched_again
         If it was made from a stored result, that one's date, versions and number of rescans.
     joined, lead
-        For a joint search, the names of its scans, and the most sensitive one's own values.
+        For a joint search, the names of its scans, and the first one's own values of these fields.
+    earlier_searches
+        The fingerprints of the joint searches that this one was made from.
     """
 
     name: str
@@ -58,6 +60,7 @@ class Provenance(dict[str, Any]):
     searched_again: Table | None = None
     joined: Sequence[str] | None = None
     lead: Table | None = None
+    earlier_searches: Sequence[str] | None = None
 
     def __attrs_post_init__(self) -> None:
         self.update(attrs.asdict(self, recurse=False, filter=lambda f, v: v is not f.default))

@@ -1,6 +1,7 @@
 """The outcome of an analysis."""
 
-from collections.abc import Mapping
+from collections import Counter
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import astropy.units as u
@@ -30,14 +31,25 @@ class Part:
     provenance: Provenance = attrs.field(converter=as_provenance)
 
 
+def distinct_names(parts: Sequence[Part]) -> list[str]:
+    """Return each scan's name, with the start of its fingerprint if another has the same name."""
+    records = [part.provenance for part in parts]
+    counts = Counter(record.name for record in records)
+    return [r.name if counts[r.name] == 1 else f"{r.name} {r.search[:6]}" for r in records]
+
+
 @attrs.frozen(kw_only=True, eq=False)
 class Rescan:
-    """One round of rescans, on the first scan's grid. `target_snr` is R*_T."""
+    """One round of rescans, on the search's grid.
+
+    `target_snr` is R*_T. A rescan is `carried` if it came with a result that was then joined.
+    """
 
     scan: Scan
     grand: Grand
     target_snr: float
     provenance: Provenance = attrs.field(converter=as_provenance)
+    carried: bool = False
 
     @property
     def part(self) -> Part:
@@ -60,7 +72,8 @@ class Result(Summarised):
     provenance
         The resolved spec, versions, input hashes, seed and injections.
     others
-        In a joint search, `scan` is the most sensitive part, and these are the rest.
+        In a joint search, the scans after the first, by falling sensitivity. Each of the `parts`
+        has its own spec, and `grand` takes each frequency from those that cover it.
     registry
         The plugins that further work on it uses; None for those installed. It is not stored.
     """
@@ -93,6 +106,11 @@ class Result(Summarised):
         """Every scan behind `grand`: one, unless the search is joint."""
         own = {**self.provenance, **(self.provenance.lead or {})}
         return [Part(scan=self.scan, provenance=own), *self.others]
+
+    @property
+    def scan_names(self) -> list[str]:
+        """A distinct name for each of the `parts`, by which a rescan names its detector."""
+        return distinct_names(self.parts)
 
     @property
     def distrust(self) -> list[str]:

@@ -17,6 +17,9 @@ from haloscope.pipeline.search.narrow_lines import NarrowLines
 from haloscope.pipeline.spectra.monitors.example_spectrum import ExampleSpectrum
 from haloscope.pipeline.spectra.monitors.orientation import Orientation
 
+# A line reaches at most this fraction of its frequency above it: that of the escape speed.
+_WIDEST_LINE = 4e-6
+
 
 @attrs.frozen(kw_only=True, eq=False, repr=False)
 class Scan(Summarised):
@@ -97,6 +100,14 @@ class Scan(Summarised):
         start = np.where(np.isnan(start), first + (start - first)[self.sample.row], start)
         stop = start + len(self.sample.sensitivity) * width
         return np.asarray((start <= frequency) & (frequency < stop))
+
+    def spans(self, frequency: Quantity) -> Array:
+        """Return true at each rest frequency whose line may lie in the band of a spectrum used."""
+        hertz, width = frequency.to_value(u.Hz), self.combined.grid.bin_width.to_value(u.Hz)
+        starts = np.sort(self.log["band_start"].to_value(u.Hz)[self.used])
+        below = np.searchsorted(starts, hertz * (1 + _WIDEST_LINE) + 2 * width)
+        band = (len(self.sample.sensitivity) + 2) * width
+        return np.asarray((below > 0) & (hertz < starts[below - 1] + band))
 
     def detuning(self, frequency: Array | float, rows: Array) -> Array:
         """Return 2 Q_L (ν/ν_c − 1) of some spectra at `frequency`, in Hz; 0 without a cavity.

@@ -81,6 +81,8 @@ class Verdict:
         R̂*, the least SNR that the rescan reached in those bins for an axion at the limit.
     signal, veto
         The fit to a persistent candidate, and its test against other data.
+    vanished
+        Whether it is not persistent: an earlier rescan saw it, and a later one rejected it.
     """
 
     status: str
@@ -90,6 +92,7 @@ class Verdict:
     snr: float = 0.0
     signal: Signal | None = None
     veto: Veto | None = None
+    vanished: bool = False
 
     def describe(self, dark_photon: bool = False) -> str:
         """Return the fit, if there is one, and the advice, in words."""

@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import astropy.units as u
 import attrs
 
 from haloscope.basics.errors import SpecError, UntrustedWarning
@@ -13,13 +14,14 @@ from haloscope.basics.progress import working
 from haloscope.framework.registry import Registry
 from haloscope.framework.spec import Spec
 from haloscope.framework.spec_loading import load_spec
-from haloscope.pipeline import find_candidates, grand_spectrum, set_limit
-from haloscope.pipeline.search.joint import joint_spectrum, spanning
+from haloscope.framework.windows import line_width
+from haloscope.pipeline import Candidates, Grand, Limit, find_candidates, grand_spectrum, set_limit
+from haloscope.pipeline.search.joint import joint_spectrum
 from haloscope.pipeline.spectra.selection import search_window, with_window
 from haloscope.results.limits.polarisation import exposure_of
 from haloscope.results.orbit import allow_for_orbit
 from haloscope.results.provenance import Provenance, software_and_settings
-from haloscope.results.result import Part, Result
+from haloscope.results.result import Part, Result, distinct_names
 from haloscope.results.result_file import as_result
 from haloscope.results.scan import under_narrow_lines
 
@@ -80,7 +82,24 @@ def search_again(
         with_new_settings(part, settings, result.registry, len(result.rescans), lineshape)
         for part in result.parts
     ]
+    for before, (_, spec) in zip(result.parts, parts, strict=True):
+        _check_needs_no_spectra(before, spec)
     return search_parts(parts, result.provenance.name)
+
+
+def _check_needs_no_spectra(part: Part, spec: Spec) -> None:
+    """Refuse new settings that the stored scan cannot follow."""
+    combined = part.scan.combined
+    if spec.site != load_spec(part.provenance.spec, registry=spec.registry).site:
+        raise SpecError(
+            "site: each frequency's exposure was summed for the old site; analyse the spectra again"
+        )
+    line = line_width(spec.lineshape, combined.grid.middle).to_value(u.Hz)
+    if not combined.readout.narrow and combined.readout.is_narrow_for(line):
+        raise SpecError(
+            f"lineshape: the {spec.lineshape.name!r} line is so wide that the cavity picks out "
+            "a part of it, which the stored scan cannot allow for; analyse the spectra again"
+        )
 
 
 def with_new_settings(
@@ -105,34 +124,44 @@ def with_new_settings(
 
 
 def search_parts(parts: Sequence[tuple[Part, Spec]], name: str) -> Result:
-    """Search scans together, on the grid of the most sensitive. `name` is that of the whole."""
-    (lead, spec), *others = sorted(parts, key=lambda entry: -_total_sensitivity(entry[0]))
-    scan, record = lead.scan, lead.provenance
-    if others:
-        wide = spanning(scan.combined, [part.scan.combined for part, _ in others])
-        scan = attrs.evolve(scan, combined=wide)
-        record = _joint_record(lead, [part for part, _ in parts], name)
-        rest = [(part.provenance.name, part.scan.combined, own) for part, own in others]
-        grand = joint_spectrum([(lead.provenance.name, wide, spec), *rest])
+    """Search scans together, each with its own spec. `name` is that of the whole."""
+    parts = sorted(parts, key=lambda own: (-_total_sensitivity(own[0]), own[0].provenance.search))
+    (first, spec), scans = parts[0], [part for part, _ in parts]
+    if len(parts) > 1:
+        record = _joint_record(scans, name)
+        named = zip(distinct_names(scans), parts, strict=True)
+        grand = joint_spectrum([(name, part.scan.combined, own) for name, (part, own) in named])
     else:
-        grand = grand_spectrum(scan.combined, spec)
-    scans = [part.scan for part, _ in parts]
-    grand = allow_for_orbit(grand, scans, spec.lineshape)
-    candidates = find_candidates(grand, spec)
-    limit = set_limit(grand, candidates, spec)
-    limit = attrs.evolve(limit, open=limit.open | under_narrow_lines(grand, scans))
-    if spec.theory.fixed_polarisation:
-        limit = limit.polarised(exposure_of([part for part, _ in parts], grand))
+        record, grand = first.provenance, grand_spectrum(first.scan.combined, spec)
+    grand = allow_for_orbit(grand, [part.scan for part in scans], spec.lineshape)
+    candidates, limit = _candidates_and_limit(grand, scans, spec)
     result = Result(
-        scan=scan,
+        scan=first.scan,
         grand=grand,
         candidates=candidates,
         limit=limit,
         provenance=record,
-        others=tuple(part for part, _ in others),
+        others=tuple(scans[1:]),
         registry=spec.registry,
     )
     return warn_if_untrusted(result)
+
+
+def without_rescans(result: Result) -> Result:
+    """Return a result as it was before any rescan."""
+    candidates, limit = _candidates_and_limit(result.grand, result.parts, result.load_spec())
+    return attrs.evolve(result, candidates=candidates, limit=limit, rescans=(), verdicts=())
+
+
+def _candidates_and_limit(
+    grand: Grand, parts: Sequence[Part], spec: Spec
+) -> tuple[Candidates, Limit]:
+    candidates, scans = find_candidates(grand, spec), [part.scan for part in parts]
+    limit = set_limit(grand, candidates, spec)
+    limit = attrs.evolve(limit, open=limit.open | under_narrow_lines(grand, scans))
+    if spec.theory.fixed_polarisation:
+        limit = limit.polarised(exposure_of(parts, grand))
+    return candidates, limit
 
 
 def _total_sensitivity(part: Part) -> float:
@@ -141,9 +170,10 @@ def _total_sensitivity(part: Part) -> float:
     return float(combined.weight.sum() * combined.grid.bin_width.value**2)
 
 
-def _joint_record(lead: Part, parts: Sequence[Part], name: str) -> Provenance:
-    """Return the joint provenance. The lead scan's own values are kept under ``lead``."""
+def _joint_record(parts: Sequence[Part], name: str) -> Provenance:
+    """Return the joint provenance. The first scan's own values are kept under ``lead``."""
     records = [part.provenance for part in parts]
+    earlier = sorted({search for record in records for search in record.earlier_searches or ()})
     inputs: dict[str, str] = {}
     for record in records:
         for file, digest in record.inputs.items():
@@ -158,8 +188,8 @@ def _joint_record(lead: Part, parts: Sequence[Part], name: str) -> Provenance:
         "injections": [axion for i, axion in enumerate(injections) if axion not in injections[:i]],
         "joined": [record.name for record in records],
     }
-    own: dict[str, Any] = {key: lead.provenance.get(key) for key in whole} | {"lead": {}}
-    return attrs.evolve(lead.provenance, **whole, lead=own)
+    own: dict[str, Any] = {key: records[0].get(key) for key in whole} | {"lead": {}}
+    return attrs.evolve(records[0], **whole, lead=own, earlier_searches=earlier or None)
 
 
 def warn_if_untrusted(result: Result) -> Result:

@@ -20,11 +20,13 @@ from haloscope.data.formats.text.ecsv import Column, to_qtable
 from haloscope.framework.spec import Spec
 from haloscope.framework.spec_tables import Search
 from haloscope.pipeline.search.grand import HEIGHTS, Grand
-from haloscope.pipeline.search.lines import RINGING, beside, side_lobes
+from haloscope.pipeline.search.lines import beside, is_ringing
 from haloscope.pipeline.table_columns import frequency_column
 
 # A summary lists this many candidates.
 _LISTED = 5
+# A window of up to 6 bins has as many trials. A longer one's are counted at a usual threshold.
+_PAPER_TRIALS, _USUAL_THRESHOLD = 6, 3.4
 
 
 @attrs.frozen(kw_only=True, eq=False, repr=False)
@@ -119,7 +121,13 @@ def find_candidates(grand: Grand, spec: Spec) -> Candidates:
         The models and settings.
     """
     threshold = _choose_threshold(grand, spec.search)
-    index = peaks(grand.excess, threshold, grand.reach, also=grand.recurrent)
+    return candidates_at(
+        grand, peaks(grand.excess, threshold, grand.reaches, grand.recurrent), threshold
+    )
+
+
+def candidates_at(grand: Grand, index: Array, threshold: float) -> Candidates:
+    """Return the candidates in these grand bins."""
     found = Candidates(
         threshold=threshold,
         expected=float(expected_candidates(grand, threshold)),
@@ -127,7 +135,7 @@ def find_candidates(grand: Grand, spec: Spec) -> Candidates:
         frequency=grand.start + index * grand.step,
         excess=grand.excess[index],
         recurrent=beside(grand, grand.recurrent)[index],
-        ringing=_is_ringing(grand, index),
+        ringing=is_ringing(grand, index),
     )
     return with_significance(found, grand)
 
@@ -136,18 +144,28 @@ def with_significance(found: Candidates, grand: Grand) -> Candidates:
     """Return the candidates with their implied couplings and global significances."""
     snr, excess = grand.snr[found.index], np.maximum(found.excess, 0)
     squared = np.divide(excess, snr, out=np.full(len(snr), np.nan), where=snr > 0)
-    trials = expected_candidates(grand, HEIGHTS) / ndtr(-HEIGHTS)
-    log_count = np.log(np.interp(excess, HEIGHTS, trials)) + log_ndtr(-excess)
-    log_chance = log_count + np.log(exprel(-np.exp(log_count)))
-    significance = np.maximum(-ndtri_exp(np.minimum(log_chance, 0)), 0)
+    significance = global_significance(grand, excess)
     return attrs.evolve(found, coupling=np.sqrt(squared), global_significance=significance)
 
 
-def _is_ringing(grand: Grand, index: Array) -> Array:
-    excess, near = grand.excess, np.arange(-grand.reach, grand.reach + 1)
-    highest = excess[np.clip(index[:, None] + near, 0, len(excess) - 1)].max(axis=1)
-    flank = highest > np.maximum(2 * excess[index], RINGING)
-    return np.asarray(flank | (side_lobes(grand, index)[index] > excess[index] / 3))
+def global_significance(grand: Grand, excess: Array) -> Array:
+    """Return the chance that noise gives each excess anywhere in the scan, as a number of σ."""
+    trials = expected_candidates(grand, HEIGHTS) / ndtr(-HEIGHTS)
+    log_count = np.log(np.interp(excess, HEIGHTS, trials)) + log_ndtr(-excess)
+    log_chance = log_count + np.log(exprel(-np.exp(log_count)))
+    return np.asarray(np.maximum(-ndtri_exp(np.minimum(log_chance, 0)), 0))
+
+
+def rescan_trials(grand: Grand) -> float:
+    """Return the number of independent trials in the bins of one candidate.
+
+    The paper counts them as K^g. With finer sampling, they count as the separate peaks that noise
+    would give them near the threshold.
+    """
+    if grand.reach < _PAPER_TRIALS:
+        return grand.reach + 1.0
+    rate = expected_candidates(grand, _USUAL_THRESHOLD) / grand.covered.sum()
+    return max(_PAPER_TRIALS, float(rate / ndtr(-_USUAL_THRESHOLD)) * (2 * grand.reach + 1))
 
 
 def _choose_threshold(grand: Grand, search: Search) -> float:

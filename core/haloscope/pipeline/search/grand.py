@@ -23,6 +23,30 @@ from haloscope.pipeline.table_columns import frequency_column
 HEIGHTS = np.array([2.0, 3, 4, 5, 6, 8, 12, 20])
 
 
+@attrs.frozen(kw_only=True, eq=False)
+class ScanResponse:
+    """How one scan of a joint search responds to a line.
+
+    Attributes
+    ----------
+    window, weights
+        As in the scan's own grand spectrum.
+    widening
+        Its own noise scale factor, which comes on top of the joint spectrum's.
+    reach, profile
+        The same, but in the bins of the joint one.
+    trials
+        How many independent trials a rescan of one of its candidates has.
+    """
+
+    window: Window
+    weights: Array
+    widening: float
+    reach: int
+    profile: Array
+    trials: float = float("nan")
+
+
 @attrs.frozen(kw_only=True, eq=False, repr=False)
 class Grand(Summarised):
     """The corrected grand spectrum. Its arrays hold zero where there is no data.
@@ -67,6 +91,10 @@ class Grand(Summarised):
     orbital_loss, orbital_shift
         The largest fraction by which `snr` was lowered because the Earth's orbit moves the line. If
         there is any, a candidate may lie this many bins from its axion's rest frequency.
+    responses, broadest
+        In a joint search, each scan's own response, and for each bin the number of the scan with
+        the broadest one among those that matter there. The fields above that describe a line are
+        then those of the finest scan.
     marks
         The caveats of the result that it belongs to, such as simulated data, injections or
         untrusted noise.
@@ -91,6 +119,8 @@ class Grand(Summarised):
     fluctuations: Fluctuations | None = None
     orbital_loss: float = 0.0
     orbital_shift: int = 0
+    responses: tuple[ScanResponse, ...] = ()
+    broadest: Array = attrs.field(factory=lambda: np.zeros(0, int))
     marks: tuple[str, ...] = ()
 
     @property
@@ -140,6 +170,29 @@ class Grand(Summarised):
         even = float(2 * (self.correlation**2).sum() - 1)
         # One tuning of a narrow cavity can dominate every window that holds it.
         return even if (self.crowding == 1).all() else max(even, self.window.length)
+
+    def response(self, scan: int = 0) -> ScanResponse:
+        """Return the response of a scan, by its place in the result's parts."""
+        if self.responses:
+            return self.responses[scan]
+        shapes = {name: getattr(self, name) for name in ("window", "weights", "reach", "profile")}
+        return ScanResponse(**shapes, widening=1.0)
+
+    def response_at(self, index: int) -> ScanResponse:
+        """Return the response to a line in one bin."""
+        return self.response(int(self.broadest[index]) if self.responses else 0)
+
+    @property
+    def reaches(self) -> Array:
+        """The neighbours that a candidate in each bin would have on each side."""
+        if self.responses:
+            return np.asarray(np.array([own.reach for own in self.responses])[self.broadest])
+        return np.broadcast_to(self.reach, len(self.snr))
+
+    def around(self, index: int, extra: int = 0) -> Array:
+        """Return a bin, its neighbours, and `extra` bins more on each side."""
+        reach = self.response_at(index).reach + extra
+        return np.arange(max(index - reach, 0), min(index + reach + 1, len(self.snr)))
 
     def index(self, frequency: Quantity) -> Array:
         """Return the bin that tests each frequency."""

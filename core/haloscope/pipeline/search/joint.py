@@ -1,69 +1,168 @@
 """One grand spectrum from several scans, whose grids, bins and filters may differ.
 
-Each scan is searched with its own response, at the frequencies that the first one tests. Then
-R = √ΣR_i² and x = ΣR_i x_i / R, R being the SNR and x the excess.
+Each scan is searched with its own response and its own noise, and is brought onto a grid that suits
+the finest of them. Then R = √ΣR_i² and x = ΣR_i x_i / R, R being the SNR and x the excess. The work
+for a scan is in proportion to its own range.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
 import astropy.units as u
 import attrs
 import numpy as np
 
 from haloscope.basics.arrays import TINY, Array
-from haloscope.basics.errors import InputError
 from haloscope.framework.spec import Spec
-from haloscope.pipeline.search.grand import Grand
-from haloscope.pipeline.search.matched_filter import grand_spectrum
+from haloscope.pipeline.search.candidates import expected_candidates, rescan_trials
+from haloscope.pipeline.search.grand import HEIGHTS, Grand, ScanResponse
+from haloscope.pipeline.search.noise.grand_spectrum import Filtering, measure_lines
 from haloscope.pipeline.search.noise.record import MeasuredNoise
-from haloscope.pipeline.search.noise.scaling import scale_to_measured_noise
+from haloscope.pipeline.search.noise.scaling import choose_scale
+from haloscope.pipeline.search.regridding import Bins, Searched, regridded
 from haloscope.pipeline.spectra.band import check_scan_size
 from haloscope.pipeline.spectra.combined import Combined
 from haloscope.pipeline.spectra.few_averages import Fluctuations
 
-# A scan's windows are tried at this many shifts, which brings one within a fiftieth of a line.
-_SHIFTS = 5
-# The offsets within a bin over which an axion's SNR is averaged.
-_OFFSETS = 16
+# Where an axion's offset in a scan's bin matters, the joint grid has this many bins in that one.
+_DIVISIONS = 5
+# Scans can share one allowance for that offset if their scalloping differs by less than this.
+_SAME_SCALLOPING = 0.02
+# A scan matters in a bin if it has this fraction of the SNR².
+_MATTERS = 0.1
 
 
-def spanning(lead: Combined, others: Sequence[Combined]) -> Combined:
-    """Return a combined spectrum padded to span the others too."""
-    grids = [part.grid for part in (lead, *others)]
-    width, start = lead.grid.bin_width, lead.grid.start
-    low = min(float((grid.start - start) / width) for grid in grids)
-    high = max(float((grid.start + grid.size * grid.bin_width - start) / width) for grid in grids)
-    check_scan_size(high - low, width, "the joint scan", "its lowest part to its highest")
-    return lead.padded(-round(low), round(high) - lead.grid.size)
+class _Placed(NamedTuple):
+    """A scan, the joint bins in its range, and its grand spectrum in those."""
+
+    scan: Searched
+    bins: slice
+    grand: Grand
 
 
 def joint_spectrum(parts: Sequence[tuple[str, Combined, Spec]]) -> Grand:
-    """Return the grand spectrum of named scans. The first must span them all."""
-    (_, lead, spec), names = parts[0], [name for name, _, _ in parts]
-    first = grand_spectrum(lead, spec)
-    grands = [first, *(on_grid(first, combined, own) for _, combined, own in parts[1:])]
-    weight = np.maximum(sum(grand.snr**2 for grand in grands), TINY**2)
+    """Return the grand spectrum of named scans, which share a lineshape and a confidence."""
+    scans = [Searched.of(combined, spec) for _, combined, spec in parts]
+    bins, finest = _joint_bins(scans)
+    placed = []
+    for scan in scans:
+        first, grand = regridded(scan, bins)
+        placed.append(_Placed(scan, slice(first, first + len(grand.snr)), grand))
 
-    def mean(name: str) -> Array:
-        return np.asarray(sum(grand.snr**2 * getattr(grand, name) for grand in grands) / weight)
+    def total(terms: Iterable[Array]) -> Array:
+        found = np.zeros(bins.size)
+        for own, term in zip(placed, terms, strict=True):
+            found[own.bins] += term
+        return found
 
+    weight = total(own.grand.snr**2 for own in placed)
+    shares = [own.grand.snr**2 / np.maximum(weight[own.bins], TINY**2) for own in placed]
+    each = list(zip((own.grand for own in placed), shares, strict=True))
     joint = attrs.evolve(
-        first,
-        excess=sum(grand.snr * grand.excess for grand in grands) / np.sqrt(weight),
-        snr=np.where(weight > TINY**2, np.sqrt(weight), 0),
-        xi=mean("xi"),
-        eta=mean("eta"),
-        recurrent=np.unique(np.concatenate([grand.recurrent for grand in grands])),
-        fluctuations=_strongest([grand.fluctuations for grand in grands]),
+        placed[finest].grand,
+        start=bins.start * u.Hz,
+        excess=total(np.sqrt(share) * grand.excess for grand, share in each),
+        snr=np.sqrt(weight),
+        xi=total(share * grand.xi for grand, share in each),
+        eta=total(share * grand.eta for grand, share in each),
+        recurrent=_all_bins(placed, [own.grand.recurrent for own in placed]),
+        fluctuations=_largest_fluctuations(placed, bins.size),
+        crowding=np.ones(len(HEIGHTS)),
+        responses=tuple(map(_response, placed)),
+        broadest=_broadest(placed, shares, bins.size),
     )
-    # Structure that repeats from one scan to the next shows only in their sum.
-    joint = scale_to_measured_noise(
-        joint, np.zeros(1), np.zeros(1), lead, MeasuredNoise(), spec.search
+    if scans[finest].scalloping and not bins.holds(Bins.of(scans[finest].grand)):
+        # The SNR already is the least of any axion in each bin.
+        joint = attrs.evolve(joint, alignments=np.ones((1, 1)))
+    counts = sum(
+        expected_candidates(own.scan.grand, HEIGHTS) * share[own.grand.covered].mean()
+        for own, share in zip(placed, shares, strict=True)
     )
-    noise = joint.noise or MeasuredNoise()
-    noises = [grand.noise or MeasuredNoise() for grand in grands]
+    joint = attrs.evolve(joint, crowding=counts / expected_candidates(joint, HEIGHTS))
+    shared = joint.covered & (total(share > 1 - _MATTERS for share in shares) == 0)
+    joint = _scaled_where_shared(joint, placed, shared)
+    return _with_own_noise(joint, placed, [name for name, _, _ in parts])
+
+
+def _joint_bins(scans: Sequence[Searched]) -> tuple[Bins, int]:
+    """Return the bins that span all the scans, and the number of the scan that they are laid on."""
+    each, scalloping = [Bins.of(scan.grand) for scan in scans], [s.scalloping for s in scans]
+    finest = min(range(len(scans)), key=lambda i: (round(np.log(each[i].step), 6), -scalloping[i]))
+    start, step, _ = each[finest]
+    if not (all(map(each[finest].holds, each)) and np.ptp(scalloping) < _SAME_SCALLOPING):
+        coarse = [own.step for own, matters in zip(each, scalloping, strict=True) if matters]
+        step /= int(np.ceil(_DIVISIONS * step / min(coarse) - 1e-6)) if coarse else 1
+    ends = np.array([own.start + np.array([-0.5, own.size - 0.5]) * own.step for own in each])
+    low, high = np.ceil((np.array([ends.min(), ends.max()]) - start) / step).tolist()
+    check_scan_size(high - low, step * u.Hz, "the joint scan", "its lowest part to its highest")
+    return Bins(start + low * step, step, int(high - low)), finest
+
+
+def _all_bins(placed: Sequence[_Placed], indices: Sequence[Array]) -> Array:
+    moved = [index + own.bins.start for own, index in zip(placed, indices, strict=True)]
+    return np.unique(np.concatenate(moved))
+
+
+def _response(own: _Placed) -> ScanResponse:
+    alone = own.scan.grand
+    return ScanResponse(
+        window=alone.window,
+        weights=alone.weights,
+        widening=alone.widening,
+        reach=own.grand.reach,
+        profile=own.grand.profile,
+        trials=rescan_trials(alone),
+    )
+
+
+def _broadest(placed: Sequence[_Placed], shares: Sequence[Array], size: int) -> Array:
+    """Return `Grand.broadest`. Among scans of equal reach, the most sensitive is taken."""
+    best, number = np.zeros(size), np.zeros(size, np.int32)
+    for i, (own, share) in enumerate(zip(placed, shares, strict=True)):
+        score = share + own.grand.reach * (share >= _MATTERS)
+        number[own.bins][score > best[own.bins]] = i
+        best[own.bins] = np.maximum(best[own.bins], score)
+    return number
+
+
+def _largest_fluctuations(placed: Sequence[_Placed], size: int) -> Fluctuations | None:
+    """Return the largest fluctuations of any scan in each bin, which errs to a weaker limit."""
+    largest, found = np.zeros((2, size)), None
+    for own in placed:
+        if (known := own.grand.fluctuations) is not None:
+            largest[:, own.bins] = np.maximum(largest[:, own.bins], [known.noise, known.signal])
+            found = known
+    return found and attrs.evolve(found, noise=largest[0], signal=largest[1], kept=np.ones(size))
+
+
+def _scaled_where_shared(joint: Grand, placed: Sequence[_Placed], shared: Array) -> Grand:
+    """Return the joint spectrum, scaled to the noise that it has where no one scan dominates.
+
+    Structure that repeats from one scan to the next shows only in their sum.
+    """
+    sharing = [own for own in placed if (shared[own.bins] & own.grand.covered).any()]
+    if not sharing:
+        return attrs.evolve(joint, noise=MeasuredNoise())
+    broadest = max(sharing, key=lambda own: own.grand.bins_alike)
+    arrays = {name: getattr(joint, name) * shared for name in ("excess", "snr", "xi", "eta")}
+    overlap = attrs.evolve(broadest.grand, **arrays)
+    filters = [Filtering.of(own.scan.combined, joint.window.step) for own in sharing]
+    filtering = Filtering(max(f.reach for f in filters), any(f.fitted for f in filters))
+    noise = measure_lines(overlap, filtering, MeasuredNoise())
+    noise, loss = choose_scale(noise, overlap, 1, broadest.scan.spec.search)
+    excess = np.where(shared, joint.excess / noise.widening, joint.excess)
+    snr = np.where(shared, joint.snr / loss, joint.snr)
+    return attrs.evolve(joint, excess=excess, snr=snr, noise=noise)
+
+
+def _with_own_noise(joint: Grand, placed: Sequence[_Placed], names: Sequence[str]) -> Grand:
+    """Return the joint spectrum with each scan's own deficits, noise scale and distrust."""
+    noise, noises = (
+        joint.noise or MeasuredNoise(),
+        [p.grand.noise or MeasuredNoise() for p in placed],
+    )
     named = list(zip(names, noises, strict=True))
-    deficits = np.unique(np.concatenate([own.troughs for own in (noise, *noises)]))
+    deficits = np.union1d(noise.troughs, _all_bins(placed, [own.troughs for own in noises]))
     doubts = tuple(f"{name}: {text}" for name, own in named for text in own.distrust)
     notes = tuple(
         f"In {name}, the noise is taken as {own.widening * own.correlated:.3f} times that "
@@ -73,76 +172,3 @@ def joint_spectrum(parts: Sequence[tuple[str, Combined, Spec]]) -> Grand:
     )
     noise = attrs.evolve(noise, troughs=deficits, distrust=doubts + noise.distrust, parts=notes)
     return attrs.evolve(joint, noise=noise)
-
-
-def _strongest(each: Sequence[Fluctuations | None]) -> Fluctuations | None:
-    """Return the largest fluctuations of any scan in each bin, which errs to a weaker limit."""
-    known = [own for own in each if own is not None]
-    if not known:
-        return None
-    noise, signal = np.max([(own.noise, own.signal) for own in known], axis=0)
-    return attrs.evolve(known[0], noise=noise, signal=signal, kept=np.ones(len(noise)))
-
-
-def on_grid(target: Grand, combined: Combined, spec: Spec) -> Grand:
-    """Return a scan's grand spectrum at the frequencies that `target` tests."""
-    own, wanted = grand_spectrum(combined, spec), target.frequency.to_value(u.Hz)
-    rebin, width = own.window.rebin, combined.grid.bin_width.to_value(u.Hz)
-    position = (wanted - own.start.to_value(u.Hz)) / width
-    inside = np.flatnonzero((position > -rebin) & (position < combined.grid.size))
-    shifts = np.unique(-np.rint(position[inside]).astype(int) % rebin)
-    if len(shifts) > _SHIFTS:
-        shifts = np.arange(_SHIFTS) * rebin // _SHIFTS
-    names, nearest = ("excess", "snr", "xi", "eta"), np.full(len(wanted), np.inf)
-    values = np.zeros((len(names), len(wanted)))
-    for shift in shifts.tolist():
-        grand = grand_spectrum(combined.padded(shift, 0), spec) if shift else own
-        shifted = position[inside] + shift
-        index = np.clip(np.rint(shifted / rebin), 0, len(grand.snr) - 1).astype(int)
-        offset = (shifted - index * rebin) * width
-        better = np.abs(offset) < np.abs(nearest[inside])
-        nearest[inside[better]] = offset[better]
-        values[:, inside[better]] = [getattr(grand, name)[index[better]] for name in names]
-    if not values[1].any():
-        raise InputError("a scan has no data at any of the frequencies searched")
-    values[1, inside] *= _relative_snr(own, spec, nearest[inside], target.window.step)
-    values[:, values[1] <= 0] = 0
-
-    def moved(index: Array) -> Array:
-        frequency = own.start + index * own.step
-        bins = np.rint(((frequency - target.start) / target.step).to_value(u.one))
-        return np.unique(np.clip(bins, 0, len(wanted) - 1).astype(int))
-
-    noise = own.noise and attrs.evolve(own.noise, troughs=moved(own.noise.troughs))
-    excess, snr, xi, eta = values
-    at = np.clip(np.rint(position / rebin), 0, len(own.snr) - 1).astype(int)
-    if (fluctuations := own.fluctuations) is not None:
-        noise_skew, signal = (
-            np.where(snr > 0, v[at], 0) for v in (fluctuations.noise, fluctuations.signal)
-        )
-        fluctuations = attrs.evolve(
-            fluctuations, noise=noise_skew, signal=signal, kept=fluctuations.kept[at]
-        )
-    return attrs.evolve(
-        target,
-        excess=excess,
-        snr=snr,
-        xi=xi,
-        eta=eta,
-        recurrent=moved(own.recurrent),
-        noise=noise,
-        fluctuations=fluctuations,
-    )
-
-
-def _relative_snr(grand: Grand, spec: Spec, offset: Array, step: float) -> Array:
-    """Return the SNR of axions across a bin of width `step`, `offset` Hz from a grand bin's own."""
-    window, middle = grand.window, grand.frequency[len(grand.snr) // 2].to_value(u.Hz)
-    table = np.linspace(-1, 1, 2 * _OFFSETS + 1) * max(np.abs(offset).max(), TINY)
-    offsets = table[:, None] + ((np.arange(_OFFSETS) + 0.5) / _OFFSETS - 0.5) * step
-    offsets = offsets.ravel() + (window.misalignment - 0.5) * window.step
-    sums = window.aligned_weights(spec.lineshape, middle, offsets) @ grand.weights
-    ratio = sums.reshape(len(table), -1).mean(axis=1) / (grand.weights @ grand.weights)
-    # The filter removes about the same power from the line at every offset.
-    kept = min(np.median((grand.xi * grand.eta)[grand.covered]), 1)
-    return np.asarray(1 + (np.interp(offset, table, ratio) - 1) / kept)

@@ -30,23 +30,33 @@ OVERWHELMING = 40.0
 
 def lines_above(grand: Grand, height: float) -> Array:
     """Return the bins of the peaks that reach this height."""
-    return peaks(grand.excess, height, grand.reach)
+    return peaks(grand.excess, height, grand.reaches)
 
 
 def beside(grand: Grand, lines: Array) -> Array:
     """Return true in the bins of some lines, and in their correlated neighbours."""
-    return neighbourhood(lines, grand.reach, len(grand.snr))
+    return neighbourhood(lines, grand.reaches, len(grand.snr))
 
 
 def side_lobes(grand: Grand, index: Array, strong: float = RINGING) -> Array:
     """Return the excess, of either sign, that `strong` lines at `index` give in other bins."""
-    far, lobes = len(grand.profile) // 2, grand.profile.copy()
-    lobes[far - grand.reach : far + grand.reach + 1] = 0
-    measured = np.pad(np.minimum(grand.excess, 3), far)
-    total = np.zeros(len(measured))
+    total = np.zeros(len(grand.snr))
     for peak in index[grand.excess[index] > strong].tolist():
+        own = grand.response_at(peak)
+        lags = np.arange(len(own.profile)) - len(own.profile) // 2
+        lobes = np.where(np.abs(lags) > own.reach, own.profile, 0)
+        inside = (peak + lags >= 0) & (peak + lags < len(total))
+        bins = peak + lags[inside]
         # The part of a line that the outlier cut masked has no lobes, so they are bounded, with
         # a generous margin, by those that are seen.
-        seen = max(measured[peak : peak + len(lobes)] @ lobes, 0) / (lobes @ lobes or 1)
-        total[peak : peak + len(lobes)] += min(grand.excess[peak], 1.5 * seen + RINGING) * lobes
-    return total[far:-far]
+        seen = max(np.minimum(grand.excess[bins], 3) @ lobes[inside], 0) / (lobes @ lobes or 1)
+        total[bins] += min(grand.excess[peak], 1.5 * seen + RINGING) * lobes[inside]
+    return total
+
+
+def is_ringing(grand: Grand, index: Array) -> Array:
+    """Return true for each line that lies on the flank or a side lobe of a stronger one."""
+    excess = grand.excess[index]
+    highest = np.array([grand.excess[grand.around(peak)].max() for peak in index.tolist()])
+    flank = highest > np.maximum(2 * excess, RINGING)
+    return np.asarray(flank | (side_lobes(grand, index)[index] > excess / 3))

@@ -237,7 +237,7 @@ def _limit_snr(threshold: float, confidence: float, scatter: float) -> float:
     return (threshold + z * math.sqrt(left + (threshold * scatter) ** 2)) / left
 
 
-def _scalloping_sigma(grand: Grand, threshold: float, confidence: float) -> float:
+def scalloping_sigma(grand: Grand, threshold: float, confidence: float) -> float:
     """Return the `Limit.scatter` that gives the confidence, averaged over offsets within a bin.
 
     An axion is found if its bin or a neighbour passes. The noise is a fixed random sample.
@@ -279,7 +279,7 @@ def set_limit(grand: Grand, candidates: Candidates, spec: Spec) -> Limit:
     spec
         The models and settings.
     """
-    scatter = _scalloping_sigma(grand, candidates.threshold, spec.search.confidence)
+    scatter = scalloping_sigma(grand, candidates.threshold, spec.search.confidence)
     target = _limit_snr(candidates.threshold, spec.search.confidence, scatter)
     squared = np.divide(target, grand.snr, out=np.full(len(grand.snr), np.inf), where=grand.covered)
     limit = Limit(

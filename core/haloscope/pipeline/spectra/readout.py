@@ -8,6 +8,9 @@ from haloscope.basics.numerics import kernels
 from haloscope.framework.spectral_response import IDEAL_BIN
 from haloscope.pipeline.spectra.filter_response import Response
 
+# A cavity under this many lines wide picks out a part of the line.
+NARROW = 2
+
 
 @attrs.frozen(kw_only=True, eq=False)
 class Readout:
@@ -36,6 +39,10 @@ class Readout:
     unmodelled: str = ""
     shortest_time: float = float("inf")
     cavity_time: float = 0.0
+
+    def is_narrow_for(self, line: float) -> bool:
+        """Say whether the cavity picks out a part of a line that is so many Hz wide."""
+        return bool(np.pi * self.cavity_time * NARROW * line > 1)
 
     def shared(self, kernel: Array) -> Array:
         """Return a kernel that acts within each spectrum, as it acts on their combination."""

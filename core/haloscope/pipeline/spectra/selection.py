@@ -28,15 +28,13 @@ from haloscope.pipeline.spectra.band import Grid, Layout, lay_out
 from haloscope.pipeline.spectra.if_survey.cavity_dip import CavityDip, measure_dip
 from haloscope.pipeline.spectra.monitors import excess_noise
 from haloscope.pipeline.spectra.plausibility import implausible
-from haloscope.pipeline.spectra.readout import Readout
+from haloscope.pipeline.spectra.readout import NARROW, Readout
 
 # A filter four times as wide takes 2% of a line's SNR, so more would gain nothing. One that is
 # under a fifth wider is not worth a second pass.
 _MOST_FACTOR, _LEAST_FACTOR = 4, 1.2
 
 
-# A cavity under this many lines wide picks out a part of the line.
-_NARROW = 2
 # A cavity under this many of the smoothing's half-widths is too narrow for the average baseline.
 _UNFOLLOWED = 2.5
 # A line or a cavity is smooth across the spectrometer's response if it is this much wider.
@@ -258,7 +256,7 @@ def _build_readout(
     return Readout(
         correlation=correlation_of(spec.spectrometer, layout.grid.bin_width),
         blur=blur,
-        narrow=widths.cavity < _NARROW * widths.line,
+        narrow=widths.cavity < NARROW * widths.line,
         unmodelled=unmodelled,
         shortest_time=float(times.min().to_value(u.s)),
         cavity_time=1 / (np.pi * widths.cavity * layout.grid.bin_width.to_value(u.Hz)),

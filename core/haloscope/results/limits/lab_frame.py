@@ -19,7 +19,7 @@ def lab_frame_factor(result: Result) -> float | None:
     """
     if result.limit.lineshape != _AT_REST:
         return None
-    combined, window = result.scan.combined, result.grand.window
+    combined, window = result.scan.combined, result.grand.response().window
     count, exposure = _WINDOWS * window.rebin * window.length, np.cumsum(combined.weight)
     part = combined.crop(int(np.searchsorted(exposure, exposure[-1] / 2)) - count // 2, count)
     settings, reach = result.settings, []

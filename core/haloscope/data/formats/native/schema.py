@@ -50,8 +50,10 @@ RECORDS: Mapping[str, Mapping[str, str]] = {
     ),
     "Grand": _names(
         "start excess snr xi eta window weights alignments correlation reach profile "
-        "recurrent knee whitened noise crowding fluctuations orbital_loss orbital_shift"
+        "recurrent knee whitened noise crowding fluctuations orbital_loss orbital_shift "
+        "responses broadest"
     ),
+    "ScanResponse": _names("window weights widening reach profile trials"),
     "Window": _names("bin_width rebin length misalignment smear blur"),
     "Candidates": _names(
         "threshold expected index frequency excess recurrent ringing coupling global_significance"
@@ -60,8 +62,8 @@ RECORDS: Mapping[str, Mapping[str, str]] = {
         "frequency sensitivity open confidence threshold scatter uncertainty density "
         "qcd_scale lineshape particle exposure alignment fluctuations"
     ),
-    "Rescan": _names("scan grand target_snr provenance"),
-    "Verdict": _names("status advice excess threshold snr signal veto"),
+    "Rescan": _names("scan grand target_snr provenance carried"),
+    "Verdict": _names("status advice excess threshold snr signal veto vanished"),
     "Signal": _names(
         "frequency frequency_error coupling coupling_error local_significance "
         "global_significance follows_cavity axion_chi2 flat_chi2"

@@ -1,5 +1,7 @@
 """Measuring the noise on the scale of an axion's line, in a way that lines do not change."""
 
+from typing import NamedTuple
+
 import attrs
 import numpy as np
 from scipy.special import ndtri
@@ -36,10 +38,31 @@ _SUSPECTS, _SUSPECT_WINDOWS = 3, 4
 _LEAST_STRUCTURE = 1.01
 
 
-def measure_lines(grand: Grand, combined: Combined, noise: MeasuredNoise) -> MeasuredNoise:
-    """Return `noise` with the grand spectrum's σ, its deficits and the split-half test."""
+class Filtering(NamedTuple):
+    """How many grand bins the baseline filter spans, and whether it is a fit to the whole band.
+
+    Through the average baseline, a filter spans a whole band.
+    """
+
+    reach: int
+    fitted: bool
+
+    @classmethod
+    def of(cls, combined: Combined, step: float) -> "Filtering":
+        """Return that of a combined spectrum, for grand bins of `step` Hz."""
+        bins = len(combined.response.passed) * combined.grid.bin_width.to_value("Hz") / step
+        return cls(int(round(bins, 6)), bool(combined.response.local.size))
+
+
+def measure_lines(
+    grand: Grand, filtering: Filtering, noise: MeasuredNoise, combined: Combined | None = None
+) -> MeasuredNoise:
+    """Return `noise` with the grand spectrum's σ and its deficits.
+
+    With the `combined` spectrum, σ is also measured near the cavity, and in the split-half test.
+    """
     strong = lines_above(grand, STRONG)
-    clear = grand.covered & ~_near_strong(grand, combined, strong)
+    clear = grand.covered & ~_near_strong(grand, filtering, strong)
     scale = max(float(mad_std(grand.excess[clear])), 1) if clear.any() else 1
     lines = peaks(np.where(clear, grand.excess, 0), LIKELY * min(scale, _MOST_SCALE), grand.reach)
     heights = np.bincount(lines, grand.excess[lines], len(clear))
@@ -47,13 +70,15 @@ def measure_lines(grand: Grand, combined: Combined, noise: MeasuredNoise) -> Mea
     rest = grand.excess - fitted
     clear &= ~beside(grand, lines)
 
-    core, wings = (window_total(grand, part, 2) for part in combined.sums[1])
+    core, wings = (
+        (window_total(grand, part, 2) for part in combined.sums[1]) if combined else (0, 0)
+    )
     zones = (clear, clear & (core > wings))
     overall, near = (_sigma(rest[bins], grand) for bins in zones)
     # A line too faint to be subtracted can still raise the σ of a short scan.
     faint = lines_above(grand, FAINT)
     suspects = faint[np.argsort(-grand.excess[faint])[:_SUSPECTS]]
-    if combined.response.local.size:
+    if filtering.fitted:
         suspects = np.union1d(suspects, lines)
     apart = ~neighbourhood(suspects, _SUSPECT_WINDOWS * grand.window.length, len(clear))
     proven = [
@@ -67,26 +92,21 @@ def measure_lines(grand: Grand, combined: Combined, noise: MeasuredNoise) -> Mea
         spread=overall,
         near=near,
         structure=max(proven, default=1.0),
-        repeats=_split_half_correlation(grand, combined, clear),
-        troughs=_significant_deficits(grand, combined, np.union1d(strong, lines), scale),
+        repeats=_split_half_correlation(grand, combined, clear) if combined else Measurement(),
+        troughs=_significant_deficits(grand, filtering, np.union1d(strong, lines), scale),
     )
 
 
-def _near_strong(grand: Grand, combined: Combined, strong: Array) -> Array:
-    near, response = np.zeros(len(grand.snr), bool), combined.response
+def _near_strong(grand: Grand, filtering: Filtering, strong: Array) -> Array:
+    near = np.zeros(len(grand.snr), bool)
     lag = np.abs(np.arange(len(grand.profile)) - len(grand.profile) // 2)
-    whole = 2 * _filter_reach(grand, combined) + grand.window.length
+    whole = 2 * filtering.reach + grand.window.length
     for peak, height in zip(strong.tolist(), grand.excess[strong].tolist(), strict=True):
         reach = lag[height * np.abs(grand.profile) > _FAINT_LOBE].max()
-        if height > OVERWHELMING or response.local.size:
+        if height > OVERWHELMING or filtering.fitted:
             reach = max(reach, whole)
         near[max(peak - reach, 0) : peak + reach + 1] = True
     return near
-
-
-def _filter_reach(grand: Grand, combined: Combined) -> int:
-    """Return how many grand bins the filter spans; through the average baseline, a whole band."""
-    return len(combined.response.passed) // grand.window.rebin
 
 
 def _correlation_error(grand: Grand, count: int) -> float:
@@ -135,13 +155,13 @@ def _split_half_correlation(grand: Grand, combined: Combined, clear: Array) -> M
     return Measurement(float(first @ second / norm), error)
 
 
-def _significant_deficits(grand: Grand, combined: Combined, lines: Array, scale: float) -> Array:
+def _significant_deficits(grand: Grand, filtering: Filtering, lines: Array, scale: float) -> Array:
     """Return the bins that lie lower than noise and the lines near them can explain."""
     depth = np.zeros(len(grand.snr))
     # A fit's response changes across its band, so a side lobe may be as deep as its line is high.
     predicted = max(-_LOBE_MARGIN * grand.profile.min(), _LEAST_LOBE)
-    fraction = 1 if combined.response.local.size else predicted
-    reach = max(_filter_reach(grand, combined), len(grand.profile) // 2) + grand.window.length
+    fraction = 1 if filtering.fitted else predicted
+    reach = max(filtering.reach, len(grand.profile) // 2) + grand.window.length
     for peak in lines.tolist():
         around = depth[max(peak - reach, 0) : peak + reach + 1]
         np.maximum(around, fraction * grand.excess[peak], out=around)

@@ -8,7 +8,7 @@ from haloscope.framework.spec_tables import Search
 from haloscope.pipeline.search.fluctuations import as_gaussian
 from haloscope.pipeline.search.grand import Grand
 from haloscope.pipeline.search.lines import LIKELY, beside, lines_above
-from haloscope.pipeline.search.noise.grand_spectrum import measure_lines
+from haloscope.pipeline.search.noise.grand_spectrum import Filtering, measure_lines
 from haloscope.pipeline.search.noise.record import NEGLIGIBLE, MeasuredNoise
 from haloscope.pipeline.spectra.combined import Combined
 
@@ -44,12 +44,24 @@ def scale_to_measured_noise(
     if not (combined.weighted.any() and wanted):
         return rescaled(1, 1)
     white = bins.scatter.value if bins.scatter.above(1) or bins.scatter.below(1) else 1.0
-    noise = measure_lines(rescaled(white, white), combined, bins)
+    filtering = Filtering.of(combined, grand.window.step)
+    noise = measure_lines(rescaled(white, white), filtering, bins, combined)
+    noise, loss = choose_scale(noise, grand, white, search, combined.readout.unmodelled)
+    return attrs.evolve(rescaled(noise.widening, loss), noise=noise)
+
+
+def choose_scale(
+    noise: MeasuredNoise, grand: Grand, white: float, search: Search, doubt: str = ""
+) -> tuple[MeasuredNoise, float]:
+    """Return `noise` with its scale factor and any distrust, and the factor that the SNR loses.
+
+    `white` is the scale of single bins, and `doubt` any other reason not to trust the limit.
+    """
     sigmas = [sigma for sigma in (noise.spread, noise.near) if np.isfinite(sigma.value)]
     broad = noise.structure
-    scale, distrust = white * broad, [*bins.distrust, *_baseline_warnings(noise, grand, broad)]
-    if combined.readout.unmodelled:
-        distrust.append(combined.readout.unmodelled)
+    scale, distrust = white * broad, [*noise.distrust, *_baseline_warnings(noise, grand, broad)]
+    if doubt:
+        distrust.append(doubt)
     reasons = _scaling_reasons(noise, white, broad)
     # A σ below the prediction may mean that signals are suppressed too, so it never deepens the
     # limit.
@@ -58,11 +70,11 @@ def scale_to_measured_noise(
         scale = loss = white * (sigmas[0].value if sigmas and broad == 1 else broad)
         reasons = reasons or ['search.spread is "measured"']
     elif search.spread == "predicted":
-        if abs(scale - 1) > 2 * NEGLIGIBLE or bins.advice:
+        if abs(scale - 1) > 2 * NEGLIGIBLE or noise.advice:
             distrust.append(f'search.spread is "predicted", but {" and ".join(reasons)}.')
         scale, loss, reasons = 1.0, 1.0, []
     noise = attrs.evolve(noise, widening=scale, reasons=tuple(reasons), distrust=tuple(distrust))
-    return attrs.evolve(rescaled(scale, loss), noise=noise)
+    return noise, loss
 
 
 def _scaling_reasons(noise: MeasuredNoise, white: float, broad: float) -> list[str]:
