@@ -26,6 +26,7 @@ from haloscope.pipeline.table_columns import coupling_column, frequency_column
 from haloscope.results.health import all_warnings
 from haloscope.results.limits.kinds import Bounds, LimitKind
 from haloscope.results.limits.polarisation import exposure_note, exposure_of, senses_plane
+from haloscope.results.limits.rescan_depth import reopened
 from haloscope.results.result import Part, Result
 from haloscope.results.result_file import as_result
 from haloscope.results.summary import noise_scale_notes
@@ -152,12 +153,13 @@ def limit_curve(
     result, kind = as_result(result, registry), kind.strip().lower()
     registry = result.registry or Registry.installed()
     method: LimitKind = from_table(registry.find("limit", kind, "kind"), {}, kind)
-    limit = result.limit if density is None else result.limit.at_density(density)
-    remarks: list[str] = []
+    limit, remarks = result.limit, list[str]()
     if limit.dark_photon or method.kinetic_mixing:
-        limit, remarks = _dark_photon(result, limit, polarisation)
+        limit, remarks = _dark_photon(result, polarisation)
     elif polarisation == "fixed":
         remarks = ['An axion has no polarisation; that option is for the kind "dark-photon".']
+    if density is not None:
+        limit = limit.at_density(density)
     if confidence is None:
         confidence = method.default_confidence or limit.confidence
     bounds = _validate_bounds(method.bounds(result, limit, confidence), kind, result.grand.covered)
@@ -214,7 +216,7 @@ def _header(
     )
 
 
-def _dark_photon(result: Result, limit: Limit, polarisation: str | None) -> tuple[Limit, list[str]]:
+def _dark_photon(result: Result, polarisation: str | None) -> tuple[Limit, list[str]]:
     """Return the limit on χ.
 
     From an axion's, it is g_aγγ B/(m √c), where c is 1/3 of a random polarisation, or 2/3 for a
@@ -222,18 +224,32 @@ def _dark_photon(result: Result, limit: Limit, polarisation: str | None) -> tupl
     """
     stated = result.settings["theory"].get("polarisation", "random")
     polarisation = choose("polarisation", polarisation or stated, ("random", "fixed"))
-    remarks = [f"polarisation: {polarisation}"]
+    limit, remarks = result.limit, [f"polarisation: {polarisation}"]
+    if (fixed := polarisation == "fixed") != bool(limit.exposure.size):
+        exposure = exposure_of(result.parts, result.grand) if fixed else np.zeros((0, 3))
+        limit, count = reopened(result, limit.polarised(exposure))
+        if count:
+            remarks.append(
+                f"The rescans were too shallow for this polarisation, which leaves {count} more "
+                "candidates open. Search for it, and plan the rescans from that search."
+            )
     if not limit.dark_photon:
-        field = max(_strongest_field(part) for part in result.parts)
-        mixing = limit.physical(limit.sensitivity) * mixing_per_coupling(limit.frequency, field)
-        mixing = mixing * np.sqrt(1.5 if all(map(senses_plane, result.parts)) else 3)
+        mixing = limit.physical(limit.sensitivity) * _mixing_per_coupling(result)
         limit = attrs.evolve(limit, sensitivity=mixing.to_value(u.one), particle="dark-photon")
         remarks.append("It does not hold where a candidate was rejected by turning the field off.")
-    if polarisation == "random":
-        return limit.polarised(np.zeros((0, 3))), remarks
-    if not limit.exposure.size:
-        limit = limit.polarised(exposure_of(result.parts, result.grand))
-    return limit, [*remarks, exposure_note(result)]
+    return limit, [*remarks, exposure_note(result)] if fixed else remarks
+
+
+def _mixing_per_coupling(result: Result) -> Quantity:
+    """Return χ/g_aγγ in each bin, for the scan that gives the weakest limit among those there."""
+    frequency, parts = result.limit.frequency, [*result.parts, *(r.part for r in result.rescans)]
+    each = [
+        _strongest_field(p).to_value(u.T) * np.sqrt(1.5 if senses_plane(p) else 3) for p in parts
+    ]
+    field = np.zeros(len(frequency))
+    for part, own in zip(parts, each, strict=True):
+        field = np.maximum(field, own * part.scan.spans(frequency))
+    return mixing_per_coupling(frequency, np.where(field > 0, field, max(each)) * u.T)
 
 
 def _strongest_field(part: Part) -> Quantity:

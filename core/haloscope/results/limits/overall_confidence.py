@@ -4,6 +4,7 @@ from statistics import NormalDist
 
 import numpy as np
 
+from haloscope.results.limits.rescan_depth import confidence_of, rescan_depth
 from haloscope.results.result import Result
 
 
@@ -18,9 +19,9 @@ def overall_confidence(result: Result, confidence: float | None = None) -> float
     normal = NormalDist()
     # A limit restated at another confidence is on an axion of another strength.
     strength = result.limit.at_confidence(first).target / result.limit.target
-    chances = [first]
+    chance = np.full(len(result.grand.snr), first)
     for rescan in result.rescans:
-        settings = rescan.provenance.spec
-        stated = max(settings["rescan"].get("confidence", 0), settings["search"]["confidence"])
-        chances.append(normal.cdf(normal.inv_cdf(stated) + (strength - 1) * rescan.target_snr))
-    return float(np.prod(chances))
+        own = normal.cdf(normal.inv_cdf(confidence_of(rescan)) + (strength - 1) * rescan.target_snr)
+        # The rescans of joined results were each made for their own frequencies.
+        chance[rescan_depth(result.limit, rescan).deep if rescan.carried else slice(None)] *= own
+    return float(chance.min())

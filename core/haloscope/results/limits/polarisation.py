@@ -34,25 +34,32 @@ def exposure_note(result: Result) -> str:
             "frequency's exposure."
         )
     return (
-        "The limit for a fixed polarisation takes the safe value, that of a short exposure. Give "
-        "[site] and a time column to follow the Earth's rotation."
+        "The limit for a fixed polarisation takes the safe value, that of a short exposure, in "
+        "a scan with no [site] or no time column. Give both to follow the Earth's rotation."
     )
 
 
 def exposure_of(parts: Sequence[Part], grand: Grand) -> Array:
     """Return the eigenvalues of each grand bin's exposure, relative to a random polarisation.
 
-    Each spectrum is weighted by its SNR². If any direction is unknown, all are taken to be the
-    same, which is safe.
+    Each spectrum is weighted by its SNR². Where a scan's direction is unknown, all are taken to
+    be the same, which is safe.
     """
-    safe = np.tile(instant_exposure(all(map(senses_plane, parts))), (len(grand.snr), 1))
-    if not follows_the_earth(parts):
-        return safe
-    total = np.sum([_weighted_exposure(part, grand) for part in parts], axis=0)
+    frequency, size = grand.frequency, len(grand.snr)
+    total, (along, unknown) = np.zeros((size, 3, 3)), np.zeros((2, size), bool)
+    for part in parts:
+        spanned = part.scan.spans(frequency)
+        along |= spanned & (not senses_plane(part))
+        if part.scan.bearings is None:
+            unknown |= spanned
+        else:
+            total += _weighted_exposure(part, grand)
+    plane = ~along & any(map(senses_plane, parts))
+    found = np.where(plane[:, None], instant_exposure(True), instant_exposure(False))
     weight = np.trace(total, axis1=1, axis2=2) / 3
-    known = weight > 0
-    safe[known] = np.maximum(np.linalg.eigvalsh(total[known] / weight[known, None, None]), 0)
-    return safe
+    known = (weight > 0) & ~unknown
+    found[known] = np.maximum(np.linalg.eigvalsh(total[known] / weight[known, None, None]), 0)
+    return found
 
 
 def _weighted_exposure(part: Part, grand: Grand) -> Array:
