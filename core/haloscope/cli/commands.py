@@ -47,7 +47,9 @@ def forecast(arguments: Namespace) -> None:
 
 def veto(arguments: Namespace) -> int:
     data, antenna = arguments.data or None, arguments.antenna or None
-    result = hs.veto(arguments.folder, data, antenna=antenna, executor=_executor(arguments))
+    result = hs.veto(
+        arguments.folder, data, antenna=antenna, scan=arguments.scan, executor=_executor(arguments)
+    )
     return _finish(result, arguments)
 
 
@@ -73,6 +75,7 @@ def rescan_run(arguments: Namespace) -> int:
         arguments.folder,
         arguments.data,
         parse_settings(arguments.set),
+        scan=arguments.scan,
         secret=read_text(arguments.blind) if arguments.blind else None,
         executor=_executor(arguments),
     )

@@ -115,6 +115,7 @@ def _add_rescans(commands: Commands) -> None:
     _folder(run)
     _data(run)
     _out(run, "DIR2")
+    _scan(run)
     _set(run)
     _scheduler(run)
     _blind(run, "the file that holds a blind search's secret")
@@ -130,7 +131,13 @@ def _add_vetoes(commands: Commands) -> None:
         "--antenna", nargs="+", type=Path, default=[], metavar="DATA", help="an antenna's spectra"
     )
     _out(veto, "DIR2")
+    _scan(veto)
     _outputs(veto)
+
+
+def _scan(parser: ArgumentParser) -> None:
+    text = "for a joint search, the name or number of the scan whose detector took these data"
+    parser.add_argument("--scan", metavar="NAME", help=text)
 
 
 def _add_data(commands: Commands) -> None:

@@ -25,6 +25,8 @@ class Plan(Summarised):
         are centred on the usual LO.
     candidates
         The frequencies that each measurement tests, in GHz, as text.
+    scans
+        For a joint search, the scan whose detector each measurement is for; otherwise empty.
     target_snr
         The SNR that each rescan is to reach, R*_T.
     search, experiment, labels
@@ -40,6 +42,7 @@ class Plan(Summarised):
     search: str
     experiment: str
     labels: tuple[str, ...] = ()
+    scans: tuple[str, ...] = ()
 
     def __len__(self) -> int:
         return len(self.spectra)
@@ -55,7 +58,8 @@ class Plan(Summarised):
 
         names = ("cavity_frequency", "spectra", "time_per_spectrum", "lo_step", "candidates")
         meta = {"labels": list(self.labels), "target_snr": self.target_snr}
-        return QTable({name: getattr(self, name) for name in names}, meta=meta)
+        columns = {name: getattr(self, name) for name in names}
+        return QTable(columns | ({"scan": self.scans} if self.scans else {}), meta=meta)
 
     def _summary(self) -> tuple[str, Mapping[str, str]]:
         return titled(f"Rescan plan: {counted(len(self), 'measurement')}", self.labels), {

@@ -68,7 +68,8 @@ def check_health(result: Result) -> list[Health]:
     True
     """
     checks = [*_checks(NoiseAssessment(result.scan, result.grand)), _candidates(result)]
-    others = [(part.provenance.name, NoiseAssessment(part.scan)) for part in result.others]
+    named = zip(result.scan_names[1:], result.others, strict=True)
+    others = [(name, NoiseAssessment(part.scan)) for name, part in named]
     for number, rescan in enumerate(result.rescans, 1):
         others.append((f"Rescan {number}", NoiseAssessment(rescan.scan, rescan.grand)))
     return checks + [
@@ -82,6 +83,12 @@ def all_warnings(result: Result) -> list[str]:
     """Return the calibration's warnings and every failed check."""
     first = dict.fromkeys(text for part in result.parts for text in part.scan.warnings)
     later = [f"Rescan: {text}" for rescan in result.rescans for text in rescan.scan.warnings]
+    later += [
+        f"The line at {frequency.to('GHz'):.7f} is {verdict.advice}. A steady signal cannot "
+        "vanish, so it is excluded; check that the last rescan was sound."
+        for frequency, verdict in zip(result.candidates.frequency, result.verdicts, strict=False)
+        if verdict.vanished
+    ]
     return [*first, *later, *(check.detail for check in check_health(result) if not check.passed)]
 
 

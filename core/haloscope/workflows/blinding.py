@@ -1,7 +1,7 @@
 """Blind injections: software axions drawn from a secret, and kept out of every output."""
 
 import hashlib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +16,6 @@ from haloscope.framework.evaluation import calibrate
 from haloscope.framework.injection import Axion, inject_unrecorded
 from haloscope.framework.registry import Registry
 from haloscope.framework.spec import Spec, model_table
-from haloscope.results.provenance import Provenance
 from haloscope.results.result import Result
 from haloscope.results.result_file import as_result
 
@@ -49,20 +48,20 @@ def blind(run: Run, spec: Spec, secret: str) -> Run:
         p.log.get("cavity_frequency", p.lowest_frequency + p.bins / 2 * p.bin_width) for p in parts
     ]
     ends = np.nanquantile(u.Quantity(np.concatenate(tunings)).to_value(u.Hz), [0.02, 0.98])
-    record = {
+    record: dict[str, Any] = {
         "frequency_range_hz": ends.round(-3).tolist(),
         "coupling_range_ksvz": [settings.weakest, settings.strongest],
         "count_range": [settings.fewest, settings.most],
         "lineshape": model_table(spec.lineshape),
         "salt": run.fingerprint,
     }
-    return _inject_hidden(
-        run, spec, record | {"check": _derive_keys(secret, run.fingerprint)[1]}, secret
-    )
+    record["check"] = _derive_keys(secret, run.fingerprint)[1]
+    return _inject_hidden(run, spec, [record], secret)
 
 
-def blind_rescan(run: Run, spec: Spec, provenance: Provenance, secret: str | None) -> Run:
-    """Return a rescan with the first scan's blind axions in it, if it had any."""
+def blind_rescan(run: Run, spec: Spec, result: Result, secret: str | None) -> Run:
+    """Return a rescan with the blind axions of all the search's scans in it, if they had any."""
+    provenance = result.provenance
     if provenance.blind is None and secret is None:
         return run
     if secret is None:
@@ -70,7 +69,7 @@ def blind_rescan(run: Run, spec: Spec, provenance: Provenance, secret: str | Non
             f"{provenance.name} is blind: its rescan needs the same secret (--blind), or the "
             "hidden axions would be rejected"
         )
-    return _inject_hidden(run, spec, _blind_record(provenance), secret)
+    return _inject_hidden(run, spec, _blind_records(result), secret)
 
 
 def reveal(
@@ -88,20 +87,29 @@ def reveal(
         The plugins to use; by default, those installed.
     """
     result = as_result(result, registry)
-    return _draw_axions(_blind_record(result.provenance), secret, result.load_spec())
+    return _hidden_axions(_blind_records(result), secret, result.load_spec())
 
 
-def _blind_record(provenance: Provenance) -> Mapping[str, Any]:
-    if provenance.blind is None:
-        raise InputError(f"{provenance.name} was not analysed blind")
-    return dict(provenance.blind)
+def _blind_records(result: Result) -> list[Mapping[str, Any]]:
+    """Return the record of each blind run behind a result. The scans of a mixed run share one."""
+    records = {
+        blind["salt"]: dict(blind) for part in result.parts if (blind := part.provenance.blind)
+    }
+    if not records:
+        raise InputError(f"{result.provenance.name} was not analysed blind")
+    return list(records.values())
 
 
-def _inject_hidden(run: Run, spec: Spec, record: Mapping[str, Any], secret: str) -> Run:
+def _hidden_axions(records: Sequence[Mapping[str, Any]], secret: str, spec: Spec) -> list[Axion]:
+    axions = [axion for record in records for axion in _draw_axions(record, secret, spec)]
+    return sorted(axions, key=lambda axion: axion.frequency)
+
+
+def _inject_hidden(run: Run, spec: Spec, records: Sequence[Mapping[str, Any]], secret: str) -> Run:
     if run.origin.blind is not None:
         raise InputError(f"{run.origin.name} has blind injections already")
-    hidden = inject_unrecorded(run, spec, _draw_axions(record, secret, spec))
-    return attrs.evolve(hidden, origin=attrs.evolve(run.origin, blind=record))
+    hidden = inject_unrecorded(run, spec, _hidden_axions(records, secret, spec))
+    return attrs.evolve(hidden, origin=attrs.evolve(run.origin, blind=records[0]))
 
 
 def _derive_keys(secret: str, salt: str) -> tuple[bytes, str]:
@@ -132,4 +140,4 @@ def _draw_axions(record: Mapping[str, Any], secret: str, spec: Spec) -> list[Axi
         }
         for i in range(int(uniform("count", fewest, most + 1)))
     ]
-    return [Axion.from_record(a, spec) for a in sorted(axions, key=lambda a: a["frequency_hz"])]
+    return [Axion.from_record(a, spec) for a in axions]

@@ -21,6 +21,7 @@ from haloscope.framework.coupling import COUPLINGS, MOST_MIXING
 from haloscope.framework.spec import Spec
 from haloscope.framework.spec_loading import load_spec
 from haloscope.pipeline import find_candidates, set_limit
+from haloscope.pipeline.search.candidates import rescan_trials
 from haloscope.pipeline.search.polarisation import polarisation_factor
 from haloscope.results.limits.polarisation import instant_exposure
 from haloscope.workflows.forecast.scan_rate import BEST_COUPLING, ScanRate, scan_rates_at
@@ -158,7 +159,7 @@ def forecast(
         edge_factor, unit_time = 1.0, target**2 / min(rate.peak for rate in rates)
     coupling = coupling or float(unit_time / (seconds or 1)) ** 0.25
     live = float(unit_time / coupling**4)
-    rescan_snr = target_snr(middle.spec, round(rescans), middle.grand)
+    rescan_snr = target_snr(middle.spec, round(rescans), rescan_trials(middle.grand))
     depth = rescan_snr * target / middle.spec.search.target_snr
     each = depth**2 / (coupling**4 * middle.peak) / (1 - spec.rescan.lost_share)
     step, tuned = _STEP * middle.linewidth, spec.power.resonant

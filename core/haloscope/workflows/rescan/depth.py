@@ -3,77 +3,43 @@
 from statistics import NormalDist
 
 import astropy.units as u
-import attrs
 import numpy as np
 from astropy.units import Quantity
 
 from haloscope.basics.arrays import Array
-from haloscope.basics.errors import SpecError
 from haloscope.framework.spec import Spec
-from haloscope.pipeline import Combined, Grand, expected_candidates, grand_spectrum
+from haloscope.pipeline import Combined, grand_spectrum
+from haloscope.pipeline.search.candidates import rescan_trials
 from haloscope.pipeline.spectra.filter_response import single_response
-from haloscope.results.result import Part, Result
+from haloscope.results.result import Result
 from haloscope.results.scan import Scan
+from haloscope.workflows.rescan.detectors import Detector, deepest, detectors
 
 
-def rescan_spec(result: Result, settings: dict[str, object] | None = None) -> Spec:
-    """Return the result's spec, with the filter and cuts of its rescans in place."""
-    for key in settings or {}:
-        if not key.lower().startswith("rescan."):
-            raise SpecError(f"{key}: only rescan.* may differ from the first scan's settings")
-    spec = result.load_spec(settings)
-    baseline = spec.rescan.baseline or spec.baseline
-    baseline = baseline.resolve(spec.interference.half_width or 1)
-    cuts = {name: cut for name, cut in spec.cuts.items() if cut.applies_to_rescans}
-    return attrs.evolve(spec, baseline=baseline, cuts=cuts | dict(spec.rescan.cuts))
-
-
-def as_single_scan(result: Result, part: Part) -> Result:
-    """Return a joint result with one part as its scan, to rescan with that instrument."""
-    provenance = {**result.provenance, "spec": part.provenance.spec}
-    return attrs.evolve(result, scan=part.scan, provenance=provenance)
-
-
-def best_part(result: Result, frequency: Quantity) -> Result:
-    """Return the result with the part that is most sensitive at `frequency` as its scan."""
-
-    def depth(part: Part) -> float:
-        grid = part.scan.combined.grid
-        index = round(float((frequency - grid.start) / grid.bin_width))
-        if not 0 <= index < grid.size:
-            return 0
-        return float(part.scan.combined.sums[1, :, index].sum() * grid.bin_width.value)
-
-    return as_single_scan(result, max(result.parts, key=depth)) if result.others else result
-
-
-def rescan_confidence(spec: Spec) -> float:
-    """Return c₂. It is never under the first scan's, which the final limit quotes."""
-    return max(spec.rescan.confidence or 0, spec.search.confidence)
-
-
-def target_snr(spec: Spec, candidates: int, grand: Grand) -> float:
-    """Return R*_T (eq. 41) for a grand spectrum with this number of `candidates`.
-
-    The paper counts a candidate's bins as K^g independent ones. With finer sampling, they count
-    as the separate peaks that noise would give them near the threshold.
-    """
-    trials = grand.reach + 1.0
-    if trials > 6:
-        peaks = expected_candidates(grand, 3.4) / grand.covered.sum() / NormalDist().cdf(-3.4)
-        trials = max(6, float(peaks) * (2 * grand.reach + 1))
+def target_snr(spec: Spec, candidates: int, trials: float) -> float:
+    """Return R*_T (eq. 41) for this number of `candidates`, each with `trials` independent bins."""
+    confidence = max(spec.rescan.confidence or 0, spec.search.confidence)
     chance = spec.rescan.false_alarms / (max(candidates, 1) * trials)
-    return NormalDist().inv_cdf(rescan_confidence(spec)) - NormalDist().inv_cdf(chance)
+    return NormalDist().inv_cdf(confidence) - NormalDist().inv_cdf(chance)
 
 
-def snr_rate(result: Result, spec: Spec, cavity: Quantity, detuning: Quantity) -> Array:
+def mean_trials(result: Result) -> float:
+    """Return the mean number of independent bins that an open candidate has."""
+    grand = result.grand
+    if not grand.responses:
+        return rescan_trials(grand)
+    each = [grand.response_at(i).trials for i in result.candidates.index[result.unsettled].tolist()]
+    return float(np.mean(each or grand.response().trials))
+
+
+def snr_rate(detector: Detector, cavity: Quantity, detuning: Quantity) -> Array:
     """Return a KSVZ axion's SNR in one second, at each `detuning` from a cavity tuned to `cavity`.
 
-    The result's sample spectrum gives the shape across the band. It is scaled to the power and
+    The scan's sample spectrum gives the shape across the band. It is scaled to the power and
     noise that the detector's models gave the spectra nearest in frequency, and searched with the
     rescan's filter.
     """
-    scan, sample = result.scan, result.scan.sample
+    scan, sample, spec = detector.scan, detector.scan.sample, detector.spec
     width, snr = scan.combined.grid.bin_width, sample.sensitivity.astype(float)
     centres, seconds = scan.tuning, scan.log["integration_time"].to_value(u.s)
     start = scan.log["band_start"][sample.row] - centres[sample.row] + cavity
@@ -83,7 +49,7 @@ def snr_rate(result: Result, spec: Spec, cavity: Quantity, detuning: Quantity) -
         snr = snr * np.median(merit[nearest]) / merit[sample.row] / np.sqrt(seconds[sample.row])
     else:
         snr = _rate_of_scan(scan, start + np.arange(len(snr)) * width)
-    snr /= result.grand.widening
+    snr /= detector.result.grand.widening * detector.response.widening
     response = single_response(spec.baseline, scan.smooth_spectra(1), snr, sample.buffer)
     combined = Combined.noiseless(start, width, snr, response, scan.combined.readout)
     grand = grand_spectrum(combined, spec)
@@ -131,10 +97,10 @@ def rescan_time(result: Result, frequency: Quantity, coupling: float, candidates
     Quantity
         The integration time.
     """
-    spec = rescan_spec(result)
-    rate = snr_rate(result, spec, frequency, 0 * u.Hz)
-    target = target_snr(spec, candidates, result.grand)
-    return time_needed(spec, target, np.asarray(coupling), rate).to(u.h)
+    detector = deepest(detectors(result), frequency)
+    rate = snr_rate(detector, frequency, 0 * u.Hz)
+    target = target_snr(detector.spec, candidates, mean_trials(result))
+    return time_needed(detector.spec, target, np.asarray(coupling), rate).to(u.h)
 
 
 def rescan_snr(result: Result, candidates: int) -> float:
@@ -147,4 +113,4 @@ def rescan_snr(result: Result, candidates: int) -> float:
     candidates
         How many candidates the search has.
     """
-    return target_snr(rescan_spec(result), candidates, result.grand)
+    return target_snr(result.load_spec(), candidates, mean_trials(result))

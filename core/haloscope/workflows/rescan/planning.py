@@ -13,24 +13,19 @@ from haloscope.basics.progress import working
 from haloscope.data.plan import Plan
 from haloscope.framework.orientation import SIDEREAL_DAY, exposures
 from haloscope.framework.registry import Registry
-from haloscope.framework.spec import Spec
 from haloscope.framework.spec_tables import Site
 from haloscope.pipeline.search.polarisation import polarisation_factor
 from haloscope.pipeline.spectra.baseline_removal import guarded_bins
-from haloscope.results.limits.polarisation import follows_the_earth
 from haloscope.results.result import Result
 from haloscope.results.result_file import as_result
 from haloscope.results.verdicts import VETOED
-from haloscope.workflows.rescan.depth import (
-    best_part,
-    rescan_spec,
-    snr_rate,
-    target_snr,
-    time_needed,
-)
+from haloscope.workflows.rescan.depth import mean_trials, snr_rate, target_snr, time_needed
+from haloscope.workflows.rescan.detectors import Detector, deepest, detectors
 
 # The lengths of a measurement, up to a day, at which its exposure to a fixed polarisation is tried.
 _SPANS = 40
+# Candidates within this many linewidths of each other lose little by sharing a measurement.
+_SHARED_LINEWIDTHS = 0.4
 
 
 @working("Planning")
@@ -66,85 +61,87 @@ def plan_rescan(
     target SNR: 4.0
     """
     result = as_result(result, registry)
-    spec, reach = rescan_spec(result, dict(settings or {})), result.grand.reach
+    every = detectors(result, settings)
     wanted = result.unsettled & ~np.array([v.status == VETOED for v in result.verdicts] or False)
     index, frequency = result.candidates.index[wanted], result.candidates.frequency[wanted].to(u.Hz)
     sensitivity = result.limit.sensitivity / np.sqrt(result.limit.margin)
-    coupling = np.array([sensitivity[max(i - reach, 0) : i + reach + 1].min() for i in index])
-    target = target_snr(spec, len(index), result.grand)
-
-    linewidth = _linewidth(result)
-    within = 0.4 * linewidth if spec.rescan.share_within is None else spec.rescan.share_within
-    groups: list[list[int]] = []
-    for i, at in enumerate(frequency):
-        if not groups or at - frequency[groups[-1][0]] >= within:
-            groups.append([])
-        groups[-1].append(i)
-    chosen = []
-    for group in groups:
-        best = best_part(result, frequency[group].mean())
-        own = spec if best is result else rescan_spec(best, dict(settings or {}))
-        chosen.append(_tune(best, own, target, frequency[group], coupling[group], _linewidth(best)))
-    times = _for_any_polarisation(result, spec, [seconds for _, seconds in chosen])
-    every = np.ones(len(groups), int)
+    coupling = np.array([sensitivity[result.grand.around(i)].min() for i in index.tolist()])
+    target = target_snr(every[0].spec, len(index), mean_trials(result))
+    groups = _groups(every, frequency)
+    tuned = [_tune(own, target, frequency[group], coupling[group]) for own, group in groups]
+    chosen = [own for own, _ in groups]
+    times = [_for_any_polarisation(own, time) for own, (_, time) in zip(chosen, tuned, strict=True)]
+    spectra = np.array([own.spec.rescan.spectra for own in chosen], int)
     return Plan(
-        cavity_frequency=np.array([cavity for cavity, _ in chosen]) * u.Hz,
-        spectra=every * spec.rescan.spectra,
-        time_per_spectrum=times / spec.rescan.spectra * u.s,
-        lo_step=every * spec.rescan.lo_step.to(u.Hz),
-        candidates=tuple(" ".join(f"{f:.9f}" for f in frequency[g].value / 1e9) for g in groups),
+        cavity_frequency=np.array([cavity for cavity, _ in tuned]) * u.Hz,
+        spectra=spectra,
+        time_per_spectrum=np.array(times) / spectra * u.s,
+        lo_step=np.array([own.spec.rescan.lo_step.to_value(u.Hz) for own in chosen]) * u.Hz,
+        candidates=tuple(" ".join(f"{f:.9f}" for f in frequency[g].value / 1e9) for _, g in groups),
+        scans=tuple(own.name for own in chosen) if result.others else (),
         target_snr=target,
         search=result.provenance.search,
-        experiment=spec.experiment,
+        experiment=(chosen or every)[0].spec.experiment,
         labels=tuple(result.labels),
     )
 
 
-def _for_any_polarisation(result: Result, spec: Spec, seconds: list[float]) -> Array:
-    """Return the times that a fixed polarisation needs, where a random one needs `seconds`.
+def _groups(every: list[Detector], frequency: Quantity) -> list[tuple[Detector, list[int]]]:
+    """Return each measurement's detector, and the candidates that are close enough to share it."""
+    groups: list[tuple[Detector, list[int]]] = []
+    for i, at in enumerate(frequency):
+        own = deepest(every, at)
+        within = own.spec.rescan.share_within
+        within = _SHARED_LINEWIDTHS * _linewidth(own) if within is None else within
+        same = bool(groups) and groups[-1][0].calibration == own.calibration
+        if not (same and at - frequency[groups[-1][1][0]] < within):
+            groups.append((own, []))
+        groups[-1][1].append(i)
+    return groups
+
+
+def _for_any_polarisation(detector: Detector, seconds: float) -> float:
+    """Return the time that a fixed polarisation needs, where a random one needs `seconds`.
 
     A longer measurement is sure to see more of the power, because the Earth turns during it.
     """
-    limit = result.limit
+    limit, spec = detector.result.limit, detector.spec
     if not limit.exposure.size:
-        return np.array(seconds)
+        return seconds
     plane = spec.power.senses_plane
     spans = np.geomspace(60, SIDEREAL_DAY, _SPANS)
     log = {"time": 0 * spans * u.s, "integration_time": spans * u.s}
-    site = spec.site if follows_the_earth(result.parts) else Site()
+    site = Site() if detector.scan.bearings is None else spec.site
     fractions = np.linalg.eigvalsh(exposures(site, log, plane=plane)) / spec.random_share
     factor = polarisation_factor(np.maximum(fractions, 0), limit.threshold, limit.confidence)
     # Whole days sample the directions evenly, so a time over one day is rounded up to whole days.
-    times = np.maximum(np.array(seconds)[:, None] / factor**2, np.append(0, spans[1:])).min(axis=1)
-    days = np.ceil(times / SIDEREAL_DAY - 1e-9) * SIDEREAL_DAY
-    return np.asarray(np.where((times > SIDEREAL_DAY) & (site.latitude is not None), days, times))
+    time = np.maximum(seconds / factor**2, np.append(0, spans[1:])).min()
+    days = np.ceil(time / SIDEREAL_DAY - 1e-9) * SIDEREAL_DAY
+    return float(days if time > SIDEREAL_DAY and site.latitude is not None else time)
 
 
-def _linewidth(result: Result) -> Quantity:
+def _linewidth(detector: Detector) -> Quantity:
     """Return the cavity's typical linewidth, or failing that a part of the band."""
-    scan = result.scan
+    scan = detector.scan
     if "loaded_q" in scan.log:
         return np.median((scan.tuning / scan.log["loaded_q"])[scan.used]).to(u.Hz)
     return len(scan.sample.sensitivity) / 3 * scan.combined.grid.bin_width
 
 
 def _tune(
-    result: Result,
-    spec: Spec,
-    target: float,
-    frequency: Quantity,
-    coupling: Array,
-    linewidth: Quantity,
+    detector: Detector, target: float, frequency: Quantity, coupling: Array
 ) -> tuple[float, float]:
     """Return the cavity frequency in Hz and the seconds needed for candidates that share them.
 
     The cavity is moved a little from their middle if that keeps them clear of flagged IF bins.
     """
-    middle = (frequency.min() + frequency.max()) / 2
+    middle, linewidth = (frequency.min() + frequency.max()) / 2, _linewidth(detector)
     shift = np.linspace(-0.1, 0.1, 101)
     detuning = frequency - middle - shift[:, None] * linewidth
-    seconds = time_needed(spec, target, coupling, snr_rate(result, spec, middle, detuning)).value
-    cost = (seconds / np.maximum(_unmasked_fraction(result, spec, detuning), 1e-3)).max(axis=1)
+    seconds = time_needed(
+        detector.spec, target, coupling, snr_rate(detector, middle, detuning)
+    ).value
+    cost = (seconds / np.maximum(_unmasked_fraction(detector, detuning), 1e-3)).max(axis=1)
     best = int((cost * (1 + 0.3 * np.abs(shift))).argmin())
     if not np.isfinite(cost[best]):
         raise SpecError(
@@ -154,18 +151,18 @@ def _tune(
     return round((middle + shift[best] * linewidth).to_value(u.Hz)), float(seconds[best].max())
 
 
-def _unmasked_fraction(result: Result, spec: Spec, detuning: Quantity) -> Array:
+def _unmasked_fraction(detector: Detector, detuning: Quantity) -> Array:
     """Return the least fraction of usable IF bins in a candidate's windows, over the LO steps."""
-    scan, sample, grand = result.scan, result.scan.sample, result.grand
+    scan, sample, spec, own = detector.scan, detector.scan.sample, detector.spec, detector.response
     width = scan.combined.grid.bin_width
     # The LO is set for the planned tuning, so the cavity lies where it did on average.
     cavity = np.median((scan.tuning - scan.log["band_start"])[scan.used])
     position = sample.first + sample.buffer + ((cavity + detuning) / width).to_value("")
     steps = np.arange(spec.rescan.spectra) - (spec.rescan.spectra - 1) / 2
     steps = steps * (spec.rescan.lo_step / width).to_value("")
-    weights = (grand.weights**2).repeat(grand.window.rebin)
+    weights = (own.weights**2).repeat(own.window.rebin)
     lost = guarded_bins(scan.survey.flagged[None], spec.baseline.buffer)[0]
     clear = np.correlate(~lost * 1.0, weights / weights.sum(), "valid")
-    neighbours = np.linspace(-grand.reach, grand.reach, 9) * grand.window.rebin
+    neighbours = np.linspace(-own.reach, own.reach, 9) * float(detector.result.grand.step / width)
     bins = position[..., None, None] + neighbours[:, None] - steps
     return np.asarray(np.interp(bins, np.arange(len(clear)), clear).mean(axis=-1).min(axis=-1))

@@ -6,20 +6,21 @@ import astropy.units as u
 import attrs
 import numpy as np
 from astropy.units import Quantity
-from scipy.special import log_ndtr, ndtri_exp
 
 from haloscope.basics.arrays import Array
 from haloscope.basics.errors import InputError
 from haloscope.framework.spec import Spec
 from haloscope.framework.spec_tables import Search
 from haloscope.pipeline import Combined, Grand, grand_spectrum
+from haloscope.pipeline.search.candidates import global_significance
 from haloscope.results.result import Result
 from haloscope.results.scan import Scan
 from haloscope.results.verdicts import Signal
-from haloscope.workflows.rescan.depth import best_part
 
 # The fraction by which the calibration or the filter may misjudge the wings against the core.
 _WING_ERROR = 0.1
+# The fit tries rest frequencies in about this many steps across a line.
+_STEPS = 100
 
 
 def fit_signal(result: Result, spec: Spec, bins: Array) -> Signal:
@@ -27,60 +28,69 @@ def fit_signal(result: Result, spec: Spec, bins: Array) -> Signal:
     grands = result.grands
     weighted = sum(grand.snr[bins] * grand.excess[bins] for grand in grands)
     local = float(np.max(weighted / np.sqrt(sum(grand.snr[bins] ** 2 for grand in grands))))
-    trials = np.log(result.grand.covered.sum()) + log_ndtr(-local)
-    log_chance = trials if trials < -20 else np.log(-np.expm1(-np.exp(trials)))
 
-    window = result.grand.window
-    search = attrs.evolve(
-        spec.search,
-        method=Search().method,
-        options={},
-        spread="predicted",
-        rebin=max(1, window.rebin * window.length // 100),
-        window=None,
-        misalignment=None,
-    )
-    fine = attrs.evolve(spec, search=search)
     # The bins near the candidate, with room for the line and for its window.
-    margin, lead = 4 * window.length, result.scan.combined.grid
-    low = lead.start + (bins[0] - margin) * result.grand.step
-    span = (len(bins) + 2 * margin) * result.grand.step
-    first = best_part(result, result.grand.frequency[bins].mean()).scan
-    scans, parts = [first, *(rescan.scan for rescan in result.rescans)], []
-    for scan, grand in zip(scans, grands, strict=True):
+    window, middle = (
+        result.grand.response_at(int(bins[len(bins) // 2])).window,
+        result.grand.frequency[bins].mean(),
+    )
+    length = window.length * window.step * u.Hz
+    low = (
+        result.grand.frequency[bins[0]]
+        - (window.misalignment - 0.5) * window.step * u.Hz
+        - 4 * length
+    )
+    span = len(bins) * result.grand.step + 8 * length
+    scales = [
+        result.grand.response(i).widening * result.grand.widening for i in range(len(result.parts))
+    ]
+    scales += [rescan.grand.widening for rescan in result.rescans]
+    scans, parts, rescanned = [], [], []
+    for number, (scan, scale) in enumerate(zip(result.scans, scales, strict=True)):
         grid = scan.combined.grid
-        start, size = (round(float(v / grid.bin_width)) for v in (low - grid.start, span))
-        part = scan.combined.crop(start, size)
-        parts.append(attrs.evolve(part, sums=part.sums / grand.widening**2))
+        if scan.spans(middle):
+            start, size = (round(float(v / grid.bin_width)) for v in (low - grid.start, span))
+            part = scan.combined.crop(start, size)
+            own = _finely_sampled(spec, length / grid.bin_width)
+            scans.append(scan)
+            parts.append((attrs.evolve(part, sums=part.sums / scale**2), own))
+            rescanned += parts[-1:] if number >= len(result.parts) else []
     ends = result.grand.frequency[bins[[0, -1]]] + [-0.5, 0.5] * result.grand.step
     frequency = np.linspace(ends[0], ends[1], 2001)
 
-    weighted, weight = _amplitude_sums(parts[1:], fine, frequency)
+    weighted, weight = _amplitude_sums(rescanned, frequency)
     chi2 = np.divide(weighted * np.abs(weighted), weight, out=np.zeros(2001), where=weight > 0)
     best = int(chi2.argmax())
     likelihood = np.exp((chi2 - chi2[best]) / 2)
     frequency_std = np.sqrt(np.average((frequency - frequency[best]) ** 2, weights=likelihood))
     squared, error = max(weighted[best], 0) / weight[best], weight[best] ** -0.5
-    follows, axion_chi2, flat_chi2 = _follows_cavity(scans, parts, fine, frequency[best])
+    follows, axion_chi2, flat_chi2 = _follows_cavity(scans, parts, frequency[best])
+    step = min((own.search.rebin or 1) * part.grid.bin_width for part, own in rescanned)
     return Signal(
         frequency=frequency[best],
-        frequency_error=np.hypot(frequency_std, search.rebin * window.bin_width / np.sqrt(12)).to(
-            u.Hz
-        ),
+        frequency_error=np.hypot(frequency_std, step / np.sqrt(12)).to(u.Hz),
         coupling=float(np.sqrt(squared)),
         coupling_error=float(np.sqrt(squared + error / 2) - np.sqrt(max(squared - error / 2, 0))),
         local_significance=local,
-        global_significance=float(max(-ndtri_exp(log_chance), 0)),
+        global_significance=float(global_significance(result.grand, np.array(max(local, 0)))),
         follows_cavity=follows,
         axion_chi2=axion_chi2,
         flat_chi2=flat_chi2,
     )
 
 
-def _amplitude_sums(parts: Sequence[Combined], spec: Spec, frequency: Quantity) -> Array:
+def _finely_sampled(spec: Spec, bins: Quantity) -> Spec:
+    """Return a spec that searches for a line of so many `bins` in steps of a hundredth of it."""
+    rebin = max(1, round(float(bins)) // _STEPS)
+    search = Search(spread="predicted", rebin=rebin)
+    kept = {key: getattr(spec.search, key) for key in ("confidence", "target_snr", "threshold")}
+    return attrs.evolve(spec, search=attrs.evolve(search, **kept))
+
+
+def _amplitude_sums(parts: Sequence[tuple[Combined, Spec]], frequency: Quantity) -> Array:
     """Return Σ μx and Σ μ² over scans; their ratio estimates the squared coupling."""
     sums = np.zeros((2, *frequency.shape))
-    for part in parts:
+    for part, spec in parts:
         try:
             grand: Grand = grand_spectrum(part, spec)
         except InputError:  # this scan has no data here
@@ -91,7 +101,7 @@ def _amplitude_sums(parts: Sequence[Combined], spec: Spec, frequency: Quantity) 
 
 
 def _follows_cavity(
-    scans: Sequence[Scan], parts: Sequence[Combined], spec: Spec, frequency: Quantity
+    scans: Sequence[Scan], parts: Sequence[tuple[Combined, Spec]], frequency: Quantity
 ) -> tuple[str, float, float]:
     """Compare the coupling seen inside the cavity's half-power points with that seen outside.
 
@@ -100,8 +110,8 @@ def _follows_cavity(
     """
     zones = []
     for only in np.eye(2)[:, :, None]:
-        zone = [attrs.evolve(part, sums=part.sums * only) for part in parts]
-        zones.append(_amplitude_sums(zone, spec, frequency[None])[:, 0])
+        zone = [(attrs.evolve(part, sums=part.sums * only), spec) for part, spec in parts]
+        zones.append(_amplitude_sums(zone, frequency[None])[:, 0])
     (core_sum, core_weight), (wing_sum, wing_weight) = zones
     flat = _flat_ratio(scans, frequency)
     if not (core_weight > 0 and wing_weight > 0 and np.isfinite(flat)):

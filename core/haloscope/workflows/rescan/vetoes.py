@@ -16,6 +16,7 @@ from haloscope.basics.errors import InputError
 from haloscope.basics.parallel.executor import Executor
 from haloscope.basics.progress import working
 from haloscope.data.concatenation import split_by_binning
+from haloscope.data.run import Run
 from haloscope.framework.receiver.noise_shape import with_shape_of
 from haloscope.framework.registry import Registry
 from haloscope.framework.spec import Spec
@@ -24,7 +25,13 @@ from haloscope.results.result import Result
 from haloscope.results.result_file import as_result
 from haloscope.results.verdicts import PERSISTENT, VETOED, Signal, Veto
 from haloscope.workflows.analysis import Data, as_run
-from haloscope.workflows.rescan.depth import rescan_spec
+from haloscope.workflows.rescan.detectors import (
+    Detector,
+    calibration_of,
+    deepest,
+    detector_of,
+    detectors,
+)
 from haloscope.workflows.rescan.line_power import Reading, read_line, rescan_power
 
 SIGNAL, PICKUP, DIRECT = "dark matter", "pickup in the cavity", "pickup after the cavity"
@@ -45,6 +52,7 @@ def veto(
     data: Data | None = None,
     *,
     antenna: Data | None = None,
+    scan: str | int | None = None,
     executor: Executor | None = None,
     registry: Registry | None = None,
 ) -> Result:
@@ -59,6 +67,9 @@ def veto(
         Their columns ``magnetic_field``, ``cavity_frequency`` and ``form_factor`` say which.
     antenna
         Spectra from an antenna outside the detector. They need no calibration.
+    scan
+        For a joint search, the name or number of the scan whose detector took `data`. It is needed
+        only if more than one detector could have.
     executor
         How to share the work; by default, among this machine's cores.
     registry
@@ -73,17 +84,12 @@ def veto(
         raise InputError(
             f"{result.provenance.name} is blind; reveal its hidden axions before any veto"
         )
-    spec = _at_logged_field(rescan_spec(result), result)
-    runs = [
-        (with_shape_of(part, result.scan.log), outside)
-        for given, outside in ((data, False), (antenna, True))
-        if given is not None
-        for _, part in split_by_binning(as_run(spec, given, executor))
-    ]
+    detector, runs = _read(result, data, antenna, scan, executor)
+    spec = _at_logged_field(detector)
     for run, _ in runs:
         if run.origin.simulated and not result.provenance.simulated:
             raise InputError(f"{run.origin.name} is simulated, and cannot veto a real candidate")
-    log, used = result.scan.log, result.scan.used
+    log, used = detector.scan.log, detector.scan.used
     form = float(np.median(log["form_factor"].value[used])) if "form_factor" in log else 1.0
     verdicts, tested = list(result.verdicts), False
     for i, verdict in enumerate(verdicts):
@@ -109,9 +115,32 @@ def veto(
     return attrs.evolve(result, verdicts=tuple(verdicts))
 
 
-def _at_logged_field(spec: Spec, result: Result) -> Spec:
-    """Return the spec with the field that the last rescan logged, in place of its own."""
-    scan = result.rescans[-1].scan
+def _read(
+    result: Result,
+    data: Data | None,
+    antenna: Data | None,
+    scan: str | int | None,
+    executor: Executor | None,
+) -> tuple[Detector, list[tuple[Run, bool]]]:
+    """Return the detector, and each kind of spectra with whether an antenna took it."""
+    every, runs = detectors(result), []
+    if data is None:
+        # An antenna is not calibrated, so any detector's reader will do.
+        detector = deepest(every, result.candidates.frequency[result.unsettled])
+    else:
+        detector, run = detector_of(every, data, scan, executor)
+        runs.append((run, False))
+    if antenna is not None:
+        runs.append((as_run(detector.spec, antenna, executor), True))
+    parts = [(part, outside) for run, outside in runs for _, part in split_by_binning(run)]
+    return detector, [(with_shape_of(part, detector.scan.log), outside) for part, outside in parts]
+
+
+def _at_logged_field(detector: Detector) -> Spec:
+    """Return the spec with the field that this detector last logged, in place of its own."""
+    spec, own = detector.spec, calibration_of(detector.part)
+    rescans = [r.scan for r in detector.result.rescans if calibration_of(r.part) == own]
+    scan = [detector.scan, *rescans][-1]
     if "magnetic_field" not in scan.log:
         return spec
     field = np.median(scan.log["magnetic_field"][scan.used])

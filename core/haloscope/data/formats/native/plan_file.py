@@ -36,6 +36,8 @@ def write_plan(plan: Plan, path: str | Path) -> None:
         Column("total_time", plan.spectra * seconds / 3600, "%.5g", "for information", "h"),
         Column("candidates", np.array(plan.candidates, str), "%s", "frequencies tested, in GHz"),
     ]
+    if plan.scans:
+        columns.append(Column("scan", np.array(plan.scans, str), "%s", "use this scan's detector"))
     meta = {
         "format": "haloscope-plan",
         "format_version": VERSION,
@@ -77,6 +79,7 @@ def read_plan(path: str | Path) -> Plan:
             search=str(table.meta["search"]),
             experiment=str(table.meta["experiment"]),
             labels=tuple(table.meta["labels"]),
+            scans=tuple(map(str, table["scan"])) if "scan" in table.colnames else (),
         )
     except Exception as error:  # astropy and YAML raise many kinds
         raise InputError(f"{path}: not a rescan plan: {error}") from None

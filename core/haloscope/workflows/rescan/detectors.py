@@ -1,0 +1,165 @@
+"""The detectors behind a search, and which of them took some later data."""
+
+import json
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+
+import astropy.units as u
+import attrs
+import numpy as np
+from astropy.units import Quantity
+
+from haloscope.basics.errors import HaloscopeError, InputError, SpecError
+from haloscope.data.run import Run
+from haloscope.framework.spec import Spec
+from haloscope.framework.spec_loading import load_spec
+from haloscope.pipeline import Executor
+from haloscope.pipeline.search.grand import ScanResponse
+from haloscope.results.result import Part, Result
+from haloscope.results.scan import Scan
+from haloscope.workflows.analysis import Data, as_run
+
+# The tables of a spec that turn a spectrum into a coupling. Scans that agree in them, and in their
+# bins, have one detector.
+_CALIBRATION = ("experiment", "detector", "power", "noise", "spectrometer", "site")
+# A scan's depth at a frequency is summed over this fraction of it, which holds a halo's line.
+_LINE = 2e-6
+
+
+@attrs.frozen(eq=False, slots=False)
+class Detector:
+    """One scan of a search, as the model for more data from the same instrument.
+
+    `settings` are the values of ``rescan.*`` keys that override the scan's own.
+    """
+
+    result: Result
+    number: int
+    name: str
+    part: Part
+    settings: Mapping[str, object]
+
+    @property
+    def scan(self) -> Scan:
+        """The scan itself."""
+        return self.part.scan
+
+    @property
+    def response(self) -> ScanResponse:
+        """Its response to a line."""
+        return self.result.grand.response(self.number)
+
+    @cached_property
+    def spec(self) -> Spec:
+        """The scan's spec, with the filter, cuts and masks of its rescans in place."""
+        spec = load_spec(self.part.provenance.spec, self.settings, registry=self.result.registry)
+        baseline = (spec.rescan.baseline or spec.baseline).resolve(
+            spec.interference.half_width or 1
+        )
+        cuts = {name: cut for name, cut in spec.cuts.items() if cut.applies_to_rescans}
+        # A mask on some of the scan's spectra says nothing about other spectra.
+        last = len(self.scan.used) - 1
+        whole = [m for m in spec.masks if m.first == 0 and (m.last is None or m.last >= last)]
+        masks = tuple(attrs.evolve(mask, last=None) for mask in whole)
+        return attrs.evolve(
+            spec, baseline=baseline, cuts=cuts | dict(spec.rescan.cuts), masks=masks
+        )
+
+    @cached_property
+    def calibration(self) -> str:
+        """As `calibration_of` its scan."""
+        return calibration_of(self.part)
+
+    def has_binning_of(self, run: Run) -> bool:
+        """Say whether a run's spectra have the length and bin width of the scan's."""
+        width, bins = self.scan.combined.grid.bin_width, len(self.scan.survey.average)
+        return run.bins == bins and bool(u.isclose(run.bin_width, width, rtol=0.1 / bins))
+
+    def depth(self, frequency: Quantity) -> float:
+        """Return a number in proportion to the scan's SNR² at a rest frequency."""
+        grid, sums = self.scan.combined.grid, self.scan.combined.sums
+        ends = ((frequency * [1, 1 + _LINE] - grid.start) / grid.bin_width).to_value(u.one)
+        first, stop = np.clip(np.rint(ends) + np.array([0, 1]), 0, grid.size).astype(int)
+        weight = sums[1, :, first:stop].sum() / max(stop - first, 1)
+        return float(weight * grid.bin_width.value / self.response.widening**2)
+
+
+def calibration_of(part: Part) -> str:
+    """Return a text that is equal for scans whose spectra are calibrated alike."""
+    spec = part.provenance.spec
+    tables = [*(spec.get(name) for name in _CALIBRATION), spec.get("log", {}).get("constants")]
+    return json.dumps(tables, sort_keys=True)
+
+
+def detectors(result: Result, settings: Mapping[str, object] | None = None) -> list[Detector]:
+    """Return the detector of each scan of a search."""
+    for key in settings or {}:
+        if not key.lower().startswith("rescan."):
+            raise SpecError(f"{key}: only rescan.* may differ from the first scan's settings")
+    named = enumerate(zip(result.scan_names, result.parts, strict=True))
+    return [Detector(result, i, name, part, dict(settings or {})) for i, (name, part) in named]
+
+
+def deepest(choices: Sequence[Detector], frequency: Quantity) -> Detector:
+    """Return the detector whose scan is most sensitive at some frequencies."""
+    return max(choices, key=lambda own: sum(own.depth(at) for at in frequency.reshape(-1)))
+
+
+def detector_of(
+    choices: Sequence[Detector], data: Data, scan: str | int | None, executor: Executor | None
+) -> tuple[Detector, Run]:
+    """Return the detector that took some data, and the run as its spec reads it.
+
+    `scan` names it. Otherwise the data must be such that only one detector can have taken them.
+    """
+    if scan is not None:
+        choices = [_named(choices, scan)]
+    reader, run = _read_by_any(choices, data, executor)
+    possible = [
+        own
+        for own in choices
+        if run.origin.experiment in ("", own.part.provenance.spec["experiment"])
+    ]
+    possible = [own for own in possible if own.has_binning_of(run)] or possible
+    if len({own.calibration for own in possible}) > 1:
+        raise InputError(
+            f"{run.origin.name} could be from more than one of this search's detectors. Say with "
+            f"--scan whose detector took the data: {_listing(possible)}"
+        )
+    candidates = reader.result.candidates.frequency
+    offset = candidates[:, None] - run.lowest_frequency
+    chosen = deepest(
+        possible, candidates[((offset > 0) & (offset < run.bins * run.bin_width)).any(axis=1)]
+    )
+    return chosen, run if chosen is reader else as_run(chosen.spec, data, executor)
+
+
+def _read_by_any(
+    choices: Sequence[Detector], data: Data, executor: Executor | None
+) -> tuple[Detector, Run]:
+    errors = []
+    for detector in choices:
+        try:
+            return detector, as_run(detector.spec, data, executor)
+        except HaloscopeError as error:
+            errors.append(error)
+    raise errors[0]
+
+
+def _named(choices: Sequence[Detector], scan: str | int) -> Detector:
+    wanted = str(scan).strip().lower()
+    for own in choices:
+        if wanted in (own.name.lower(), str(own.number + 1)):
+            return own
+    raise SpecError(
+        f"scan: this search has none called {scan!r}. Give a name or a number: {_listing(choices)}"
+    )
+
+
+def _listing(choices: Sequence[Detector]) -> str:
+    def describe(own: Detector) -> str:
+        table, low = own.part.provenance.spec["detector"], own.scan.combined.grid.start.to(u.GHz)
+        sizes = [str(table[key]) for key in ("magnetic_field", "volume") if key in table]
+        return f'{own.number + 1} or "{own.name}" ({", ".join([*sizes, f"from {low:.6g}"])})'
+
+    return "; ".join(map(describe, choices))

@@ -1,0 +1,163 @@
+"""Judging each candidate by the rescans (section IX B of the paper)."""
+
+from collections import Counter
+from collections.abc import Iterable
+from statistics import NormalDist
+
+import attrs
+import numpy as np
+
+from haloscope.basics.arrays import Array
+from haloscope.framework.spec import Spec
+from haloscope.framework.spec_loading import load_spec
+from haloscope.pipeline import Grand
+from haloscope.pipeline.search.candidates import candidates_at
+from haloscope.pipeline.search.lines import CERTAIN, beside, is_ringing, lines_above
+from haloscope.pipeline.search.threshold_limit import unexcluded_bins
+from haloscope.results.limits.rescan_depth import Depth, rescan_depth
+from haloscope.results.orbit import largest_shift
+from haloscope.results.result import Rescan, Result
+from haloscope.results.scan import under_narrow_lines
+from haloscope.results.verdicts import NOT_RESCANNED, PERSISTENT, REJECTED, VETOED, Verdict
+from haloscope.workflows.rescan.signal_fit import fit_signal
+
+# A line that only a rescan sees becomes a candidate if noise would give it this seldom in a rescan.
+_NEW_LINE_CHANCE = 1e-3
+
+
+def with_rescans(result: Result, rescans: Iterable[Rescan]) -> Result:
+    """Return a result with more rescans, and the verdicts and open bins that follow from each."""
+    for rescan in rescans:
+        spec = load_spec(rescan.provenance.spec, registry=result.registry)
+        result, depth = (
+            attrs.evolve(result, rescans=(*result.rescans, rescan)),
+            rescan_depth(result.limit, rescan),
+        )
+        earlier = result.verdicts or (Verdict(status=NOT_RESCANNED),) * len(result.candidates)
+        verdicts = tuple(
+            before
+            if before.status in (REJECTED, VETOED)
+            else _judge(result, spec, depth, i, before)
+            for i, before in zip(result.candidates.index.tolist(), earlier, strict=True)
+        )
+        result = _with_new_lines(attrs.evolve(result, verdicts=verdicts))
+        result = attrs.evolve(
+            result, limit=attrs.evolve(result.limit, open=_still_open(result, depth))
+        )
+    return result
+
+
+def with_vetoes(result: Result, earlier: Iterable[Verdict]) -> Result:
+    """Return a result in which each candidate has the veto of an `earlier` verdict on its line."""
+    grand, verdicts = result.grand, list(result.verdicts)
+    for old in earlier:
+        if old.veto is None or old.signal is None:
+            continue
+        near = grand.around(int(grand.index(old.signal.frequency)))
+        for i in np.flatnonzero(np.isin(result.candidates.index, near)).tolist():
+            if verdicts[i].status == PERSISTENT:
+                status = VETOED if old.status == VETOED else PERSISTENT
+                verdicts[i] = attrs.evolve(
+                    verdicts[i], status=status, veto=old.veto, advice=old.veto.evidence
+                )
+    return attrs.evolve(result, verdicts=tuple(verdicts))
+
+
+def _judge(result: Result, spec: Spec, depth: Depth, index: int, before: Verdict) -> Verdict:
+    """Apply the last rescan's coincidence threshold in each of a candidate's bins."""
+    grand, rescan = result.grand, result.rescans[-1].grand
+    # A narrow line may have moved since the first scan, by more than the neighbours allow for.
+    scans = [scan for scan in result.scans if scan.spans(grand.start + index * grand.step)]
+    moved = round(largest_shift(grand, scans, spec.lineshape)) - grand.response_at(index).reach // 2
+    bins = grand.around(index, max(moved, 0))
+    bins = bins[grand.covered[bins]]
+    if not bins.size:
+        return Verdict(status=NOT_RESCANNED, advice="the first scan sets no limit here")
+    reached, deep, threshold = (values[bins] for values in depth)
+    excess = rescan.excess[bins]
+    nearest = int((excess - threshold).argmax())
+    verdict = Verdict(
+        status=REJECTED,
+        excess=float(excess[nearest]) if reached.any() else float("nan"),
+        threshold=float(threshold[nearest]) if reached.any() else float("nan"),
+        snr=float(reached.min()),
+    )
+    recurs = reached.any() and np.isin(rescan.recurrent, bins).any()
+    if excess[nearest] >= threshold[nearest] or recurs:
+        advice = "rescan it again, and with the field changed"
+        if result.candidates.ringing[result.candidates.index == index].any():
+            advice = "it may be only the ringing of a stronger line nearby"
+        signal = fit_signal(result, spec, bins)
+        return attrs.evolve(verdict, status=PERSISTENT, advice=advice, signal=signal)
+    if deep.all() and before.excess >= before.threshold:
+        advice = (
+            f"not persistent: it had {before.excess:.1f}σ in an earlier rescan, and is now gone"
+        )
+        return attrs.evolve(verdict, advice=advice, vanished=True)
+    if deep.all():
+        return verdict
+    if (
+        before.excess >= before.threshold
+        or before.status == PERSISTENT
+        or (before.snr and not reached.any())
+    ):
+        return before
+    return attrs.evolve(verdict, status=NOT_RESCANNED, advice=_advice(result, index, verdict.snr))
+
+
+def _with_new_lines(result: Result) -> Result:
+    """Return a result with an open candidate at each line that only its last rescan shows."""
+    grand, rescan, found = result.grand, result.rescans[-1].grand, result.candidates
+    threshold = -NormalDist().inv_cdf(_NEW_LINE_CHANCE / rescan.covered.sum())
+    lines = lines_above(rescan, threshold)
+    lines = lines[~is_ringing(rescan, lines) & ~_near_open(result, rescan)[lines]]
+    if not lines.size:
+        return result
+    verdicts = dict(zip(found.index.tolist(), result.verdicts, strict=True))
+    for line in lines.tolist():
+        rejected = np.intersect1d(found.index, grand.around(line))
+        excess = float(rescan.excess[line])
+        advice = f"rescan it: it appeared in rescan {len(result.rescans)}, at {excess:.1f}σ"
+        verdicts[int(rejected[0]) if rejected.size else line] = Verdict(
+            status=NOT_RESCANNED, advice=advice, excess=excess, threshold=threshold
+        )
+    index = sorted(verdicts)
+    found = candidates_at(grand, np.array(index), found.threshold)
+    return attrs.evolve(result, candidates=found, verdicts=tuple(verdicts[i] for i in index))
+
+
+def _near_open(result: Result, rescan: Grand) -> Array:
+    """Return true in the bins where a rescan's line belongs to a candidate that is still open."""
+    index = result.candidates.index[result.unsettled]
+    return np.asarray(
+        beside(rescan, index) | unexcluded_bins(attrs.evolve(result.grand, noise=None), index)
+    )
+
+
+def _still_open(result: Result, depth: Depth) -> Array:
+    """Return the bins that still cannot be excluded after the last rescan.
+
+    The negative side lobes of a rejected line are excluded where the rescan was deep enough.
+    """
+    grand, index = result.grand, result.candidates.index
+    in_side_lobe = result.limit.open & unexcluded_bins(grand, index, CERTAIN) & grand.covered
+    in_side_lobe &= ~beside(grand, index[~result.unsettled])
+    refuted = depth.deep & (result.rescans[-1].grand.excess < depth.threshold)
+    remain = unexcluded_bins(attrs.evolve(grand, noise=None), index[result.unsettled])
+    masked = under_narrow_lines(grand, [part.scan for part in result.parts])
+    return np.asarray(remain | (in_side_lobe & ~refuted) | masked)
+
+
+def _advice(result: Result, index: int, reached: float) -> str:
+    rescan = result.rescans[-1]
+    near = rescan.scan.covering(result.grand.frequency[index])
+    cuts = Counter(reason for reason in np.array(rescan.scan.reasons)[near] if reason)
+    if cuts:
+        counts = ", ".join(f"{count} by {reason}" for reason, count in cuts.items())
+        return f"repeat it: spectra were cut ({counts})"
+    if not reached:
+        return "measure it: the rescan has no data in some or all of its bins"
+    depth = f"it reached SNR {reached:.2f} of {rescan.target_snr:.2f}"
+    if result.limit.exposure.size:
+        return f"repeat it as planned, with a time column: {depth} for a fixed polarisation"
+    return f"repeat it for {(rescan.target_snr / reached) ** 2:.2g} times as long: {depth}"
