@@ -1,22 +1,23 @@
 """Combining nights, seasons or experiments from their stored results."""
 
 from collections.abc import Iterable, Mapping
-from itertools import combinations
 from pathlib import Path
 from typing import Any
 
 import astropy.units as u
 import attrs
-import numpy as np
 
 from haloscope.basics.errors import InputError
 from haloscope.basics.progress import working
 from haloscope.framework.registry import Registry
 from haloscope.framework.spec import Spec
 from haloscope.framework.spec_loading import load_spec
-from haloscope.results.result import Part, Result
+from haloscope.pipeline.search.regridding import on_grid
+from haloscope.results.result import Part, Rescan, Result
 from haloscope.results.result_file import as_result
+from haloscope.results.shared_data import sharing_data
 from haloscope.workflows.reanalysis import THRESHOLDS, search_parts, with_new_settings
+from haloscope.workflows.rescan.judging import with_rescans, with_vetoes
 
 
 @working("Joining")
@@ -25,8 +26,8 @@ def join_results(
 ) -> Result:
     """Combine results into one search, with no need of their spectra.
 
-    Their grids, bin widths and filters may differ. The candidates are new, so the verdicts of any
-    rescans are not carried over.
+    Their detectors, grids, bin widths and filters may differ. The candidates are found anew, and
+    are judged by any rescans that the results had.
 
     Parameters
     ----------
@@ -53,15 +54,46 @@ def join_results(
         raise InputError("a joint search needs two results or more")
     pairs = zip(read, given, strict=True)
     names = [r.provenance.name if isinstance(g, Result) else str(g) for r, g in pairs]
-    for first, second in combinations(zip(names, read, strict=True), 2):
-        _check_joinable(*first, *second)
+    _check_joinable(names, read)
     common = _common_settings(read)
-    parts = []
-    for result in read:
-        for part in result.parts:
-            rescaled = _rescaled(part, common, result.registry)
-            parts.append(with_new_settings(rescaled, common, result.registry, len(result.rescans)))
-    return search_parts(parts, f"joint search of {len(parts)} scans")
+
+    def restated(part: Part, result: Result) -> tuple[Part, Spec]:
+        rescaled = _rescaled(part, common, result.registry)
+        return with_new_settings(rescaled, common, result.registry, len(result.rescans))
+
+    parts = [restated(part, result) for result in read for part in _remembering(result)]
+    joint = search_parts(parts, f"joint search of {len(parts)} scans")
+    rescans = []
+    for rescan, result in _distinct_rescans(read):
+        part, spec = restated(rescan.part, result)
+        grand = on_grid(joint.grand, part.scan.combined, spec)
+        rescans.append(
+            attrs.evolve(
+                rescan, scan=part.scan, grand=grand, provenance=part.provenance, carried=True
+            )
+        )
+    return with_vetoes(
+        with_rescans(joint, rescans), [v for result in read for v in result.verdicts]
+    )
+
+
+def _remembering(result: Result) -> list[Part]:
+    """Return a result's scans. Those of a joint one keep its fingerprint, which its plans carry."""
+    first, *others = result.parts
+    if others:
+        earlier = [*(first.provenance.earlier_searches or ()), result.provenance.search]
+        first = attrs.evolve(
+            first, provenance=attrs.evolve(first.provenance, earlier_searches=earlier)
+        )
+    return [first, *others]
+
+
+def _distinct_rescans(results: list[Result]) -> list[tuple[Rescan, Result]]:
+    """Return each rescan once, with its result. Those of one result stay in their order."""
+    ordered = sorted(results, key=lambda result: result.provenance.search)
+    found = [(rescan, result) for result in ordered for rescan in result.rescans]
+    repeated = {later for _, later in sharing_data([rescan.part for rescan, _ in found])}
+    return [own for number, own in enumerate(found) if number not in repeated]
 
 
 def _common_settings(results: list[Result]) -> dict[str, Any]:
@@ -100,37 +132,31 @@ def _signal_scale(spec: Spec) -> u.Quantity:
     return spec.halo.density * reference**2
 
 
-def _check_joinable(name: str, first: Result, other: str, second: Result) -> None:
-    def traits(result: Result) -> dict[str, object]:
-        theory = result.settings["theory"]
-        return {
-            "the particle": theory.get("particle", "axion"),
-            "the polarisation": theory.get("polarisation", "random"),
-            "the lineshape": result.load_spec().lineshape,
-            "being simulated": result.provenance.simulated,
-            "blind injections": result.provenance.blind,
-        }
-
-    for (trait, ours), theirs in zip(traits(first).items(), traits(second).values(), strict=True):
-        if ours != theirs:
-            remedy = "; `haloscope search` can change it" if trait == "the lineshape" else ""
-            raise InputError(
-                f"{name} and {other} cannot be combined: they differ in {trait}, {ours} against "
-                f"{theirs}{remedy}"
-            )
-    if any(same_data(a, b) for a in first.parts for b in second.parts):
-        raise InputError(f"{name} and {other} share data, which would count twice")
+def _check_joinable(names: list[str], results: list[Result]) -> None:
+    first = _traits(results[0])
+    for name, result in zip(names[1:], results[1:], strict=True):
+        for trait, theirs in _traits(result).items():
+            if theirs != first[trait]:
+                remedy = "; `haloscope search` can change it" if trait == "the lineshape" else ""
+                raise InputError(
+                    f"{names[0]} and {name} cannot be combined: they differ in {trait}, "
+                    f"{first[trait]} against {theirs}{remedy}"
+                )
+    scans = [(i, part) for i, result in enumerate(results) for part in result.parts]
+    rescans = [(i, own.part) for i, result in enumerate(results) for own in result.rescans]
+    owners, parts = zip(*scans, *rescans, strict=True)
+    for one, other in sharing_data(parts):
+        if owners[one] != owners[other] and one < len(scans):
+            pair = f"{names[owners[one]]} and {names[owners[other]]}"
+            raise InputError(f"{pair} share data, which would count twice")
 
 
-def same_data(first: Part, second: Part) -> bool:
-    """Say whether two scans have any data in common, by the hashes of their spectra or files."""
-    logs = first.scan.log, second.scan.log
-    files = first.provenance.inputs, second.provenance.inputs
-    hashes = [name for name in ("content_mark", "series_mark") if all(name in log for log in logs)]
-    if first.provenance.search == second.provenance.search:
-        return True
-    if "content_mark" in hashes:
-        return any(np.intersect1d(*(log[name].value for log in logs)).size for name in hashes)
-    # Format version 1 has no hashes of spectra. One common file among many may be only a log.
-    common = set(files[0].values()) & set(files[1].values())
-    return len(common) > 1 or len(common) == min(map(len, files)) == 1
+def _traits(result: Result) -> dict[str, object]:
+    theory = result.settings["theory"]
+    return {
+        "the particle": theory.get("particle", "axion"),
+        "the polarisation": theory.get("polarisation", "random"),
+        "the lineshape": result.load_spec().lineshape,
+        "being simulated": result.provenance.simulated,
+        "blind injections": result.provenance.blind is not None,
+    }
