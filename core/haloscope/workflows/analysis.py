@@ -60,13 +60,19 @@ def analyse(spec: Spec | str | Path, data: Data, *, executor: Executor | None = 
     median limit: g_aγγ = 3.64e-14 /GeV (4.09 × KSVZ)
     """
     spec, executor = load_spec(spec), executor or Executor()
-    run = as_run(spec, data, executor)
+    return analyse_run(spec, as_run(spec, data, executor), executor)
+
+
+def analyse_run(spec: Spec, run: Run, executor: Executor, like: Result | None = None) -> Result:
+    """Analyse each kind of spectra in a run, with `spec` or just as an earlier result did."""
+    earlier = {part.provenance.name: part.provenance.spec for part in like.parts} if like else {}
     states = {path: file_state(path) for path in run.origin.files}
     with in_background(executor, partial(input_hashes, run.origin)) as inputs, one_blas_thread():
         parts: list[tuple[Part, Spec]] = []
         for rows, part in split_by_binning(run):
             own = _renumber_masks(spec, rows) if run.mixed else spec
             part = _name_part(part, rows, first=not parts) if run.mixed else part
+            own = load_spec(earlier[part.origin.name], registry=spec.registry) if like else own
             selection, scan = run_passes(part, own, executor)
             record = provenance(part, spec, selection, inputs())
             parts.append((Part(scan=scan, provenance=record), selection.spec))

@@ -18,7 +18,7 @@ from haloscope.framework.spec import Spec
 from haloscope.framework.spec_loading import load_spec
 from haloscope.pipeline.search.lines import beside
 from haloscope.results.result import Result
-from haloscope.workflows.analysis import Data, analyse, as_run
+from haloscope.workflows.analysis import Data, analyse, analyse_run, as_run
 
 # Axions of one round lie at least this many windows apart, and clear of any side lobe that
 # exceeds this fraction of its line's height.
@@ -124,7 +124,10 @@ def coverage(
     run = as_run(spec, data, executor)
     original = analyse(spec, run, executor=executor)
     # Every round has the choices of the analysis that set the limit, and hashes no files.
-    spec, run = original.load_spec(), attrs.evolve(run, origin=attrs.evolve(run.origin, files=()))
+    run, executor = (
+        attrs.evolve(run, origin=attrs.evolve(run.origin, files=())),
+        executor or Executor(),
+    )
     grand, random = original.grand, np.random.default_rng(seed)
     frequencies: list[Quantity] = []
     hits: list[Array] = []
@@ -138,7 +141,7 @@ def coverage(
             direction = tuple(random.standard_normal(3)) if original.limit.exposure.size else None
             batch.append(Axion(frequency=f, coupling=g, direction=direction))
         with warnings.catch_warnings(action="ignore", category=UntrustedWarning):
-            injected = analyse(spec, inject_unrecorded(run, spec, batch), executor=executor)
+            injected = analyse_run(spec, inject_unrecorded(run, spec, batch), executor, original)
         frequencies.append(frequency)
         hits.append(beside(grand, injected.candidates.index)[index])
     if not hits:
@@ -151,9 +154,15 @@ def coverage(
 def _injection_bins(result: Result, random: np.random.Generator) -> Array:
     """Return excluded bins, far enough apart that axions in them do not disturb each other."""
     grand, excluded = result.grand, np.flatnonzero(np.isfinite(result.limit.bound))
-    lobes = np.abs(np.flatnonzero(np.abs(grand.profile) > _LOBE) - len(grand.profile) // 2).max()
-    apart = max(_WINDOWS_APART * grand.window.length, lobes + grand.reach)
-    # A fitted baseline spreads each line over the whole band, so the axions must be sparser.
-    if result.scan.combined.response.local.size:
-        apart = max(apart, len(result.scan.sample.sensitivity) // grand.window.rebin // 2)
+    apart = 1
+    for number, part in enumerate(result.parts):
+        own, combined = grand.response(number), part.scan.combined
+        lobes = np.abs(np.flatnonzero(np.abs(own.profile) > _LOBE) - len(own.profile) // 2).max()
+        hertz = _WINDOWS_APART * own.window.length * own.window.step
+        # A fitted baseline spreads each line over the whole band, so the axions must be sparser.
+        if combined.response.local.size:
+            hertz = max(
+                hertz, len(part.scan.sample.sensitivity) * combined.grid.bin_width.value / 2
+            )
+        apart = max(apart, int(round(hertz / grand.window.step, 6)), lobes + own.reach)
     return random.permutation(excluded[random.integers(min(apart, max(len(excluded), 1))) :: apart])
