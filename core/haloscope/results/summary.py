@@ -73,6 +73,7 @@ def summarise(result: Result) -> dict[str, Any]:
         "limit_uncertainty": limit.uncertainty,
         "open_candidates": int(result.unsettled.sum()),
         "statuses": _status_counts(result) if result.rescans else None,
+        "scans": scan_records(result),
         "rescans": [_rescan(rescan) for rescan in result.rescans],
         "warnings": all_warnings(result),
         "notes": [
@@ -82,6 +83,26 @@ def summarise(result: Result) -> dict[str, Any]:
         ],
         "provenance": dict(result.provenance),
     }
+
+
+def scan_records(result: Result) -> list[dict[str, Any]]:
+    """Return each scan's name, range, noise scale factor, masks and spec."""
+    records = []
+    for number, (name, part) in enumerate(zip(result.scan_names, result.parts, strict=True)):
+        combined, spec = part.scan.combined, dict(part.provenance.spec)
+        ends = combined.grid.frequency[combined.weight > 0][[0, -1]]
+        records.append(
+            {
+                "name": name,
+                "frequency_range_hz": ends.to_value(u.Hz).tolist(),
+                "bin_width_hz": float(combined.grid.bin_width.to_value(u.Hz)),
+                "spectra_used": int(part.scan.used.sum()),
+                "noise_widening": result.grand.response(number).widening * result.grand.widening,
+                "masks": list(spec.get("masks", ())),
+                "spec": spec,
+            }
+        )
+    return records
 
 
 def _status_counts(result: Result) -> dict[str, int]:

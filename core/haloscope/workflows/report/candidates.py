@@ -32,10 +32,18 @@ def candidate_rows(result: Result) -> list[dict[str, Any]]:
             "recurrent": found.recurrent[number],
             "ringing": found.ringing[number] and not result.verdicts,
             "verdict": result.verdicts[number] if result.verdicts else None,
+            "measurements": _measurements(result, int(found.index[number])),
             "sketches": _sketches(result, int(found.index[number])),
         }
         for number in ranked(result)[:rows].tolist()
     ]
+
+
+def _measurements(result: Result, index: int) -> list[tuple[int, float]]:
+    """Return each rescan's number and highest excess, if it has data in a candidate's bins."""
+    bins, grands = result.grand.around(index), enumerate(result.grands[1:], 1)
+    found = [(number, grand.excess[bins][grand.snr[bins] > 0]) for number, grand in grands]
+    return [(number, float(excess.max())) for number, excess in found if excess.size]
 
 
 def _sketches(result: Result, index: int) -> list[tuple[str, str]]:

@@ -21,6 +21,9 @@ from haloscope.workflows.report.contents import sections
 from haloscope.workflows.report.drawing import draw_all
 from haloscope.workflows.report.zoom import zoom_data
 
+# The page shows the specs of this many scans, to bound its size. summary.json has them all.
+_MOST_SPECS = 200
+
 
 def write_page(
     result: Result,
@@ -51,7 +54,7 @@ def write_page(
         candidates=candidate_rows(result),
         checks=check_health(result),
         budget=uncertainty_budget(result),
-        spec=tomli_w.dumps(result.settings),
+        specs=[tomli_w.dumps(scan["spec"]) for scan in summary["scans"][:_MOST_SPECS]],
         rescan_specs=[tomli_w.dumps(rescan.provenance.spec) for rescan in result.rescans],
         style=_source("report.css"),
         script=script,
