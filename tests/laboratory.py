@@ -15,7 +15,7 @@ from scipy import signal, stats
 
 import haloscope as hs
 
-FIELD, FORM_FACTOR, EFFICIENCY, AREA = 8.0, 0.45, 0.8, 0.5
+FORM_FACTOR, EFFICIENCY, AREA = 0.45, 0.8, 0.5
 DENSITY = 0.45e15 * si.e
 START = 1.7e9  # Unix time
 YEAR = 365.25 * 86400
@@ -44,6 +44,8 @@ class Laboratory:
     frequency: float = 5e9
     loaded_q: float | None = 3e4  # None for a dish
     beta: float = 2.0
+    size: float = 1.0  # a factor on the volume or the area
+    field: float = 8.0
     lineshape: str = "maxwell-lab"
     particle: str = "axion"
     method: str = "ml"
@@ -53,8 +55,10 @@ class Laboratory:
     spectra: int = 200
     averages: float = 1e5
     step: float = 0.3
+    lo_step: float = 0.0
     spectrometer: str = "ideal"
     common_grid: bool = True
+    grid_offset: float = 0.0  # of the common grid, in bins
     duration: float = 0.0  # if the spectra are spread over more than their own time
     orbital_speed: float = 0.0
     # The receiver.
@@ -80,6 +84,8 @@ class Laboratory:
     centre_error: float = 0.0
     q_error: float = 0.0
     temperature_error: float = 0.0
+    # Another experiment, whose result is joined with this one's.
+    partner: "Laboratory | None" = None
 
     def __str__(self):
         fields = dataclasses.fields(self)
@@ -123,8 +129,9 @@ class Laboratory:
     @cached_property
     def first(self):
         """The centre of each spectrum's first bin. The LO follows the cavity."""
-        bins = self.tunings / self.bin_width - self.bins // 2
-        return (np.round(bins) if self.common_grid else bins) * self.bin_width
+        lo = self.tunings + (np.arange(self.spectra) - (self.spectra - 1) / 2) * self.lo_step
+        bins = lo / self.bin_width - self.bins // 2
+        return (np.round(bins) + self.grid_offset if self.common_grid else bins) * self.bin_width
 
     def detuning(self, frequency, tuning):
         return 2 * self.loaded_q * (frequency - tuning) / tuning
@@ -150,17 +157,17 @@ class Laboratory:
 
     @property
     def volume(self):
-        return min((si.c / self.frequency) ** 3, 1.0)
+        return self.size * min((si.c / self.frequency) ** 3, 1.0)
 
     def signal_power(self, coupling, frequency, tuning):
         """Return the watts from g_aγγ in 1/GeV, or from χ, if all of it were at `frequency`."""
         if self.particle == "axion":
-            mixing = (coupling * 1e-9 * 195.35 * FIELD / (si.h * self.frequency / si.e)) ** 2
+            mixing = (coupling * 1e-9 * 195.35 * self.field / (si.h * self.frequency / si.e)) ** 2
             mixing = mixing * (self.frequency / frequency) ** 2
         else:
             mixing = coupling**2 * (1 / 3 if self.loaded_q else 2 / 3)
         if not self.loaded_q:
-            return EFFICIENCY * mixing * DENSITY * AREA * si.c
+            return EFFICIENCY * mixing * DENSITY * AREA * self.size * si.c
         stored = mixing * DENSITY * self.volume * FORM_FACTOR * self.loaded_q
         leaving = 2 * np.pi * frequency * self.beta / (1 + self.beta)
         return EFFICIENCY * stored * leaving / (1 + self.detuning(frequency, tuning) ** 2)
@@ -168,7 +175,7 @@ class Laboratory:
     def spec(self, **settings):
         table = {
             "experiment": "generic",
-            "detector.magnetic_field": f"{FIELD} T",
+            "detector.magnetic_field": f"{self.field} T",
             "detector.volume": f"{1e3 * self.volume} L",
             "detector.efficiency": EFFICIENCY,
             "lineshape.name": self.lineshape,
@@ -181,7 +188,7 @@ class Laboratory:
             }[self.spectrometer],
         }
         if not self.loaded_q:
-            table["power"] = {"name": "boost", "area": f"{AREA} m2"}
+            table["power"] = {"name": "boost", "area": f"{AREA * self.size} m2"}
         if self.logged == "table":
             nodes = self.first[0] + np.linspace(-1, self.bins, 400) * self.bin_width
             table["noise.frequencies"] = nodes.tolist()

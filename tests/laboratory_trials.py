@@ -74,7 +74,25 @@ def draw(seed):
         lab = lab.but(
             orbital_speed=random.uniform(5e3, 29e3) * (lab.lineshape == "cold-flow") * dish
         )
+    if random.random() < 0.15:
+        lab = lab.but(partner=draw_partner(lab, random))
     return lab
+
+
+def draw_partner(lab, random):
+    """Return another detector for the same signal, whose scan overlaps that of `lab`."""
+    span = lab.first[-1] - lab.first[0] + 0.5 * lab.bins * lab.bin_width
+    partner = Laboratory(
+        frequency=lab.frequency + random.uniform(-0.3, 0.8) * span,
+        loaded_q=lab.loaded_q,
+        lineshape=lab.lineshape,
+        particle=lab.particle,
+        averages=lab.averages * 10,
+        size=float(np.exp(random.uniform(-2, 0))),
+        field=random.uniform(4, 9),
+        grid_offset=random.random(),
+    )
+    return with_geometry(partner, float(np.exp(random.uniform(-1.5, 3))))
 
 
 def with_geometry(lab, bins_a_line, step=0.3):
@@ -114,9 +132,34 @@ class Outcome:
     def __str__(self):
         found, trust = self.quiet.candidates, "trusted" if self.quiet.trusted else "NOT TRUSTED"
         return (
-            f"{self.found.mean():.1%} of {len(self.found)} found, {len(found)} false candidates "
+            f"{self.found.sum() / max(len(self.found), 1):.1%} of {len(self.found)} found, {len(found)} false candidates "
             f"for {found.expected:.1f}, {trust}: {self.lab}"
         )
+
+
+def search(lab, random, history=0, axions=(), tones=(), **settings):
+    """Record a run and analyse it. If the laboratory has a partner, join their results."""
+    result = hs.analyse(lab.spec(**settings), lab.record(random, history, axions, tones))
+    if lab.partner is None:
+        return result
+    return hs.join_results([result, search(lab.partner, random, history, axions, **settings)])
+
+
+def follow(lab, plan, random, axions=(), rows=slice(None)):
+    """Return the spectra that the `rows` of a rescan's plan ask for, from a cavity."""
+    runs = []
+    for i in np.arange(len(plan))[rows]:
+        cavity = plan.cavity_frequency[i].to_value(u.Hz)
+        tuned = lab.but(
+            frequency=cavity,
+            size=lab.volume / lab.but(frequency=cavity, size=1).volume,
+            spectra=plan.spectra[i],
+            averages=plan.time_per_spectrum[i].to_value(u.s) * lab.bin_width,
+            lo_step=plan.lo_step[i].to_value(u.Hz),
+            step=0,
+        )
+        runs.append(tuned.record(random, axions=axions))
+    return hs.join_runs(runs)
 
 
 def trial(lab, count, seed=0, most_runs=25, strength=1, **settings):
@@ -124,7 +167,7 @@ def trial(lab, count, seed=0, most_runs=25, strength=1, **settings):
 
     `strength` multiplies the axions' couplings.
     """
-    random, spec = np.random.default_rng([seed, 1]), lab.spec(**settings)
+    random = np.random.default_rng([seed, 1])
     band = (
         lab.first[0] + 0.3 * lab.bins * lab.bin_width,
         lab.first[-1] + 0.7 * lab.bins * lab.bin_width,
@@ -134,7 +177,7 @@ def trial(lab, count, seed=0, most_runs=25, strength=1, **settings):
     )
     found, excesses, history = [], [], random.integers(2**32)
     with warnings.catch_warnings(action="ignore", category=hs.UntrustedWarning):
-        quiet = hs.analyse(spec, lab.record(random, history, tones=tones))
+        quiet = search(lab, random, history, (), tones, **settings)
         limit = quiet.limit.physical(quiet.limit.bound).value
         for _ in range(most_runs if quiet.trusted else 1):
             index = places(lab, quiet, random)
@@ -143,7 +186,7 @@ def trial(lab, count, seed=0, most_runs=25, strength=1, **settings):
                 + random.uniform(-0.5, 0.5, len(index)) * quiet.grand.step
             ).value
             axions = list(zip(rest, strength * limit[index], strict=True))
-            loud = hs.analyse(spec, lab.record(random, history, axions, tones))
+            loud = search(lab, random, history, axions, tones, **settings)
             at = loud.grand.index(rest * u.Hz)
             found += loud.limit.open[at].tolist()
             excesses.append(np.max([loud.grand.excess[at + step] for step in (-1, 0, 1)], axis=0))
@@ -155,7 +198,8 @@ def trial(lab, count, seed=0, most_runs=25, strength=1, **settings):
 def places(lab, quiet, random):
     """Return excluded bins of useful depth, so far apart that axions in them do not interact."""
     grand, bound = quiet.grand, quiet.limit.bound
-    apart = max(20 * lab.line_quantile(0.9), 60 * lab.bin_width, 30 * grand.step.value)
+    width = max(lab.bin_width, lab.partner.bin_width if lab.partner else 0)
+    apart = max(20 * lab.line_quantile(0.9), 60 * width, 30 * grand.step.value)
     apart = apart / grand.step.value
     index = np.arange(random.uniform(0, apart), len(bound) - 3 * apart / 2, 1.5 * apart)
     index = (index + random.uniform(0, apart / 2, len(index))).astype(int)
