@@ -130,9 +130,10 @@ class Outcome:
         return stats.poisson.sf(len(candidates) - 1 - 3 * self.lab.tones, candidates.expected)
 
     def __str__(self):
+        fraction = self.found.sum() / max(len(self.found), 1)
         found, trust = self.quiet.candidates, "trusted" if self.quiet.trusted else "NOT TRUSTED"
         return (
-            f"{self.found.sum() / max(len(self.found), 1):.1%} of {len(self.found)} found, {len(found)} false candidates "
+            f"{fraction:.1%} of {len(self.found)} found, {len(found)} false candidates "
             f"for {found.expected:.1f}, {trust}: {self.lab}"
         )
 

@@ -101,7 +101,11 @@ def measure_noise_shape(run: Run, rows: Array, spec: Spec) -> Findings:
         return Findings()
     if a.size > _IMPLAUSIBLE and on_resonance:
         return _unknown(f"it appears to be {a.size:.0%}, which is more likely gain", run, spec)
-    weaker = {"on-resonance": -1, "off-resonance": 1, None: np.sign(a.values)}
+    weaker: dict[str | None, Array | int] = {
+        "on-resonance": -1,
+        "off-resonance": 1,
+        None: np.sign(a.values),
+    }
     margin = _MARGIN * a.error * weaker[spec.noise.measured]
     # The noise must stay positive.
     peak = np.maximum(a.values + margin, -0.9) if _is_clear(a) else 0 * a.values

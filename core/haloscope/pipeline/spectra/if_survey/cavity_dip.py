@@ -19,7 +19,7 @@ from haloscope.framework.spectral_response import (
 
 # The fit spans this many linewidths on each side, and at least this many bins.
 _LINEWIDTHS, _FEWEST_BINS = 2.5, 16
-# Over that span, a polynomial of this degree follows the gain of an amplifier a few linewidths wide.
+# Over that span, a polynomial of this degree follows an amplifier that is a few linewidths wide.
 # The dip multiplies the gain, so the fit is repeated with the gain that it found.
 _DEGREE, _ROUNDS, _LEAST_GAIN = 6, 2, 0.01
 # Smaller dips, in σ of their own measurement, are left: they may be noise.
