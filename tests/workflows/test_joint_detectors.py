@@ -294,3 +294,72 @@ def test_coverage_keeps_each_kind_of_spectra_in_a_mixed_run_to_its_own_choices()
         fine.spec(), hs.join_runs([lab.record(rng()) for lab in (fine, coarse)]), axions=100
     )
     assert found.hit[found.frequency > 5.003 * u.GHz].mean() > 0.85
+
+
+COARSE = SMALL.but(loaded_q=1e4, bin_width=2e4, bins=512)
+MIDDLE = COARSE.tunings[15]
+
+
+def test_a_joint_grid_leaves_no_hole_at_the_edges_of_wide_bins(big):
+    alone = search(COARSE.but(frequency=5.1e9), rng(1))
+    frequency = MIDDLE + 1e8 + np.linspace(0, 1e6, 999)
+    ratio = limit_at(hs.join_results([alone, big]), frequency) / limit_at(alone, frequency)
+    # On the edge of two bins a line keeps half of its SNR, or a third after the filter.
+    assert ratio.max() < np.sqrt(3.3) * ratio.min()
+    assert ratio.min() < 1 < ratio.max()
+
+
+@pytest.mark.parametrize(("joined", "lo_offset"), [(False, 0.5), (True, 0), (True, 0.5)])
+def test_a_planned_rescan_in_wide_bins_is_deep_enough_wherever_its_bins_fall(joined, lo_offset):
+    line = [(MIDDLE + 4e3, 2 * limit_at(search(COARSE, rng(), **STRICT), MIDDLE))]
+    lab = COARSE.but(partner=COARSE.but(grid_offset=0.5) if joined else None)
+    first = search(lab, rng(1), axions=line, **STRICT)
+    data = follow(COARSE.but(grid_offset=lo_offset), hs.plan_rescan(first), rng(2))
+    assert {verdict.status for verdict in hs.analyse_rescan(first, data).verdicts} == {"rejected"}
+
+
+@pytest.mark.slow
+def test_a_fit_in_wide_bins_has_unit_pulls():
+    quiet, pulls = search(COARSE, rng(), **STRICT), []
+    g, true = 1.3 * limit_at(quiet, MIDDLE), 1.3 * quiet.limit.sensitivity[at(quiet, MIDDLE)]
+    for seed in range(20):
+        line = [(MIDDLE + rng(seed).uniform(0, COARSE.bin_width), g)]
+        first = search(COARSE, rng(seed), axions=line, **STRICT)
+        final = hs.analyse_rescan(
+            first, follow(COARSE, hs.plan_rescan(first), rng(~seed & 255), line)
+        )
+        fit = final.verdicts[first.candidates.excess.argmax()].signal
+        frequency = (fit.frequency.value - line[0][0]) / fit.frequency_error.value
+        pulls.append([frequency, (fit.coupling - true) / fit.coupling_error])
+    assert np.mean(pulls, axis=0) == pytest.approx(0, abs=0.8)
+    assert np.std(pulls, axis=0) == pytest.approx(1, abs=0.55)
+
+
+def test_carried_rescans_are_judged_in_one_order_however_the_joins_are_grouped(small, big, axion):
+    other = search(SMALL, rng(7), axions=axion, **STRICT)
+    a, b = (
+        hs.analyse_rescan(own, follow(SMALL, hs.plan_rescan(own), rng(seed), axions))
+        for own, seed, axions in ((small, 3, axion), (other, 4, ()))
+    )
+    joints = [hs.join_results([hs.join_results([x, big]), y]) for x, y in ((a, b), (b, a))]
+    one, two = ([rescan.provenance.search for rescan in own.rescans] for own in joints)
+    assert one == two
+    assert len({(v.status, v.vanished) for v in (verdict_at(own, LINE) for own in joints)}) == 1
+
+
+def test_a_line_that_one_veto_keeps_and_another_rejects_is_kept(small, axion):
+    def tested(first, seed, still_there):
+        plan = hs.plan_rescan(first)
+        final = hs.analyse_rescan(first, follow(SMALL, plan, rng(seed), axion))
+        lowered = follow(SMALL.but(field=8.0 if still_there else 2.0), plan, rng(seed + 1), axion)
+        return hs.veto(final, lowered.with_columns({"magnetic_field": np.full(10, 2.0) * u.T}))
+
+    kept, vetoed = (
+        tested(small, 3, False),
+        tested(search(SMALL, rng(7), axions=axion, **STRICT), 5, True),
+    )
+    assert verdict_at(vetoed, LINE).status == "vetoed"
+    both = verdict_at(hs.join_results([vetoed, kept]), LINE)
+    assert (both.status, "test it again" in both.advice) == ("persistent", True)
+    later = hs.analyse_rescan(kept, follow(SMALL, hs.plan_rescan(kept), rng(9), axion))
+    assert verdict_at(later, LINE).veto.outcome == "kept"

@@ -47,10 +47,12 @@ def allow_for_orbit(grand: Grand, scans: Sequence[Scan], lineshape: Lineshape) -
             np.linspace(0, grand.covered.sum() - 1, _TUNINGS // 4).astype(int)
         ],
     )
-    exposure = np.array([sum(_by_season(scan, node) for scan in scans) for node in nodes.tolist()])
-    phase = (np.arange(_SEASONS) + 0.5) / _SEASONS + np.arange(_DIRECTIONS)[
-        :, None
-    ] / _DIRECTIONS / 2
+    exposure = np.zeros((len(nodes), _SEASONS))
+    for scan in scans:
+        for node in np.flatnonzero(scan.spans(nodes * u.Hz)).tolist():
+            exposure[node] += _by_season(scan, nodes[node])
+    directions = np.arange(_DIRECTIONS)[:, None] / _DIRECTIONS / 2
+    phase = (np.arange(_SEASONS) + 0.5) / _SEASONS + directions
     amplitude = _amplitude(grand, lineshape)
     # The line is found in whichever bin it gives the most, which need not be its mean position.
     distance = np.linspace(-1, 1, 201)[:, None, None] - np.cos(2 * np.pi * phase)

@@ -42,7 +42,8 @@ def distinct_names(parts: Sequence[Part]) -> list[str]:
 class Rescan:
     """One round of rescans, on the search's grid.
 
-    `target_snr` is R*_T. A rescan is `carried` if it came with a result that was then joined.
+    `target_snr` is R*_T. A rescan is `carried` if it came with a result that was then joined, and
+    `round` is its number among the rescans of the search that it was first made for.
     """
 
     scan: Scan
@@ -50,6 +51,7 @@ class Rescan:
     target_snr: float
     provenance: Provenance = attrs.field(converter=as_provenance)
     carried: bool = False
+    round: int = 0
 
     @property
     def part(self) -> Part:

@@ -6,6 +6,7 @@ from typing import Any
 
 import astropy.units as u
 import attrs
+import numpy as np
 
 from haloscope.basics.errors import InputError
 from haloscope.basics.progress import working
@@ -89,11 +90,20 @@ def _remembering(result: Result) -> list[Part]:
 
 
 def _distinct_rescans(results: list[Result]) -> list[tuple[Rescan, Result]]:
-    """Return each rescan once, with its result. Those of one result stay in their order."""
-    ordered = sorted(results, key=lambda result: result.provenance.search)
-    found = [(rescan, result) for result in ordered for rescan in result.rescans]
+    """Return each rescan once, with its result, in an order that no grouping of joins changes."""
+    found = [
+        (attrs.evolve(rescan, round=rescan.round or number), result)
+        for result in results
+        for number, rescan in enumerate(result.rescans, 1)
+    ]
+    found.sort(key=lambda own: (own[0].round, _began(own[0]), own[0].provenance.search))
     repeated = {later for _, later in sharing_data([rescan.part for rescan, _ in found])}
     return [own for number, own in enumerate(found) if number not in repeated]
+
+
+def _began(rescan: Rescan) -> float:
+    log = rescan.scan.log
+    return float(np.nan_to_num(log["time"].to_value(u.s)).min()) if "time" in log else 0.0
 
 
 def _common_settings(results: list[Result]) -> dict[str, Any]:

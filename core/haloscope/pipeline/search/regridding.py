@@ -1,7 +1,7 @@
 """A scan's grand spectrum at the frequencies of another grid.
 
-Each bin of that grid takes the scan's nearest window, with the SNR that this window has for an
-axion in that bin.
+Each bin of that grid takes the scan's window that suits it best, with the SNR that this window has
+for an axion in that bin.
 """
 
 from statistics import NormalDist
@@ -103,8 +103,9 @@ def regridded(scan: Searched, bins: Bins) -> tuple[int, Grand]:
     if bins.holds(own_bins) or not wanted.size:
         values = np.array([getattr(own, name)[nearest] for name in PER_BIN])
     else:
-        values, offset = _nearest_windows(scan, frequency)
-        values[1] *= _relative_snr(scan, offset, bins.step)
+        centre = _best_offset(scan)
+        values, offset = _nearest_windows(scan, frequency - centre)
+        values[1] *= _relative_snr(scan, offset + centre, bins.step)
         values[:, values[1] <= 0] = 0
     if not values[1].any():
         raise InputError("a scan has no data at any of the frequencies searched")
@@ -127,6 +128,25 @@ def regridded(scan: Searched, bins: Bins) -> tuple[int, Grand]:
         noise=own.noise and attrs.evolve(own.noise, troughs=moved(own.noise.troughs)),
         fluctuations=fluctuations,
     )
+
+
+def least_relative_snr(scan: Searched, step: float) -> float:
+    """Return the least SNR that `regridded` gives a bin of width `step`, over the scan's mean."""
+    ends = _best_offset(scan) + np.array([-0.5, 0.5]) * scan.combined.grid.bin_width.to_value(u.Hz)
+    return float(_relative_snr(scan, ends, step).min())
+
+
+def _best_offset(scan: Searched) -> float:
+    """Return how far, in Hz, the axions for which a window is best lie from those that it tests.
+
+    A window of wide bins is placed to hold the most power, and not to give the most SNR.
+    """
+    if not scan.scalloping:
+        return 0.0
+    width = scan.combined.grid.bin_width.to_value(u.Hz)
+    centres = np.linspace(-1, 1, 4 * _OFFSETS + 1) * scan.grand.window.step
+    ends = _relative_snr(scan, centres + np.array([[-0.5], [0.5]]) * width, 0)
+    return float(centres[ends.min(axis=0).argmax()])
 
 
 def _nearest_windows(scan: Searched, frequency: Array) -> tuple[Array, Array]:
@@ -154,7 +174,7 @@ def _relative_snr(scan: Searched, offset: Array, step: float) -> Array:
     """
     grand, window = scan.grand, scan.grand.window
     middle = grand.frequency[len(grand.snr) // 2].to_value(u.Hz)
-    table = np.linspace(-1, 1, 2 * _OFFSETS + 1) * max(np.abs(offset).max(), TINY)
+    table = np.linspace(-1, 1, 4 * _OFFSETS + 1) * max(np.abs(offset).max(), TINY)
     offsets = table[:, None] + ((np.arange(_OFFSETS) + 0.5) / _OFFSETS - 0.5) * step
     offsets = offsets.ravel() + (window.misalignment - 0.5) * window.step
     sums = window.aligned_weights(scan.spec.lineshape, middle, offsets) @ grand.weights

@@ -90,6 +90,7 @@ def analyse_rescan(
         grand=search(found.combined, selection.spec),
         target_snr=target_snr(spec, int(result.unsettled.sum()), mean_trials(result)),
         provenance=new.provenance,
+        round=max([len(result.rescans), *(own.round for own in result.rescans)]) + 1,
     )
     judged = with_rescans(result, [rescan])
     return warn_if_untrusted(judged if before is result.verdicts else with_vetoes(judged, before))

@@ -3,13 +3,15 @@
 from statistics import NormalDist
 
 import astropy.units as u
+import attrs
 import numpy as np
 from astropy.units import Quantity
 
 from haloscope.basics.arrays import Array
 from haloscope.framework.spec import Spec
-from haloscope.pipeline import Combined, grand_spectrum
+from haloscope.pipeline import Combined
 from haloscope.pipeline.search.candidates import rescan_trials
+from haloscope.pipeline.search.regridding import Searched, least_relative_snr
 from haloscope.pipeline.spectra.filter_response import single_response
 from haloscope.results.result import Result
 from haloscope.results.scan import Scan
@@ -52,9 +54,18 @@ def snr_rate(detector: Detector, cavity: Quantity, detuning: Quantity) -> Array:
     snr /= detector.result.grand.widening * detector.response.widening
     response = single_response(spec.baseline, scan.smooth_spectra(1), snr, sample.buffer)
     combined = Combined.noiseless(start, width, snr, response, scan.combined.readout)
-    grand = grand_spectrum(combined, spec)
-    offsets = (grand.frequency - cavity).to_value(u.Hz)
-    return np.asarray(np.interp(detuning.to_value(u.Hz), offsets, grand.snr, 0, 0))
+    scans = [Searched.of(combined, spec)]
+    if scans[0].scalloping:
+        # With wide bins it matters where the LO will put them, so the worse case is planned for.
+        scans.append(Searched.of(attrs.evolve(combined, smear=(0.5,)), spec))
+    rates = []
+    for own in scans:
+        offsets = (own.grand.frequency - cavity).to_value(u.Hz)
+        rates.append(np.interp(detuning.to_value(u.Hz), offsets, own.grand.snr, 0, 0))
+        if scans[0].scalloping and detector.result.others:
+            # A joint grid resolves such bins, and a rescan must be deep enough all across them.
+            rates[-1] *= least_relative_snr(own, detector.result.grand.window.step)
+    return np.asarray(np.min(rates, axis=0))
 
 
 def _rate_of_scan(scan: Scan, frequency: Quantity) -> Array:

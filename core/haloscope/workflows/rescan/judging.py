@@ -18,11 +18,13 @@ from haloscope.results.limits.rescan_depth import Depth, rescan_depth
 from haloscope.results.orbit import largest_shift
 from haloscope.results.result import Rescan, Result
 from haloscope.results.scan import under_narrow_lines
-from haloscope.results.verdicts import NOT_RESCANNED, PERSISTENT, REJECTED, VETOED, Verdict
+from haloscope.results.verdicts import NOT_RESCANNED, PERSISTENT, REJECTED, VETOED, Verdict, Veto
 from haloscope.workflows.rescan.signal_fit import fit_signal
 
 # A line that only a rescan sees becomes a candidate if noise would give it this seldom in a rescan.
 _NEW_LINE_CHANCE = 1e-3
+# The outcome that counts among several vetoes of one line.
+_PRECEDENCE = ("kept", VETOED, "undetermined")
 
 
 def with_rescans(result: Result, rescans: Iterable[Rescan]) -> Result:
@@ -48,18 +50,27 @@ def with_rescans(result: Result, rescans: Iterable[Rescan]) -> Result:
 
 
 def with_vetoes(result: Result, earlier: Iterable[Verdict]) -> Result:
-    """Return a result in which each candidate has the veto of an `earlier` verdict on its line."""
+    """Return a result in which each candidate has the vetoes of `earlier` verdicts on its line.
+
+    If those disagree, the candidate is kept.
+    """
     grand, verdicts = result.grand, list(result.verdicts)
+    vetoes: dict[int, list[Veto]] = {}
     for old in earlier:
-        if old.veto is None or old.signal is None:
-            continue
-        near = grand.around(int(grand.index(old.signal.frequency)))
-        for i in np.flatnonzero(np.isin(result.candidates.index, near)).tolist():
-            if verdicts[i].status == PERSISTENT:
-                status = VETOED if old.status == VETOED else PERSISTENT
-                verdicts[i] = attrs.evolve(
-                    verdicts[i], status=status, veto=old.veto, advice=old.veto.evidence
-                )
+        if old.veto is not None and old.signal is not None:
+            near = grand.around(int(grand.index(old.signal.frequency)))
+            for i in np.flatnonzero(np.isin(result.candidates.index, near)).tolist():
+                vetoes.setdefault(i, []).append(old.veto)
+    for i, tests in vetoes.items():
+        if verdicts[i].status == PERSISTENT:
+            veto = min(tests, key=lambda own: (_PRECEDENCE.index(own.outcome), own.evidence))
+            disputed = veto.outcome != VETOED and any(own.outcome == VETOED for own in tests)
+            verdicts[i] = attrs.evolve(
+                verdicts[i],
+                status=VETOED if veto.outcome == VETOED else PERSISTENT,
+                veto=veto,
+                advice=veto.evidence + "; another test vetoed it, so test it again" * disputed,
+            )
     return attrs.evolve(result, verdicts=tuple(verdicts))
 
 
@@ -88,7 +99,9 @@ def _judge(result: Result, spec: Spec, depth: Depth, index: int, before: Verdict
         if result.candidates.ringing[result.candidates.index == index].any():
             advice = "it may be only the ringing of a stronger line nearby"
         signal = fit_signal(result, spec, bins)
-        return attrs.evolve(verdict, status=PERSISTENT, advice=advice, signal=signal)
+        return attrs.evolve(
+            verdict, status=PERSISTENT, advice=advice, signal=signal, veto=before.veto
+        )
     if deep.all() and before.excess >= before.threshold:
         advice = (
             f"not persistent: it had {before.excess:.1f}σ in an earlier rescan, and is now gone"

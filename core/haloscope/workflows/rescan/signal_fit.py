@@ -7,10 +7,12 @@ import attrs
 import numpy as np
 from astropy.units import Quantity
 
-from haloscope.basics.arrays import Array
+from haloscope.basics.arrays import TINY, Array
 from haloscope.basics.errors import InputError
+from haloscope.basics.numerics import kernels
 from haloscope.framework.spec import Spec
 from haloscope.framework.spec_tables import Search
+from haloscope.framework.windows import line_width
 from haloscope.pipeline import Combined, Grand, grand_spectrum
 from haloscope.pipeline.search.candidates import global_significance
 from haloscope.results.result import Result
@@ -21,6 +23,8 @@ from haloscope.results.verdicts import Signal
 _WING_ERROR = 0.1
 # The fit tries rest frequencies in about this many steps across a line.
 _STEPS = 100
+# A line under this many bins wide is fitted in the bins themselves, up to 8 from the range tried.
+_RESOLVED, _NEAR = 3, 8
 
 
 def fit_signal(result: Result, spec: Spec, bins: Array) -> Signal:
@@ -46,11 +50,13 @@ def fit_signal(result: Result, spec: Spec, bins: Array) -> Signal:
     ]
     scales += [rescan.grand.widening for rescan in result.rescans]
     scans, parts, rescanned = [], [], []
+    own_grands = [result.grand] * len(result.parts) + grands[1:]
     for number, (scan, scale) in enumerate(zip(result.scans, scales, strict=True)):
         grid = scan.combined.grid
         if scan.spans(middle):
             start, size = (round(float(v / grid.bin_width)) for v in (low - grid.start, span))
-            part = scan.combined.crop(start, size)
+            kept = (own_grands[number].xi[bins] * own_grands[number].eta[bins]).max()
+            part = _as_if_filtered(scan.combined, kept).crop(start, size)
             own = _finely_sampled(spec, length / grid.bin_width)
             scans.append(scan)
             parts.append((attrs.evolve(part, sums=part.sums / scale**2), own))
@@ -61,13 +67,20 @@ def fit_signal(result: Result, spec: Spec, bins: Array) -> Signal:
     weighted, weight = _amplitude_sums(rescanned, frequency)
     chi2 = np.divide(weighted * np.abs(weighted), weight, out=np.zeros(2001), where=weight > 0)
     best = int(chi2.argmax())
-    likelihood = np.exp((chi2 - chi2[best]) / 2)
-    frequency_std = np.sqrt(np.average((frequency - frequency[best]) ** 2, weights=likelihood))
-    squared, error = max(weighted[best], 0) / weight[best], weight[best] ** -0.5
-    follows, axion_chi2, flat_chi2 = _follows_cavity(scans, parts, frequency[best])
+    likelihood = np.exp((chi2 - chi2[best]) / 2) * (weight > 0)
+    fitted, squared, error = frequency[best], weighted[best] / weight[best], weight[best] ** -0.5
     step = min((own.search.rebin or 1) * part.grid.bin_width for part, own in rescanned)
+    if all(_is_unresolved(part, own) for part, own in rescanned):
+        # The likelihood is flat over most of a bin, so its mean is given, and not its peak.
+        each = weighted / np.maximum(weight, TINY)
+        fitted, squared = (np.average(v, weights=likelihood) for v in (frequency, each))
+        error = np.hypot(error, np.sqrt(np.average((each - squared) ** 2, weights=likelihood)))
+        step = frequency[1] - frequency[0]
+    squared = max(squared, 0)
+    frequency_std = np.sqrt(np.average((frequency - fitted) ** 2, weights=likelihood))
+    follows, axion_chi2, flat_chi2 = _follows_cavity(scans, parts, frequency[best])
     return Signal(
-        frequency=frequency[best],
+        frequency=fitted,
         frequency_error=np.hypot(frequency_std, step / np.sqrt(12)).to(u.Hz),
         coupling=float(np.sqrt(squared)),
         coupling_error=float(np.sqrt(squared + error / 2) - np.sqrt(max(squared - error / 2, 0))),
@@ -77,6 +90,16 @@ def fit_signal(result: Result, spec: Spec, bins: Array) -> Signal:
         axion_chi2=axion_chi2,
         flat_chi2=flat_chi2,
     )
+
+
+def _as_if_filtered(combined: Combined, kept: float) -> Combined:
+    """Return a spectrum whose restored outliers, which the filter never saw, keep only `kept`."""
+    bins, restored = combined.restored[0].astype(int), combined.restored[1]
+    if not (bins.size and kept):
+        return combined
+    sums, weight = combined.sums.copy(), combined.sums[1][:, bins]
+    sums[0][:, bins] -= (1 - kept) * restored * weight / np.maximum(weight.sum(axis=0), TINY)
+    return attrs.evolve(combined, sums=sums)
 
 
 def _finely_sampled(spec: Spec, bins: Quantity) -> Spec:
@@ -95,9 +118,36 @@ def _amplitude_sums(parts: Sequence[tuple[Combined, Spec]], frequency: Quantity)
             grand: Grand = grand_spectrum(part, spec)
         except InputError:  # this scan has no data here
             continue
+        if _is_unresolved(part, spec):
+            sums += _binned_line_sums(part, grand, spec, frequency)
+            continue
         for total, values in zip(sums, (grand.snr * grand.excess, grand.snr**2), strict=True):
             total += np.interp(frequency.to_value(u.Hz), grand.frequency.to_value(u.Hz), values)
     return sums
+
+
+def _is_unresolved(part: Combined, spec: Spec) -> bool:
+    return bool(line_width(spec.lineshape, part.grid.middle) < _RESOLVED * part.grid.bin_width)
+
+
+def _binned_line_sums(part: Combined, grand: Grand, spec: Spec, frequency: Quantity) -> Array:
+    """Return Σ μx and Σ μ² of the line as a scan's bins record it from each rest frequency."""
+    width, hertz = part.grid.bin_width.to_value(u.Hz), frequency.to_value(u.Hz)
+    edges = (np.arange(part.grid.size + 1) - 0.5) * width
+    offsets = hertz - part.grid.start.to_value(u.Hz)
+    near = np.flatnonzero(np.abs(edges - offsets.mean()) < np.ptp(offsets) + _NEAR * width)
+    if len(near) < 2:
+        return np.zeros((2, len(hertz)))
+    line = grand.window.shares(spec.lineshape, hertz.mean(), edges[near], offsets)
+    root = np.sqrt(part.weight[near[:-1]])
+    lags = np.arange(len(root)) - np.arange(len(root))[:, None] + len(root)
+    response = part.readout.applied(part.response)
+    mean, variance = (
+        np.vecdot(line * root @ kernels.resized(kernel, len(root))[lags], line * root)
+        for kernel in (response.passed, response.covariance)
+    )
+    scale = mean / np.maximum(variance, TINY)
+    return np.array([scale * (line @ part.weighted[near[:-1]]), scale * mean])
 
 
 def _follows_cavity(

@@ -62,7 +62,7 @@ RECORDS: Mapping[str, Mapping[str, str]] = {
         "frequency sensitivity open confidence threshold scatter uncertainty density "
         "qcd_scale lineshape particle exposure alignment fluctuations"
     ),
-    "Rescan": _names("scan grand target_snr provenance carried"),
+    "Rescan": _names("scan grand target_snr provenance carried round"),
     "Verdict": _names("status advice excess threshold snr signal veto vanished"),
     "Signal": _names(
         "frequency frequency_error coupling coupling_error local_significance "
