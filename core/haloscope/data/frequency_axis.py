@@ -9,7 +9,7 @@ from astropy.units import Quantity
 from haloscope.basics.arrays import Array
 from haloscope.basics.errors import InputError
 
-MAX_SPECTRUM_BINS = 2**23
+MAX_SPECTRUM_BINS = 2**25
 # Rounding in a text file may move a frequency by up to this fraction of a bin.
 _ROUNDING_TOLERANCE = 0.1
 
@@ -17,7 +17,10 @@ _ROUNDING_TOLERANCE = 0.1
 def check_spectrum_size(bins: int, name: object) -> None:
     """Refuse a spectrum past the size limit."""
     if bins > MAX_SPECTRUM_BINS:
-        raise InputError(f"{name}: {bins:,} bins in a spectrum; the limit is {MAX_SPECTRUM_BINS:,}")
+        raise InputError(
+            f"{name}: {bins:,} bins in a spectrum; the limit is {MAX_SPECTRUM_BINS:,}. Split it "
+            "into overlapping parts, or add neighbouring bins"
+        )
 
 
 def even_step(frequency: Quantity, name: object) -> Quantity:

@@ -24,6 +24,19 @@ def check_destination(path: Path, *, folder: bool) -> None:
         raise InputError(f"{path}: cannot be written, because {nearest} is not a writable folder")
 
 
+def refuse_overwrite(outputs: Iterable[Path], inputs: Iterable[Path]) -> None:
+    """Refuse to write any of the `outputs` if it is one of the `inputs`, under whatever name."""
+    read = {_identity(path) for path in inputs if path.is_file()}
+    for path in outputs:
+        if path.is_file() and _identity(path) in read:
+            raise InputError(f"{path}: this is an input file, and is not to be overwritten")
+
+
+def _identity(path: Path) -> tuple[int, int]:
+    found = path.stat()
+    return found.st_dev, found.st_ino
+
+
 @contextmanager
 def staged_file(path: Path, size: int = 0) -> Iterator[Path]:
     """Yield a temporary path, which replaces `path` if the block succeeds.

@@ -4,12 +4,18 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from haloscope.basics.errors import InputError
+from haloscope.data.formats.native.hdf5 import format_of
+
+
+def is_result_file(path: Path) -> bool:
+    """Say whether a file is the result.h5 that an analysis wrote."""
+    return path.name == "result.h5" and format_of(path) == "result"
 
 
 def find_files(paths: Sequence[Path], suffixes: Sequence[str], what: str) -> list[Path]:
     """Return the files among `paths`, and those in its folders that end in one of `suffixes`.
 
-    Hidden files and office lock files are skipped.
+    Hidden files, office lock files and the result of an earlier analysis are skipped.
 
     Parameters
     ----------
@@ -27,7 +33,8 @@ def find_files(paths: Sequence[Path], suffixes: Sequence[str], what: str) -> lis
             found = sorted(
                 file
                 for file in path.iterdir()
-                if file.suffix.lower() in suffixes and not file.name.startswith((".", "~$"))
+                if file.suffix.lower() in suffixes
+                and not (file.name.startswith((".", "~$")) or is_result_file(file))
             )
         if not found:
             raise InputError(f"{path}: this folder has no {what} ({', '.join(suffixes)})")

@@ -8,7 +8,8 @@ import attrs
 import numpy as np
 
 from haloscope.basics.units import frequency_unit_in
-from haloscope.data.formats.arrays.containers import Entry, numbered_alike, open_container
+from haloscope.data.formats.arrays.containers import numbered_alike, open_container
+from haloscope.data.formats.arrays.entry import Entry
 from haloscope.data.log import column_names
 
 _MAX_ENTRIES, _MIN_BINS = 60, 8

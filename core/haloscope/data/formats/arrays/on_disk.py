@@ -32,6 +32,47 @@ def read_rows(array: Any, rows: Array, bins: slice, *, transposed: bool = False)
     return np.asarray(np.concatenate(parts)[inverse])
 
 
+@attrs.frozen
+class Packing:
+    """How a dataset's numbers stand for its values, by the CF conventions that netCDF uses."""
+
+    scale: float
+    offset: float
+    missing: tuple[float, ...]
+
+    @classmethod
+    def of(cls, dataset: h5py.Dataset) -> "Packing | None":
+        """Return the packing that a dataset's attributes state, if they state any."""
+        names = ("scale_factor", "add_offset", "_FillValue", "missing_value")
+        if dataset.dtype.kind not in "fiu" or not any(name in dataset.attrs for name in names):
+            return None
+        scale, offset, *missing = (np.ravel(dataset.attrs.get(name, ())) for name in names)
+        absent = tuple(float(value) for values in missing for value in values)
+        return cls(float(next(iter(scale), 1)), float(next(iter(offset), 0)), absent)
+
+    def unpacked(self, numbers: Array) -> Array:
+        """Return the values, with NaN for any that are missing."""
+        values = numbers.astype(float) * self.scale + self.offset
+        return np.where(np.isin(numbers, self.missing), np.nan, values)
+
+
+def source_files(dataset: h5py.Dataset) -> list[Path]:
+    """Return the other files that hold a dataset's values, found where HDF5 looks for them."""
+    folder = Path(dataset.file.filename).absolute().parent
+    files = [folder / source[0] for source in dataset.external or ()]
+    for name in (
+        {s.file_name for s in dataset.virtual_sources()} - {"."} if dataset.is_virtual else ()
+    ):
+        # A source that was moved is looked for under its base name, beside the dataset.
+        places = (folder / name, folder / Path(name).name)
+        if not (found := [place for place in places if place.is_file()]):
+            raise FileError(
+                folder / name, f"no such file, and {dataset.name!r} takes values from it"
+            )
+        files.append(found[0])
+    return files
+
+
 @attrs.frozen(eq=False)
 class StoredArray:
     """An array in a file that is opened afresh for each read, and must not change meanwhile.
@@ -47,6 +88,7 @@ class StoredArray:
     name: str = ""
     transposed: bool = False
     states: tuple[tuple[Path, tuple[int, ...]], ...] = ()
+    packing: Packing | None = None
 
     @classmethod
     def in_hdf5(cls, path: Path, name: str, dataset: h5py.Dataset) -> "StoredArray":
@@ -61,10 +103,7 @@ class StoredArray:
             and dataset.id.get_type() == h5py.h5t.py_create(dataset.dtype)
             and dataset.id.get_storage_size() == dataset.nbytes > 0
         )
-        sources = [Path(source[0]) for source in dataset.external or ()]
-        if dataset.is_virtual:
-            sources += [Path(source.file_name) for source in dataset.virtual_sources()]
-        files = {path, holder} | {holder.parent / file for file in sources if str(file) != "."}
+        files = {path, holder, *source_files(dataset)}
         return cls(
             path=path,
             shape=dataset.shape,
@@ -72,6 +111,7 @@ class StoredArray:
             offset=dataset.id.get_offset() if contiguous else None,
             name=name,
             states=tuple((file, file_state(file)) for file in sorted(files)),
+            packing=Packing.of(dataset),
         )
 
     @classmethod
@@ -92,7 +132,10 @@ class StoredArray:
         return attrs.evolve(self, shape=self.shape[::-1], transposed=not self.transposed)
 
     def __getitem__(self, key: tuple[Array, slice]) -> Array:
-        rows, bins = key
+        numbers = self._numbers(*key)
+        return self.packing.unpacked(numbers) if self.packing else numbers
+
+    def _numbers(self, rows: Array, bins: slice) -> Array:
         for path, state in self.states:
             check_unchanged(path, state)
         if self.offset is None:

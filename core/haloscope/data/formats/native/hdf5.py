@@ -72,12 +72,15 @@ def open_file(path: Path) -> h5py.File:
     except OSError as error:
         if not h5py.is_hdf5(path):
             raise FileError(path, "not an HDF5 file") from None
+        # A file that is written in SWMR mode, or was left so, opens only in that mode.
+        with contextlib.suppress(OSError):
+            return h5py.File(path, "r", libver="latest", swmr=True)
         if error.errno in _LOCK_ERRNOS or _LOCK_WORDING.search(str(error)):
             raise FileError(
                 path,
                 "this HDF5 file is locked: another program has it open for writing. Close "
                 "it there, or work on a copy. If none has, the file system may lack locks: set "
-                "HDF5_USE_FILE_LOCKING=FALSE",
+                "HDF5_USE_FILE_LOCKING=FALSE. If its writer crashed, h5clear -s removes the mark",
             ) from None
         raise FileError(path, f"this HDF5 file is truncated or damaged: {error}") from None
 

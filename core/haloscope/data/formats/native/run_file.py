@@ -11,7 +11,7 @@ from haloscope.basics.errors import InputError
 from haloscope.basics.parallel.executor import Executor
 from haloscope.basics.progress import working
 from haloscope.data.formats.arrays.on_disk import StoredArray
-from haloscope.data.formats.atomic import staged_file
+from haloscope.data.formats.atomic import refuse_overwrite, staged_file
 from haloscope.data.formats.native import hdf5, records
 from haloscope.data.frequency_axis import check_spectrum_size
 from haloscope.data.hashes import input_hashes
@@ -32,8 +32,7 @@ def write_run(run: Run, path: str | Path, *, executor: Executor | None = None) -
         Where the work runs; by default, on this machine's cores.
     """
     path, executor = Path(path), executor or Executor()
-    if path.exists() and any(path.samefile(file) for file in run.origin.files):
-        raise InputError(f"{path}: this is an input file, and is not to be overwritten")
+    refuse_overwrite([path], run.origin.files)
     stored = records.entries(run)
     stored["origin"] = records.entries(attrs.evolve(run.origin, inputs=input_hashes(run.origin)))
     del stored["power"]
