@@ -253,8 +253,8 @@ def test_pickles_and_huge_arrays_are_refused_unread(cli, tmp_path):
     np.save(tmp_path / "s001.npy", np.array([Trap()]), allow_pickle=True)
     assert "s001.npy: not a .npy array of numbers" in cli("run", *files, "--out", "x", status=2)
     assert not (tmp_path / "unpickled").exists()
-    np.lib.format.open_memmap(tmp_path / "s001.npy", "w+", np.uint8, (20_000_000, 2))
-    assert "the limit is 8,388,608" in cli("run", *files, "--out", "x", status=2)
+    np.lib.format.open_memmap(tmp_path / "s001.npy", "w+", np.uint8, (40_000_000, 2))
+    assert "the limit is 33,554,432" in cli("run", *files, "--out", "x", status=2)
 
 
 def test_a_scan_past_the_size_limit_is_refused():

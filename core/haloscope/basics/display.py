@@ -2,7 +2,8 @@
 
 import html
 import textwrap
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
 import astropy.units as u
 from astropy.units import Quantity
@@ -74,3 +75,17 @@ def span(values: Quantity, unit: u.UnitBase | str) -> str:
         return f"{low:.9g} {name}".strip()
     digits = next((n for n in range(3, 12) if high - low > abs(high) * 10 ** (2 - n)), 12)
     return f"{low:.{digits}g} to {high:.{digits}g} {name}".strip()
+
+
+class LazyTexts(Sequence[str]):
+    """So many texts, such as the places of a table's rows, each made only when it is wanted."""
+
+    def __init__(self, count: int, text: Callable[[int], str]) -> None:
+        self._indices, self._text = range(count), text
+
+    def __len__(self) -> int:
+        return len(self._indices)
+
+    def __getitem__(self, index: Any) -> Any:
+        found = self._indices[index]
+        return list(map(self._text, found)) if isinstance(found, range) else self._text(found)

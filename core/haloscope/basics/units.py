@@ -19,7 +19,15 @@ _COMMON_UNITS = {
         *("Hz", "kHz", "MHz", "GHz", "THz", "K", "mK", "uK", "s", "ms", "min", "h", "T", "mT"),
         *("L", "mL", "cm3", "m3", "eV", "MeV", "GeV", "GeV/cm3", "km/s", "m/s", "W", "mW"),
     )
-} | {"sec": "s", "seconds": "s", "minutes": "min", "hr": "h", "hours": "h", "kelvin": "K"}
+} | {
+    "sec": "s",
+    "secs": "s",
+    "seconds": "s",
+    "minutes": "min",
+    "hr": "h",
+    "hours": "h",
+    "kelvin": "K",
+}
 _COMMON_UNITS |= {"tesla": "T", "litre": "L", "liter": "L", "days": "d", "degrees": "deg"}
 _CASE_SENSITIVE = ("mHz", "meV")
 

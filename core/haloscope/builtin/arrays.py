@@ -15,17 +15,21 @@ from haloscope.basics.errors import InputError, choices
 from haloscope.basics.fields import setting
 from haloscope.basics.units import parse_unit
 from haloscope.data.concatenation import join_runs, resolve_axes
-from haloscope.data.formats.arrays.containers import SUFFIXES, Entry, numbered_alike, open_container
+from haloscope.data.formats.arrays.containers import SUFFIXES, numbered_alike, open_container
+from haloscope.data.formats.arrays.entry import Entry
 from haloscope.data.formats.folders import find_files
 from haloscope.data.formats.instruments import headers
 from haloscope.data.formats.text.sheets import bracketed
 from haloscope.data.frequency_axis import row_axes
 from haloscope.data.log import column_names
+from haloscope.data.log.times import as_time
 from haloscope.data.power_sources import Linear, per_spectrum
 from haloscope.data.run import Origin, Run
 from haloscope.framework.models import Reader
 
 Entries = Mapping[str, Entry]
+# Times that are bare numbers wait in this column, so that their meaning is decided once for a run.
+_BARE_TIME = "bare_time"
 
 
 @attrs.frozen(kw_only=True)
@@ -63,7 +67,11 @@ class ArrayReader(Reader):
         for path in find_files(paths, SUFFIXES, "files of arrays"):
             with open_container(path) as entries:
                 runs += self._read_steps(path, entries)
-        return join_runs(runs)
+        run = join_runs(runs)
+        if _BARE_TIME not in run.log:
+            return run
+        log = {name: values for name, values in run.log.items() if name != _BARE_TIME}
+        return attrs.evolve(run, log=log | {"time": as_time(run.log[_BARE_TIME])})
 
     def _read_steps(self, path: Path, entries: Entries) -> list[Run]:
         """Return a run for each array of power that the spec's name matches."""
@@ -98,6 +106,9 @@ class ArrayReader(Reader):
         for name, source in self.columns.items():
             found, column_unit = _find_array(entries, source, f"reader.columns.{name}")
             given[f"{name} [{column_unit}]" if column_unit else name] = found.load().squeeze()
+        for label in [label for label in given if column_names.meaning(label) == ("time", "")]:
+            if given[label].dtype.kind in "fiu":
+                given[_BARE_TIME] = given.pop(label)
         columns = column_names.from_mapping(given, "reader.columns")
         axis, axis_unit = self._frequency_axis(entries)
         power = self._spectra_as_rows(entry.rows(), axis, columns)

@@ -65,7 +65,7 @@ def _read(path: Path, executor: Executor) -> Listing:
     for kind in ("reflection", "transmission"):
         if f"{kind}_file" in table.names:
             sweeps = _files(table, f"{kind}_file", path)
-            fitted, faults = _fit_sweeps(sweeps, kind, table.places, executor)
+            fitted, faults = _fit_sweeps(sweeps, kind, list(table.places), executor)
             faults += [
                 f"{path.name}: its column {name!r} gives way to the fits to the {kind} sweeps."
                 for name in fitted
@@ -74,7 +74,7 @@ def _read(path: Path, executor: Executor) -> Listing:
             log, notes, inputs = log | fitted, notes + faults, inputs + sweeps
     return Listing(
         name=path.name,
-        places=table.places,
+        places=list(table.places),
         files=files,
         log=log,
         inputs=tuple(dict.fromkeys(filter(None, inputs))),
@@ -105,7 +105,8 @@ def _fit_sweeps(
     fits = dict(zip(distinct, in_threads(executor, fit, distinct), strict=True))
     values = np.array([fits[file][0] for file in files]).T
     columns = {name: v * unit for (name, unit), v in zip(_FITTED.items(), values, strict=True)}
-    if kind == "transmission":
+    if kind == "transmission" or (np.isnan(values[2]).all() and np.isfinite(values[0]).any()):
+        # Neither transmission nor a reflection without its phase gives β.
         del columns["coupling"]
     faults = [
         f"{place}: the {kind} sweep cannot be used: {fits[f][1]}"

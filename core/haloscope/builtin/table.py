@@ -123,7 +123,7 @@ class TableReader(Reader):
         files = tuple((f.absolute(), file_state(f)) if f else None for f in listing.files)
         run = Run(
             power=_array_if_in_memory(_FilePower(self, files, kept, int(np.nanmax(axes[:, 2])))),
-            step=np.nanmean(log["bin_step"]),
+            step=next(iter(log["bin_step"][np.isfinite(log["bin_step"])]), 1 * u.Hz),
             log=log,
             labels=tuple(listing.places),
             sources=tuple(str(file or "") for file in listing.files),

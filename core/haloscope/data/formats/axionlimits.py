@@ -20,6 +20,13 @@ from haloscope.data.formats.text.sheets import bracketed
 CLOSING = 1e-3
 _MIXING = r"kinetic.mixing|\bchi\b|χ|epsilon|ε|(dark|hidden).photon|\bm_?(x|a')(?!\w)"
 _COUPLING = r"g_?\{?a|photon coupling|1\s*/\s*gev|gev\W*-1"
+# g_ap is the coupling to photons if it is in 1/GeV, and otherwise that to protons.
+_PHOTON = r"g_?\{?a?[ _]?(g|γ|\\gamma)|photon|g_?ap\W*(1\W*)?gev"
+_LIMIT_LABEL = r"g_?a(gg?|γγ?)|chi|limit"
+_OTHER_COUPLING = (
+    r"(?<![a-z])[gc]_?\{?a?(ee?|nn?|pp?|d|mu)(?![a-z_])|(?<![a-z])f_a(?![a-z])"
+    r"|(electron|nucleon|neutron|proton|gluon).coupling|axion.(electron|nucleon|neutron|proton)"
+)
 _IN_ASCII = str.maketrans({"±": "+-", "×": "x", "ξ": "xi", "η": "eta", "χ": "chi", "σ": " sigma"})
 
 
@@ -38,11 +45,22 @@ def write_curve(
 def read_curve(path: Path, *, dark_photon: bool = False) -> tuple[Quantity, Array]:
     """Return a file's masses and its limit, which is infinite where the curve closes.
 
-    The limit is on g_aγγ in 1/GeV, or on a `dark_photon`'s χ; a file of the other kind is refused.
+    The limit is on g_aγγ in 1/GeV, or on a `dark_photon`'s χ; a file of another kind is refused.
+    Among several columns, the limit's name or number follows the file's, as in ``a.csv:3``.
     """
-    columns = read_columns(path)
+    name, _, wanted = path.name.rpartition(":")
+    path, column = (path.with_name(name), wanted) if name and not path.exists() else (path, None)
+    columns = _with_mass_first(read_columns(path))
     _check_particle(columns, dark_photon, path)
-    mass, coupling = columns.values[:, :2].T
+    others = list(range(1, len(columns.labels)))
+    labelled = [
+        i
+        for i in others
+        if re.fullmatch(_LIMIT_LABEL, bracketed(columns.labels[i])[0], re.IGNORECASE)
+    ]
+    remedy = f"name or number the limit's after the file's name, as in {path.name}:2"
+    chosen = columns.pick(others if column else labelled or others, column, path, remedy)
+    mass, coupling = columns.values[:, [0, chosen]].T
     valid = (mass > 0) & np.isfinite(mass) & (coupling > 0)
     if not valid.all():
         point = valid.argmin() + 1
@@ -62,6 +80,16 @@ def read_curve(path: Path, *, dark_photon: bool = False) -> tuple[Quantity, Arra
     return masses, np.where(coupling < CLOSING, coupling * scale, np.inf)
 
 
+def _with_mass_first(table: Columns) -> Columns:
+    """Return a table whose first column is the mass. HDF5 keeps its columns in no order."""
+    named = [bool(re.match(r"(?i)mass|m_?a\b|freq", label)) for label in table.labels]
+    if table.preamble or sum(named) != 1:
+        return table
+    order = np.argsort(~np.array(named), kind="stable")
+    labels = [table.labels[i] for i in order]
+    return Columns(table.values[:, order], labels, " ".join(labels), table.first)
+
+
 def _last_line(columns: Columns) -> str:
     return columns.preamble.rpartition("\n")[2]
 
@@ -74,6 +102,12 @@ def _check_particle(columns: Columns, dark_photon: bool, path: Path) -> None:
     """
     for text in (_last_line(columns), columns.preamble):
         mixing, coupling = (bool(re.search(p, text, re.IGNORECASE)) for p in (_MIXING, _COUPLING))
+        if (other := re.search(_OTHER_COUPLING, text, re.IGNORECASE)) and not (
+            mixing or re.search(_PHOTON, text, re.IGNORECASE)
+        ):
+            raise InputError(
+                f"{path}: its header says {other[0]!r}, so it is not a limit on g_aγγ or χ"
+            )
         if mixing and not coupling and not dark_photon:
             raise InputError(f"{path}: this is a dark-photon limit, not one on g_aγγ")
         if coupling and not mixing and dark_photon:

@@ -1,6 +1,7 @@
 """What a column's label means: its name, among the usual symbols, and its unit."""
 
 import re
+from collections import Counter
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -67,6 +68,13 @@ def meanings(labels: Iterable[str], place: str) -> dict[str, int]:
     """
     found: dict[str, int] = {}
     numbered = [(i, label) for i, label in enumerate(labels) if label]
+    spellings = Counter(plain_name(label) for label in {label for _, label in numbered})
+    # Labels such as t(s) and T(K) are different columns. They are used only if the spec names one.
+    numbered = [
+        (i, label)
+        for i, label in numbered
+        if spellings[plain_name(label)] == 1 or meaning(label)[0] in KNOWN_COLUMNS
+    ]
     for i, label in numbered:
         if found.setdefault(plain_name(label), i) != i:
             raise InputError(f"{place}: there are two columns {plain_name(label)!r}")
@@ -98,7 +106,8 @@ def checked(name: str, values: Quantity, place: str) -> Quantity:
         return values
     unit = u.Unit(UNITS[name])
     if values.unit.is_equivalent(unit):
-        return values.to(unit)
+        # The sign of a magnet's field is only its polarity.
+        return abs(values.to(unit)) if name == "magnetic_field" else values.to(unit)
     if not np.isfinite(values).any():
         return values.value * unit
     if values.unit == u.one:

@@ -13,18 +13,30 @@ import numpy as np
 from astropy.units import Quantity
 
 from haloscope.basics.arrays import Array
+from haloscope.basics.display import LazyTexts
 from haloscope.basics.errors import InputError
 from haloscope.basics.numerics.intervals import intervals
 
 # Spreadsheets count days from 30 December 1899; this is their day for 1 January 1970.
 _SPREADSHEET_EPOCH = 25569
 _DAY = 86400
+# The times that are taken apart at once, which bounds the memory.
+_BLOCK = 2**18
 # About 1990 to 2050, in Unix time. A bare number is read in the first way of counting time that
 # puts it in this range.
 _EARLIEST, _LATEST = 6.3e8, 2.6e9
 # The Modified Julian Date of 1 January 1970. Spreadsheet dates are tried first, so only those from
 # April 2011 on are recognised.
 _MJD_EPOCH = 40587
+# MATLAB's datenum of that day, and LabVIEW's seconds from 1904 at its start.
+_DATENUM_EPOCH, _LABVIEW_EPOCH = 719529, 2082844800
+_COMPACT = re.compile(r"((?:19|20)\d\d)(\d\d)(\d\d)[_T -]?(\d\d)(\d\d)(\d\d)(\D.*)?")
+_SHORT_YEAR = re.compile(r"(\d{1,2})([-/.])(\d{1,2})\2(\d\d)([T_, ].*)?")
+# A column's label may state a zone, as UTC and any offset in whole hours.
+_ZONE_IN_LABEL = re.compile(
+    r"(?<![a-z])(?:utc|gmt)(?: ?([-+])0?(\d{1,2})(?::?00)?)?(?![-+a-z:\d])", re.IGNORECASE
+)
+_SECONDS = re.compile(rb"\d:\d\d:(\d\d)(?:[.,](\d+))?")
 _YEAR_FIRST = re.compile(r"(\d{4})[-/.](\d{1,2})[-/.](\d{1,2})(.*)")
 _YEAR_LAST = re.compile(r"(\d{1,2})([-/.])(\d{1,2})\2(\d{4})(.*)")
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
@@ -50,19 +62,45 @@ def time_conventions(order: str | None, zone: str | None) -> Iterator[None]:
         _CONVENTIONS.reset(token)
 
 
+@contextmanager
+def zone_of_label(label: str) -> Iterator[None]:
+    """Read times in the zone that their column's label states, if it states one."""
+    order, zone = _CONVENTIONS.get()
+    if match := _ZONE_IN_LABEL.search(label):
+        # The names of these zones count the hours west of Greenwich.
+        zone = f"Etc/GMT{-int(match[1] + match[2]):+d}" if match[1] else "UTC"
+    with time_conventions(order, zone):
+        yield
+
+
+def states_zone(label: str) -> bool:
+    """Say whether a column's label states the zone of its times."""
+    return bool(_ZONE_IN_LABEL.search(label))
+
+
+def is_date_text(cell: str) -> bool:
+    """Say whether a cell is written as a date or a time of day, and not as a number."""
+    marks = cell.count(":") or cell[1:].count("-") > 1 or cell.count("/") or cell.count(".") > 1
+    return bool(marks or _COMPACT.fullmatch(cell))
+
+
 def as_time(values: Any, place: str = "time") -> Quantity:
     """Return times as seconds since 1970.
 
     They may be dates, ISO 8601 text, an astropy Time or numbers. A date without a zone is UTC,
-    unless `time_conventions` says otherwise. Bare numbers are Unix time or spreadsheet dates where
-    they can be, and seconds from any start where they cannot.
+    unless `time_conventions` says otherwise. Bare numbers are Unix time, or the dates of a
+    spreadsheet, MATLAB or LabVIEW, where they can be, and seconds from any start where they cannot.
     """
     if hasattr(values, "unix"):
         return np.asarray(values.unix) << u.s
     if isinstance(values, Quantity) and values.unit != u.one:
         if not values.unit.is_equivalent(u.s):
             raise InputError(f"{place}: a time needs a unit such as s, not {values.unit}")
-        return values.to(u.s) if values.unit != u.day else _from_numbers(values.value, _DAY) << u.s
+        if values.unit == u.day:
+            return _from_numbers(values.value, _DAY) << u.s
+        seconds = values.to_value(u.s)
+        from_1904 = _all_are_dates(seconds - _LABVIEW_EPOCH)
+        return (seconds - _LABVIEW_EPOCH if from_1904 else seconds) << u.s
     array = np.asarray(values)
     if array.dtype.kind == "M":
         return (array - np.datetime64(0, "s")) / np.timedelta64(1, "s") << u.s
@@ -80,21 +118,50 @@ def parse_times(texts: Sequence[str], places: Sequence[str]) -> tuple[Quantity, 
     order = _CONVENTIONS.get()[0] or _day_or_month_first(texts)
     moments: list[dt.datetime | None] = [None] * len(texts)
     faults = []
-    for i, (text, place) in enumerate(zip(texts, places, strict=True)):
+    for i, text in enumerate(texts):
         if text.strip().lower() not in ("", "nan", "nat", "none"):
             try:
                 moments[i] = dt.datetime.fromisoformat(_to_iso(text.strip(), order))
             except ValueError as error:
                 faults.append(
-                    f"{place}: {text!r} is not a time such as 2024-03-01T14:30:00Z: {error}"
+                    f"{places[i]}: {text!r} is not a time such as 2024-03-01T14:30:00Z: {error}"
                 )
     return _unix_times(moments) << u.s, faults
+
+
+def parse_many_times(texts: Array, places: Sequence[str]) -> tuple[Quantity, list[str]]:
+    """Return what `parse_times` does, for an array of bytes that may hold millions of times.
+
+    The times of one minute differ only in their seconds, so the rest is parsed once for them all.
+    """
+    texts, seconds = np.ascontiguousarray(texts), np.zeros(len(texts))
+    match = _SECONDS.search(texts[len(texts) // 2])
+    digits = [i for group in (1, 2) for i in range(*match.span(group))] if match else []
+    starts, minutes = [], []
+    for first in range(0, len(texts), _BLOCK):
+        block = texts[first : first + _BLOCK].copy()
+        if match:
+            letters = block.view(np.uint8).reshape(len(block), -1)
+            values, colons = letters[:, digits] - ord("0"), match.start(1) - np.array([1, 4])
+            usual = (values < 10).all(axis=1) & (letters[:, colons] == ord(":")).all(axis=1)
+            seconds[first : first + _BLOCK] = usual * (
+                values @ 10.0 ** (1 - np.arange(len(digits)))
+            )
+            letters[:, digits] -= values * usual[:, None]
+        new = np.flatnonzero(np.append(True, block[1:] != block[:-1]))
+        starts += (first + new).tolist()
+        minutes += [text.decode(errors="replace") for text in block[new].tolist()]
+    times, faults = parse_times(minutes, LazyTexts(len(starts), lambda i: places[starts[i]]))
+    seconds += times.value.repeat(np.diff([*starts, len(texts)]))
+    return seconds << u.s, faults
 
 
 def date_order_is_ambiguous(texts: Sequence[str]) -> bool:
     """Say whether some cells hold dates such as 03/04/2024 whose order nothing settles."""
     order = _CONVENTIONS.get()[0] or _day_or_month_first(texts)
-    return not order and any(_YEAR_LAST.fullmatch(text.strip()) for text in texts)
+    return not order and any(
+        pattern.fullmatch(text.strip()) for text in texts for pattern in (_YEAR_LAST, _SHORT_YEAR)
+    )
 
 
 def zone_is_guessed(text: str) -> bool:
@@ -123,7 +190,9 @@ def _unix_times(moments: Sequence[dt.datetime | None]) -> Array:
     if (np.diff(seconds[np.isfinite(seconds)]) < 0).any():
         return seconds
     for start, stop in intervals(first < second):
-        steps_back = start + 1 + np.flatnonzero(np.diff(first[start:stop]) <= 0)
+        # A log that rounds its times may repeat one, and an hourly log does nothing else.
+        steps = np.diff(first[start:stop])
+        steps_back = start + 1 + np.flatnonzero(steps < 0 if (steps < 0).any() else steps == 0)
         if len(steps_back) == 1:
             seconds[start:stop] = np.append(
                 first[start : steps_back[0]], second[steps_back[0] : stop]
@@ -147,17 +216,24 @@ def period(times: Quantity) -> str:
 
 def _from_numbers(values: Array, default_scale: float) -> Array:
     """Return bare numbers as Unix times, or times `default_scale` if they cannot be dates."""
-    known = values[np.isfinite(values)]
     unix_times = [(0, seconds) for seconds in (1, 1e-3, 1e-6, 1e-9)]
-    for start, seconds in (*unix_times, (_SPREADSHEET_EPOCH, _DAY), (_MJD_EPOCH, _DAY)):
-        if (((known - start) * seconds > _EARLIEST) & ((known - start) * seconds < _LATEST)).all():
-            since = np.asarray((values - start) * seconds)
-            return _from_wall_clock(since) if start == _SPREADSHEET_EPOCH else since
+    days = [(start, _DAY) for start in (_SPREADSHEET_EPOCH, _MJD_EPOCH, _DATENUM_EPOCH)]
+    for start, seconds in (*unix_times, *days, (_LABVIEW_EPOCH, 1)):
+        if _all_are_dates(since := np.asarray((values - start) * seconds)):
+            return (
+                _from_wall_clock(since) if start in (_SPREADSHEET_EPOCH, _DATENUM_EPOCH) else since
+            )
     return np.asarray(values * default_scale)
+
+
+def _all_are_dates(seconds: Array) -> bool:
+    return not ((seconds <= _EARLIEST) | (seconds >= _LATEST)).any()
 
 
 def _from_wall_clock(seconds: Array) -> Array:
     """Return Unix times, given the seconds since 1970 that a local clock showed."""
+    if _CONVENTIONS.get()[1] in (None, "UTC"):
+        return seconds
     moments = [
         dt.datetime(1970, 1, 1) + dt.timedelta(seconds=value) if np.isfinite(value) else None
         for value in seconds.ravel().tolist()
@@ -176,6 +252,12 @@ def _day_or_month_first(texts: Sequence[str]) -> str:
 
 
 def _to_iso(text: str, order: str) -> str:
+    if match := _COMPACT.fullmatch(text):
+        text = "{}-{}-{}T{}:{}:{}{}".format(*match.groups(""))
+    if match := _SHORT_YEAR.fullmatch(text):
+        if not order:
+            raise ValueError("its year has two digits, so its order is not known; set log.dates")
+        text = f"{match[1]}-{match[3]}-20{match[4]}{match[5] or ''}"
     if match := _NAMED_MONTH.fullmatch(text):
         name = (match[2] or match[3]).lower()
         text = f"{match[5]}-{_MONTHS.index(name) + 1}-{match[1] or match[4]}{match[6]}"

@@ -30,7 +30,7 @@ _SWEEP_TIME = re.compile(
 
 DECIBELS, AMPLITUDE, POWER = "decibels", "amplitude", "power"
 _SCALES = {
-    DECIBELS: r"(?<![a-z])db(m|w|fs|[uµμm]?v|c)?(?![a-z])",
+    DECIBELS: r"(?<![a-z])db(m|w|u|fs|[uµμm]?v|c)?(?![a-z])",
     POWER: r"(^|[\[(_ ])([munpf]?(w|watts?)|[munµμ]?v(\^?2|²|\*\*2))(/hz)?[\])]?$",
     AMPLITUDE: r"(^|[\[(_ ])[munµμ]?(v|volts?)(rms)?(/(√|rt|sqrt)\(?hz\)?)?[\])]?$",
 }

@@ -1,4 +1,4 @@
-"""Reading one spectrum: columns of frequency and power, as text, a workbook or ``.npy``."""
+"""Reading one spectrum: its power and any frequencies, from a table or a ``.npy`` file."""
 
 import re
 from pathlib import Path
@@ -27,7 +27,8 @@ _LOWEST_RF = 1 * u.MHz
 class SpectrumFile:
     """Linear `power` in bins that rise from `lowest` by `step`, and the header's `settings`.
 
-    If the file has a column for the system temperature, `settings` holds that of every bin.
+    If the file has only the power, `lowest` and `step` are NaN. If it has a column for the system
+    temperature, `settings` holds that of every bin.
     """
 
     lowest: Quantity
@@ -49,7 +50,13 @@ def read_spectrum(
     `column` names or numbers the power's column, where there are several. A `baseband` spectrum
     holds offsets from the local oscillator.
     """
-    table = _read_npy(path) if path.suffix.lower() == ".npy" else read_columns(path)
+    table = _read_npy(path) if path.suffix.lower() == ".npy" else read_columns(path, least=1)
+    if len(table.labels) == 1:
+        power = _as_linear(table.values[:, 0], table.labels[0], table.preamble, decibels, path)
+        settings = headers.analyser_settings(table.preamble, len(power))
+        return SpectrumFile(
+            lowest=np.nan * u.Hz, step=np.nan * u.Hz, power=power, settings=settings
+        )
     noise = [i for i, text in enumerate(table.labels) if meaning(text)[0] == "system_temperature"]
     first, second = _choose_columns(table, column, noise, path)
     order = np.arange(len(table.values))
@@ -91,20 +98,8 @@ def _choose_columns(
     ]
     first = named[0] if named else 0
     others = [i for i in range(len(labels)) if i not in (first, *skipped)]
-    if wanted is not None and len(others) > 1:
-        word = wanted.strip().lower()
-        others = [i for i in others if word in (str(i + 1), labels[i])] or [
-            i for i in others if word in labels[i] and not word.isdigit()
-        ]
-    if len(others) != 1:
-        listed = ", ".join(
-            f"{i + 1} {label!r}".removesuffix(" ''") for i, label in enumerate(table.labels)
-        )
-        raise InputError(
-            f"{path}: it has {len(labels)} columns ({listed}); name or number the one that holds "
-            "the power with the spec key reader.column"
-        )
-    return first, others[0]
+    remedy = "name or number the one that holds the power with the spec key reader.column"
+    return first, table.pick(others, wanted, path, remedy)
 
 
 def _as_linear(power: Array, label: str, preamble: str, decibels: bool, path: Path) -> Array:
@@ -126,11 +121,14 @@ def _as_linear(power: Array, label: str, preamble: str, decibels: bool, path: Pa
 def _read_npy(path: Path) -> Columns:
     # The file is mapped, so that a huge array is refused before it is read.
     mapped = map_npy(path)
-    if mapped.ndim != 2 or 2 not in mapped.shape or mapped.dtype.kind not in "fiu":
+    if (
+        not (mapped.ndim == 1 or (mapped.ndim == 2 and 2 in mapped.shape))
+        or mapped.dtype.kind not in "fiu"
+    ):
         raise InputError(
             f"{path}: a spectrum is real numbers of shape (bins, 2), not {mapped.dtype} of shape "
             f"{mapped.shape}"
         )
     check_spectrum_size(max(mapped.shape), path)
-    values = np.array(mapped if mapped.shape[1] == 2 else mapped.T, dtype=float)
-    return Columns(values=values, labels=["", ""], preamble="")
+    values = np.array(mapped if mapped.shape[-1] == 2 else np.atleast_2d(mapped).T, dtype=float)
+    return Columns(values=values, labels=[""] * values.shape[1], preamble="")

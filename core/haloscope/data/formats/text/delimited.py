@@ -3,6 +3,7 @@
 import contextlib
 import csv
 import re
+from collections.abc import Sequence
 from pathlib import Path
 
 import attrs
@@ -10,18 +11,26 @@ import numpy as np
 
 from haloscope.basics.arrays import Array
 from haloscope.basics.errors import InputError
+from haloscope.data.formats.tables import is_container, table_in_container
 from haloscope.data.formats.text.ecsv import read_ecsv
 from haloscope.data.formats.text.encoding import read_text
 from haloscope.data.formats.text.sheets import ERROR_CELL, Sheet, is_blank, read_workbook
-from haloscope.data.frequency_axis import MAX_SPECTRUM_BINS
 
 _COMMENT = ("#", "%", "!", "//")
 # Most large files hold only numbers after a header that ends well within one of these line counts.
 _HEAD_LENGTHS = (32, 200)
 # Digits, their signs and brackets, as an East Asian keyboard may type them.
 _FULL_WIDTH = str.maketrans("０１２３４５６７８９．＋－：（）［］", "0123456789.+-:()[]")
+# Text takes about 200 bytes of memory for each row while it is parsed.
+_MOST_ROWS = 2**23
 _ECSV = "# %ECSV"
-_NUMBER = re.compile(r"[-+−]?((\d+([.,]\d+|\.)?|[.,]\d+)([eE][-+−]?\d+)?|nan|inf)", re.IGNORECASE)
+_NUMBER = re.compile(
+    r"[-+−]?((\d+([.,]\d+|\.)?|[.,]\d+)([eE][-+−]?\d+)?|nan|inf"
+    r"|[1-9]\d{0,2}((,\d{3})+\.\d+|(\.\d{3})+,\d+))",
+    re.IGNORECASE,
+)
+# What pandas, R and spreadsheets call a column of row numbers.
+_INDEX_LABEL = re.compile(r"|unnamed: ?0|index|row|no\.?|#", re.IGNORECASE)
 _WORD = re.compile(r'"([^"]*)"|(\S+(?:\s+[\[(][^\[\]()]*[\])])?)')
 
 
@@ -37,11 +46,26 @@ class Columns:
         Each column's label, even from a header that is a comment; empty if there is no header.
     preamble
         All the text above the numbers.
+    first
+        The number by which a user names the first column: 2 if a column of row numbers is left out.
     """
 
     values: Array
     labels: list[str]
     preamble: str
+    first: int = 1
+
+    def pick(self, among: Sequence[int], wanted: str | None, path: Path, remedy: str) -> int:
+        """Return the one column `among` some, or the one that is `wanted` by its name or number."""
+        if wanted is not None and len(among) > 1:
+            word, labels = wanted.strip().lower(), [label.lower() for label in self.labels]
+            named = [i for i in among if word in (str(i + self.first), labels[i])]
+            among = named or [i for i in among if word in labels[i] and not word.isdigit()]
+        if len(among) != 1:
+            numbered = enumerate(self.labels, self.first)
+            listed = ", ".join(f"{i} {label!r}".removesuffix(" ''") for i, label in numbered)
+            raise InputError(f"{path}: it has {len(self.labels)} columns ({listed}); {remedy}")
+        return among[0]
 
 
 def read_sheet(path: Path) -> Sheet:
@@ -62,7 +86,7 @@ def read_sheets(path: Path) -> list[Sheet]:
     text = read_text(path)
     if text.startswith(_ECSV):
         return [read_ecsv(path, text)]
-    return [_split_cells(path, text.split("\n"))]
+    return [split_cells(path, text.split("\n"))]
 
 
 def is_comment(cells: list[str]) -> bool:
@@ -76,31 +100,63 @@ def uncommented(cells: list[str]) -> list[str]:
     return [first, *cells[1:]] if first or not is_comment(cells) else cells[1:]
 
 
-def read_columns(path: Path) -> Columns:
-    """Read a file of numbers, which may have a title, a header and comments."""
+def read_columns(path: Path, least: int = 2) -> Columns:
+    """Read at `least` so many columns of numbers, from text, a workbook or a file of named arrays.
+
+    Text may have a title, a header and comments. A column of row numbers is left out.
+    """
+    if is_container(path):
+        table = table_in_container(path)
+        used = [i for i, values in enumerate(table.arrays) if values.dtype.kind == "f"]
+        if not used:
+            raise InputError(f"{path}: its table has no numbers")
+        values = np.column_stack([table.arrays[i] for i in used])
+        found = Columns(values, [table.labels[i] for i in used], "")
+    else:
+        found = _columns_of_text(path, least)
+    if len(found.labels) < least:
+        raise InputError(f"{path}: there are no rows of two or more numbers")
+    if not _begins_with_index(found):
+        return found
+    return Columns(found.values[:, 1:], found.labels[1:], found.preamble, first=2)
+
+
+def _begins_with_index(table: Columns) -> bool:
+    numbers, (rows, columns) = table.values[:, 0], table.values.shape
+    if numbers[0] not in (0, 1) or (np.diff(numbers) != 1).any() or rows < 3:
+        return False
+    # Without a header, two columns may as well be bins of 1 Hz and their power.
+    return bool(_INDEX_LABEL.fullmatch(table.labels[0])) and columns > (
+        1 if any(table.labels) else 2
+    )
+
+
+def _columns_of_text(path: Path, least: int) -> Columns:
     if is_workbook(path):
-        return _numeric_columns(read_sheet(path))
+        return _numeric_columns(read_sheet(path), least)
     text = read_text(path)
-    if (count := text.count("\n")) > MAX_SPECTRUM_BINS + 1000:
-        raise InputError(f"{path}: {count:,} rows; the limit is {MAX_SPECTRUM_BINS:,}")
+    if (count := text.count("\n")) > _MOST_ROWS + 1000:
+        raise InputError(
+            f"{path}: {count:,} rows; the limit is {_MOST_ROWS:,}. Save it as .npy or HDF5"
+        )
     lines = text.split("\n")
     if text.startswith(_ECSV):
-        return _numeric_columns(read_ecsv(path, text))
+        return _numeric_columns(read_ecsv(path, text), least)
     if len(lines) > 2 * _HEAD_LENGTHS[-1]:
         for head in _HEAD_LENGTHS:
             with contextlib.suppress(ValueError, InputError):
-                return _read_with_numpy(path, lines, head)
-    return _numeric_columns(_split_cells(path, lines))
+                return _read_with_numpy(path, lines, head, least)
+    return _numeric_columns(split_cells(path, lines), least)
 
 
-def _read_with_numpy(path: Path, lines: list[str], count: int) -> Columns:
+def _read_with_numpy(path: Path, lines: list[str], count: int, least: int) -> Columns:
     """Read a large file quickly: learn its layout from `count` lines, then let numpy parse it."""
-    head = _split_cells(path, lines[:count])
-    first = head.lines[_find_numbers(head)[0]] - 1
-    found, last = _numeric_columns(head), len(lines)
+    head = split_cells(path, lines[:count])
+    first = head.lines[_find_numbers(head, least)[0]] - 1
+    found, last = _numeric_columns(head, least), len(lines)
     while not re.search(r"\d", lines[last - 1]):
         last -= 1
-    values = np.loadtxt(lines[first:last], delimiter=_guess_separator(lines[:count]), ndmin=2)
+    values = np.loadtxt(lines[first:last], delimiter=guess_separator(lines[:count]), ndmin=2)
     if not np.array_equal(values[: len(found.values)], found.values, equal_nan=True):
         raise ValueError("numpy reads the first rows differently")
     return attrs.evolve(found, values=values)
@@ -111,7 +167,7 @@ def is_workbook(path: Path) -> bool:
     return path.suffix.lower() in (".xlsx", ".xlsm")
 
 
-def _guess_separator(lines: list[str]) -> str | None:
+def guess_separator(lines: list[str]) -> str | None:
     """Return the separator of the last rows, or None for white space."""
     rows = [line.partition(" #")[0] for line in lines if re.search(r"\w", line)]
     rows = [row for row in rows if not row.lstrip().startswith(_COMMENT)][-20:]
@@ -136,8 +192,8 @@ def _guess_separator(lines: list[str]) -> str | None:
     return "," if not numbers and most(["," in row for row in unquoted]) else None
 
 
-def _split_cells(path: Path, lines: list[str]) -> Sheet:
-    separator = _guess_separator(lines)
+def split_cells(path: Path, lines: list[str]) -> Sheet:
+    separator = guess_separator(lines)
     rows, numbers = [], []
     for number, raw_line in enumerate(lines, 1):
         line = raw_line if raw_line.isascii() else raw_line.translate(_FULL_WIDTH)
@@ -163,7 +219,7 @@ def _split_cells(path: Path, lines: list[str]) -> Sheet:
     return Sheet(str(path), rows, numbers)
 
 
-def _find_numbers(sheet: Sheet) -> tuple[int, list[int]]:
+def _find_numbers(sheet: Sheet, least: int) -> tuple[int, list[int]]:
     """Return the first row of data, and the columns that hold numbers in most of the last rows."""
     rows = [
         [] if is_comment(cells) else [bool(_NUMBER.fullmatch(c)) for c in cells]
@@ -173,7 +229,7 @@ def _find_numbers(sheet: Sheet) -> tuple[int, list[int]]:
     width = max(map(len, last), default=0)
     used = [i for i in range(width) if 2 * sum(row[i] for row in last if i < len(row)) >= len(last)]
     counts = [sum(row[i] for i in used if i < len(row)) for row in rows]
-    if len(used) < 2 or len(used) not in counts:
+    if len(used) < least or len(used) not in counts:
         raise InputError(f"{sheet.name}: there are no rows of two or more numbers")
     first = counts.index(len(used))
     # A damaged row between the header and the first complete row counts as data too.
@@ -188,12 +244,13 @@ def _find_numbers(sheet: Sheet) -> tuple[int, list[int]]:
 
 
 def _is_label(cell: str) -> bool:
-    return cell[:1].isalpha() and not is_blank(cell)
+    holds_number = re.search(r"\s\d+(\.\d+|[eE][-+]?\d)", cell)
+    return cell[:1].isalpha() and not (is_blank(cell) or holds_number)
 
 
-def _numeric_columns(sheet: Sheet) -> Columns:
+def _numeric_columns(sheet: Sheet, least: int) -> Columns:
     """Return the columns of a sheet that hold numbers, with their labels and the text above."""
-    first, used = _find_numbers(sheet)
+    first, used = _find_numbers(sheet, least)
     keep = [row for row in range(first, len(sheet.rows)) if not is_comment(sheet.rows[row])]
     # An instrument may close its numbers with a word, such as END.
     while not any(map(_NUMBER.fullmatch, sheet.rows[keep[-1]])):
@@ -204,13 +261,26 @@ def _numeric_columns(sheet: Sheet) -> Columns:
         if any(map(_NUMBER.fullmatch, cells[width:])):
             raise InputError(f"{body.place(row)}: more numbers than most rows have")
     above = [uncommented(cells) for cells in sheet.rows[:first] if not all(map(is_blank, cells))]
-    headers = [
-        c
-        for c in above[-2:]
-        if used[-1] < len(c) and not any(c[width:]) and all(c[i] for i in used)
-    ]
     return Columns(
         values=np.column_stack([body.numbers(column, slice(None)) for column in used]),
-        labels=[headers[-1][column] if headers else "" for column in used],
+        labels=_labels(above[-2:], used, width, counted=body.rows[0][0] in ("0", "1")),
         preamble="\n".join(" ".join(cells) for cells in above),
     )
+
+
+def _labels(above: list[list[str]], used: list[int], width: int, *, counted: bool) -> list[str]:
+    """Return the labels of the `used` columns, from the rows just `above` the numbers.
+
+    If the rows are `counted` in their first column, that column needs no label.
+    """
+    if counted:
+        above = [["", *cells] if len(cells) == width - 1 > 1 else cells for cells in above]
+    fitting = [cells for cells in above if used[-1] < len(cells) and not any(cells[width:])]
+    headers = [
+        [cells[i] for i in used] for cells in fitting if all(cells[i] for i in used[counted:])
+    ]
+    # A row that holds a number is the header only if no row of words could be.
+    headers = [own for own in headers if not any(map(_NUMBER.fullmatch, own))] or headers
+    if len(headers) == 2 and all(cell.startswith(("(", "[")) for cell in headers[1]):
+        return [f"{name} {unit}" for name, unit in zip(*headers, strict=True)]
+    return headers[-1] if headers else [""] * len(used)

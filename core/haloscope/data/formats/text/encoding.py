@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from haloscope.basics.errors import InputError
+from haloscope.data.formats.signatures import its_format
 
 MAX_TEXT_BYTES = 2**29
 
@@ -27,6 +28,11 @@ def read_text(path: Path) -> str:
         data = path.read_bytes()
     except OSError as error:
         raise InputError(f"{path}: cannot be read: {error.strerror}") from None
+    return decoded(data, path)
+
+
+def decoded(data: bytes, path: Path) -> str:
+    """Return the text in some of a file's bytes, as `read_text` does."""
     for encoding in _likely_encodings(data):
         try:
             text = data.decode(encoding)
@@ -36,7 +42,9 @@ def read_text(path: Path) -> str:
             if "\r" in text:
                 text = text.replace("\r\n", "\n").replace("\r", "\n")
             return text.rstrip("\x1a")  # the end-of-file mark of DOS
-    raise InputError(f"{path}: not a text file in UTF-8, UTF-16 or a common code page")
+    raise InputError(
+        f"{path}: not a text file in UTF-8, UTF-16 or a common code page{its_format(path)}"
+    )
 
 
 def _likely_encodings(data: bytes) -> Iterator[str]:
