@@ -40,6 +40,7 @@ from .framework.models import Convolution as Convolution
 from .framework.models import Cut as Cut
 from .framework.models import Findings as Findings
 from .framework.models import Lineshape as Lineshape
+from .framework.models import LogReader as LogReader
 from .framework.models import Mask as Mask
 from .framework.models import NoiseModel as NoiseModel
 from .framework.models import Projection as Projection

@@ -72,6 +72,8 @@ class Origin:
         What its reader found wrong. They become the analysis's warnings.
     transform
         The ``window`` and ``overlap`` of its FFTs, if its spectra were made here from samples.
+    states
+        The state of each of the `files` when it was read, by which a later change is noticed.
     """
 
     name: str = "run"
@@ -85,6 +87,7 @@ class Origin:
     search: str = ""
     notes: tuple[str, ...] = ()
     transform: Mapping[str, Any] | None = None
+    states: Mapping[Path, tuple[int, ...]] = attrs.field(factory=dict, eq=False, repr=False)
 
 
 @attrs.frozen(kw_only=True, eq=False)

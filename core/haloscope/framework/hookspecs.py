@@ -67,6 +67,11 @@ def haloscope_limits() -> Sequence[type[Model]]:
 
 
 @hookspec
+def haloscope_log_readers() -> Sequence[type[Model]]:
+    """Offer subclasses of `LogReader`, each of which reads the side logs that have its suffixes."""
+
+
+@hookspec
 def haloscope_readers() -> Sequence[type[Model]]:
     """Offer subclasses of `Reader`, chosen by ``[reader] name = "…"``."""
 

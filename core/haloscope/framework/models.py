@@ -277,6 +277,23 @@ class IdealSpectrometer(Spectrometer):
         return np.asarray((bin_width.to_value("Hz") * integration_time.to_value("s")) ** -0.5)
 
 
+class LogReader(Model, ABC):
+    """A format of side logs.
+
+    Attributes
+    ----------
+    suffixes
+        The endings of its files' names, in lower case, as in ``(".vcl",)``.
+    """
+
+    kind = "log_reader"
+    suffixes: ClassVar[tuple[str, ...]] = ()
+
+    @abstractmethod
+    def read(self, path: Path) -> Mapping[str, Array]:
+        """Return a file's columns of numbers, text or dates, by labels such as ``Tsys [K]``."""
+
+
 class Reader(Model, ABC):
     """An experiment's file format."""
 

@@ -22,6 +22,7 @@ KINDS: Mapping[str, tuple[str, str]] = {
     "method": ("haloscope_search_methods", "SearchMethod"),
     "limit": ("haloscope_limits", "LimitKind"),
     "reader": ("haloscope_readers", "Reader"),
+    "log_reader": ("haloscope_log_readers", "LogReader"),
     "simulator": ("haloscope_simulators", "Simulator"),
 }
 # The core took these names after its first release, so a plugin that offers one takes precedence.

@@ -88,11 +88,14 @@ class SideLogs:
     Attributes
     ----------
     files
-        Tables that are joined on their column ``file``, or else interpolated in ``time``.
+        Tables that are joined on their column ``file``, or else interpolated in ``time`` or in
+        ``cavity_frequency``. A name may hold a ``*``.
     header
         The labels of the columns, for a table that has none of its own.
     columns
         For any column of the run's log, the label that it has in those tables.
+    sensors
+        For a table with a row for each sensor, the sensor that gives each of those `columns`.
     dates, time_zone
         Whether dates are ``"day-first"`` or ``"month-first"``, if no row shows it; and the zone of
         times that state none, as in ``"Europe/Rome"``. They hold for the spectra and the cuts too.
@@ -105,6 +108,7 @@ class SideLogs:
     files: tuple[Path, ...] = ()
     header: tuple[str, ...] = ()
     columns: Mapping[str, str] = attrs.field(factory=dict, hash=False)
+    sensors: Mapping[str, str] = attrs.field(factory=dict, hash=False)
     dates: str | None = setting(None, choices=("day-first", "month-first"))
     time_zone: str | None = None
     max_gap: Quantity | None = setting(None, unit="s", above=0)
@@ -123,7 +127,7 @@ class SideLogs:
     @property
     def style(self) -> Style:
         """How the tables are to be read."""
-        return Style(header=self.header, columns=self.columns)
+        return Style(header=self.header, columns=self.columns, sensors=self.sensors)
 
     def constant_columns(self) -> dict[str, Quantity]:
         """Return the constants as quantities, by their columns' names."""

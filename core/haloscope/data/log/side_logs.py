@@ -11,9 +11,11 @@ from astropy.units import Quantity
 
 from haloscope.basics.arrays import Array
 from haloscope.basics.errors import InputError
-from haloscope.data.formats.text.log_table import LogTable, Style, read_table
+from haloscope.data.formats.file_changes import check_unchanged, file_state
+from haloscope.data.formats.text.log_table import Style
 from haloscope.data.log.columns import COLUMNS
-from haloscope.data.log.times import time_text, zone_is_guessed
+from haloscope.data.log.series import Series, read_series
+from haloscope.data.log.times import time_text
 from haloscope.data.run import Run
 
 # A gap of this many times a log's usual interval means that the logger had stopped.
@@ -26,10 +28,6 @@ _MAX_DRIFT = {
     "loaded_q": 0.2,
     "form_factor": 0.2,
 }
-# At most this many of a table's bad cells are reported.
-_MAX_FAULTS_REPORTED = 5
-# A logger writes all its times alike, so this many show whether it states their zone.
-_TIMES_CHECKED = 5
 
 
 def with_side_logs(
@@ -39,41 +37,35 @@ def with_side_logs(
     longest_gap: Quantity | None,
     span: Quantity | None,
 ) -> Run:
-    """Return the run with the columns of tables that name its files, or that cover its times.
+    """Return the run with the columns of tables that name its files, or cover its times or tunings.
 
     `span` is how long each spectrum took, if that is known.
     """
-    tables = [(path, read_table(path, ("file", "time"), style)) for path in files]
-    for name, label in style.columns.items():
-        if not any(name in table.names for _, table in tables):
-            raise InputError(
-                f"log.columns.{name}: there is no column {label!r} in {files[0].name}, only "
-                f"{', '.join(tables[0][1].sheet.rows[0])}"
-            )
     found: dict[str, Quantity] = {}
     notes: list[str] = []
-    # A table that is joined by name may supply the times that another is joined by.
-    for _, table in sorted(tables, key=lambda entry: "file" not in entry[1].names):
-        columns, faults = table.columns()
-        names = table.column_names_by_position.values()
-        columns = {name: values for name, values in columns.items() if name in names}
-        notes += faults[:_MAX_FAULTS_REPORTED]
-        if "file" in table.names:
-            columns = _join_names(run, table, columns)
-        elif "time" not in columns:
-            raise InputError(faults[0])
-        elif (time := run.log.get("time", found.get("time"))) is None:
+    states = [(path, file_state(path)) for path in files]
+    # A table that is joined by name may supply the times that another is joined by, and so on.
+    for table in read_series(files, style):
+        notes += table.faults
+        if table.key == "file":
+            columns = _join_names(run, table, table.columns)
+        elif (at := found.get(table.key, run.log.get(table.key))) is None:
             raise InputError(
-                f"{table.sheet.name} is joined by time, but {run.origin.name} has no column "
-                f"'time'. {' '.join(run.origin.notes[:1])}".strip()
+                f"{table.name} is joined by {table.key}, but {run.origin.name} has no column "
+                f"{table.key!r}. {' '.join(run.origin.notes[:1])}".strip()
             )
         else:
-            columns, impossible = _blank_unphysical(table, columns)
-            duration = found.get("integration_time", span)
-            columns, gaps = _join_times(time, duration, table, columns, longest_gap)
+            columns, impossible = _blank_unphysical(table, table.columns)
+            if table.key == "time":
+                at, duration = run.log.get("time", at), found.get("integration_time", span)
+                columns, gaps = _join_times(at, duration, table, columns, longest_gap)
+            else:
+                columns, gaps = _join_tunings(at, table, columns)
             notes += impossible + gaps
         for name, values in columns.items():
             found[name] = _merge(name, found.get(name, run.log.get(name)), values, table)
+    for path, state in states:
+        check_unchanged(path, state)
     origin = attrs.evolve(
         run.origin, files=(*run.origin.files, *files), notes=(*run.origin.notes, *notes)
     )
@@ -99,7 +91,7 @@ def with_constants(run: Run, constants: Mapping[str, Quantity]) -> Run:
     )
 
 
-def _merge(name: str, earlier: Quantity | None, values: Quantity, table: LogTable) -> Quantity:
+def _merge(name: str, earlier: Quantity | None, values: Quantity, table: Series) -> Quantity:
     """Merge a column that two sources give, and refuse it if their values disagree."""
     if earlier is None:
         return values
@@ -108,7 +100,7 @@ def _merge(name: str, earlier: Quantity | None, values: Quantity, table: LogTabl
         and (u.isclose(earlier, values) | np.isnan(earlier) | np.isnan(values)).all()
     ):
         raise InputError(
-            f"{table.sheet.name}: {name!r} is given elsewhere too, with other values; remove one"
+            f"{table.name}: {name!r} is given elsewhere too, with other values; remove one"
         )
     return np.where(np.isnan(earlier), values, earlier)
 
@@ -117,14 +109,14 @@ def _stem(name: str) -> str:
     return re.sub(r"\.[a-z]\w{0,4}$", "", name.replace("\\", "/").lower())
 
 
-def _join_names(run: Run, table: LogTable, columns: Mapping[str, Quantity]) -> dict[str, Quantity]:
+def _join_names(run: Run, table: Series, columns: Mapping[str, Quantity]) -> dict[str, Quantity]:
     """Give each spectrum the row that names its file, or else a row that names part of it."""
     if not run.sources:
         raise InputError(
-            f"{table.sheet.name} is joined by file name, but {run.origin.name} names no files"
+            f"{table.name} is joined by file name, but {run.origin.name} names no files"
         )
     rows: dict[str, list[int]] = {}
-    for row, name in enumerate(table.texts("file")):
+    for row, name in enumerate(table.files):
         rows.setdefault(PurePath(_stem(name)).name, []).append(row)
     rows.pop("", None)
     spectra: dict[str, list[int]] = {}
@@ -147,8 +139,7 @@ def _join_names(run: Run, table: LogTable, columns: Mapping[str, Quantity]) -> d
         index[indices] = found or -1
     if (index < 0).all():
         raise InputError(
-            f"{table.sheet.name}: no row names any of the files, such as "
-            f"{PurePath(run.sources[0]).name}"
+            f"{table.name}: no row names any of the files, such as {PurePath(run.sources[0]).name}"
         )
     return {
         name: np.append(values, np.nan * values.unit)[index] for name, values in columns.items()
@@ -156,15 +147,14 @@ def _join_names(run: Run, table: LogTable, columns: Mapping[str, Quantity]) -> d
 
 
 def _blank_unphysical(
-    table: LogTable, columns: Mapping[str, Quantity]
+    table: Series, columns: Mapping[str, Quantity]
 ) -> tuple[dict[str, Quantity], list[str]]:
     """Replace unphysical values, as from a sensor's dropout, by NaN before interpolation."""
     found, faults = dict(columns), []
     for name in sorted(set(columns) & set(COLUMNS)):
         unit, low, high = COLUMNS[name]
         if name == "magnetic_field":
-            # A magnet that is off is no fault. Its field reads as zero, or a little to either side.
-            low = -high
+            low = 0  # a magnet that is off is no fault
         wrong = (columns[name].to_value(unit) < low) | (columns[name].to_value(unit) > high)
         if wrong.any() and not wrong.all():
             found[name] = np.where(wrong, np.nan, columns[name])
@@ -178,7 +168,7 @@ def _blank_unphysical(
 def _join_times(
     time: Quantity,
     span: Quantity | None,
-    table: LogTable,
+    table: Series,
     columns: Mapping[str, Quantity],
     longest_gap: Quantity | None,
 ) -> tuple[dict[str, Quantity], list[str]]:
@@ -188,15 +178,14 @@ def _join_times(
     gaps: dict[str, list[str]] = {}
     for name in (name for name in columns if name != "time"):
         known = np.isfinite(columns[name]) & np.isfinite(columns["time"])
-        log_times, first = np.unique(columns["time"].value[known], return_index=True)
+        log_times, logged = _in_order(columns["time"].value[known], columns[name].value[known])
         if len(log_times) < 2:
-            raise InputError(f"{table.sheet.name}: {name!r} needs values at two times or more")
+            raise InputError(f"{table.name}: {name!r} needs values at two times or more")
         longest = (
             _LONG_GAP * np.median(np.diff(log_times))
             if longest_gap is None
             else longest_gap.to_value(u.s)
         )
-        logged = columns[name].value[known][first]
         covered = _can_interpolate(starts, log_times, longest)
         values = np.where(covered, np.interp(starts, log_times, logged), np.nan)
         change = np.abs(_mean_between(starts, ends, log_times, logged) - values)
@@ -211,17 +200,48 @@ def _join_times(
             ).append(repr(name))
         if jumped.any():
             notes.append(
-                f"{table.sheet.name}: {name!r} changes by over {_MAX_DRIFT[name]:.0%} during "
+                f"{table.name}: {name!r} changes by over {_MAX_DRIFT[name]:.0%} during "
                 f"{jumped.sum()} spectra, the first at {time_text(starts[jumped][0])}, so they get "
                 "no value."
             )
-    missing = [f"{table.sheet.name} has no {' or '.join(n)} {text}" for text, n in gaps.items()]
-    if any(map(zone_is_guessed, table.time_texts()[:_TIMES_CHECKED])):
+    missing = [f"{table.name} has no {' or '.join(n)} {text}" for text, n in gaps.items()]
+    if table.zone_is_guessed:
         notes.append(
-            f"The times in {table.sheet.name} state no zone, and are taken as UTC. Set "
+            f"The times in {table.name} state no zone, and are taken as UTC. Set "
             'log.time_zone, to "UTC" if that is right.'
         )
     return found, [*missing, *notes]
+
+
+def _join_tunings(
+    tuning: Quantity, table: Series, columns: Mapping[str, Quantity]
+) -> tuple[dict[str, Quantity], list[str]]:
+    """Interpolate each column to the cavity's frequencies, with a note if any lies outside it."""
+    found, notes, hertz = {}, [], columns["cavity_frequency"].to_value(u.Hz)
+    for name in (name for name in columns if name != "cavity_frequency"):
+        known = np.isfinite(columns[name]) & np.isfinite(hertz)
+        nodes, values = _in_order(hertz[known], columns[name].value[known])
+        if len(nodes) < max(known.sum(), 2):
+            raise InputError(
+                f"{table.name}: {name!r} needs one value at each of two or more tunings"
+            )
+        found[name] = (
+            np.interp(tuning.to_value(u.Hz), nodes, values, np.nan, np.nan) << columns[name].unit
+        )
+        if outside := np.sum(np.isnan(found[name]) & np.isfinite(tuning)):
+            notes.append(
+                f"{table.name} has no {name!r} for {outside} spectra. It runs from "
+                f"{nodes[0] / 1e9:.6g} to {nodes[-1] / 1e9:.6g} GHz."
+            )
+    return found, notes
+
+
+def _in_order(keys: Array, values: Array) -> tuple[Array, Array]:
+    """Return the distinct keys, rising, and the first value of each."""
+    if (keys[1:] > keys[:-1]).all():
+        return keys, values
+    distinct, first = np.unique(keys, return_index=True)
+    return distinct, values[first]
 
 
 def _mean_between(starts: Array, stops: Array, log_times: Array, values: Array) -> Array:

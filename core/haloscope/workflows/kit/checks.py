@@ -289,4 +289,8 @@ def _check_alone(
             return check_method(load_spec(bench, {"search.method": name}))
         case "power" | "noise" | "cut" | "limit":
             return [_attempt(label, evaluated, MissingColumnError, MissingSettingError)]
+        case "log_reader":
+            return [
+                _skipped(label, "To check it, list a file of its format in a spec's log.files.")
+            ]
     return [_skipped(label, f"{_NEEDS_EXPERIMENT}.")]
