@@ -90,7 +90,7 @@ def test_sweeps(cli, tmp_path, name):
         ("a.csv", text(HERTZ, DB, DEGREES), "--form"),
         (
             "a.csv",
-            text(HERTZ, abs(REFLECTION), np.angle(REFLECTION), top="f,mag,phase\n"),
+            text(HERTZ, abs(9 + REFLECTION), np.angle(9 + REFLECTION), top="f,mag,phase\n"),
             "radians",
         ),
         ("a.csv", text(HERTZ, *parts(REFLECTION, notch(0))), "--trace"),

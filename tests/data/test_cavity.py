@@ -109,12 +109,12 @@ def test_file_formats(cli, tmp_path, name, encoding):
     ("text", "words"),
     [
         ("", "no rows"),
-        ("\n".join(f"{5 + i / 1e3} 0.5" for i in range(50)), "magnitude and phase"),
+        ("\n".join(f"{5 + i / 1e3} 0.5" for i in range(50)), "the fit failed"),
         ("\n".join(f"{700 + i} 0.5 0.1" for i in range(50)), "--unit"),
         ("\n".join(f"{5 + i / 1e3} 0.5 0.1" for i in range(50)), "no resonance"),
         ("5.0 1 1\n5.1 1 oops\n", "row 2"),
     ],
-    ids=["empty", "no phase", "no unit", "flat", "a word"],
+    ids=["empty", "flat, with no phase", "no unit", "flat", "a word"],
 )
 def test_bad_sweeps(cli, tmp_path, text, words):
     (tmp_path / "bad.txt").write_text(text)

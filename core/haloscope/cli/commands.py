@@ -8,7 +8,8 @@ from typing import Any
 import haloscope as hs
 from haloscope.basics.display import counted
 from haloscope.cli.console import print_cavity, print_comparisons, print_revealed, print_summary
-from haloscope.data.formats.atomic import check_destination, staged_file
+from haloscope.data.formats.atomic import check_destination, refuse_overwrite, staged_file
+from haloscope.data.formats.folders import is_result_file
 from haloscope.data.formats.instruments.sweeps import read_trace
 from haloscope.data.formats.text.encoding import read_text
 from haloscope.framework.spec_loading import parse_settings
@@ -136,7 +137,12 @@ def inspect(arguments: Namespace) -> None:
 def fit_cavity(arguments: Namespace) -> None:
     options = (arguments.kind, arguments.unit, arguments.trace, arguments.form)
     frequency, response, trace = read_trace(arguments.file, *options)
-    fit = hs.fit_cavity(frequency, response, arguments.kind)
+    if arguments.kind == "reflection" and response.dtype.kind != "c" and not arguments.coupled:
+        raise hs.InputError(
+            f"{arguments.file}: without a phase, β and 1/β give the same reflection; say which "
+            "with --overcoupled or --undercoupled"
+        )
+    fit = hs.fit_cavity(frequency, response, arguments.kind, coupled=arguments.coupled)
     if fit.failure[0]:
         raise hs.InputError(f"{arguments.file}: the fit failed: {fit.failure[0]}")
     print_cavity(fit, trace, as_json=arguments.json)
@@ -212,17 +218,27 @@ def _result_folder(given: Path) -> Path:
 
 
 def check_output(arguments: Namespace) -> None:
-    """Before any work, refuse an output that cannot be written or would replace a result read."""
+    """Before any work, refuse an output that cannot be written or would replace an input."""
     if "out" not in arguments:
         return
+    given = {name: v if isinstance(v, list) else [v] for name, v in vars(arguments).items()}
+    outputs = [*given.pop("out"), *filter(None, given.pop("figure", []))]
+    named = [Path(v) for values in given.values() for v in values if isinstance(v, Path)]
+    named += [Path(arguments.spec)] if "spec" in arguments else []
+    refuse_overwrite([*outputs, *(arguments.out / name for name in FILES)], _unless_results(named))
     read = [arguments.folder] if "folder" in arguments else getattr(arguments, "folders", [])
     kept = {(_result_folder(given) / name).resolve() for given in read for name in ("", *FILES)}
-    if arguments.out.resolve() in kept:
+    if any(output.resolve() in kept for output in outputs):
         raise hs.InputError(
             f"{arguments.out}: this would change the result being read; choose another --out"
         )
     if "no_report" in arguments:
         check_destination(arguments.out, folder=True)
+
+
+def _unless_results(paths: list[Path]) -> list[Path]:
+    """Return the paths without result files, which have a message of their own."""
+    return [path for path in paths if not is_result_file(path)]
 
 
 def _write_run(made: hs.Run, arguments: Namespace) -> None:

@@ -160,12 +160,18 @@ def _add_data(commands: Commands) -> None:
     inspect.add_argument("files", nargs="+", type=Path, metavar="FILE")
 
     fit = _command(commands, "fit-cavity", "fit a resonance in a network analyser's sweep")
-    fit.add_argument("file", type=Path, metavar="FILE", help="text columns or Touchstone")
+    fit.add_argument("file", type=Path, metavar="FILE", help="a table or a Touchstone file")
     kinds = ("transmission", "reflection", "notch")
     fit.add_argument("--kind", required=True, type=str.lower, choices=kinds)
     fit.add_argument("--unit", help="of the frequency column, if its header names none")
     fit.add_argument("--trace", metavar="NAME", help="which trace, as in S21, if there are several")
     fit.add_argument("--form", help="what unnamed columns hold, as in db-degrees or real-imaginary")
+    side = fit.add_mutually_exclusive_group()
+    for name, beta in ("over", "above"), ("under", "below"):
+        text = f"for a reflection sweep with no phase: β is {beta} 1"
+        side.add_argument(
+            f"--{name}coupled", dest="coupled", action="store_const", const=name, help=text
+        )
     _json(fit)
 
 

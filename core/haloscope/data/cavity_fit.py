@@ -9,6 +9,7 @@ from haloscope.basics.arrays import Array
 from haloscope.basics.errors import InputError, choose
 from haloscope.basics.numerics import resonance
 from haloscope.basics.numerics.leastsq import Fit
+from haloscope.basics.numerics.magnitude_fit import fit_magnitude, magnitude
 from haloscope.basics.numerics.robust import mad_std
 from haloscope.basics.parallel.executor import Executor, in_threads
 
@@ -53,7 +54,9 @@ class CavityFit:
     failure: Array
 
 
-def fit_cavity(frequency: Quantity, response: Array, kind: str, *, workers: int = 1) -> CavityFit:
+def fit_cavity(
+    frequency: Quantity, response: Array, kind: str, *, workers: int = 1, coupled: str | None = None
+) -> CavityFit:
     """Fit S = exp(−2πiτν) [B(ν) + D/(1 + 2iQ_L(ν − ν_c)/ν_c)] to each sweep.
 
     B is a sloping background and τ the cable's delay. With d = ``|D/B(ν_c)|``, a reflection sweep
@@ -66,21 +69,28 @@ def fit_cavity(frequency: Quantity, response: Array, kind: str, *, workers: int 
     frequency
         Rising or falling, of shape (points,) or (sweeps, points).
     response
-        The complex S-parameter, of shape (points,) or (sweeps, points).
+        The complex S-parameter, or only its magnitude, of shape (points,) or (sweeps, points).
     kind
         ``"transmission"``, ``"reflection"`` or ``"notch"``.
     workers
         The threads to use.
+    coupled
+        ``"over"`` or ``"under"``. A reflection sweep with no phase gives β only if this says
+        whether β is above or below 1.
     """
     kind = choose("kind", kind, KINDS)
     if not (isinstance(frequency, Quantity) and frequency.unit.is_equivalent(u.Hz)):
         raise InputError("frequency needs a unit such as Hz")
     sweeps = np.atleast_2d(np.asarray(response))
-    if not np.iscomplexobj(sweeps) or sweeps.shape[1] < 12:
-        raise InputError("a sweep needs at least 12 complex points, with magnitude and phase")
+    if sweeps.shape[1] < 12 or not (np.iscomplexobj(sweeps) or not (sweeps < 0).any()):
+        raise InputError("a sweep needs at least 12 points: complex ones, or linear magnitudes")
     if frequency.shape not in (sweeps.shape, sweeps.shape[1:]):
         raise InputError(f"frequency has shape {frequency.shape}, the sweeps {sweeps.shape}")
     hertz = np.broadcast_to(frequency.to_value(u.Hz), sweeps.shape)
+    if not np.iscomplexobj(sweeps):
+        side = coupled and choose("coupled", coupled, ("over", "under"))
+        each = [_without_phase(*row, kind, side) for row in zip(hertz, sweeps, strict=True)]
+        return CavityFit(**{name: np.concatenate([own[name] for own in each]) for name in each[0]})
     chunks = workers * -(-sweeps.size // (workers * _POINTS_A_CHUNK))
     size = -(-len(sweeps) // chunks)
 
@@ -132,6 +142,55 @@ def _fit(hertz: Array, sweeps: Array, kind: str, *, search_all: bool) -> dict[st
     values["feature_frequency"] = middle + half * values["feature_frequency"] << u.Hz
     blank = np.where(failure == "", 1, np.nan)
     return {name: value * blank for name, value in measured.items()} | values | {"failure": failure}
+
+
+def _without_phase(hertz: Array, sweep: Array, kind: str, coupled: str | None) -> dict[str, Array]:
+    """Return the fields of a `CavityFit` for one sweep of magnitudes."""
+    middle, half = (hertz.max() + hertz.min()) / 2, np.ptp(hertz) / 2
+    readable = np.isfinite(sweep).all() and np.ptp(sweep) > 0 and half > 0
+    x = (hertz - middle) / half if readable else np.linspace(-1, 1, len(sweep))
+    fit = fit_magnitude(x, sweep / sweep.max() if readable else 1 + x * x)
+    (centre, width, b, c, d, _), errors = fit.parameters, np.sqrt(np.abs(np.diag(fit.covariance)))
+    noise, rms = max(float(mad_std(np.diff(fit.residual))) / np.sqrt(2), 1e-6), fit.residual.std()
+    with np.errstate(all="ignore"):
+        # A mismatched line tilts the dip. Its least value is what the coupling leaves of the wave.
+        left = np.sqrt(max(1 + (c - np.hypot(c, d)) / 2 / b, 0))
+        left_error = min(errors[3] / abs(b) / (2 * left), np.sqrt(errors[3] / abs(b)))
+        under = {"reflection": (1 - left) / (1 + left), "notch": 1 / left - 1}.get(kind, np.nan)
+        beta = (
+            {"over": 1 / under, "under": under, None: np.nan}[coupled]
+            if kind == KINDS[1]
+            else under
+        )
+        beta_error = (
+            beta * left_error * (2 / (1 - left**2) if kind == KINDS[1] else 1 / (left - left**2))
+        )
+    width, swing = abs(width), np.ptp(magnitude(fit.parameters * [1, 1, 1, 1, 1, 0], x))
+    failures = {
+        "unreadable sweep": not readable,
+        "no resonance": not swing * np.sqrt(len(x) * min(width, 1)) > 12 * rms,
+        "no convergence": not fit.converged,
+        "resonance outside the sweep": abs(centre) > 1,
+        "resonance not resolved": not errors[1] < 0.3 * width or width * len(x) < 0.5,
+        f"not a {kind} sweep": kind != KINDS[0] and c > 0,
+    }
+    failure = next((text for text, failed in failures.items() if failed), "")
+    blank, frequency = np.array([np.nan if failure else 1]), middle + half * centre
+    loaded_q, worst = frequency / (2 * half * width), np.abs(fit.residual).argmax()
+    return {
+        "frequency": blank * frequency << u.Hz,
+        "frequency_error": blank * half * errors[0] << u.Hz,
+        "loaded_q": blank * loaded_q,
+        "loaded_q_error": blank * loaded_q * errors[1] / width,
+        "coupling": blank * beta,
+        "coupling_error": blank * beta_error,
+        "delay": blank * np.nan << u.s,
+        "residual": np.array([rms / max(swing, 1e-12)]),
+        "misfit": np.array([rms / noise]),
+        "feature": np.abs(fit.residual[[worst]]) / noise,
+        "feature_frequency": hertz[[worst]] << u.Hz,
+        "failure": np.array([failure]),
+    }
 
 
 def _search(fit: Fit, cable: Array, row: int, x: Array, sweep: Array) -> None:

@@ -11,12 +11,14 @@ import astropy.units as u
 import attrs
 import numpy as np
 
+from haloscope.basics.errors import InputError
 from haloscope.basics.numerics.intervals import dilate
 from haloscope.basics.parallel.executor import Executor
 from haloscope.basics.parallel.processes import in_processes
 from haloscope.basics.progress import working
 from haloscope.data.formats.atomic import staged_folder
 from haloscope.data.formats.text.ecsv import Column, write_ecsv
+from haloscope.data.hashes import file_hash
 from haloscope.pipeline.table_columns import coupling_column, frequency_column
 from haloscope.results.limits.curves import limit_curve
 from haloscope.results.result import Result
@@ -71,6 +73,7 @@ def write_result(
     ['candidates.ecsv', 'grand.ecsv', 'limit.txt', 'result.h5', 'summary.json']
     """
     executor, summary = executor or Executor(), cache(partial(summarise, result))
+    _spare_inputs(result, Path(folder))
     with staged_folder(Path(folder), (*_OUTDATED, "narrow_lines.ecsv")) as staging:
 
         def file_and_report() -> None:
@@ -122,6 +125,17 @@ def write_report(
     result = as_result(result)
     with staged_folder(Path(folder), _OUTDATED) as staging:
         write_page(result, summarise(result), staging, executor or Executor(), overlay, vector=True)
+
+
+def _spare_inputs(result: Result, folder: Path) -> None:
+    """Refuse a folder in which an output would replace a file that the result was made from."""
+    inputs = {
+        (name, digest) for record in result.provenances for name, digest in record.inputs.items()
+    }
+    for path in (folder / name for name in FILES):
+        digests = [digest for name, digest in inputs if path.name in name]
+        if digests and path.is_file() and file_hash(path) in digests:
+            raise InputError(f"{path}: this is an input file, and is not to be overwritten")
 
 
 def _meta(result: Result) -> dict[str, Any]:

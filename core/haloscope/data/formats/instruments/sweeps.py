@@ -13,6 +13,7 @@ from haloscope.basics.errors import InputError, SpecError, choose
 from haloscope.basics.units import frequency_unit_in, from_decibels
 from haloscope.data.formats.instruments import headers
 from haloscope.data.formats.instruments.touchstone import is_touchstone, read_touchstone
+from haloscope.data.formats.tables import is_container
 from haloscope.data.formats.text.delimited import Columns, is_workbook, read_columns
 from haloscope.data.formats.text.encoding import read_text
 
@@ -31,6 +32,9 @@ FORMS = ("real-imaginary", "db-degrees", "db-radians", "magnitude-degrees", "mag
 # A passive network's response is at most 1. This leaves room for a poor calibration.
 _MAX_PASSIVE_RESPONSE = 1.5
 _MIN_POINTS = 12
+# A resonance that changes the magnitude by this factor turns the phase by over 20°. A phase that
+# stays within ±2π is then in radians.
+_DEEP_RESONANCE = 2
 
 
 def read_sweep(
@@ -41,12 +45,12 @@ def read_sweep(
     trace: str | None = None,
     form: str | None = None,
 ) -> tuple[Quantity, Array]:
-    """Return a sweep's frequencies and complex response, for `fit_cavity`.
+    """Return a sweep's frequencies and response, for `fit_cavity`. Without a phase it is real.
 
     Parameters
     ----------
     path
-        Touchstone, or text columns: frequency, real and imaginary, unless a header or `form` says
+        Touchstone, or a table of frequency, real and imaginary, unless a header or `form` says
         otherwise. Of a sweep that is repeated, the first pass is taken.
     kind
         Among several named traces, ``"reflection"`` takes S11, and the other kinds S21.
@@ -86,12 +90,16 @@ def read_traces(
     path: Path, unit: str | None = None, form: str | None = None
 ) -> tuple[Quantity, dict[str, Array]]:
     """Return a file's frequencies, and each of its traces by name or number."""
-    if not is_workbook(path) and is_touchstone(path, text := read_text(path)):
+    if not (is_workbook(path) or is_container(path)) and is_touchstone(
+        path, text := read_text(path)
+    ):
         return read_touchstone(path, text)
     table = read_columns(path)
     roles = [_column_role(label) for label in table.labels]
     column = roles.index("frequency") if "frequency" in roles else 0
     others = [i for i, role in enumerate(roles) if i != column and role != "frequency"]
+    if len(others) == 1 and not roles[others[0]]:
+        roles[others[0]] = "magnitude"
     if form is not None or not any(roles[i] for i in others):
         pair = _roles_without_header(table.values[:, others], form, path)
         roles = [pair[others.index(i) % 2] if i in others else "" for i in range(len(roles))]
@@ -104,7 +112,9 @@ def read_traces(
             n for n in (*names, *map(str, range(1, len(roles) + 1))) if roles[i] not in found[n]
         )
         found[name][roles[i]] = table.values[:, i]
-    if len(found) == 2 and all(len(parts) == 1 for parts in found.values()):
+    if [len(parts) for parts in found.values()] == [1, 1] and len(
+        {*map(tuple, found.values())}
+    ) == 2:
         found = {
             next(iter(found)): {role: v for parts in found.values() for role, v in parts.items()}
         }
@@ -113,8 +123,8 @@ def read_traces(
     }
     if not traces:
         raise InputError(
-            f"{path}: a sweep needs a frequency column, and either real and imaginary parts or "
-            "magnitude and phase"
+            f"{path}: a sweep needs a frequency column, and either real and imaginary parts or a "
+            "magnitude and any phase"
         )
     return _frequency_column(table, column, unit, path), traces
 
@@ -144,12 +154,16 @@ def _as_complex(parts: dict[str, Array], path: Path) -> Array | None:
         return np.asarray(parts["real"] + 1j * parts["imaginary"])
     magnitude = parts.get("decibels", parts.get("magnitude"))
     angle = next((parts[role] for role in ("radians", "degrees", "phase") if role in parts), None)
-    if magnitude is None or angle is None:
+    if magnitude is None:
         return None
     if "decibels" in parts or np.nanmin(magnitude) < 0:
         # An amplitude ratio is the square root of the power ratio.
         magnitude = from_decibels(magnitude / 2)
+    if angle is None:
+        return np.asarray(magnitude)
     if not {"radians", "degrees"} & set(parts) and np.nanmax(np.abs(angle)) <= 2 * np.pi:
+        if np.nanmax(magnitude) > _DEEP_RESONANCE * np.nanmin(magnitude):
+            return np.asarray(magnitude * np.exp(1j * angle))
         raise InputError(
             f"{path}: its phase has no unit, and is so small that it may be in radians or in "
             f"degrees; name the unit in the header, or use --form: {', '.join(FORMS[1:])}"

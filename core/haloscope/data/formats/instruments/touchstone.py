@@ -46,7 +46,7 @@ def read_touchstone(path: Path, text: str) -> tuple[Quantity, dict[str, Array]]:
     row = next((line for _, line in lines if line[0] not in "#["), "")
     named = _PORTS.search(path.name)
     ports = named[1] if named else _PORTS_BY_ROW_LENGTH.get(len(row.split()), 1)
-    stream = io.StringIO(re.sub(r"(?<=\d),(?=\d)", ".", text))
+    stream = io.StringIO(_as_parser_expects(re.sub(r"(?<=\d),(?=\d)", ".", text)))
     stream.name = f"sweep.s{ports}p"
     try:
         with warnings.catch_warnings(action="ignore"):
@@ -58,3 +58,20 @@ def read_touchstone(path: Path, text: str) -> tuple[Quantity, dict[str, Array]]:
         raise InputError(f"{path}: not a readable Touchstone file: {error}") from None
     count = range(matrix.shape[1])
     return hertz * u.Hz, {f"S{i + 1}{j + 1}": matrix[:, i, j] for i in count for j in count}
+
+
+def _as_parser_expects(text: str) -> str:
+    """Return a file's text without the freedoms of the standard that scikit-rf misreads.
+
+    Options may come in any order, or be left out. A triangular matrix is symmetric, so the order of
+    a two-port's data means nothing for it.
+    """
+
+    def in_order(line: re.Match[str]) -> str:
+        usual = {"[kmg]?hz": "GHz", "[syzhg]": "S", "db|ma|ri": "MA", r"r\s+[-+\d.e]+": "R 50"}
+        found = {kind: re.search(rf"\b({kind})\b", line[0], re.IGNORECASE) for kind in usual}
+        return " ".join(["#", *(match[0] if match else usual[k] for k, match in found.items()), ""])
+
+    if re.search(r"(?i)\[matrix format\]\s*(lower|upper)", text):
+        text = re.sub(r"(?i)(\[two-port data order\]\s*)21_12", r"\g<1>12_21", text)
+    return re.sub(r"(?m)^[ \t]*#[^!\n]*", in_order, text, count=1)
