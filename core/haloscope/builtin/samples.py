@@ -19,7 +19,8 @@ from haloscope.data.concatenation import join_runs, resolve_axes
 from haloscope.data.frequency_axis import MAX_SPECTRUM_BINS
 from haloscope.data.run import Origin, Run
 from haloscope.data.timeseries.adc_checks import check_type, probe, rails, steps_in_noise
-from haloscope.data.timeseries.files import FORMATS, open_series, series_hash
+from haloscope.data.timeseries.described import is_sigmf
+from haloscope.data.timeseries.files import FORMATS, Layout, Series, open_series, series_hash
 from haloscope.data.timeseries.periodograms import Segments
 from haloscope.data.timeseries.welch import Averaged, average
 from haloscope.framework.models import Reader, Spectrometer
@@ -34,6 +35,8 @@ _WARN_ADC_STEPS, _MIN_ADC_STEPS = 2, 1
 _MAX_CUT_FRACTION = 0.4
 # A logged time may differ from the duration of the samples by this fraction, plus one segment.
 _TIME_TOLERANCE = 0.02
+# A WAV header rounds its rate to 1 Hz, and a text file its times. Rates this close are the same.
+_SAME_RATE = 1e-4
 # The noise level near DC is measured in _BINS_NEAR_DC bins. A bin is masked if the DC offset leaks
 # into it by more than _MAX_LEAKAGE, in units of σ.
 _BINS_NEAR_DC, _MAX_LEAKAGE = 32, 0.5
@@ -48,30 +51,35 @@ class SampleReader(Reader):
     Attributes
     ----------
     format
-        The samples' type. Files in ``.npy`` or HDF5 state their own.
+        The samples' type, which raw binary and text need. Other files state their own.
     sample_rate, segment
-        The samples per second, and the samples in each FFT. An I/Q pair counts as one sample.
+        The samples per second, and the samples in each FFT. An I/Q pair counts as one sample. The
+        rate may be left to files that state it.
     skip_bytes, samples
         The length of a raw file's header, and the number of samples if they do not fill the file.
     sideband
         Whether RF is ``local_oscillator`` plus IF or minus it.
     dataset
-        The samples' name, in an HDF5 file that has several long arrays.
+        The samples' name, in a file that has several long arrays.
+    channels, channel
+        How many channels a raw file interleaves, and which to read, counted from 0.
     """
 
     name = "samples"
 
     format: str | None = setting(None, choices=tuple(FORMATS))
-    sample_rate: Quantity = setting(unit="Hz", above=0)
+    sample_rate: Quantity | None = setting(None, unit="Hz", above=0)
     segment: int = setting(at_least=64, at_most=MAX_SPECTRUM_BINS)
     skip_bytes: int = setting(0, at_least=0)
     samples: int | None = setting(None, at_least=1)
     sideband: str = setting("upper", choices=("upper", "lower"))
     dataset: str | None = None
+    channels: int | None = setting(None, at_least=1)
+    channel: int | None = setting(None, at_least=0)
 
     @property
-    def bin_width(self) -> Quantity:
-        return (self.sample_rate / self.segment).to(u.Hz)
+    def bin_width(self) -> Quantity | None:
+        return None if self.sample_rate is None else (self.sample_rate / self.segment).to(u.Hz)
 
     def read(self, paths: Sequence[Path]) -> Run:
         return self.read_with(paths, Fft(), Executor())
@@ -91,12 +99,19 @@ class SampleReader(Reader):
         taper = fft_windows.window(fft.window, self.segment).astype(np.float32)
         hop = self.segment - int(fft.overlap * self.segment)
         files = [self._open_segments(listing, row, taper, hop) for row in rows]
+        rate = self._rate(files[0].series)
+        if not np.allclose(
+            [self._rate(file.series).value for file in files], rate.value, rtol=_SAME_RATE
+        ):
+            raise InputError(
+                f"{listing.name}: its files differ in sample rate; list them in separate tables"
+            )
         if len({file.series.width for file in files}) > 1:
             raise InputError(f"{listing.name}: some of its files are real, and some I and Q")
         real = files[0].series.width == 1
         sums = average(files, self.segment // 2 + 1 if real else self.segment, executor)
-        power, first = self._power_densities(sums, files, real)
-        step = (-1 if self.sideband == "lower" else 1) * self.bin_width
+        power, first = self._power_densities(sums, files, real, rate)
+        step = (-1 if self.sideband == "lower" else 1) * rate / self.segment
         faults = dict(_unusable_rows(sums, files, [listing.places[row] for row in rows]))
         if len(faults) == len(rows):
             raise InputError(faults[0])
@@ -113,6 +128,7 @@ class SampleReader(Reader):
             "burst_segments": sums.bursts,
             "dropout_segments": sums.dropouts,
         }
+        columns |= _stated_centres(files, listing, rows)
         notes = (*listing.notes, *faults.values(), *_quality_notes(sums, files))
         return resolve_axes(
             Run(
@@ -124,24 +140,45 @@ class SampleReader(Reader):
                 sources=tuple(str(listing.files[row]) for row in rows),
                 origin=Origin(
                     name=listing.name,
-                    files=listing.inputs,
+                    files=tuple(
+                        dict.fromkeys(
+                            [
+                                *listing.inputs,
+                                *(file.series.path for file in files if is_sigmf(file.series.path)),
+                            ]
+                        )
+                    ),
                     notes=notes,
                     transform={"window": fft.window, "overlap": fft.overlap},
                 ),
             )
         )
 
+    def _rate(self, series: Series) -> Quantity:
+        """Return the sample rate that the spec or the file states, if they agree."""
+        stated = None if series.rate is None else series.rate * u.Hz
+        if (rate := stated if self.sample_rate is None else self.sample_rate) is None:
+            raise InputError(f"{series.path} states no sample rate; give reader.sample_rate")
+        if stated is not None and not u.isclose(stated, rate, rtol=_SAME_RATE):
+            raise InputError(
+                f"{series.path} states a sample rate of {stated:g}, but reader.sample_rate is "
+                f"{rate:g}"
+            )
+        return rate.to(u.Hz)
+
     def _open_segments(self, listing: Listing, row: int, taper: Array, hop: int) -> Segments:
         """Open a row's file, and refuse it if it does not fit the spec or the table."""
         path = Path(str(listing.files[row]))
         try:
-            series = open_series(path, self.format, self.skip_bytes, self.samples, self.dataset)
+            series = open_series(
+                path, Layout(**{name: getattr(self, name) for name in attrs.fields_dict(Layout)})
+            )
             if series.count < self.segment:
                 raise InputError(
                     f"{path}: {series.count:,} samples are fewer than one segment, {self.segment:,}"
                 )
             check_type(series, pieces := probe(series))
-            span, slack = [series.count, self.segment] / self.sample_rate
+            span, slack = [series.count, self.segment] / self._rate(series)
             logged = listing.log.get("integration_time", np.full(row + 1, np.nan) * u.s)[row]
             if abs(logged - span) > _TIME_TOLERANCE * span + slack:
                 raise InputError(
@@ -164,7 +201,7 @@ class SampleReader(Reader):
         )
 
     def _power_densities(
-        self, sums: Averaged, files: list[Segments], real: bool
+        self, sums: Averaged, files: list[Segments], real: bool, rate: Quantity
     ) -> tuple[Array, int]:
         """Return the power densities in order of rising IF, and the index of their first bin.
 
@@ -173,7 +210,7 @@ class SampleReader(Reader):
         """
         taper, last = files[0].taper.astype(float), (self.segment - 1) // 2
         leakage = np.abs(np.fft.rfft(taper)[:_BINS_NEAR_DC] / taper.sum()) ** 2
-        per_hertz = (1 + real) / (self.sample_rate.to_value(u.Hz) * (taper @ taper))
+        per_hertz = (1 + real) / (rate.value * (taper @ taper))
         for power, kept, file in zip(sums.power, np.maximum(sums.kept, 1), files, strict=True):
             level = np.median(power[1:_BINS_NEAR_DC])
             leaked = (power[0] - level) * leakage
@@ -188,9 +225,10 @@ class SampleReader(Reader):
         if "local_oscillator" not in run.log:
             return
         name, oscillator = run.origin.name, run.log["local_oscillator"]
-        if (self.sample_rate / 2 >= oscillator).any():
+        rate = run.bin_width * self.segment if self.sample_rate is None else self.sample_rate
+        if (rate / 2 >= oscillator).any():
             raise InputError(
-                f"{name}: a sample rate of {self.sample_rate} gives a band wider than the local "
+                f"{name}: a sample rate of {rate} gives a band wider than the local "
                 f"oscillator's {np.nanmin(oscillator)}; check the unit of reader.sample_rate"
             )
         if "time" in run.log and len(run) > 1:
@@ -202,17 +240,29 @@ class SampleReader(Reader):
             )
             if overlapping.mean() > 0.5:
                 raise InputError(
-                    f"{name}: at {self.sample_rate} a series spans {np.nanmedian(spans):.4g}, but "
+                    f"{name}: at {rate} a series spans {np.nanmedian(spans):.4g}, but "
                     f"they were taken {np.nanmedian(gaps):.4g} apart; check reader.sample_rate"
                 )
         if "cavity_frequency" in run.log and run.bins < self.segment / 2:
             sign = -1 if self.sideband == "lower" else 1
-            cavity_if = sign * (run.log["cavity_frequency"] - oscillator) / (self.sample_rate / 2)
+            cavity_if = sign * (run.log["cavity_frequency"] - oscillator) / (rate / 2)
             if not (cavity_if > _MIN_IF_FRACTION).any():
                 raise InputError(
                     f"{name}: in no row does the cavity lie inside the {self.sideband} sideband, "
                     "clear of DC; check reader.sideband, reader.sample_rate and reader.format"
                 )
+
+
+def _stated_centres(
+    files: list[Segments], listing: Listing, rows: list[int]
+) -> dict[str, Quantity]:
+    """Return the local oscillator of each row, if the files state it."""
+    stated = np.array([file.series.centre for file in files], float) << u.Hz
+    if np.isnan(stated).all():
+        return {}
+    logged = listing.log["local_oscillator"][rows] if "local_oscillator" in listing.log else stated
+    # A digitiser behind a mixer knows only its own frequency, so the table's goes first.
+    return {"local_oscillator": np.where(np.isnan(logged), stated, logged)}
 
 
 def _unusable_rows(

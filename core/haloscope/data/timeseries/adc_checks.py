@@ -56,6 +56,8 @@ def check_type(series: Series, pieces: Array) -> None:
     """Refuse raw samples that are plainly of another type than they were said to be."""
     if not len(pieces):
         return
+    # Numbers that were parsed have no bytes to misread.
+    bytes_matter = series.load is None
     with np.errstate(all="ignore"):
         entropy = _entropy_per_byte(pieces)
         saved = {
@@ -63,7 +65,11 @@ def check_type(series: Series, pieces: Array) -> None:
             for name, kind in _CANDIDATE_TYPES.items()
         }
         likely = max(saved, key=saved.__getitem__)
-        if saved[likely] > _MIN_BITS_SAVED:
+        if bytes_matter and saved[likely] > _MIN_BITS_SAVED:
+            if series.unsigned:
+                raise InputError(
+                    f"{series.path}: its numbers do not look unsigned; check reader.format"
+                )
             raise InputError(
                 f"{series.path}: its bytes look like {likely} numbers, and not {series.dtype}; "
                 "check reader.format and reader.skip_bytes"

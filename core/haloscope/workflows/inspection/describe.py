@@ -19,7 +19,9 @@ from haloscope.data.formats.native.run_file import open_run
 from haloscope.data.formats.text.delimited import read_columns, read_sheet
 from haloscope.data.formats.text.log_table import NoHeaderError, read_table
 from haloscope.data.log import column_names
-from haloscope.data.log.times import date_order_is_ambiguous, time_conventions, zone_is_guessed
+from haloscope.data.log.series import KEYS
+from haloscope.data.log.times import date_order_is_ambiguous, time_conventions
+from haloscope.data.timeseries.described import describe_samples
 from haloscope.results.result_file import read_result
 from haloscope.results.summary import headline
 from haloscope.workflows.inspection.suggest_spec import Inventory, describe_arrays
@@ -86,6 +88,10 @@ def _describe(path: Path, seen: Inventory) -> None:
     """Describe a file as the first kind that it can be read as, or say why it is ambiguous."""
     if kind := hdf5.format_of(path):
         return (_describe_run if kind == "run" else _describe_result)(path, seen)
+    if described := describe_samples(path):
+        seen.spec.setdefault("reader", {"name": "samples", "segment": 4096})
+        seen.say(described)
+        return seen.say("List it in a table, in a column named file")
     if path.suffix.lower() in SUFFIXES:
         return describe_arrays(path, seen)
     errors = {}
@@ -130,14 +136,16 @@ def _describe_plan(path: Path, seen: Inventory) -> None:
 
 
 def _describe_table(path: Path, seen: Inventory) -> None:
-    table = read_table(path, ("file", "time"))
+    table = read_table(path, KEYS)
     columns, faults = table.columns()
-    if "time" in table.names and date_order_is_ambiguous(table.time_texts()):
+    if "time" in table.names and date_order_is_ambiguous(
+        table.time_texts(slice(None, None, len(table.places) // 1000 + 1))
+    ):
         with time_conventions("day-first", None):
             columns, faults = table.columns()
         seen.spec.setdefault("log", {})["dates"] = "?"
         seen.say('Ambiguous: in place of the ? in log.dates, write "day-first" or "month-first"')
-    if "time" in columns and any(map(zone_is_guessed, table.time_texts())):
+    if "time" in columns and table.zone_is_guessed:
         seen.say("Ambiguous: its times state no zone; unless they are UTC, set log.time_zone")
     if (
         "file" in table.names
@@ -150,7 +158,7 @@ def _describe_table(path: Path, seen: Inventory) -> None:
         seen.spec.setdefault("log", {}).setdefault("files", []).append(str(path))
         seen.say(
             f"a log of {len(table.places)} rows, joined by "
-            f"{'file name' if 'file' in table.names else 'time'}"
+            f"{next(key for key in KEYS if key in table.names).replace('file', 'file name')}"
         )
     for place, name in table.column_names_by_position.items():
         values = columns.get(name, np.zeros(0) * u.one)
@@ -158,7 +166,7 @@ def _describe_table(path: Path, seen: Inventory) -> None:
         extent = f"{values.min().value:.10g} to {values.max():.10g}" if values.size else "text"
         known = name in column_names.KNOWN_COLUMNS
         use = f"is {name}" if known else f"is kept as {name}, which the limit does not use"
-        seen.say(f"{table.sheet.rows[0][place]!r} {use}: {extent}")
+        seen.say(f"{table.body.labels[place]!r} {use}: {extent}")
     for fault in faults:
         seen.say(f"Bad cell: {fault}")
     seen.columns |= set(columns)
@@ -183,6 +191,11 @@ def _describe_limit(path: Path, seen: Inventory) -> None:
 
 def _describe_spectrum(path: Path, seen: Inventory) -> None:
     spectrum = read_spectrum(path)
+    if np.isnan(spectrum.step):
+        return seen.say(
+            f"one column of {len(spectrum.power)} numbers: samples, or a spectrum whose table "
+            "gives its start_frequency and stop_frequency"
+        )
     seen.say(
         f"a spectrum of {len(spectrum.power)} bins of {spectrum.step:g}, from "
         f"{spectrum.lowest.to(u.GHz):.9g}"
@@ -193,6 +206,7 @@ def _describe_spectrum(path: Path, seen: Inventory) -> None:
         )
     seen.say("List it in a table, in a column named file")
     seen.columns |= set(spectrum.settings)
+    return None
 
 
 def _describe_sweep(path: Path, seen: Inventory) -> None:
