@@ -95,6 +95,13 @@ def test_a_limit_on_another_coupling_is_refused(label, tmp_path):
         read_curve(path)
 
 
+def test_a_curve_with_an_infinite_frequency_is_refused(tmp_path):
+    columns, read, _ = boost(np.random.default_rng(0))
+    columns["frequency [GHz]"][2] = np.inf
+    with pytest.raises(hs.SpecError, match="point 3"):
+        read(as_text(",")(tmp_path / "boost", columns))
+
+
 def test_a_word_among_the_numbers_does_not_become_the_header(tmp_path):
     (tmp_path / "b.csv").write_text("frequency [Hz],boost [dB]\nnear 1.8e10,2\n2e10,3\n3e10,4\n")
     with pytest.raises(hs.HaloscopeError, match="row 2"):

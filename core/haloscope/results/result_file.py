@@ -1,11 +1,11 @@
 """The result file, result.h5."""
 
-import io
 from pathlib import Path
 
 import attrs
 import h5py
 
+from haloscope.data.formats.atomic import patient_file
 from haloscope.data.formats.native import hdf5, records
 from haloscope.framework.registry import Registry
 from haloscope.results.result import Result
@@ -13,15 +13,12 @@ from haloscope.results.result import Result
 
 def write_result_file(result: Result, path: Path) -> None:
     """Write every stage, under the names that the schema gives."""
-    # It is made in memory, because HDF5 does not fail cleanly on a disk that fills.
-    image = io.BytesIO()
-    with h5py.File(image, "w") as file:
+    with patient_file(path) as target, h5py.File(target, "w") as file:
         hdf5.stamp(file, "result")
         file.attrs["simulated"] = result.provenance.simulated
         file.attrs["trusted"], file.attrs["distrust"] = result.trusted, " ".join(result.distrust)
         for name, value in records.entries(result).items():
             records.store(file, name, value)
-    path.write_bytes(image.getbuffer())
 
 
 def read_result(path: str | Path, *, registry: Registry | None = None) -> Result:

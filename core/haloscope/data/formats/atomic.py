@@ -1,12 +1,14 @@
 """Writing files so that a failure or an interruption leaves the earlier ones whole."""
 
 import errno
+import io
 import os
 import shutil
 import tempfile
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 from haloscope.basics.errors import InputError
 
@@ -69,6 +71,36 @@ def _check_free_space(probe: Path, size: int, target: Path) -> None:
             ) from None
     finally:
         probe.unlink(missing_ok=True)
+
+
+class _PatientFile(io.FileIO):
+    """A file that keeps an error in writing to itself, and ignores all later writes."""
+
+    error: OSError | None = None
+
+    def write(self, data: Any, /) -> int:
+        rest = memoryview(data).cast("B")
+        size = len(rest)
+        try:
+            while len(rest) and self.error is None:
+                rest = rest[super().write(rest) :]
+        except OSError as error:
+            self.error = error
+        return size
+
+    def truncate(self, size: int | None = None, /) -> int:
+        return 0 if self.error else super().truncate(size)
+
+
+@contextmanager
+def patient_file(path: Path) -> Iterator[io.FileIO]:
+    """Yield a file for HDF5, which cannot fail cleanly. An error is raised after the block."""
+    with _PatientFile(path, "w+") as file:
+        try:
+            yield file
+        finally:
+            if file.error is not None:
+                raise file.error
 
 
 @contextmanager

@@ -81,17 +81,17 @@ def read_curve(path: Path, *, dark_photon: bool = False) -> tuple[Quantity, Arra
 
 
 def _with_mass_first(table: Columns) -> Columns:
-    """Return a table whose first column is the mass. HDF5 keeps its columns in no order."""
+    """Return a table whose first column is the mass."""
     named = [bool(re.match(r"(?i)mass|m_?a\b|freq", label)) for label in table.labels]
-    if table.preamble or sum(named) != 1:
+    if named[0] or sum(named) != 1:
         return table
     order = np.argsort(~np.array(named), kind="stable")
     labels = [table.labels[i] for i in order]
-    return Columns(table.values[:, order], labels, " ".join(labels), table.first)
+    return Columns(table.values[:, order], labels, table.preamble, table.first)
 
 
 def _last_line(columns: Columns) -> str:
-    return columns.preamble.rpartition("\n")[2]
+    return columns.preamble.rpartition("\n")[2] or " ".join(columns.labels)
 
 
 def _check_particle(columns: Columns, dark_photon: bool, path: Path) -> None:

@@ -28,6 +28,8 @@ def read_against_frequency(path: Path, name: str, *words: str) -> tuple[Array, A
     if len(others) != 1:
         raise SpecError(f"file: {path} must have the columns frequency and {name}")
     frequency, values = table.values[np.argsort(table.values[:, first])].T[[first, others[0]]]
+    if (bad := np.flatnonzero(~np.isfinite(table.values[:, [first, others[0]]].sum(axis=1)))).size:
+        raise SpecError(f"file: {path}, point {bad[0] + 1}: a value is missing or infinite")
     unit = frequency_unit_in(table.labels[first])
     if unit is None and not frequency.min() > _LOWEST_RF:
         raise SpecError(
