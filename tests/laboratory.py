@@ -70,6 +70,13 @@ class Laboratory:
     t_second_stage: float = 0.0  # over the parametric amplifier's peak gain
     amplifier_width: float = math.inf  # in linewidths
     standing_wave: float = 0.0
+    t_cavity_jitter: float = 0.0  # as a fraction, from tuning to tuning
+    # A ripple in the gain, with its period in halo lines. Its phase turns, and jumps at a
+    # cool-down.
+    ripple: float = 0.0
+    ripple_period: float = 7.0
+    ripple_turns: float = 1.0
+    ripple_jump: float = 0.0
     # What else is in the data.
     interfered: float = 0.0
     interference: float = 1.0
@@ -149,7 +156,9 @@ class Laboratory:
         x = self.detuning(frequency, tuning)
         reflection = -1 + (0 if off_resonance else 2 * self.beta / (1 + self.beta) / (1 + 1j * x))
         reflected = np.abs(reflection) ** 2
-        noise = self.t_cavity * (1 - reflected) + (self.t_termination + self.t_backward) * reflected
+        draws = np.random.default_rng(7).standard_normal(self.spectra)
+        cavity = self.t_cavity * (1 + self.t_cavity_jitter * np.interp(tuning, self.tunings, draws))
+        noise = cavity * (1 - reflected) + (self.t_termination + self.t_backward) * reflected
         if self.t_backward:
             turn = np.exp(2j * np.pi * frequency / (self.cable_period * self.linewidth))
             noise = noise + np.sqrt(self.t_added * self.t_backward) * (reflection * turn).real
@@ -228,6 +237,10 @@ class Laboratory:
         across, along = np.linspace(-1, 1, self.bins), np.linspace(0, 1, self.spectra)[:, None]
         level = self.gain_drift * np.sin(7 * along) + self.gain_step * (along > 0.6)
         level = level + self.gain_jitter * random.standard_normal((self.spectra, 1))
+        if self.ripple:
+            cycles = across * self.bins / 2 * self.bin_width / (1.3e-6 * self.frequency)
+            turns = self.ripple_turns * along + self.ripple_jump * (along > 0.45)
+            level = level + self.ripple * np.sin(2 * np.pi * (cycles / self.ripple_period + turns))
         return 1e-12 * np.exp(level) * (1 + 0.06 * across - 0.08 * across**2)
 
     def log(self, random, by_bin):

@@ -4,6 +4,7 @@ import dataclasses
 import warnings
 
 import astropy.units as u
+import attrs
 import numpy as np
 from scipy import stats
 
@@ -76,6 +77,11 @@ def draw(seed):
         )
     if random.random() < 0.15:
         lab = lab.but(partner=draw_partner(lab, random))
+    if random.random() < 0.2 and not dish:
+        lab = lab.but(t_cavity_jitter=random.uniform(0, 0.05))
+    if random.random() < 0.2 and not dish:
+        lab = lab.but(ripple=between(3e-4, 3e-3), ripple_period=between(4, 30))
+        lab = lab.but(ripple_turns=random.uniform(0, 2), ripple_jump=random.uniform(0, 0.5))
     return lab
 
 
@@ -196,6 +202,37 @@ def trial(lab, count, seed=0, most_runs=25, strength=1, **settings):
     return Outcome(lab, np.array(found), np.concatenate(excesses), quiet)
 
 
+def matched_snr(lab, rest, coupling):
+    """Return the SNR of a matched filter that knows the baseline and the true noise."""
+    rows, bins, line = lab.line(rest, coupling, parts := lab.parts_of_a_bin())
+    noise = lab.temperature(lab.first[rows] + bins * lab.bin_width, lab.tunings[rows])
+    return (
+        np.linalg.norm(line.reshape(*bins.shape, parts).mean(axis=-1) / noise) * lab.averages**0.5
+    )
+
+
+def kept_snr(lab, seed=0, **settings):
+    """Return the mean rise in excess from faint axions, over a matched filter's and the predicted.
+
+    The axions multiply the very same noise, so the rise has no statistical error.
+    """
+    random, spec = np.random.default_rng([seed, 2]), lab.spec(**settings)
+    run = lab.record(random)
+    quiet = hs.analyse(spec, run)
+    grand, index = quiet.grand, places(lab, quiet, random)[1:-1]
+    rest = (grand.frequency[index] + random.uniform(-0.5, 0.5, len(index)) * grand.step).value
+    strength = 0.7 * quiet.limit.sensitivity
+    coupling, power = quiet.limit.physical(strength).value[index], np.array(run.power)
+    for axion in zip(rest, coupling, strict=True):
+        rows, bins, line = lab.line(*axion, parts := lab.parts_of_a_bin())
+        noise = lab.temperature(lab.first[rows] + bins * lab.bin_width, lab.tunings[rows])
+        power[rows, bins] *= 1 + line.reshape(*bins.shape, parts).mean(axis=-1) / noise
+    loud = hs.analyse(spec, attrs.evolve(run, power=power)).grand
+    rise = loud.excess[loud.index(rest * u.Hz)] - grand.excess[index]
+    ideal = [matched_snr(lab, *axion) for axion in zip(rest, coupling, strict=True)]
+    return np.mean(rise / ideal), np.mean(rise / (grand.snr[index] * strength[index] ** 2))
+
+
 def places(lab, quiet, random):
     """Return excluded bins of useful depth, so far apart that axions in them do not interact."""
     grand, bound = quiet.grand, quiet.limit.bound
@@ -210,7 +247,12 @@ def places(lab, quiet, random):
 def _named_laboratories():
     cavity = Laboratory(spectra=400)
     dish = Laboratory(loaded_q=None, bins=65536, spectra=12, bin_width=1000.0)
+    narrow = Laboratory(loaded_q=2.5e5, spectra=1200, bins=1024, t_backward=0.15, cable_period=60)
+    narrow = narrow.but(centre_error=0.03, q_error=0.05, logged="on-resonance")
     return {
+        "high Q": narrow,
+        "varying cavity": narrow.but(t_cavity=0.4, t_cavity_jitter=0.05),
+        "drifting ripple": cavity.but(ripple=1e-3, averages=1e6),
         "flat receiver": cavity,
         "hot cavity": cavity.but(t_cavity=0.6),
         "cold cavity": cavity.but(t_termination=0.6, logged="on-resonance"),

@@ -14,6 +14,7 @@ from haloscope.framework import hookspecs
 NAMES = {
     "haloscope": """
     Array Axion Baseline join_results forecast Forecast veto
+    SharedBaseline SharedShape WholeRun
     inspect_files Bounds LimitKind LogReader
     Spectrometer UntrustedWarning coverage Coverage
     SearchMethod Template check_method
@@ -51,7 +52,7 @@ NAMES = {
     """,
     "hooks": """
     haloscope_baselines haloscope_cuts haloscope_spectrometers
-    haloscope_search_methods haloscope_limits
+    haloscope_search_methods haloscope_limits haloscope_shared_baselines
     haloscope_demo haloscope_lineshapes haloscope_log_readers
     haloscope_noise_models haloscope_power_models haloscope_readers haloscope_simulators
     haloscope_specs haloscope_validations

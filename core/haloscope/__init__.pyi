@@ -47,6 +47,9 @@ from .framework.models import Projection as Projection
 from .framework.models import Reader as Reader
 from .framework.models import Spectrometer as Spectrometer
 from .framework.registry import Registry as Registry
+from .framework.shared_baselines import SharedBaseline as SharedBaseline
+from .framework.shared_baselines import SharedShape as SharedShape
+from .framework.shared_baselines import WholeRun as WholeRun
 from .framework.simulation import Request as Request
 from .framework.simulation import ScanSimulator as ScanSimulator
 from .framework.simulation import Schedule as Schedule

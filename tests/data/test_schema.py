@@ -18,7 +18,7 @@ def stored_classes(hint, found):
     if attrs.has(hint) and hint not in found and not issubclass(hint, dict):
         found.add(hint)
         for name, inner in typing.get_type_hints(hint).items():
-            if name != "registry":
+            if name not in ("registry", "shapes"):
                 stored_classes(inner, found)
     for inner in typing.get_args(hint):
         stored_classes(inner, found)
@@ -30,6 +30,7 @@ def test_the_schema_names_every_field_of_a_result():
         assert set(schema.RECORDS[cls.__name__].values()) == set(attrs.fields_dict(cls)) - {
             "registry",
             "marks",
+            "shapes",
         }
 
 

@@ -29,6 +29,10 @@ from haloscope.framework.models import Spectrometer as Spectrometer
 from haloscope.framework.simulation import ScanSimulator
 from haloscope.framework.simulation import Simulator as Simulator
 from haloscope.framework.spec import PowerModel as PowerModel
+from haloscope.pipeline.spectra.shared.average import AverageBaseline
+from haloscope.pipeline.spectra.shared.cavity_dip import DipBaseline
+from haloscope.pipeline.spectra.shared.cavity_trend import TrendBaseline
+from haloscope.pipeline.spectra.shared.drift import DriftBaseline
 from haloscope_specs import shipped
 
 
@@ -61,8 +65,14 @@ def haloscope_baselines() -> list[type[Model]]:
         baselines.Polynomial,
         baselines.NoFilter,
         baselines.Cavity,
+        baselines.CavityPrior,
         baselines.Auto,
     ]
+
+
+@hookimpl
+def haloscope_shared_baselines() -> list[type[Model]]:
+    return [TrendBaseline, DipBaseline, AverageBaseline, DriftBaseline]
 
 
 @hookimpl

@@ -12,7 +12,15 @@ from haloscope.basics.numerics import savgol
 from haloscope.data.run import Spectra
 from haloscope.framework.fitting import fit_linear, fit_rational
 from haloscope.framework.models import Baseline, BaselineFilter, Convolution
+from haloscope.framework.receiver.cavity_shape import TREND, fit_about_trend
 from haloscope.framework.spectral_response import cavity_bins, resonance
+
+# The usual filter is ten lines wide, or a third of the cavity if that is less. For a cavity under
+# the second number of lines, it then costs enough SNR to look for a wider one.
+_USUAL_LINES, _NARROW_CAVITY = 10, 18
+# A quartic over this many lines on each side takes 3% of the SNR. It must also span enough
+# linewidths to be told from the cavity, and few enough for its response to be tabulated finely.
+_FIT_LINES, _FIT_LINEWIDTHS = 22, (4, 12)
 
 
 @attrs.frozen(kw_only=True)
@@ -114,12 +122,36 @@ class Cavity(BaselineFilter):
 
 
 @attrs.frozen(kw_only=True)
-class Auto(SavitzkyGolay):
-    """The usual Savitzky-Golay filter if it leaves white residuals, or else the best that does.
+class CavityPrior(BaselineFilter):
+    """A polynomial of `degree` times the cavity's shape, held near that shape's trend by a prior.
 
-    No smoother filter is tried first. A residual too small to detect in a sample of spectra can
-    still bias the full run, and the usual filter costs only a tenth of the SNR. If `half_width` or
-    `degree` is set to another value, that Savitzky-Golay filter is used, and no other is tried.
+    Unless the spec sets a band, the fit spans `reach` linewidths on each side. In a run that is too
+    short or too coarse for a trend, it is the free fit of the filter ``cavity``.
+    """
+
+    name = "cavity-prior"
+    uses_trend = True
+
+    degree: int = setting(4, at_least=0, at_most=20)
+    reach: float = setting(8.0, at_least=1.5, at_most=100)
+
+    @property
+    def linewidths(self) -> float:
+        return self.reach
+
+    def estimate(self, spectra: Spectra) -> Baseline:
+        if TREND in spectra.log:
+            return fit_about_trend(spectra, self.degree)
+        return Cavity(degree=self.degree).estimate(spectra)
+
+
+@attrs.frozen(kw_only=True)
+class Auto(SavitzkyGolay):
+    """The filter that keeps the most SNR, of those that leave white residuals.
+
+    None is tried that is smoother than a Savitzky-Golay filter of ten lines, which costs only a
+    tenth of the SNR. If `half_width` or `degree` is set to another value, that Savitzky-Golay
+    filter is used, and no other is tried.
     """
 
     name = "auto"
@@ -135,9 +167,19 @@ class Auto(SavitzkyGolay):
             *sorted(narrower, key=lambda baseline: -baseline.buffer),
             # The alternatives are few and very different, so that a small change in the data does
             # not change the choice.
+            CavityPrior(reach=_FIT_LINEWIDTHS[0]),
             Cavity(),
             Cavity(degree=3, reach=1.5),
             Cavity(degree=12),
+        ]
+
+    def wider_alternatives(self, line: float, cavity: float) -> list[BaselineFilter]:
+        if self != Auto() or cavity > _NARROW_CAVITY * line:
+            return []
+        reach = float(np.clip(round(_FIT_LINES * line / cavity), *_FIT_LINEWIDTHS))
+        return [
+            CavityPrior(reach=reach),
+            SavitzkyGolay().resolve(round(_USUAL_LINES * max(line, 3))),
         ]
 
 

@@ -52,6 +52,11 @@ def haloscope_baselines() -> Sequence[type[Model]]:
 
 
 @hookspec
+def haloscope_shared_baselines() -> Sequence[type[Model]]:
+    """Offer subclasses of `SharedBaseline`, each used by a table ``[shared_baselines.NAME]``."""
+
+
+@hookspec
 def haloscope_spectrometers() -> Sequence[type[Model]]:
     """Offer subclasses of `Spectrometer`, chosen by ``[spectrometer] name = "…"``."""
 

@@ -163,9 +163,13 @@ class Projection:
     ----------
     jacobian
         Of shape (spectra, bins, parameters).
+    precision
+        For a fit with Gaussian priors, each one's inverse variance times the variance of a bin as a
+        fraction of its power; shape (spectra, parameters), and zero for a free parameter.
     """
 
     jacobian: Array
+    precision: Array | None = None
 
 
 @attrs.frozen(eq=False)
@@ -188,7 +192,7 @@ class Baseline:
         """Return the baseline of spectra that were divided by a smooth `shape` before filtering."""
         response = self.response
         if isinstance(response, Projection):
-            response = Projection(response.jacobian * shape[..., None])
+            response = attrs.evolve(response, jacobian=response.jacobian * shape[..., None])
         return Baseline(self.level * shape, response)
 
 
@@ -196,6 +200,8 @@ class BaselineFilter(Model, ABC):
     """A way to estimate each spectrum's baseline."""
 
     kind = "baseline"
+    # True for a filter that fits the cavity about its trend, which is then measured for it.
+    uses_trend: ClassVar[bool] = False
 
     @property
     def buffer(self) -> int:
@@ -219,6 +225,13 @@ class BaselineFilter(Model, ABC):
 
     def alternatives(self, scale: int) -> Sequence[BaselineFilter]:
         """Return filters to try if the resolved one does not leave white residuals. Optional."""
+        return ()
+
+    def wider_alternatives(self, line: float, cavity: float) -> Sequence[BaselineFilter]:
+        """Return filters to try even if it does, because they take less of a line. Optional.
+
+        `line` and `cavity` are the widths of an axion's line and of the cavity, in bins.
+        """
         return ()
 
     def widened(self, factor: float) -> Self | None:

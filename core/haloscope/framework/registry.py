@@ -18,6 +18,7 @@ KINDS: Mapping[str, tuple[str, str]] = {
     "cut": ("haloscope_cuts", "Cut"),
     "lineshape": ("haloscope_lineshapes", "Lineshape"),
     "baseline": ("haloscope_baselines", "BaselineFilter"),
+    "shared_baseline": ("haloscope_shared_baselines", "SharedBaseline"),
     "spectrometer": ("haloscope_spectrometers", "Spectrometer"),
     "method": ("haloscope_search_methods", "SearchMethod"),
     "limit": ("haloscope_limits", "LimitKind"),
@@ -29,7 +30,7 @@ KINDS: Mapping[str, tuple[str, str]] = {
 _LATER_NAMES: Mapping[str, tuple[str, ...]] = {
     "power": ("boost",),
     "cut": ("time", "range", "spectra"),
-    "baseline": ("auto", "cavity"),
+    "baseline": ("auto", "cavity", "cavity-prior"),
     "reader": ("arrays", "samples"),
 }
 

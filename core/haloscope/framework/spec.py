@@ -94,6 +94,9 @@ class Spec(Summarised):
         Which spectra and bins are used.
     baseline, lineshape, search
         The baseline filter, the signal's line, and how it is looked for.
+    shared_baselines
+        The models of what the spectra have in common, beside the core's usual ones. None stands for
+        one that is switched off.
     rescan, blind
         The settings of rescans and of blind injections.
     uncertainty
@@ -120,6 +123,7 @@ class Spec(Summarised):
     band: Band
     interference: Interference
     baseline: models.BaselineFilter
+    shared_baselines: Mapping[str, models.Model | None] = attrs.field(factory=dict)
     lineshape: models.Lineshape
     search: Search
     rescan: Rescanning
@@ -159,6 +163,10 @@ class Spec(Summarised):
             if (model := getattr(self, key)) is not None:
                 table[key] = model_table(model)
         table["cuts"] = {name: _settings(cut) for name, cut in self.cuts.items()}
+        table["shared_baselines"] = {
+            name: {"enabled": False} if model is None else _settings(model)
+            for name, model in self.shared_baselines.items()
+        }
         table["masks"] = to_table(self.masks)
         table["rescan"] = to_table(attrs.evolve(self.rescan, baseline=None, cuts={}))
         table["rescan"]["cuts"] = {name: _settings(cut) for name, cut in self.rescan.cuts.items()}

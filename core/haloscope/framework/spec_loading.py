@@ -194,6 +194,9 @@ def _build(table: Table, registry: Registry) -> Spec:
         experiment=typed(table.get("experiment", ""), str, "experiment"),
         title=typed(table.get("title", ""), str, "title"),
         cuts=_build_cuts(table.get("cuts", {}), registry, "cuts"),
+        shared_baselines=_build_named(
+            "shared_baseline", table.get("shared_baselines", {}), registry, "shared_baselines"
+        ),
         masks=typed(table.get("masks", []), tuple[models.Mask, ...], "masks"),
         rescan=_build_rescan(table, values["baseline"].name, registry),
         uncertainty=_build_uncertainty(table.get("uncertainty", {})),
@@ -217,14 +220,20 @@ def build_model(place: str, table: Any, registry: Registry, default: str | None 
     return from_table(cls, settings, place)
 
 
-def _build_cuts(tables: Any, registry: Registry, place: str) -> dict[str, models.Cut]:
-    cuts = {}
+def _build_named(kind: str, tables: Any, registry: Registry, place: str) -> dict[str, Any]:
+    """Build the model that each table is named after, or None if it is switched off."""
+    built = {}
     for name, table in as_table(tables, place).items():
         settings = as_table(table, f"{place}.{name}")
-        cls = registry.find("cut", name, f"{place}.{name}")
-        if typed(settings.pop("enabled", True), bool, f"{place}.{name}.enabled"):
-            cuts[name] = from_table(cls, settings, f"{place}.{name}")
-    return cuts
+        cls = registry.find(kind, name, f"{place}.{name}")
+        enabled = typed(settings.pop("enabled", True), bool, f"{place}.{name}.enabled")
+        built[name] = from_table(cls, settings, f"{place}.{name}") if enabled else None
+    return built
+
+
+def _build_cuts(tables: Any, registry: Registry, place: str) -> dict[str, models.Cut]:
+    cuts = _build_named("cut", tables, registry, place)
+    return {name: cut for name, cut in cuts.items() if cut is not None}
 
 
 def _build_rescan(table: Table, baseline: str, registry: Registry) -> Rescanning:

@@ -19,6 +19,8 @@ from haloscope.framework.coupling import COUPLINGS, Coupling
 from haloscope.framework.models import BaselineFilter, Cut
 
 MAX_WINDOW = 2000
+# The smoothing of averages needs this many bins of half-width a degree, or it follows the noise.
+_BINS_A_DEGREE = 3
 
 
 @attrs.frozen(kw_only=True)
@@ -212,6 +214,12 @@ class Interference:
     max_noise: float = setting(1.5, at_least=1.2)
     broadband: bool = True
     narrow_lines: bool = True
+
+    @property
+    def smoothing(self) -> tuple[int, int]:
+        """The half-width and the degree that smooth the averages, once the first is resolved."""
+        half_width = self.half_width or 1
+        return half_width, min(self.degree, half_width // _BINS_A_DEGREE)
 
 
 def _as_name(text: str) -> str:

@@ -21,7 +21,7 @@ from haloscope.pipeline.search.threshold_limit import Limit, set_limit
 from haloscope.pipeline.spectra.baseline_removal import Processed, remove_baselines
 from haloscope.pipeline.spectra.combination import Combination, combine
 from haloscope.pipeline.spectra.combined import Combined
-from haloscope.pipeline.spectra.if_survey.average_baseline import Survey, survey
+from haloscope.pipeline.spectra.if_survey.first_pass import Survey, survey
 from haloscope.pipeline.spectra.rescaling import sensitivity
 from haloscope.pipeline.spectra.selection import Selection
 

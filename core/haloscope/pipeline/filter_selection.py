@@ -1,16 +1,22 @@
 """Selecting a run's spectra, and choosing their filter where the spec leaves that open.
 
-Each filter on offer is tried on a sample of the spectra. Lines are masked before its residuals are
-judged, and its SNR does not depend on the data, so an axion cannot steer the choice.
+Each filter on offer is tried on blocks of spectra from all along the run. Lines are masked before
+its residuals are judged, and its SNR hardly depends on the data, so an axion cannot steer the
+choice.
 """
+
+from collections.abc import Iterator
 
 import attrs
 import numpy as np
 
+from haloscope.basics.arrays import Array
 from haloscope.basics.errors import InputError, SpecError
 from haloscope.basics.parallel.executor import Executor
 from haloscope.data.run import Run
 from haloscope.framework.models import BaselineFilter, Mask
+from haloscope.framework.receiver.cavity_shape import TREND
+from haloscope.framework.receiver.noise_shape import SHAPE_COLUMNS
 from haloscope.framework.spec import Spec, model_table
 from haloscope.framework.spec_tables import Search
 from haloscope.pipeline.search.grand import Grand
@@ -19,11 +25,18 @@ from haloscope.pipeline.search.matched_filter import grand_spectrum
 from haloscope.pipeline.search.noise.record import SIGNIFICANT, MeasuredNoise
 from haloscope.pipeline.spectra.band import Grid
 from haloscope.pipeline.spectra.combination import combine
-from haloscope.pipeline.spectra.if_survey.average_baseline import survey
-from haloscope.pipeline.spectra.selection import Selection, select_spectra, with_filter
+from haloscope.pipeline.spectra.combined import Combined
+from haloscope.pipeline.spectra.if_survey.first_pass import survey
+from haloscope.pipeline.spectra.selection import (
+    Selection,
+    select_spectra,
+    with_cavity_shapes,
+    with_filter,
+)
+from haloscope.pipeline.spectra.shared.cavity_trend import can_follow
 
-# The sample: neighbours in frequency, which overlap as deeply as the whole run's spectra do.
-_SPECTRA, _BINS = 64, 2**20
+# The sample is 4 blocks of neighbours in frequency, which overlap as the whole run's spectra do.
+_SPECTRA, _BINS, _BLOCKS = 64, 2**20, 4
 # At most this many lines are masked, the highest first. The first may be faint, if the filter would
 # otherwise be rejected.
 _MOST_LINES = 3
@@ -37,13 +50,17 @@ _BELOW, _ABOVE = 0.5, 2.5
 
 
 @attrs.frozen
-class _Trial:
-    """A filter, its scan rate, its residuals' σ, and the standard errors by which σ exceeds 1."""
+class Outcome:
+    """A filter's scan rate, its residuals' σ, and the standard errors by which σ exceeds 1."""
 
-    baseline: BaselineFilter
-    rate: float
-    sigma: float
-    errors: float
+    rate: float = 0
+    sigma: float = np.inf
+    errors: float = np.inf
+
+    @property
+    def white(self) -> bool:
+        """Whether the residuals are noise."""
+        return self.errors <= _WHITE
 
 
 def select(run: Run, spec: Spec, *, workers: int = 1, grid: Grid | None = None) -> Selection:
@@ -60,80 +77,159 @@ def select(run: Run, spec: Spec, *, workers: int = 1, grid: Grid | None = None) 
     grid
         The RF bins of an earlier scan, for a rescan to use.
     """
-    selection = select_spectra(run, spec, workers, grid)
-    others = spec.baseline.alternatives(selection.widths.scale)
-    if not others:
-        return selection
-    sample, executor = _sample(selection), Executor(workers=workers)
-    usual = _evaluate_filter(sample, selection.spec.baseline, executor)
-    if usual.errors <= _WHITE:
-        reason = f"{_describe(usual)} is the usual one, and leaves white residuals"
+    return next(selections(run, spec, Executor(workers=workers), grid))
+
+
+def selections(
+    run: Run, spec: Spec, executor: Executor, grid: Grid | None = None
+) -> Iterator[Selection]:
+    """Yield a run with each filter that leaves a sample of it white, the most sensitive first.
+
+    If none does, the one with the smallest residuals is yielded. Filters are tried only as needed.
+    """
+    plain = select_spectra(run, spec, executor.workers, grid)
+    usual, widths = with_cavity_shapes(plain, executor), plain.widths
+    narrower = spec.baseline.alternatives(widths.scale)
+    wider = spec.baseline.wider_alternatives(widths.line, widths.cavity)
+    if not (narrower or wider):
+        yield usual
+        return
+    if not can_follow(plain.whole_run(executor)):
+        # With few tunings, a faint mark of the cavity cannot be told from an axion, or from none.
+        wider = []
+    if usual.shapes or SHAPE_COLUMNS[0] in plain.run.log:
+        wider = [baseline for baseline in wider if baseline.uses_trend]
+    tried: list[tuple[Selection, Outcome]] = []
+    for baselines in ([usual.spec.baseline, *wider], [b for b in narrower if b not in wider]):
+        trials = [_try_filter(plain, usual, each, executor, grid) for each in baselines]
+        tried += trials
+        white = [trial for trial in trials if trial[1].white]
+        for selection, _ in sorted(white, key=lambda trial: -trial[1].rate):
+            why = f"keeps the most SNR of those that leave white residuals, of {len(tried)} tried"
+            yield _with_reason(selection, why, tried[0])
+    if not any(outcome.white for _, outcome in tried):
+        why = f"leaves the smallest residuals of {len(tried)} tried, though none leaves white ones"
+        yield _with_reason(min(tried, key=lambda trial: trial[1].sigma)[0], why, tried[0])
+
+
+def _with_reason(selection: Selection, why: str, usual: tuple[Selection, Outcome]) -> Selection:
+    chosen = describe(selection.spec.baseline)
+    if selection is usual[0] and usual[1].white:
+        reason = f"{chosen} is the usual one, and leaves white residuals"
         return attrs.evolve(selection, filter_reason=reason)
-
-    trials = [usual, *(_evaluate_filter(sample, baseline, executor) for baseline in others)]
-    if white := [trial for trial in trials if trial.errors <= _WHITE]:
-        best = max(white, key=lambda trial: trial.rate)
-        why = f"keeps the most SNR of the {len(white)} that leave white residuals"
-    else:
-        best = min(trials, key=lambda trial: trial.sigma)
-        why = "leaves the smallest residuals, though none leaves white residuals"
-    reason = (
-        f"{_describe(best)} {why}, of {len(trials)} tried. The usual {_describe(usual)} does not "
-        "follow the baseline"
-    )
+    fault = "keeps less" if usual[1].white else "does not follow the baseline"
+    reason = f"{chosen} {why}. The usual {describe(usual[0].spec.baseline)} {fault}"
     note = f"The filter was chosen from the data: {reason}."
-    chosen = with_filter(selection, best.baseline, grid)
-    return attrs.evolve(chosen, filter_reason=reason, notes=(*chosen.notes, note))
+    return attrs.evolve(selection, filter_reason=reason, notes=(*selection.notes, note))
 
 
-def _describe(trial: _Trial) -> str:
-    settings = model_table(trial.baseline)
+def describe(baseline: BaselineFilter) -> str:
+    """Return a filter's name and settings."""
+    settings = model_table(baseline)
     name = settings.pop("name")
     listed = ", ".join(f"{key} = {str(value).lower()}" for key, value in settings.items())
     return f"{name} ({listed})"
 
 
-def _sample(selection: Selection) -> Selection:
-    """Return the selection with only a sample of its spectra, for the paper's search."""
-    rows, count = selection.rows, int(np.clip(_BINS // selection.layout.width, 1, _SPECTRA))
-    rows = rows[np.argsort(selection.layout.position[rows], kind="stable")]
-    reasons = np.full(len(selection.run), "not sampled", object)
-    reasons[rows[max(0, (len(rows) - count) // 2) :][:count]] = ""
-    spec = attrs.evolve(selection.spec, search=Search())
-    return attrs.evolve(selection, spec=spec, reasons=tuple(reasons))
-
-
-def _evaluate_filter(sample: Selection, baseline: BaselineFilter, executor: Executor) -> _Trial:
-    """Measure a filter's residuals, after masking the lines that could have raised them."""
+def _try_filter(
+    plain: Selection,
+    usual: Selection,
+    baseline: BaselineFilter,
+    executor: Executor,
+    grid: Grid | None,
+) -> tuple[Selection, Outcome]:
+    """Return the run with a filter, and how that does on a sample."""
     try:
-        sample = with_filter(sample, baseline)
-        grand = first = _search_sample(sample, executor)
-        for masked in range(_MOST_LINES):
-            failing = not masked and _residual_sigma(grand)[1] > _WHITE
-            if grand.excess.max() < (FAINT if failing else CERTAIN):
-                break
-            line, width = grand.frequency[grand.excess.argmax()], grand.window.length * grand.step
-            mask = Mask(start=line - _BELOW * width, stop=line + _ABOVE * width)
-            sample = attrs.evolve(sample, masks=(*sample.masks, mask))
-            grand = _search_sample(sample, executor)
+        if baseline == usual.spec.baseline:
+            selection = usual
+        elif baseline.uses_trend:
+            selection = with_cavity_shapes(with_filter(plain, baseline, grid), executor)
+            if TREND not in selection.run.log:
+                return usual, Outcome()
+        else:
+            selection = with_filter(usual, baseline, grid)
+        return selection, _evaluate(selection, Executor(workers=executor.workers))
     except (InputError, SpecError):  # this filter does not fit these spectra
-        return _Trial(baseline, 0, np.inf, np.inf)
+        return usual, Outcome()
+
+
+def _sample(selection: Selection) -> tuple[Selection, Array]:
+    """Return the selection with only a sample of its spectra, for the paper's search.
+
+    The blocks are moved together, so that a wide scan costs no more than a narrow one. The array
+    holds the places of the spectra's bands in the sample's grid, and in the scan's.
+    """
+    rows, layout = selection.rows, selection.layout
+    count = int(np.clip(_BINS // layout.width, 1, _SPECTRA))
+    rows = rows[np.argsort(layout.position[rows], kind="stable")]
+    blocks = np.array_split(rows, min(_BLOCKS, count))
+    size = count // len(blocks)
+    rows = np.concatenate([block[max(len(block) - size, 0) // 2 :][:size] for block in blocks])
+    reasons, position = np.full(len(selection.run), "not sampled", object), layout.position.copy()
+    steps = np.minimum(np.diff(position[rows], prepend=position[rows[0]]), layout.width)
+    reasons[rows], position[rows] = "", np.cumsum(steps)
+    grid = attrs.evolve(
+        layout.grid,
+        start=layout.grid.start + layout.position[rows[0]] * layout.grid.bin_width,
+        size=int(steps.sum()) + layout.band,
+    )
+    sample = attrs.evolve(
+        selection,
+        spec=attrs.evolve(selection.spec, search=Search()),
+        reasons=tuple(reasons),
+        layout=attrs.evolve(layout, grid=grid, position=position),
+        wide_filter=None,
+    )
+    return sample, np.array([position[rows], layout.position[rows] - layout.position[rows[0]]])
+
+
+def _evaluate(selection: Selection, executor: Executor) -> Outcome:
+    """Measure a filter's residuals, after masking the lines that could have raised them."""
+    sample, (packed, true) = _sample(selection)
+    grid = sample.layout.grid
+    grand = first = _search_sample(sample, executor)
+    for masked in range(_MOST_LINES):
+        failing = not masked and not _outcome(grand).white
+        if grand.excess.max() < (FAINT if failing else CERTAIN):
+            break
+        line, width = grand.frequency[grand.excess.argmax()], grand.window.length * grand.step
+        block = max(int((packed < (line + width - grid.start) / grid.bin_width).sum()), 1)
+        line += (true - packed)[block - 1] * grid.bin_width
+        mask = Mask(start=line - _BELOW * width, stop=line + _ABOVE * width)
+        sample = attrs.evolve(sample, masks=(*sample.masks, mask))
+        grand = _search_sample(sample, executor)
     # A mask may hide a significant deficit. No line can cause one, so it counts against the filter.
     judged = first if first.noise and first.noise.troughs.size else grand
-    rate = float(first.snr @ first.snr) * first.widening**2
-    return _Trial(baseline, rate, *_residual_sigma(judged))
+    return attrs.evolve(_outcome(judged), rate=float(first.snr @ first.snr) * first.widening**2)
 
 
-def _residual_sigma(grand: Grand) -> tuple[float, float]:
-    """Return the larger σ, overall or near the cavity, and the errors by which it exceeds 1."""
+def judge_run(selection: Selection, combined: Combined) -> Outcome:
+    """Return how a filter did on the whole run. Its rate counts only what is excluded."""
+    try:
+        grand = grand_spectrum(combined, attrs.evolve(selection.spec, search=Search()))
+    except InputError:
+        return Outcome()
     noise = grand.noise or MeasuredNoise()
+    # What is not modelled is no fault of the filter's.
+    doubts = set(noise.distrust) - {combined.readout.unmodelled}
+    white = _outcome(grand).white and not doubts
+    snr = np.delete(grand.snr, noise.troughs)
+    rate = 0 if doubts else float(snr @ snr)
+    return Outcome(rate, noise.structure, 0 if white else np.inf)
+
+
+def _outcome(grand: Grand) -> Outcome:
+    """Return the largest σ: overall, near the cavity or in a stretch of the scan."""
+    noise = grand.noise or MeasuredNoise()
+    if noise.stretches.size:
+        return Outcome(sigma=max(noise.stretches[2].max(), noise.structure))
     if noise.troughs.size:
-        return -float(grand.excess.min()) * grand.widening, np.inf
+        return Outcome(sigma=-float(grand.excess.min()) * grand.widening)
     if noise.structure == 1 and max(noise.spread.value, noise.near.value) < _CLEARLY_HIGH:
-        return 1, 0
+        return Outcome(sigma=1, errors=0)
     high = [sigma for sigma in (noise.spread, noise.near) if sigma.above(1, errors=0)]
     errors = max([(sigma.value - 1) / sigma.error for sigma in high], default=0)
-    return max([sigma.value for sigma in high], default=1), errors
+    return Outcome(sigma=max([sigma.value for sigma in high], default=1), errors=errors)
 
 
 def _search_sample(sample: Selection, executor: Executor) -> Grand:

@@ -8,6 +8,7 @@ from scipy.special import pdtrc
 
 from haloscope.basics.display import counted
 from haloscope.pipeline import Grand
+from haloscope.pipeline.search.noise.scaling import stretch_notes
 from haloscope.results.noise_assessment import NoiseAssessment
 from haloscope.results.result import Result
 from haloscope.results.scan import Scan
@@ -149,8 +150,10 @@ def _grand_spectrum(noise: NoiseAssessment, grand: Grand) -> Iterator[Health]:
         cause = "Some structure repeats, such as a residual baseline or many faint lines."
         yield _verdict("Split halves", not measured.repeats.above(0), figures, cause)
     if grand.noise is not None:
-        figures = f"{len(measured.troughs)} bins lie too low for noise"
+        figures = f"{len(measured.troughs)} bins lie too low for noise, or in severe misfit"
         yield _verdict("Troughs", not measured.troughs.size, figures, "Nothing is excluded there.")
+    for note in stretch_notes(measured):
+        yield Health("Stretch of misfit", False, note)
 
 
 def _worst_tuning(scan: Scan, grand: Grand) -> str:

@@ -1,22 +1,29 @@
 """The passes over a run's spectra, which are made again if they reveal interference."""
 
+from collections.abc import Iterator
+from itertools import chain, islice
 from pathlib import Path
 
 import attrs
 import numpy as np
 
+from haloscope.basics.arrays import TINY
 from haloscope.basics.display import counted
 from haloscope.data.run import Run
 from haloscope.framework.models import Mask
 from haloscope.framework.receiver import broadband
 from haloscope.framework.spec import Spec
-from haloscope.pipeline import Executor, Selection, Survey, combine, select, survey
+from haloscope.pipeline import Executor, Selection, Survey, combine, survey
+from haloscope.pipeline.filter_selection import describe, judge_run, selections
 from haloscope.pipeline.search.narrow_lines import find_narrow_lines
 from haloscope.pipeline.spectra.band import Grid
 from haloscope.pipeline.spectra.monitors import excess_noise
 from haloscope.pipeline.spectra.monitors.example_spectrum import take_example
 from haloscope.pipeline.spectra.selection import masks_outside_scan
 from haloscope.results.scan import Scan
+
+# Each filter that is tried on the whole run costs two more passes.
+_MOST_FILTERS = 3
 
 
 def run_passes(
@@ -28,18 +35,20 @@ def run_passes(
     the spectra have been read. If there are any, the passes are made once more to allow for them.
     """
 
-    def passes(run: Run, masks: tuple[Mask, ...] = ()) -> tuple[Selection, Scan]:
+    def passes(run: Run, masks: tuple[Mask, ...] = ()) -> Iterator[tuple[Selection, Scan]]:
         masked = attrs.evolve(spec, masks=(*spec.masks, *masks))
-        selection = select(run, masked, workers=executor.workers, grid=grid)
-        selection = attrs.evolve(selection, spec=attrs.evolve(selection.spec, masks=spec.masks))
-        if first is None:
-            return selection, _second_pass(selection, survey(selection, executor), executor)
-        # The rescan's own filter suits its long exposures, and its plan assumed it.
-        selection = attrs.evolve(selection, wide_filter=None)
-        return selection, _second_pass(selection, first.survey.for_other_data(), executor)
+        for selection in selections(run, masked, executor, grid):
+            selection = attrs.evolve(selection, spec=attrs.evolve(selection.spec, masks=spec.masks))
+            if first is None:
+                yield selection, _second_pass(selection, survey(selection, executor), executor)
+            else:
+                # The rescan's own filter suits its long exposures, and its plan assumed it.
+                selection = attrs.evolve(selection, wide_filter=None)
+                yield selection, _second_pass(selection, first.survey.for_other_data(), executor)
 
     known = first.narrow_lines.masks(run.bin_width) if first and first.narrow_lines else ()
-    selection, scan = passes(run, known)
+    attempts = passes(run, known)
+    selection, scan = next(attempts)
     settings, columns = spec.interference, {}
     columns[excess_noise.COLUMN] = excess_noise.excess_noise(scan.log, settings.max_noise)
     if settings.broadband:
@@ -47,9 +56,9 @@ def run_passes(
     columns = {name: values for name, values in columns.items() if values.any()}
     lines = find_narrow_lines(scan.combined, selection.spec) if settings.narrow_lines else None
     if not (columns or lines):
-        return selection, scan
+        return _first_that_passes(chain([(selection, scan)], attempts))
     masks = lines.masks(run.bin_width) if lines else ()
-    selection, scan = passes(run.with_columns(columns), known + masks)
+    selection, scan = _first_that_passes(passes(run.with_columns(columns), known + masks))
     warnings = list(scan.warnings)
     if (added := columns.get(broadband.COLUMN)) is not None:
         warnings.append(
@@ -69,6 +78,22 @@ def run_passes(
             "analyse the spectra with interference.narrow_lines = false."
         )
     return selection, attrs.evolve(scan, warnings=tuple(warnings), narrow_lines=lines)
+
+
+def _first_that_passes(attempts: Iterator[tuple[Selection, Scan]]) -> tuple[Selection, Scan]:
+    """Return the first filter that leaves the whole run white, or else the most sensitive."""
+    failed: list[tuple[float, Selection, Scan]] = []
+    for selection, scan in islice(attempts, _MOST_FILTERS):
+        if not selection.filter_reason or (outcome := judge_run(selection, scan.combined)).white:
+            break
+        failed.append((outcome.rate - TINY * outcome.sigma, selection, scan))
+    else:
+        _, selection, scan = max(failed, key=lambda attempt: attempt[0])
+    if names := [describe(own.spec.baseline) for _, own, _ in failed if own is not selection]:
+        note = f"On the whole run, {' and '.join(names)} failed the noise checks."
+        selection = attrs.evolve(selection, filter_reason=f"{selection.filter_reason}. {note[:-1]}")
+        scan = attrs.evolve(scan, notes=(*scan.notes, note))
+    return selection, scan
 
 
 def _second_pass(selection: Selection, average: Survey, executor: Executor) -> Scan:

@@ -4,7 +4,7 @@ A plugin is a module, named by an entry point in its ``pyproject.toml``, whose h
 models. The spec, ``admx.toml``, then chooses among every plugin's models by name.
 
 - `reader.py` turns the experiment's files into a `Run`.
-- `models.py` has the physics: power, noise, cuts, the baseline and a simulator.
+- `models.py` has the physics: power, noise, cuts, the baselines and a simulator.
 """
 
 import haloscope as hs
@@ -36,6 +36,11 @@ def haloscope_cuts() -> list[type[hs.Cut]]:
 @hs.hookimpl
 def haloscope_baselines() -> list[type[hs.BaselineFilter]]:
     return [models.ReceiverAndPade]
+
+
+@hs.hookimpl
+def haloscope_shared_baselines() -> list[type[hs.SharedBaseline]]:
+    return [models.ReceiverShape]
 
 
 @hs.hookimpl

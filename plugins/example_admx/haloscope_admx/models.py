@@ -9,6 +9,11 @@ import haloscope as hs
 
 # The fraction of a spectrum that is left once its edges are trimmed.
 _BAND_FRACTION = 1 - 32 / 4096
+# The Legendre coefficients of the mean of the 25 public spectra, for the simulator.
+_RECEIVER_SHAPE = (
+    *(0.99998, 0.06929, 0.11437, 0.00977, -0.01479, -0.00307, 0.0052),
+    *(0.00035, -0.00388, 0.00026, 0.00116, 0.00117, -0.00202),
+)
 
 
 @attrs.frozen(kw_only=True)
@@ -84,10 +89,33 @@ class AdmxCuts(hs.Cut):
 
 
 @attrs.frozen(kw_only=True)
-class ReceiverAndPade(hs.BaselineFilter):
-    """A fixed receiver shape, times a cubic over a quadratic fitted to each spectrum.
+class ReceiverShape(hs.SharedBaseline):
+    """The receiver's shape in IF: a polynomial of `degree`, fitted to the mean of all spectra."""
 
-    `receiver_shape` holds Legendre coefficients across the band.
+    name = "admx"
+
+    degree: int = hs.setting(12, at_least=0, at_most=30)
+
+    def fit(self, whole: hs.WholeRun) -> hs.SharedShape | None:
+        """Run once, after the first pass. A shape that the filter was given takes its place."""
+        if len(getattr(whole.spec.baseline, "receiver_shape", ())) > 1:
+            return None
+        bins, good = len(whole.mean), ~whole.spurs
+        basis = np.linalg.qr(
+            np.polynomial.legendre.legvander(np.linspace(-1, 1, bins), self.degree)
+        )[0]
+        level = basis @ np.linalg.lstsq(basis[good], np.log(whole.mean[good]))[0]
+        # The fit projects on the basis. Its mean effect at each lag is what the limit allows for.
+        power = (np.abs(np.fft.rfft(basis, 2 * bins, axis=0)) ** 2).sum(axis=1)
+        kernel = np.fft.irfft(power)[np.arange(1 - bins // 2, bins // 2)] / bins
+        return whole.from_mean(np.exp(level), kernel)
+
+
+@attrs.frozen(kw_only=True)
+class ReceiverAndPade(hs.BaselineFilter):
+    """A cubic over a quadratic fitted to each spectrum, times any measured receiver shape.
+
+    `receiver_shape` holds that shape's Legendre coefficients across the band.
     """
 
     name = "admx"
@@ -117,8 +145,9 @@ class AdmxSimulator(hs.ScanSimulator):
     receiver_shape: tuple[float, ...] = ()
 
     def simulate(self, request: hs.Request) -> hs.Run:
-        """Give the receiver the shape that the spec's filter expects, unless it has its own."""
-        shape = self.receiver_shape or getattr(request.spec.baseline, "receiver_shape", (1.0,))
+        """Give the receiver any shape that the spec's filter expects, unless it has its own."""
+        known = getattr(request.spec.baseline, "receiver_shape", ())
+        shape = self.receiver_shape or (known if len(known) > 1 else _RECEIVER_SHAPE)
         return hs.ScanSimulator.simulate(attrs.evolve(self, receiver_shape=shape), request)
 
     def shape(

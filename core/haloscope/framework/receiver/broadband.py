@@ -19,7 +19,8 @@ from haloscope.data.run import Spectra
 
 # The column of the log that holds the added noise, as a fraction of the model's.
 COLUMN = "broadband_noise"
-# A level is the median over this many blocks of bins, so that no line moves it.
+# A level is the mean of the middle half of this many blocks of bins. No line moves it, and unlike a
+# median, it does not jump when a block lands on the flank of a narrow cavity.
 _BLOCKS = 31
 # A change between neighbours is a jump if it is this many σ of the usual changes. A first pass
 # with a lower threshold finds which changes are usual.
@@ -50,7 +51,9 @@ def band_levels(spectra: Spectra) -> Array:
     blocks = spectra.power[:, : bins // stride * stride].reshape(count, -1, stride)
     # A part of each block is enough, unless the spectra have few averages.
     size = int(np.clip(1e5 * spectra.sigma.max() ** 2, 16, None))
-    return np.asarray(np.median(blocks[..., :size].mean(axis=-1, dtype=float), axis=1))
+    means = np.sort(blocks[..., :size].mean(axis=-1, dtype=float))
+    quarter = means.shape[1] // 4
+    return np.asarray(means[:, quarter : means.shape[1] - quarter].mean(axis=1))
 
 
 def broadband_noise(log: Mapping[str, Quantity], span: Quantity) -> Array:

@@ -170,5 +170,8 @@ def _with_own_noise(joint: Grand, placed: Sequence[_Placed], names: Sequence[str
         for name, own in named
         if own.reasons
     )
-    noise = attrs.evolve(noise, troughs=deficits, distrust=doubts + noise.distrust, parts=notes)
+    stretches = np.hstack([own.stretches for own in noises])
+    noise = attrs.evolve(
+        noise, troughs=deficits, distrust=doubts + noise.distrust, parts=notes, stretches=stretches
+    )
     return attrs.evolve(joint, noise=noise)

@@ -11,9 +11,9 @@ from haloscope.framework.evaluation import estimate
 from haloscope.framework.models import Baseline, BaselineFilter, Projection
 from haloscope.framework.receiver.broadband import band_levels
 from haloscope.framework.spec import Spec
-from haloscope.pipeline.spectra.if_survey.average_baseline import Survey
+from haloscope.pipeline.spectra.if_survey.first_pass import Survey
 from haloscope.pipeline.spectra.monitors.duplicates import content_hashes
-from haloscope.pipeline.spectra.precision import outlier_threshold, relative
+from haloscope.pipeline.spectra.precision import outlier_threshold
 from haloscope.pipeline.spectra.selection import Selection
 
 # If a spectrum's σ is more than this many times the radiometer equation's, the outlier cut is
@@ -64,18 +64,16 @@ class Processed:
 
 
 def normalise(selection: Selection, survey: Survey, rows: Array) -> tuple[Spectra, Spectra, Array]:
-    """Return spectra divided by the average baseline and masked, their dead bins and hashes."""
+    """Return spectra divided by the shared baselines and masked, their dead bins and hashes."""
     layout = selection.layout
     first = layout.first[rows]
     raw = selection.run.read(rows, first, layout.width)
-    spectra = selection.without_dip(raw)
+    spectra = selection.without_dip(raw, first)
     dead = np.count_nonzero(spectra.bad, axis=1) if spectra.bad.any() else np.zeros(len(rows), int)
     bad = spectra.bad | take_windows(survey.flagged, first, layout.width)
     if (masked := selection.masked(rows, spectra.start, layout.width)) is not None:
         bad |= masked
-    power = relative(spectra)
-    power *= (1 / take_windows(survey.average, first, layout.width)).astype(power.dtype)
-    return attrs.evolve(spectra, power=power, bad=bad), raw, dead
+    return survey.divide(attrs.evolve(spectra, bad=bad), first), raw, dead
 
 
 def remove_baselines(selection: Selection, survey: Survey, rows: Array) -> Processed:
@@ -150,7 +148,7 @@ def _fit_without_outliers(
         found = estimate(spec.baseline, some)
         level[active] = found.level
         if isinstance(response, Projection) and isinstance(found.response, Projection):
-            response = Projection(np.array(response.jacobian))
+            response = attrs.evolve(response, jacobian=np.array(response.jacobian))
             response.jacobian[active] = found.response.jacobian
         excess[active] = standardise(some, level[active])
     return bad, Baseline(level, response), excess

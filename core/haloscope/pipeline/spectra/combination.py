@@ -10,13 +10,14 @@ from astropy.units import Quantity
 
 from haloscope.basics.arrays import Array
 from haloscope.basics.parallel.executor import Executor
+from haloscope.framework.shared_baselines import absorbed_by
 from haloscope.pipeline.spectra import filter_response as responses
 from haloscope.pipeline.spectra.accumulators import Accumulator, Batch
 from haloscope.pipeline.spectra.baseline_removal import remove_baselines
 from haloscope.pipeline.spectra.combined import Combined
 from haloscope.pipeline.spectra.few_averages import InverseTime, ThirdCumulant, noisy_baseline
 from haloscope.pipeline.spectra.filter_response import Response
-from haloscope.pipeline.spectra.if_survey.average_baseline import Survey, flagged_resonance
+from haloscope.pipeline.spectra.if_survey.first_pass import Survey, flagged_resonance
 from haloscope.pipeline.spectra.monitors.orientation import Orientation, OrientationSum
 from haloscope.pipeline.spectra.monitors.residuals import ResidualChi2, SpectrumStatistics
 from haloscope.pipeline.spectra.monitors.variogram import VariogramSum
@@ -128,8 +129,8 @@ def combine(selection: Selection, survey: Survey, executor: Executor | None = No
 def _combined(found: dict[str, Any], selection: Selection, survey: Survey) -> Combined:
     """Return the combined spectrum, with what the shared baselines absorb in its response."""
     response = found["response"]
-    if selection.dip is not None:
-        response = response.after(*np.full((2, 1), selection.dip.share))
+    if selection.shapes:
+        response = response.after(*absorbed_by(selection.shapes))
     fields = {name: found[name] for name in found.keys() & attrs.fields_dict(Combined)}
     fields["response"] = response.after(survey.absorbed, survey.absorbed_noise)
     return Combined(grid=selection.layout.grid, smear=selection.layout.smear, **fields)

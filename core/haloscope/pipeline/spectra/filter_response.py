@@ -10,11 +10,11 @@ import attrs
 import numpy as np
 from scipy import fft
 
-from haloscope.basics.arrays import Array
+from haloscope.basics.arrays import TINY, Array
 from haloscope.basics.numerics import kernels
 from haloscope.data.run import Spectra
 from haloscope.framework.evaluation import estimate
-from haloscope.framework.models import BaselineFilter, Convolution
+from haloscope.framework.models import BaselineFilter, Convolution, Projection
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -97,8 +97,25 @@ def cell_layout(band: int) -> tuple[int, int]:
     return cell, (band + 2 * cell - 2) // cell
 
 
-def orthonormal(jacobian: Array, level: Array, bad: Array) -> Array:
-    """Return Q, an orthonormal basis of the fit's fractional changes over the good bins."""
+def fit_basis(fit: Projection, level: Array, bad: Array) -> Array:
+    """Return Q, such that a fit takes QQᵀ of any fractional change in the good bins.
+
+    For a free fit its columns are orthonormal. With priors, QQᵀ = J (JᵀJ + Σ⁻¹)⁻¹ Jᵀ.
+    """
+    if fit.precision is None:
+        return _orthonormal(fit.jacobian, level, bad)
+    with np.errstate(all="ignore"):
+        slopes = fit.jacobian.swapaxes(1, 2) * np.where(bad | ~(level > 0), 0, 1 / level)[:, None]
+    slopes[~np.isfinite(level).all(axis=1)] = 0
+    normal = (slopes @ slopes.swapaxes(1, 2)).astype(float)
+    # The ridge, at the precision of the sums, only matters where nearly all bins are masked.
+    diagonal = np.einsum("spp->sp", normal)
+    diagonal += fit.precision + 10 * np.finfo(slopes.dtype).eps * diagonal + TINY
+    whitening = np.linalg.inv(np.linalg.cholesky(normal)).astype(slopes.dtype)
+    return np.asarray((whitening @ slopes).swapaxes(1, 2))
+
+
+def _orthonormal(jacobian: Array, level: Array, bad: Array) -> Array:
     with np.errstate(all="ignore"):
         relative = np.where(bad[..., None], 0.0, jacobian / level[..., None].astype(float))
     relative[~np.isfinite(relative)] = 0
@@ -113,12 +130,22 @@ def projection_sums(weighted_basis: Array, position: Array) -> tuple[int, Array]
     cell, cells = cell_layout(band)
     first = int(position.min()) // cell
     sums = np.zeros((int(position.max()) // cell - first + cells, cells))
-    index = np.arange(cells)[:, None]
-    for basis, start in zip(weighted_basis, position.tolist(), strict=True):
-        padded = np.zeros((2 * cells * cell, terms))
-        padded[start % cell :][:band] = basis
-        summed = padded.reshape(2 * cells, cell, terms).sum(axis=1)
-        sums[start // cell - first :][:cells] += (summed[:cells] @ summed.T)[index, index + index.T]
+    # Spectra that begin within half a band of each other share one matrix product.
+    group, span = (position // cell - first) // max(cells // 2, 1), cells + cells // 2
+    for number in np.unique(group):
+        rows = np.flatnonzero(group == number)
+        lowest = int(position[rows].min()) // cell
+        summed = np.zeros((span, len(rows), terms))
+        for column, row in enumerate(rows.tolist()):
+            at, inside = divmod(int(position[row]), cell)
+            starts = np.maximum(np.arange(-inside, band, cell), 0)
+            own = np.add.reduceat(weighted_basis[row], starts)
+            summed[at - lowest :][: len(starts), column] = own
+        flat = summed.reshape(span, -1)
+        products = np.pad(flat @ flat.T, ((0, 0), (0, cells)))
+        by_lag = np.lib.stride_tricks.sliding_window_view(products.ravel(), cells)
+        target = sums[lowest - first :][:span]
+        target += by_lag[:: span + cells + 1][: len(target)]
     return first, sums
 
 
@@ -131,7 +158,22 @@ def from_projections(sums: Array, weight: Array, band: int) -> Response:
     local = np.divide(sums, norm, out=np.zeros_like(sums), where=norm > 0)
     mean = sums.sum(axis=0) / norm[:, 0].sum()
     lag = np.abs(np.arange(-lags * cell, lags * cell + 1)) / cell
-    return Response(local=local, cell=cell, local_mean=np.interp(lag, np.arange(lags), mean, 0, 0))
+    local_mean = np.interp(lag, np.arange(lags), mean, 0, 0)
+    return Response(local=_sharpened(local, cell), cell=cell, local_mean=local_mean)
+
+
+def _sharpened(local: Array, cell: int) -> Array:
+    """Undo, to second order, the blur of taking the fit and the signal as constant in each cell.
+
+    That blur would hide several per cent of what the fit to a narrow cavity takes.
+    """
+    # One more lag on each side: that of −1 links a cell to the one below it.
+    wide = np.pad(local, 1)
+    wide[1:, 0] = wide[:-1, 2]
+    correction = np.zeros_like(local)
+    for low, high in ((wide[1:-1, :-2], wide[1:-1, 2:]), (wide[:-2, 2:], wide[2:, :-2])):
+        correction += np.where(low * high != 0, low + high - 2 * local, 0)
+    return np.asarray(local - (1 - cell**-2.0) / 12 * correction * (local != 0))
 
 
 def measure_response(baseline: BaselineFilter, smooth: Spectra, weight: Array) -> Response:
@@ -163,7 +205,7 @@ def single_response(baseline: BaselineFilter, smooth: Spectra, snr: Array, buffe
         return from_convolution(found.response)
     if found.response is None:
         return measure_response(baseline, smooth, np.pad(snr**2, buffer)[None])
-    basis = orthonormal(found.response.jacobian, found.level, smooth.bad)
+    basis = fit_basis(found.response, found.level, smooth.bad)
     basis = basis[:, buffer : buffer + len(snr)]
     sums = projection_sums(basis * snr[:, None], np.zeros(1, int))[1]
     return from_projections(sums, snr**2, len(snr))

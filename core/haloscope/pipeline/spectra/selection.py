@@ -10,10 +10,19 @@ from astropy.units import Quantity
 
 from haloscope.basics.arrays import Array
 from haloscope.basics.errors import InputError, PluginError
+from haloscope.basics.parallel.executor import Executor
 from haloscope.data.log.times import time_conventions
 from haloscope.data.run import Run, Spectra
 from haloscope.framework.evaluation import calibrate
 from haloscope.framework.models import BaselineFilter, Findings, Mask, Model
+from haloscope.framework.shared_baselines import (
+    CAVITY,
+    SharedShape,
+    WholeRun,
+    divided,
+    fit_shared,
+    shared_models,
+)
 from haloscope.framework.spec import Spec
 from haloscope.framework.spec_tables import Band
 from haloscope.framework.spectral_response import (
@@ -25,18 +34,16 @@ from haloscope.framework.spectral_response import (
 )
 from haloscope.framework.windows import FINE_BINS, USUAL_BINS, Window, choose_window, line_width
 from haloscope.pipeline.spectra.band import Grid, Layout, lay_out
-from haloscope.pipeline.spectra.if_survey.cavity_dip import CavityDip, measure_dip
 from haloscope.pipeline.spectra.monitors import excess_noise
 from haloscope.pipeline.spectra.plausibility import implausible
 from haloscope.pipeline.spectra.readout import NARROW, Readout
+from haloscope.pipeline.spectra.shared.cavity_dip import CavityDip
 
 # A filter four times as wide takes 2% of a line's SNR, so more would gain nothing. One that is
 # under a fifth wider is not worth a second pass.
 _MOST_FACTOR, _LEAST_FACTOR = 4, 1.2
 
 
-# A cavity under this many of the smoothing's half-widths is too narrow for the average baseline.
-_UNFOLLOWED = 2.5
 # A line or a cavity is smooth across the spectrometer's response if it is this much wider.
 _SMOOTH = 3
 # A band is laid out as if the cavity were at least this many bins wide, so that it has a baseline.
@@ -86,8 +93,8 @@ class Selection:
         What the instrument does to the bins, and how many of them the line and the cavity span.
     given_band
         The band as the spec gave it, before it was limited to suit the filter.
-    dip
-        The cavity's own dip, if it is divided out of every spectrum.
+    shapes
+        The shared baselines that follow the cavity.
     warnings, notes
         What the calibration and cuts found wrong, and what was chosen.
     filter_reason
@@ -106,7 +113,7 @@ class Selection:
     readout: Readout = attrs.field(factory=Readout)
     widths: Widths = attrs.field()
     given_band: Band = attrs.field()
-    dip: CavityDip | None = None
+    shapes: tuple[SharedShape, ...] = ()
     notes: tuple[str, ...] = ()
     filter_reason: str = ""
 
@@ -118,12 +125,25 @@ class Selection:
     def _own_band(self) -> Band:
         return self.spec.band
 
-    def without_dip(self, spectra: Spectra) -> Spectra:
-        """Return spectra with the cavity's dip divided out, if it is to be."""
-        if self.dip is None:
-            return spectra
-        power = spectra.power / self.dip.shape(spectra, self.readout.blur)
-        return attrs.evolve(spectra, power=power)
+    @property
+    def dip(self) -> CavityDip | None:
+        """The cavity's own dip, if one is divided out of every spectrum."""
+        return next((s.varying for s in self.shapes if isinstance(s.varying, CavityDip)), None)
+
+    def without_dip(self, spectra: Spectra, first: Array | int = 0) -> Spectra:
+        """Return spectra, which begin at their bins `first`, divided by the `shapes`."""
+        return divided(spectra, self.shapes, np.broadcast_to(first, len(spectra.power)))
+
+    def whole_run(self, executor: Executor) -> WholeRun:
+        """Return what a shared baseline is given, before the spectra are averaged."""
+        return WholeRun(
+            run=self.run,
+            spec=self.spec,
+            rows=self.rows,
+            line=self.widths.line,
+            cavity=self.widths.cavity,
+            executor=executor,
+        )
 
     @cached_property
     def rows(self) -> Array:
@@ -192,14 +212,7 @@ def select_spectra(run: Run, spec: Spec, workers: int, grid: Grid | None) -> Sel
     window = search_window(spec, layout.grid, layout.smear, readout)
     half_width = spec.interference.half_width or baseline.buffer or widths.scale
     interference = attrs.evolve(spec.interference, half_width=half_width)
-    dip, notes = None, [text for _, findings in found for text in findings.notes]
-    if interference.average_baseline and widths.cavity < _UNFOLLOWED * half_width:
-        dip = measure_dip(run, rows, blur, widths.line)
-    if dip is not None:
-        notes.append(
-            f"The cavity changes the noise by {dip.amplitude.real:+.2%} on resonance. That was "
-            "measured over all tunings, and divided out of every spectrum."
-        )
+    notes = [text for _, findings in found for text in findings.notes]
     warnings = [text for _, findings in found for text in findings.warnings]
     return Selection(
         run=run,
@@ -214,7 +227,6 @@ def select_spectra(run: Run, spec: Spec, workers: int, grid: Grid | None) -> Sel
         readout=readout,
         widths=widths,
         given_band=given_band,
-        dip=dip,
         notes=tuple(notes),
     )
 
@@ -227,6 +239,19 @@ def with_filter(
     spec = attrs.evolve(selection.spec, baseline=baseline, band=selection.given_band)
     spec, layout = _lay_out_band(run, rows, spec, selection.widths, blur, grid)
     return attrs.evolve(selection, spec=spec, layout=layout, wide_filter=_wide_filter(spec, layout))
+
+
+def with_cavity_shapes(selection: Selection, executor: Executor) -> Selection:
+    """Return a selection with the shared baselines that follow the cavity, for its filter."""
+    for model in shared_models(selection.spec):
+        if model.stage == CAVITY and (shape := fit_shared(model, selection.whole_run(executor))):
+            selection = attrs.evolve(
+                selection,
+                run=selection.run.with_columns(shape.columns),
+                shapes=(*selection.shapes, shape),
+                notes=(*selection.notes, *shape.notes),
+            )
+    return selection
 
 
 def _apply_cuts(run: Run, spec: Spec, workers: int) -> tuple[Run, list[tuple[Model, Findings]]]:

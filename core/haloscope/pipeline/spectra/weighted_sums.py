@@ -134,7 +134,7 @@ def _stated_response(batch: Batch) -> Convolution | tuple[int, Array] | None:
     if not isinstance(baseline.response, Projection):
         return baseline.response
     bad = batch.processed.spectra.bad
-    basis = filter_response.orthonormal(baseline.response.jacobian, baseline.level, bad)
+    basis = filter_response.fit_basis(baseline.response, baseline.level, bad)
     weighted = basis[:, layout.inside] * batch.snr[..., None]
     return filter_response.projection_sums(weighted, layout.position[batch.rows])
 

@@ -79,7 +79,7 @@ def check_plugin(
             readers[f"{experiment}: reader {spec.reader.name}"] = spec
         if spec.simulator is not None:
             tried += [spec.simulator, spec.power, spec.noise, spec.spectrometer, spec.baseline]
-            tried += [spec.method, *spec.cuts.values()]
+            tried += [spec.method, *spec.cuts.values(), *spec.shared_baselines.values()]
     for kind, offers in plugin.offers.items():
         for label, offer in offers.items():
             if kind != "experiment" and offer not in map(type, tried):
@@ -283,6 +283,8 @@ def _check_alone(
             return check_lineshape(model)
         case "baseline":
             return check_baseline(model, bench)
+        case "shared_baseline":
+            return _check_search(name, attrs.evolve(bench, shared_baselines={name: model}))
         case "spectrometer":
             return _check_search(name, attrs.evolve(bench, spectrometer=model))
         case "method":

@@ -34,7 +34,8 @@ RECORDS: Mapping[str, Mapping[str, str]] = {
         "log reasons cuts survey combined sample residual_chi2 warnings notes labels waterfall "
         "bearings narrow_lines"
     ),
-    "Survey": _names("mean average flagged dwell absorbed absorbed_noise notes"),
+    "Survey": _names("mean average flagged dwell absorbed absorbed_noise notes drift"),
+    "Drift": _names("components filtered half_width absorbed"),
     "Combined": _names(
         "grid sums response smear recurrent restored wide readout scatter odd skew parts "
         "inverse_time"
@@ -75,7 +76,7 @@ RECORDS: Mapping[str, Mapping[str, str]] = {
     "Measurement": _names("value error"),
     "MeasuredNoise": _names(
         "scatter neighbours advice spread near structure repeats troughs correlated widening "
-        "reasons distrust parts"
+        "reasons distrust parts stretches"
     ),
     "Origin": _names(
         "name experiment simulated seed inputs injections blind search notes transform"

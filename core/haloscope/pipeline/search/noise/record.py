@@ -61,6 +61,10 @@ class MeasuredNoise:
         Why the noise was not taken as predicted, and why the limit cannot be trusted.
     parts
         For a joint search, what was done about each part's own noise.
+    stretches
+        The stretches that are noisier than the rest: the first and the last frequency of each in
+        Hz, and the σ by which its excess and SNR were divided. Where that is too large to correct,
+        its bins count among the `troughs`.
     """
 
     scatter: Measurement = Measurement()
@@ -76,3 +80,4 @@ class MeasuredNoise:
     reasons: tuple[str, ...] = ()
     distrust: tuple[str, ...] = ()
     parts: tuple[str, ...] = ()
+    stretches: Array = attrs.field(factory=lambda: np.zeros((3, 0)))

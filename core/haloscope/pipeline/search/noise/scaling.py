@@ -10,6 +10,7 @@ from haloscope.pipeline.search.grand import Grand
 from haloscope.pipeline.search.lines import LIKELY, beside, lines_above
 from haloscope.pipeline.search.noise.grand_spectrum import Filtering, measure_lines
 from haloscope.pipeline.search.noise.record import NEGLIGIBLE, MeasuredNoise
+from haloscope.pipeline.search.noise.stretches import local_scale, noisy_stretches
 from haloscope.pipeline.spectra.combined import Combined
 
 # Above this σ, residual structure outweighs the noise. It is not Gaussian, so scaling σ up cannot
@@ -45,8 +46,22 @@ def scale_to_measured_noise(
         return rescaled(1, 1)
     white = bins.scatter.value if bins.scatter.above(1) or bins.scatter.below(1) else 1.0
     filtering = Filtering.of(combined, grand.window.step)
-    noise = measure_lines(rescaled(white, white), filtering, bins, combined)
+    plain = rescaled(white, white)
+    stretches = noisy_stretches(plain) if search.spread != "predicted" else np.zeros((3, 0))
+    local = local_scale(stretches, len(grand.snr))
+    if stretches.size:
+        grand = attrs.evolve(grand, excess=grand.excess / local, snr=grand.snr / local)
+        plain = rescaled(white, white)
+    # Misfit that is too large to correct is left out of the measurement, and nothing is excluded.
+    severe = (local > _MOST_SIGMA) & grand.covered
+    if severe.any():
+        plain = attrs.evolve(plain, excess=plain.excess * ~severe, snr=plain.snr * ~severe)
+    noise = measure_lines(plain, filtering, bins, combined)
     noise, loss = choose_scale(noise, grand, white, search, combined.readout.unmodelled)
+    if stretches.size:
+        ends = grand.start.value + (stretches[:2] - [[0], [1]]) * grand.window.step
+        troughs = np.union1d(noise.troughs, np.flatnonzero(severe))
+        noise = attrs.evolve(noise, stretches=np.vstack([ends, stretches[2]]), troughs=troughs)
     return attrs.evolve(rescaled(noise.widening, loss), noise=noise)
 
 
@@ -75,6 +90,20 @@ def choose_scale(
         scale, loss, reasons = 1.0, 1.0, []
     noise = attrs.evolve(noise, widening=scale, reasons=tuple(reasons), distrust=tuple(distrust))
     return noise, loss
+
+
+def stretch_notes(noise: MeasuredNoise) -> list[str]:
+    """Say where the limit was weakened for misfit, or left open."""
+    return [
+        f"From {start / 1e9:.7g} to {stop / 1e9:.7g} GHz the grand spectrum's σ is {sigma:.3g}, "
+        "so the baseline is not followed there. "
+        + (
+            "Nothing is excluded in that stretch."
+            if sigma > _MOST_SIGMA
+            else f"The limit there is {np.sqrt(sigma) - 1:.0%} weaker for it."
+        )
+        for start, stop, sigma in noise.stretches.T.tolist()
+    ]
 
 
 def _scaling_reasons(noise: MeasuredNoise, white: float, broad: float) -> list[str]:

@@ -8,7 +8,7 @@ from astropy.units import Quantity
 from haloscope.basics.arrays import Array
 from haloscope.framework.evaluation import signal_and_noise
 from haloscope.pipeline.spectra.baseline_removal import remove_baselines
-from haloscope.pipeline.spectra.if_survey.average_baseline import Survey
+from haloscope.pipeline.spectra.if_survey.first_pass import Survey
 from haloscope.pipeline.spectra.rescaling import sensitivity
 from haloscope.pipeline.spectra.selection import Selection
 

@@ -12,11 +12,17 @@ import numpy as np
 from haloscope.basics.arrays import Array
 from haloscope.basics.numerics.robust import mad_std
 from haloscope.data.run import Run, Spectra
+from haloscope.framework.receiver.cavity_shape import TREND
+from haloscope.framework.shared_baselines import CAVITY, SharedBaseline, SharedShape, WholeRun
 from haloscope.framework.spectral_response import (
+    IDEAL_BIN,
+    bin_response_of,
     cavity_bins,
     resonance_in_bins,
 )
 
+# A cavity under this many of the smoothing's half-widths is too narrow for the average baseline.
+_UNFOLLOWED = 2.5
 # The fit spans this many linewidths on each side, and at least this many bins.
 _LINEWIDTHS, _FEWEST_BINS = 2.5, 16
 # Over that span, a polynomial of this degree follows an amplifier that is a few linewidths wide.
@@ -37,13 +43,40 @@ class CavityDip:
 
     amplitude: complex
     share: float
+    bin_response: Array = attrs.field(default=IDEAL_BIN, eq=False, repr=False)
+
+    def __call__(self, spectra: Spectra, first: Array) -> Array:
+        return self.shape(spectra, self.bin_response)
 
     def shape(self, spectra: Spectra, bin_response: Array) -> Array:
         """Return the factor by which the dip multiplies each bin."""
         return np.asarray(1 + (self.amplitude * resonance_in_bins(spectra, bin_response)).real)
 
 
-def measure_dip(run: Run, rows: Array, bin_response: Array, line: float) -> CavityDip | None:
+@attrs.frozen
+class DipBaseline(SharedBaseline):
+    """One dip for the whole run, if the cavity is narrow and its trend is not being followed."""
+
+    name = "cavity-dip"
+    stage = CAVITY
+
+    def fit(self, whole: WholeRun) -> SharedShape | None:
+        run, settings = whole.run, whole.spec.interference
+        narrow = whole.cavity < _UNFOLLOWED * settings.smoothing[0]
+        if not (settings.average_baseline and narrow) or TREND in run.log:
+            return None
+        blur = bin_response_of(whole.spec.spectrometer, run.bin_width)
+        if (dip := _measure_dip(run, whole.rows, blur, whole.line)) is None:
+            return None
+        note = (
+            f"The cavity changes the noise by {dip.amplitude.real:+.2%} on resonance. That was "
+            "measured over all tunings, and divided out of every spectrum."
+        )
+        taken = np.full(1, dip.share)
+        return SharedShape(varying=dip, absorbed=taken, absorbed_noise=taken, notes=[note])
+
+
+def _measure_dip(run: Run, rows: Array, bin_response: Array, line: float) -> CavityDip | None:
     """Return the dip common to the spectra, if it is clear. `line` is the linewidth in bins."""
     tuning = (run.log["cavity_frequency"] / run.bin_width).to_value(u.one)[rows]
     linewidth = float(np.median(cavity_bins(run.outline(rows, run.lowest_frequency[rows], 1))))
@@ -61,7 +94,7 @@ def measure_dip(run: Run, rows: Array, bin_response: Array, line: float) -> Cavi
     if not (a_clear or b_clear):
         return None
     # An axion reaches two groups, and moves the median of n by 1.25 σ/n for each, out of its 5σ.
-    return CavityDip(complex(a, -b), share=0.5 / (group.max() + 1))
+    return CavityDip(complex(a, -b), 0.5 / (group.max() + 1), bin_response)
 
 
 def _fit_dips(spectra: Spectra, bin_response: Array) -> Array:

@@ -1,8 +1,7 @@
-"""The first pass: IF interference and the average baseline (section IV B of the paper).
+"""The first pass: the spectra's averages in IF, their spurs and their shared baselines.
 
-Both assume that what stays fixed in IF is not an axion, which fails where the LO hardly moves. So
-a spur is cut only if it shows at more than one LO setting, and the average baseline is used
-only if no setting has much of the exposure; the signal that it then takes is accounted for.
+This is section IV B of the paper. It assumes that what stays fixed in IF is not an axion, which
+fails where the LO hardly moves. So a spur is cut only if it shows at more than one LO setting.
 """
 
 import astropy.units as u
@@ -12,18 +11,27 @@ from scipy import fft
 
 from haloscope.basics.arrays import Array
 from haloscope.basics.errors import InputError
-from haloscope.basics.numerics import kernels, savgol
 from haloscope.basics.numerics.intervals import intervals
 from haloscope.basics.numerics.outlier_bound import block_size, ceiling, in_blocks
 from haloscope.basics.parallel.executor import Executor
+from haloscope.data.run import Spectra, take_windows
+from haloscope.framework.shared_baselines import (
+    CAVITY,
+    SharedBaseline,
+    SharedShape,
+    WholeRun,
+    absorbed_by,
+    divided,
+    fit_shared,
+    shared_models,
+)
 from haloscope.pipeline.spectra.if_survey.spurs import find_spurs, persistent_spurs
 from haloscope.pipeline.spectra.precision import outlier_threshold, relative
 from haloscope.pipeline.spectra.selection import Selection
+from haloscope.pipeline.spectra.shared.drift import Drift
 
 # LO settings are dealt in turn into this many sets, so that neighbours fall in different ones.
 _SETS = 3
-# The smoothing needs this many bins of half-width for each degree, or it follows the noise.
-_BINS_A_DEGREE = 3
 # LO settings count as one if they lie within a line's width, or within this fraction of the
 # smoothing's half-width: the finest structure that it follows.
 _FINEST = 4
@@ -34,6 +42,8 @@ _MOST_BAD = 0.5
 _MOST_FLAGGED = 0.8
 # This many linewidths from the cavity, its dip is under a thirtieth of its depth.
 _CAVITY_REACH = 3
+# The averages by time hold at most this many bins in all, which bounds their memory.
+_BINS_BY_TIME = 2**22
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -45,13 +55,17 @@ class Survey:
     mean
         The mean spectrum; NaN outside the bins surveyed.
     average
-        The average baseline that spectra are divided by; all ones if it is left out.
+        The product of the shared baselines that are fixed in IF; all ones if there are none.
     flagged
         The IF bins cut from every spectrum.
     dwell
         The largest fraction of the exposure taken at one LO setting.
     absorbed, absorbed_noise
-        Kernels of the signal, and of the noise covariance, that `average` takes from a spectrum.
+        Kernels of the signal, and of the noise covariance, that the shared baselines take.
+    drift
+        The components by which the receiver's shape changes with time, if it does.
+    shapes
+        Any plugin's shapes that differ between spectra. They are not stored.
     notes
         What was left out, and why.
     """
@@ -63,10 +77,20 @@ class Survey:
     absorbed: Array = attrs.field(factory=lambda: np.zeros(1))
     absorbed_noise: Array = attrs.field(factory=lambda: np.zeros(1))
     notes: tuple[str, ...] = ()
+    drift: Drift | None = None
+    shapes: tuple[SharedShape, ...] = ()
 
     def for_other_data(self) -> "Survey":
-        """Return the survey for use on other spectra, from which it has absorbed nothing."""
-        return Survey(mean=self.mean, average=self.average, flagged=self.flagged, dwell=self.dwell)
+        """Return the survey for use on other spectra, from which its averages took nothing."""
+        own = self.drift.absorbed if self.drift else np.zeros(1)
+        return attrs.evolve(self, absorbed=own, absorbed_noise=own, notes=(), shapes=())
+
+    def divide(self, spectra: Spectra, first: Array) -> Spectra:
+        """Return spectra, which begin at their bins `first`, divided by the shared baselines."""
+        power = relative(spectra)
+        power *= (1 / take_windows(self.average, first, power.shape[1])).astype(power.dtype)
+        shapes = (*self.shapes, SharedShape(varying=self.drift)) if self.drift else self.shapes
+        return divided(attrs.evolve(spectra, power=power), shapes, first)
 
 
 @attrs.frozen(eq=False)
@@ -77,10 +101,15 @@ class _SurveyPlan:
     half_width: int
     degree: int
     bucket: Array
+    period: Array
 
     @property
     def block(self) -> int:
         return block_size(self.half_width, self.count)
+
+    @property
+    def buckets(self) -> int:
+        return int(self.bucket.max() // _SETS + 1) * _SETS
 
     def padded(self, values: Array, outside: float) -> Array:
         """Return values of the bins surveyed, padded to a whole spectrum."""
@@ -89,7 +118,7 @@ class _SurveyPlan:
 
 
 def survey(selection: Selection, executor: Executor | None = None) -> Survey:
-    """Average the spectra in IF, flag interference and find the average baseline.
+    """Average the spectra in IF, flag interference and fit the shared baselines.
 
     Parameters
     ----------
@@ -99,35 +128,59 @@ def survey(selection: Selection, executor: Executor | None = None) -> Survey:
         How to divide the work; by default, among this machine's cores.
     """
     run, rows, settings = selection.run, selection.rows, selection.spec.interference
-    half_width = settings.half_width or selection.layout.buffer
+    half_width, executor = settings.smoothing[0], executor or Executor()
+    models = [model for model in shared_models(selection.spec) if model.stage > CAVITY]
     tuning = (run.lowest_frequency / run.bin_width).to_value(u.one)[rows]
     tuning = np.rint(tuning - tuning.min()).astype(int)
     reach = max(selection.window.rebin * selection.window.length, half_width // _FINEST)
     exposure = run.log["integration_time"].to_value(u.s)[rows]
     exposure = exposure / exposure.sum()
 
-    plan = _plan_survey(selection, half_width, _assign_lo_sets(tuning, 2 * reach))
-    sums, weights = _sum_run(plan, executor or Executor())
-    mean = sums.sum(axis=(0, 1)) / weights.sum()
+    periods = max((model.time_groups for model in models), default=0)
+    plan = _plan_survey(selection, _assign_lo_sets(tuning, 2 * reach), periods)
+    (sums, weights), (by_time, time_weights) = _sum_run(plan, executor)
     found, flagged, notes = _flag_spurs(plan, sums, weights)
-    result = Survey(
-        mean=plan.padded(mean, np.nan),
-        average=np.ones(run.bins),
-        flagged=plan.padded(flagged, False),
+    known = time_weights > 0
+    whole = attrs.evolve(
+        selection.whole_run(executor),
+        surveyed=slice(plan.first, plan.first + plan.count),
+        mean=sums.sum(axis=(0, 1)) / weights.sum(),
+        # There an average would follow the axions that a narrow cavity lets in.
+        spurs=found | _on_cavity(plan) if selection.readout.narrow else found,
+        by_time=by_time[known] / time_weights[known, None],
+        by_time_sigma=time_weights[known] ** -0.5,
         dwell=_largest_dwell(tuning, exposure, reach),
-        notes=notes,
+        overlap=_overlap(tuning, exposure, selection.layout.band // 2),
     )
-    if not settings.average_baseline:
-        return result
-    if selection.readout.narrow:
-        # There the average would follow the axions that a narrow cavity lets in.
-        found = found | _on_cavity(plan)
-    average = savgol.smooth(mean[None], found[None], half_width, plan.degree)[0]
-    overlap = _overlap(tuning, exposure, selection.layout.band // 2)
-    return _with_average(result, plan, average, overlap)
+    average, shapes = _fit_in_turn(models, whole)
+    absorbed, absorbed_noise = absorbed_by(shapes)
+    return Survey(
+        mean=plan.padded(whole.mean, np.nan),
+        average=plan.padded(average, 1.0),
+        flagged=plan.padded(flagged, False),
+        dwell=whole.dwell,
+        absorbed=absorbed,
+        absorbed_noise=absorbed_noise,
+        notes=(*notes, *(note for shape in shapes for note in shape.notes)),
+        drift=next((s.varying for s in shapes if isinstance(s.varying, Drift)), None),
+        shapes=tuple(s for s in shapes if s.varying and not isinstance(s.varying, Drift)),
+    )
 
 
-def _plan_survey(selection: Selection, half_width: int, sets: Array) -> _SurveyPlan:
+def _fit_in_turn(models: list[SharedBaseline], whole: WholeRun) -> tuple[Array, list[SharedShape]]:
+    """Fit each model to what the earlier ones left. Return their fixed level, and their shapes."""
+    level, shapes = np.ones(len(whole.mean)), []
+    for model in models:
+        by_time = whole.by_time / level if whole.by_time.size else whole.by_time
+        if shape := fit_shared(
+            model, attrs.evolve(whole, mean=whole.mean / level, by_time=by_time)
+        ):
+            level = level if shape.level is None else level * shape.level
+            shapes.append(shape)
+    return level, shapes
+
+
+def _plan_survey(selection: Selection, sets: Array, periods: int) -> _SurveyPlan:
     """Choose the bins to survey, and put each spectrum in a bucket by its time and its LO."""
     run, rows, layout, spec = selection.run, selection.rows, selection.layout, selection.spec
     first, count = int(layout.first[rows[0]]), layout.width
@@ -135,24 +188,30 @@ def _plan_survey(selection: Selection, half_width: int, sets: Array) -> _SurveyP
         first, count = spec.band.trim, run.bins - 2 * spec.band.trim
     groups, bucket = min(spec.interference.groups, len(rows)), np.zeros(len(run), int)
     bucket[rows] = np.arange(len(rows)) * groups // len(rows) * _SETS + sets
-    degree = min(spec.interference.degree, half_width // _BINS_A_DEGREE)
-    return _SurveyPlan(selection, first, count, half_width, degree, bucket)
+    times = run.log["time"].value[rows] if "time" in run.log else rows
+    in_time = rows[np.argsort(times, kind="stable")] if np.isfinite(times).all() else rows
+    periods, period = min(periods, len(rows), _BINS_BY_TIME // count), np.full(len(run), -1)
+    if periods:
+        period[in_time] = np.arange(len(rows)) * periods // len(rows)
+    return _SurveyPlan(selection, first, count, *spec.interference.smoothing, bucket, period)
 
 
-def _sum_run(plan: _SurveyPlan, executor: Executor) -> tuple[Array, Array]:
-    """Return the weighted sums of the spectra, and their weights, by group and set."""
-    groups = plan.bucket.max() // _SETS + 1
-    sums, weights = np.zeros((groups, _SETS, plan.count)), np.zeros((groups, _SETS))
+def _sum_run(plan: _SurveyPlan, executor: Executor) -> list[tuple[Array, Array]]:
+    """Return the spectra's weighted sums and their weights: by group and set, and by period."""
+    buckets = plan.buckets
+    weights = np.zeros(buckets + plan.period.max() + 1)
+    sums = np.zeros((len(weights), plan.count))
     batches = plan.selection.batches(executor.batch_size)
-    for batch_sums, batch_weights in executor.map("Surveying", _sum_batch, plan, batches):
-        sums += batch_sums.reshape(sums.shape)
-        weights += batch_weights.reshape(weights.shape)
+    for where, part, part_weights in executor.map("Surveying", _sum_batch, plan, batches):
+        sums[where] += part
+        weights[where] += part_weights
     if not weights.any():
         raise InputError(
             f"{plan.selection.run.origin.name}: in every spectrum, most bins are masked or are "
             "not finite and positive; check that the power is in a linear unit"
         )
-    return sums, weights
+    by_set = sums[:buckets].reshape(-1, _SETS, plan.count), weights[:buckets].reshape(-1, _SETS)
+    return [by_set, (sums[buckets:], weights[buckets:])]
 
 
 def _flag_spurs(
@@ -193,31 +252,10 @@ def _on_cavity(plan: _SurveyPlan) -> Array:
     return np.asarray((bins > low - reach) & (bins < high + reach) & (high - low < 2 * reach))
 
 
-def _with_average(result: Survey, plan: _SurveyPlan, average: Array, overlap: Array) -> Survey:
-    """Return the survey with its average baseline and what that absorbs, or why it has none."""
-    if result.dwell > plan.selection.spec.interference.max_dwell:
-        cause = (
-            f"{result.dwell:.0%} of the exposure has one LO setting, so it would absorb an axion"
-        )
-    elif not (average > 0).all():
-        cause = "it is not positive in every bin"
-    else:
-        smoothing = savgol.kernel(plan.half_width, plan.degree)
-        absorbed = kernels.convolve(smoothing, overlap)
-        return attrs.evolve(
-            result,
-            average=plan.padded(average, 1.0),
-            absorbed=absorbed,
-            absorbed_noise=kernels.add(2 * absorbed, -kernels.convolve(smoothing, absorbed)),
-        )
-    note = f"The average baseline is left out: {cause}."
-    return attrs.evolve(result, notes=(*result.notes, note))
-
-
-def _sum_batch(plan: _SurveyPlan, rows: Array) -> tuple[Array, Array]:
-    """Return the weighted sums of a batch's spectra, and of their weights, for each bucket."""
+def _sum_batch(plan: _SurveyPlan, rows: Array) -> tuple[Array, Array, Array]:
+    """Return the buckets and periods that a batch adds to, and its sums and weights in each."""
     selection = plan.selection
-    spectra = selection.without_dip(selection.run.read(rows, plan.first, plan.count))
+    spectra = selection.without_dip(selection.run.read(rows, plan.first, plan.count), plan.first)
     masked = selection.masked(rows, spectra.start, plan.count)
     bad = spectra.bad if masked is None else spectra.bad | masked
     power = relative(spectra)
@@ -234,10 +272,11 @@ def _sum_batch(plan: _SurveyPlan, rows: Array) -> tuple[Array, Array]:
     capped = power[:, : cap.shape[1] * plan.block]
     np.minimum(capped, cap.repeat(plan.block, axis=1), out=capped)
 
-    buckets = (plan.bucket.max() // _SETS + 1) * _SETS
-    weights = np.zeros((buckets, len(rows)), power.dtype)
-    weights[plan.bucket[rows], np.arange(len(rows))] = weight
-    return weights @ power, weights.sum(axis=1, dtype=float)
+    places = np.array([plan.bucket[rows], plan.buckets + plan.period[rows]])
+    places = places[:1] if plan.period.max() < 0 else places
+    where = np.unique(places)
+    weights = ((places == where[:, None, None]).any(axis=1) * weight).astype(power.dtype)
+    return where, weights @ power, weights.sum(axis=1, dtype=float)
 
 
 def _fill_bad_bins(power: Array, bad: Array, block: int) -> None:
