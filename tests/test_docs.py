@@ -162,6 +162,7 @@ def test_every_hook_spec_key_and_summary_key_is_described():
         "blind",
         "site",
         "log",
+        "target",
     )
     keys = [f"{table}.{key}" for table in tables for key in attrs.asdict(getattr(spec, table))]
     assert [key for key in keys if f"`{key}`" not in text_of("spec.md")] == []

@@ -14,7 +14,7 @@ from haloscope.framework import hookspecs
 NAMES = {
     "haloscope": """
     Array Axion Baseline join_results forecast Forecast veto
-    SharedBaseline SharedShape WholeRun
+    update plan_scan declare_injection SharedBaseline SharedShape WholeRun
     inspect_files Bounds LimitKind LogReader
     Spectrometer UntrustedWarning coverage Coverage
     SearchMethod Template check_method
@@ -41,7 +41,7 @@ NAMES = {
     uncertainty_budget
     """,
     "figures": """
-    average_baseline candidate candidates_against_threshold curve veto cuts
+    average_baseline candidate candidates_against_threshold curve veto cuts depth
     grand_spectrum histogram history waterfall limit
     noise_across_band noise_against_time parameter spectrum transfer_function
     """,

@@ -79,6 +79,7 @@ from .workflows.coverage_study import Coverage as Coverage
 from .workflows.coverage_study import coverage as coverage
 from .workflows.forecast.scan_time import Forecast as Forecast
 from .workflows.forecast.scan_time import forecast as forecast
+from .workflows.hardware_injections import declare_injection as declare_injection
 from .workflows.inspection.describe import inspect_files as inspect_files
 from .workflows.joint_analysis import join_results as join_results
 from .workflows.kit.checks import check_baseline as check_baseline
@@ -94,6 +95,8 @@ from .workflows.rescan.depth import rescan_snr as rescan_snr
 from .workflows.rescan.depth import rescan_time as rescan_time
 from .workflows.rescan.planning import plan_rescan as plan_rescan
 from .workflows.rescan.vetoes import veto as veto
+from .workflows.running.scan_plan import plan_scan as plan_scan
+from .workflows.running.updating import update as update
 from .workflows.stage_tables import spectrum as spectrum
 from .workflows.validation import validate as validate
 from .workflows.writing import write_report as write_report

@@ -207,3 +207,21 @@ def test_it_can_be_made_later_and_a_bad_overlay_changes_nothing(cli, tmp_path):
     (tmp_path / "other.txt").write_text("2e-5 1e-14\n3e-5 -1e-14\n")
     assert "other.txt, point 2" in cli("report", out, "--overlay", tmp_path / "other.txt", status=2)
     assert (out / "report.html").read_bytes() == before
+
+
+def test_a_running_search_shows_its_progress_first_and_reloads_itself(browser, tmp_path):
+    run = hs.simulate("admx", spectra=20)
+    q = run.log["loaded_q"].copy()
+    q[15:18] = np.nan
+    hs.write_run(run.with_columns({"loaded_q": q}), tmp_path / "run.h5")
+    spec = hs.load_spec("admx", {"target": {"coupling": 0.7, "stop": "740.1 MHz"}})
+    result = hs.update(spec, tmp_path / "run.h5", tmp_path / "live", report=False)
+    hs.write_result(result, tmp_path / "live", reload=2)
+    page = browser.new_page(viewport={"width": 1280, "height": 800})
+    page.goto((tmp_path / "live" / "report.html").as_uri())
+    for section, words in (("#progress", "has reached 0.7 × KSVZ"), ("#newest", "spectrum 16")):
+        assert words in page.locator(section).text_content()
+        assert page.locator(section).bounding_box()["y"] < 400
+    assert page.locator("details.warning li").count() == 2
+    with page.expect_event("load", timeout=20_000):
+        pass

@@ -120,7 +120,7 @@ def _instrument_rows() -> Iterable[Comparison]:
 
 @hookimpl
 def haloscope_cuts() -> list[type[Model]]:
-    return [cuts.TimeCut, cuts.RangeCut, cuts.NumberCut]
+    return [cuts.TimeCut, cuts.RangeCut, cuts.NumberCut, cuts.HardwareInjections]
 
 
 @hookimpl

@@ -1,8 +1,9 @@
 """The reader of named arrays, in HDF5, npz, MATLAB and ROOT files."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from fnmatch import fnmatchcase
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,7 @@ from astropy.units import Quantity
 
 from haloscope.basics.errors import InputError, choices
 from haloscope.basics.fields import setting
+from haloscope.basics.parallel.executor import Executor
 from haloscope.basics.units import parse_unit
 from haloscope.data.concatenation import join_runs, resolve_axes
 from haloscope.data.formats.arrays.containers import SUFFIXES, numbered_alike, open_container
@@ -25,7 +27,7 @@ from haloscope.data.log import column_names
 from haloscope.data.log.times import as_time
 from haloscope.data.power_sources import Linear, per_spectrum
 from haloscope.data.run import Origin, Run
-from haloscope.framework.models import Reader
+from haloscope.framework.models import Reader, Spectrometer
 
 Entries = Mapping[str, Entry]
 # Times that are bare numbers wait in this column, so that their meaning is decided once for a run.
@@ -72,6 +74,12 @@ class ArrayReader(Reader):
             return run
         log = {name: values for name, values in run.log.items() if name != _BARE_TIME}
         return attrs.evolve(run, log=log | {"time": as_time(run.log[_BARE_TIME])})
+
+    def by_file(
+        self, paths: Sequence[Path], spectrometer: Spectrometer, executor: Executor
+    ) -> dict[Path, Callable[[], Run]]:
+        files = find_files(paths, SUFFIXES, "files of arrays")
+        return {path: partial(self.read, [path]) for path in files}
 
     def _read_steps(self, path: Path, entries: Entries) -> list[Run]:
         """Return a run for each array of power that the spec's name matches."""

@@ -1,4 +1,4 @@
-"""Cuts on the log: by time, and by the range of any column."""
+"""Cuts on the log: by time, by the range of any column, and on hardware injections."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -9,10 +9,16 @@ import numpy as np
 
 from haloscope.basics.arrays import Array
 from haloscope.basics.errors import InputError, SpecError
+from haloscope.basics.fields import setting
+from haloscope.basics.numerics.intervals import intervals
 from haloscope.basics.units import as_quantity
 from haloscope.data.log.times import as_time, period
 from haloscope.data.run import Run
-from haloscope.framework.models import Cut, Findings
+from haloscope.framework.evaluation import CALIBRATED
+from haloscope.framework.models import Cut, Findings, Mask
+
+# An injection is masked over these fractions of its frequency, below and above it.
+_BELOW, _ABOVE = 2e-7, 4e-6
 
 
 def _check_time(value: Any) -> Any:
@@ -121,3 +127,59 @@ class NumberCut(Cut):
                 f"{min(absent)}"
             )
         return Findings(cuts={"listed in the spec": np.isin(numbers, self.exclude)})
+
+
+@attrs.frozen(kw_only=True)
+class InjectedSignal(Period):
+    """A synthetic axion's rest `frequency`, and when it was on."""
+
+    frequency: u.Quantity = setting(unit="Hz", above=0)
+
+
+@attrs.frozen(kw_only=True)
+class HardwareInjections(Cut):
+    """Mask from `below` to `above` each synthetic axion, in the spectra taken while it was on.
+
+    They are listed in `signals`, or in the run's raw data. By default the mask reaches from 0.2 to
+    4 parts per million of the frequency, which holds any halo's line.
+    """
+
+    name = "hardware-injections"
+
+    below: u.Quantity | None = setting(None, unit="Hz", at_least=0)
+    above: u.Quantity | None = setting(None, unit="Hz", above=0)
+    signals: tuple[InjectedSignal, ...] = ()
+
+    def apply(self, run: Run) -> Findings:
+        spans: list[tuple[u.Quantity, int, int]] = []
+        warnings = []
+        if "injection_frequency" in run.raw:
+            first, last = (run.raw[f"injection_{end}_spectrum"].value for end in ("first", "last"))
+            spans += zip(run.raw["injection_frequency"], first, last + 1, strict=True)
+        elif not (self.signals or run.raw or CALIBRATED in run.log):
+            warnings.append(
+                "The cut hardware-injections masks nothing: the run records no injection. List "
+                "them in cuts.hardware-injections.signals."
+            )
+        for signal in self.signals:
+            on = np.ones(len(run), bool)
+            if signal.start is not None or signal.stop is not None:
+                begins = run.log["time"].to_value(u.s)
+                on = signal.touches(begins, begins + run.log["integration_time"].to_value(u.s))
+                on |= np.isnan(begins)
+            spans += [(signal.frequency, start, stop) for start, stop in intervals(on)]
+            if not on.any() and CALIBRATED not in run.log:
+                warnings.append(
+                    f"No spectrum was taken during the injection at {signal.frequency}: they are "
+                    f"from {period(run.log['time'])}."
+                )
+        masks = [
+            Mask(
+                start=at - (_BELOW * at if self.below is None else self.below),
+                stop=at + (_ABOVE * at if self.above is None else self.above),
+                first=int(first),
+                last=int(stop) - 1,
+            )
+            for at, first, stop in spans
+        ]
+        return Findings(masks=masks, warnings=warnings)

@@ -1,7 +1,11 @@
 """Tables that list a file for each row, and the sweeps that they may list beside it."""
 
 import re
-from collections.abc import Sequence
+import tempfile
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import cache, partial
 from pathlib import Path
 
 import astropy.units as u
@@ -15,10 +19,14 @@ from haloscope.data.cavity_fit import fit_cavity
 from haloscope.data.formats.folders import find_files
 from haloscope.data.formats.instruments.sweeps import read_sweep
 from haloscope.data.formats.text.log_table import LogTable, read_table
+from haloscope.data.run import Run
 
 # A fit is bad if its residual exceeds both this multiple of the sweep's noise and this fraction
 # of the resonance circle.
 _MISFIT, _RESIDUAL = 3, 0.05
+_TEXT_SUFFIXES, _HEAD = (".csv", ".tsv", ".txt", ".ecsv"), 8192
+# A table that has not changed for this many seconds is finished, even if its last line has no end.
+_AT_REST = 60
 _FITTED = {"cavity_frequency": u.Hz, "loaded_q": u.one, "coupling": u.one}
 
 
@@ -49,23 +57,73 @@ def read_listings(paths: Sequence[Path], executor: Executor) -> list[Listing]:
     return listings
 
 
+def listed_files(
+    paths: Sequence[Path], executor: Executor, read: Callable[[Listing], Run]
+) -> dict[Path, Callable[[], Run]]:
+    """Return each file that the tables list, with a function that will `read` its row alone."""
+    found: dict[Path, Callable[[], Run]] = {}
+    for path in (_table_in(path) if path.is_dir() else path for path in paths):
+        with _whole_lines(path) as whole:
+            table = read_table(whole, ("file",))
+        listing = partial(_listing, path, _Cells(table), executor)
+        for row, name in enumerate(table.texts("file")):
+            if name:
+                one = partial(lambda row, listing: read(listing([row])), row, listing)
+                found.setdefault(path.parent / name.replace("\\", "/"), one)
+    return found
+
+
+@contextmanager
+def _whole_lines(path: Path) -> Iterator[Path]:
+    """Yield a table's path, or that of a copy without a last line that is still being written."""
+    content = path.read_bytes()
+    text = path.suffix.lower() in _TEXT_SUFFIXES and b"\0" not in content[:_HEAD]
+    if not text or content.endswith(b"\n") or time.time() - path.stat().st_mtime > _AT_REST:
+        yield path
+        return
+    with tempfile.TemporaryDirectory() as folder:
+        (copy := Path(folder, path.name)).write_bytes(content[: content.rfind(b"\n") + 1])
+        yield copy
+
+
+class _Cells:
+    """A table's columns, each parsed once however many rows are read from it in turn."""
+
+    def __init__(self, table: LogTable) -> None:
+        self.table, self.texts = table, cache(table.texts)
+        self.log, self.notes = table.columns()
+
+
 def _read(path: Path, executor: Executor) -> Listing:
     table = read_table(path, ("file",))
-    log, notes = table.columns()
-    # These come from the spectra themselves.
-    for name in ("first_frequency", "bin_count"):
-        log.pop(name, None)
-    files = _files(table, "file", path)
+    return _listing(path, _Cells(table), executor, list(range(len(table.places))))
+
+
+def _listing(path: Path, cells: _Cells, executor: Executor, rows: list[int]) -> Listing:
+    """Return some rows of a table."""
+    table, places = cells.table, [cells.table.places[row] for row in rows]
+
+    def located(column: str) -> list[Path | None]:
+        named = zip((cells.texts(column)[row] for row in rows), places, strict=True)
+        return [_locate(path.parent, text, place) if text else None for text, place in named]
+
+    # These two come from the spectra themselves.
+    log = {n: v[rows] for n, v in cells.log.items() if n not in ("first_frequency", "bin_count")}
+    files = located("file")
     if not any(files):
-        raise InputError(f"{table.places[0]}: no file is named")
-    rows = zip(files, table.places, strict=True)
-    notes += [f"{place}: no file is named" for file, place in rows if not file]
+        raise InputError(f"{places[0]}: no file is named")
+    notes = [
+        note
+        for note in cells.notes
+        if len(rows) == len(table.places) or note.startswith(f"{places[0]}:")
+    ]
+    notes += [f"{p}: no file is named" for file, p in zip(files, places, strict=True) if not file]
     inputs = [path, *files]
     # Transmission comes last, because it gives the frequency and Q with the least background.
     for kind in ("reflection", "transmission"):
         if f"{kind}_file" in table.names:
-            sweeps = _files(table, f"{kind}_file", path)
-            fitted, faults = _fit_sweeps(sweeps, kind, list(table.places), executor)
+            sweeps = located(f"{kind}_file")
+            fitted, faults = _fit_sweeps(sweeps, kind, places, executor)
             faults += [
                 f"{path.name}: its column {name!r} gives way to the fits to the {kind} sweeps."
                 for name in fitted
@@ -74,17 +132,12 @@ def _read(path: Path, executor: Executor) -> Listing:
             log, notes, inputs = log | fitted, notes + faults, inputs + sweeps
     return Listing(
         name=path.name,
-        places=list(table.places),
+        places=places,
         files=files,
         log=log,
         inputs=tuple(dict.fromkeys(filter(None, inputs))),
         notes=tuple(notes),
     )
-
-
-def _files(table: LogTable, name: str, path: Path) -> list[Path | None]:
-    cells = zip(table.texts(name), table.places, strict=True)
-    return [_locate(path.parent, text, place) if text else None for text, place in cells]
 
 
 def _fit_sweeps(
@@ -121,12 +174,12 @@ def _table_in(folder: Path) -> Path:
 
     def has_header(path: Path) -> bool:
         with path.open("rb") as file:
-            head = file.read(8192).replace(b"\0", b"").lower()
+            head = file.read(_HEAD).replace(b"\0", b"").lower()
         return path.suffix.lower() == ".xlsx" or bool(
             re.search(rb"(?m)(^\W*|[,;\t|] *)\"?file(_?name)?\"?(\s*[,;\t|]|\s*$| +\w+_)", head)
         )
 
-    files = find_files([folder], (".csv", ".tsv", ".txt", ".ecsv", ".xlsx"), "table")
+    files = find_files([folder], (*_TEXT_SUFFIXES, ".xlsx"), "table")
     tables = [path for path in files if has_header(path)]
     if len(tables) != 1:
         found = ", ".join(path.name for path in tables[:5]) or "none"

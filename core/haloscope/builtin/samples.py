@@ -1,6 +1,6 @@
 """The reader of voltage samples: a table with a row for each time series."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
 import astropy.units as u
@@ -13,7 +13,7 @@ from haloscope.basics.errors import InputError, SpecError
 from haloscope.basics.fields import setting
 from haloscope.basics.numerics import fft_windows
 from haloscope.basics.parallel.executor import Executor
-from haloscope.builtin.listings import Listing, read_listings
+from haloscope.builtin.listings import Listing, listed_files, read_listings
 from haloscope.builtin.spectrometers import Fft, Ideal
 from haloscope.data.concatenation import join_runs, resolve_axes
 from haloscope.data.frequency_axis import MAX_SPECTRUM_BINS
@@ -87,12 +87,16 @@ class SampleReader(Reader):
     def read_with(
         self, paths: Sequence[Path], spectrometer: Spectrometer, executor: Executor
     ) -> Run:
-        fft = Fft() if isinstance(spectrometer, Ideal) else spectrometer
-        if not isinstance(fft, Fft):
-            raise SpecError(f'spectrometer.name: samples go through "fft", not {fft.name!r}')
+        fft = _as_fft(spectrometer)
         return join_runs(
             [self._read_table(one, fft, executor) for one in read_listings(paths, executor)]
         )
+
+    def by_file(
+        self, paths: Sequence[Path], spectrometer: Spectrometer, executor: Executor
+    ) -> dict[Path, Callable[[], Run]]:
+        fft = _as_fft(spectrometer)
+        return listed_files(paths, executor, lambda row: self._read_table(row, fft, executor))
 
     def _read_table(self, listing: Listing, fft: Fft, executor: Executor) -> Run:
         rows = [row for row, file in enumerate(listing.files) if file]
@@ -251,6 +255,13 @@ class SampleReader(Reader):
                     f"{name}: in no row does the cavity lie inside the {self.sideband} sideband, "
                     "clear of DC; check reader.sideband, reader.sample_rate and reader.format"
                 )
+
+
+def _as_fft(spectrometer: Spectrometer) -> Fft:
+    fft = Fft() if isinstance(spectrometer, Ideal) else spectrometer
+    if not isinstance(fft, Fft):
+        raise SpecError(f'spectrometer.name: samples go through "fft", not {fft.name!r}')
+    return fft
 
 
 def _stated_centres(

@@ -1,7 +1,7 @@
 """The reader of plain tables: a row for each spectrum, which names its file."""
 
 import hashlib
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -17,7 +17,7 @@ from haloscope.basics.fields import setting
 from haloscope.basics.parallel.executor import Executor
 from haloscope.basics.parallel.processes import in_processes
 from haloscope.basics.progress import working
-from haloscope.builtin.listings import Listing, read_listings
+from haloscope.builtin.listings import Listing, listed_files, read_listings
 from haloscope.data.concatenation import join_runs, resolve_axes
 from haloscope.data.formats.file_changes import check_unchanged, file_state
 from haloscope.data.formats.instruments.spectrum_file import SpectrumFile, read_spectrum
@@ -62,6 +62,11 @@ class TableReader(Reader):
         seen: dict[bytes, str] = {}
         tables = read_listings(paths, executor)
         return join_runs([self._read_table(table, seen, executor) for table in tables])
+
+    def by_file(
+        self, paths: Sequence[Path], spectrometer: Spectrometer, executor: Executor
+    ) -> dict[Path, Callable[[], Run]]:
+        return listed_files(paths, executor, lambda row: self._read_table(row, {}, executor))
 
     def spectrum(self, path: Path) -> SpectrumFile:
         """Return one file's spectrum."""

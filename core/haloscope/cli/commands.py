@@ -1,18 +1,29 @@
 """The commands, each a thin call of the public API."""
 
 import json
+import math
+import sys
+import time
 from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
 import haloscope as hs
 from haloscope.basics.display import counted
-from haloscope.cli.console import print_cavity, print_comparisons, print_revealed, print_summary
+from haloscope.basics.units import as_quantity
+from haloscope.cli.console import (
+    print_cavity,
+    print_comparisons,
+    print_revealed,
+    print_summary,
+    print_update_notes,
+)
 from haloscope.data.formats.atomic import check_destination, refuse_overwrite, staged_file
 from haloscope.data.formats.folders import is_result_file
 from haloscope.data.formats.instruments.sweeps import read_trace
 from haloscope.data.formats.text.encoding import read_text
 from haloscope.framework.spec_loading import parse_settings
+from haloscope.workflows.running.updating import sole_updater, update_once
 from haloscope.workflows.writing import FILES
 
 _NOT_TRUSTED = 3
@@ -28,6 +39,53 @@ def run(arguments: Namespace) -> int:
     if arguments.blind:
         data = hs.blind(data, spec, read_text(arguments.blind))
     return _finish(hs.analyse(spec, data, executor=_executor(arguments)), arguments)
+
+
+def update(arguments: Namespace) -> int:
+    pause = arguments.every and float(as_quantity(arguments.every, "s", "--every").to_value("s"))
+    if arguments.every and not 0 < pause < math.inf:
+        raise hs.SpecError(f"--every: must be a positive time, not {arguments.every}")
+    # A spec that is wrong from the start ends the command. One that is edited later costs a round.
+    _spec(arguments)
+    with sole_updater(arguments.out):
+        while pause:
+            began = time.monotonic()
+            try:
+                _update_once(arguments, pause)
+            except Exception as error:  # a failed round must not end a watch of months
+                print(f"haloscope: this update failed: {error}", file=sys.stderr)
+            sys.stdout.flush()
+            time.sleep(max(began + pause - time.monotonic(), 0))
+        return _update_once(arguments, None)
+
+
+def _update_once(arguments: Namespace, pause: float | None) -> int:
+    folder, report = arguments.out, not arguments.no_report
+    secret = read_text(arguments.blind) if arguments.blind else None
+    options = (folder, report, secret, _executor(arguments), pause)
+    result, summary = update_once(_spec(arguments), arguments.data, *options)
+    if summary is None:
+        print(f"Nothing is new; {folder} is up to date with {len(result.scan.used)} spectra.")
+        print_update_notes(result)
+    else:
+        print_summary(result, summary, folder / "report.html" if report else folder)
+    return _NOT_TRUSTED if arguments.strict and not result.trusted else 0
+
+
+def plan(arguments: Namespace) -> None:
+    target = {name: getattr(arguments, name) for name in ("coupling", "start", "stop")}
+    found = hs.plan_scan(arguments.folder, **target)
+    hs.write_plan(found, arguments.out)
+    if len(found):
+        print(f"{counted(len(found), 'tuning')}, {found.total_time:.1f} in all.")
+    else:
+        print("The whole range has reached the target, so the plan is empty.")
+    print(f"Wrote {arguments.out}")
+
+
+def declare(arguments: Namespace) -> int:
+    times = {"start": arguments.start, "stop": arguments.stop}
+    return _finish(hs.declare_injection(arguments.folder, arguments.frequency, **times), arguments)
 
 
 def search(arguments: Namespace) -> int:

@@ -9,11 +9,14 @@ from typing import Any
 
 import numpy as np
 
+from haloscope.basics.display import counted
 from haloscope.data.cavity_fit import CavityFit
 from haloscope.framework.comparison import Comparison
 from haloscope.framework.injection import Axion
+from haloscope.results.progress import progress_words
 from haloscope.results.result import Result
 from haloscope.results.summary import headline
+from haloscope.results.warning_groups import one_line_each
 
 # The highest candidates are printed; candidates.ecsv has them all.
 _LISTED = 3
@@ -47,13 +50,42 @@ def print_summary(result: Result, summary: dict[str, Any], written: Path) -> Non
     print(headline(result))
     if mean := summary[f"mean_limit_{summary['benchmark'].lower()}"]:
         print(f"Mean limit {mean:.3g} × {summary['benchmark']}, including the ends of the scan.")
+    for found in summary["hardware_injections"]:
+        at = found["frequency_hz"] / 1e9
+        print(
+            f"The hardware injection at {at:.9f} GHz had SNR {found['snr']:.1f} in {found['stage']}."
+        )
+    if summary["progress"]:
+        print(progress_words(summary["progress"], result))
+    if summary["update"]:
+        print(_newest_words(summary["update"]))
+        print_update_notes(result)
     for note in summary["notes"]:
         print(f"Note: {note}")
     for reason in summary["distrust"]:
         print(f"Not trusted: {reason}", file=sys.stderr)
-    for warning in summary["warnings"]:
+    for warning in one_line_each(summary["warnings"], "summary.json"):
         print(f"Warning: {warning}", file=sys.stderr)
     print(f"Wrote {written}")
+
+
+def _newest_words(update: dict[str, Any]) -> str:
+    new, run = update["newest"], update["run"]
+    words = f"The newest {counted(new['spectra'], 'spectrum', 'spectra')}: "
+    if new["scatter"]:
+        words += (
+            f"σ is {new['scatter']:.3f} of that predicted and the noise is "
+            f"{new['noise_temperature_k']:.3g} K; the run has {run['scatter']:.3f} and "
+            f"{run['noise_temperature_k']:.3g} K. "
+        )
+    return words + (f"Cut: {'; '.join(update['cut'])}." if update["cut"] else "None was cut.")
+
+
+def print_update_notes(result: Result) -> None:
+    """Print which files wait, and why the last update started afresh."""
+    messages = result.scan.running.messages if result.scan.running else ()
+    for note in one_line_each(messages, "summary.json"):
+        print(f"Note: {note}")
 
 
 def print_revealed(result: Result, axions: Iterable[Axion]) -> None:

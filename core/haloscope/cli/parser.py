@@ -6,7 +6,19 @@ from typing import TypeAlias
 
 Commands: TypeAlias = "_SubParsersAction[ArgumentParser]"
 # The commands that can use more than one core.
-_PARALLEL = ("demo", "run", "search", "report", "combine", "coverage", "veto", "simulate", "import")
+_PARALLEL = (
+    "demo",
+    "run",
+    "update",
+    "declare",
+    "search",
+    "report",
+    "combine",
+    "coverage",
+    "veto",
+    "simulate",
+    "import",
+)
 
 
 def build_parser() -> ArgumentParser:
@@ -18,6 +30,7 @@ def build_parser() -> ArgumentParser:
     )
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
     _add_analysis(commands)
+    _add_running(commands)
     _add_limits(commands)
     _add_rescans(commands)
     _add_vetoes(commands)
@@ -54,6 +67,34 @@ def _add_analysis(commands: Commands) -> None:
     report.add_argument(
         "--overlay", nargs="+", action="extend", type=Path, default=[], metavar="FILE", help=text
     )
+
+
+def _add_running(commands: Commands) -> None:
+    update = _command(commands, "update", "add the files that are new to a result")
+    _spec(update)
+    _data(update)
+    _out(update, "DIR")
+    text = 'repeat until interrupted, as in "10 min"'
+    update.add_argument("--every", metavar="TIME", help=text)
+    update.add_argument("--baseline", metavar="NAME", help="use another baseline filter")
+    _blind(update, "hide axions drawn from the secret text in this file")
+    _outputs(update)
+
+    plan = _command(commands, "plan", "plan the tunings that bring a range to a coupling")
+    _folder(plan)
+    _out(plan, "PLAN")
+    text = "over KSVZ; for a dark photon, χ (default: the spec's target)"
+    plan.add_argument("--coupling", type=float, metavar="G", help=text)
+    for end in ("start", "stop"):
+        plan.add_argument(f"--{end}", metavar="FREQUENCY", help='as in "4.2 GHz"')
+
+    declare = _command(commands, "declare", "declare a hardware injection, and remove its data")
+    _folder(declare)
+    _out(declare, "DIR2")
+    declare.add_argument("--frequency", required=True, help='its rest frequency, as in "4.2 GHz"')
+    for end in ("start", "stop"):
+        declare.add_argument(f"--{end}", metavar="TIME", help='as in "2026-03-01 14:00"')
+    _outputs(declare)
 
 
 def _add_limits(commands: Commands) -> None:

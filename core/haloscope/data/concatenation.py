@@ -213,6 +213,17 @@ def _group_by_binning(run: Run) -> list[Array]:
     return [np.flatnonzero(group) for group in groups]
 
 
+def some_rows(run: Run, rows: Array) -> Run:
+    """Return some spectra of a run that has no raw data."""
+    return attrs.evolve(
+        run,
+        power=_PowerSubset(run.power, rows, run.bins),
+        log={name: values[rows] for name, values in run.log.items()},
+        labels=tuple(map(run.label, rows.tolist())),
+        sources=tuple(run.sources[row] for row in rows) if run.sources else (),
+    )
+
+
 def _select_rows(run: Run, rows: Array) -> Run:
     """Return rows of the same binning as a run with one step and one length."""
     step, count = run.log["bin_step"][rows], run.log["bin_count"].value[rows]

@@ -14,7 +14,7 @@ from haloscope.basics.display import Summarised, counted, duration, span, titled
 
 @attrs.frozen(kw_only=True, eq=False, repr=False)
 class Plan(Summarised):
-    """The measurements that would settle a search's open candidates, by rising frequency.
+    """The measurements that would settle a search's open candidates, or fill its holes.
 
     Attributes
     ----------
@@ -62,7 +62,7 @@ class Plan(Summarised):
         return QTable(columns | ({"scan": self.scans} if self.scans else {}), meta=meta)
 
     def _summary(self) -> tuple[str, Mapping[str, str]]:
-        return titled(f"Rescan plan: {counted(len(self), 'measurement')}", self.labels), {
+        return titled(f"Plan: {counted(len(self), 'measurement')}", self.labels), {
             "tunings": span(self.cavity_frequency, u.GHz) if len(self) else "",
             "live time": duration(self.total_time),
             "target SNR": f"{self.target_snr:.2f}",

@@ -8,6 +8,7 @@ from haloscope.figures.exclusion import curve, limit
 from haloscope.figures.search import (
     candidate,
     candidates_against_threshold,
+    depth,
     grand_spectrum,
     histogram,
 )
@@ -26,6 +27,7 @@ __all__ = [
     "candidates_against_threshold",
     "curve",
     "cuts",
+    "depth",
     "grand_spectrum",
     "histogram",
     "history",

@@ -12,6 +12,7 @@ from haloscope.basics.errors import SpecError, choose
 from haloscope.figures import style
 from haloscope.figures.style import FrequencyAxis, axes, legend, logarithmic, thin
 from haloscope.pipeline import Grand
+from haloscope.results.progress import depths, target_of
 from haloscope.results.result import Result
 
 
@@ -146,5 +147,35 @@ def candidate(result: Result, ax: Axes | None = None, *, number: int | None = No
     ax.margins(x=0, y=0.12)
     ax.set_xlabel(f"Frequency − {found.frequency[row].to_value(u.GHz):.7f} GHz (kHz)")
     ax.set_ylabel("Excess (σ)")
+    legend(ax)
+    return ax
+
+
+def depth(result: Result, ax: Axes | None = None) -> Axes:
+    """Plot the exposure at each frequency, over that which the spec's ``[target]`` needs.
+
+    Parameters
+    ----------
+    result
+        The analysis.
+    ax
+        The matplotlib axes to draw on; by default, those of a new figure.
+    """
+    target = target_of(result)
+    if target.coupling is None:
+        raise SpecError("target.coupling: the spec states none, so there is no depth to reach")
+    ax, found = axes(result, ax), depths(result, target)
+    axis = FrequencyAxis(found.frequency * u.Hz)
+    x, y = thin(axis(found.frequency * u.Hz), np.where(found.wanted, found.reached, np.nan))
+    ax.fill_between(x, y, color=style.SKY, alpha=0.5, linewidth=0, label="reached")
+    ax.fill_between(
+        x, np.minimum(y, 1), 1, color=style.ORANGE, alpha=0.5, linewidth=0, label="missing"
+    )
+    ax.plot(x, y, color=style.BLUE, linewidth=0.6)
+    label = f"target, {result.limit.coupling.text(found.coupling)}"
+    ax.axhline(1, color=style.BLACK, linestyle="--", linewidth=1, label=label)
+    ax.set(ylabel="Depth over the target's", ylim=(0, 1.1 * max(found.reached.max(), 1)))
+    ax.margins(x=0)
+    axis.apply(ax)
     legend(ax)
     return ax

@@ -147,12 +147,14 @@ def waterfall(result: Result, ax: Axes | None = None) -> Axes:
         raise InputError("this result holds no waterfall; analyse its spectra again to get one")
     ax = axes(result, ax)
     half = len(scan.sample.sensitivity) / 2 * scan.combined.grid.bin_width.to_value(u.kHz)
+    # A search that grows keeps the residuals of its recent spectra alone.
+    first = scan.running.pictured if scan.running else 0
     image = ax.imshow(
         scan.waterfall,
         cmap=colormaps["PuOr_r"].resampled(_SHADES).with_extremes(bad=style.GREY),
         vmin=-_DARKEST,
         vmax=_DARKEST,
-        extent=(-half, half, -0.5, len(scan.used) - 0.5),
+        extent=(-half, half, first - 0.5, len(scan.used) - 0.5),
         origin="lower",
         aspect="auto",
         interpolation="nearest",

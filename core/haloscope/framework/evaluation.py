@@ -27,6 +27,8 @@ from haloscope.physics import ksvz_coupling, mixing_per_coupling
 
 # At most this many bad rows are named in warnings. The result holds every spectrum's reason.
 _MOST_NAMED = 20
+# A run with this column holds the columns of its power and noise models already.
+CALIBRATED = "calibrated"
 
 
 @attrs.frozen(eq=False)
@@ -48,19 +50,27 @@ class _BadValueCut(Cut):
         return Findings(cuts=cuts, warnings=notes)
 
 
-def calibrate(run: Run, spec: Spec, workers: int = 1) -> tuple[Run, list[tuple[Model, Findings]]]:
+def calibrate_models(
+    run: Run, spec: Spec, workers: int
+) -> tuple[Run, list[tuple[Model, Findings]]]:
     """Return the run with the columns that its spectrometer, power and noise models give."""
     unused = set() if spec.power.resonant else {"cavity_frequency", "loaded_q"}
     if not spec.theory.coupling.uses_magnet:
         unused.add("magnetic_field")
     run = attrs.evolve(run, log={name: v for name, v in run.log.items() if name not in unused})
-    spec = attrs.evolve(spec, spectrometer=spec.spectrometer.resolve(run))
-    run = with_noise(run, spec.spectrometer)
+    run = with_noise(run, spec.spectrometer.resolve(run))
     found: list[tuple[Model, Findings]] = []
-    for model in (spec.power, spec.noise):
+    for model in () if CALIBRATED in run.log else (spec.power, spec.noise):
         findings = model.calibrate(run, workers=workers)
         run = run.with_columns(findings.columns)
         found.append((model, findings))
+    return run, found
+
+
+def calibrate(run: Run, spec: Spec, workers: int = 1) -> tuple[Run, list[tuple[Model, Findings]]]:
+    """Return the calibrated run, with its bad rows found and the shape of its noise measured."""
+    run, found = calibrate_models(run, spec, workers)
+    spec = attrs.evolve(spec, spectrometer=spec.spectrometer.resolve(run))
     uncut = np.ones(len(run), bool)
     for cut in (cut for _, findings in found for cut in findings.cuts.values()):
         # A cut of the wrong shape or type is refused later, with the name of its model.

@@ -8,7 +8,7 @@ own is declared beside that type: `spec.PowerModel` and `simulation.Simulator`.
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import ClassVar, Self
 
@@ -329,6 +329,16 @@ class Reader(Model, ABC):
     ) -> Run:
         """Read as `read` does. A reader that makes the spectra itself overrides this."""
         return self.read(paths)
+
+    def by_file(
+        self, paths: Sequence[Path], spectrometer: Spectrometer, executor: Executor
+    ) -> Mapping[Path, Callable[[], Run]] | None:
+        """Return each file of spectra, in order, with a function that reads it alone. Optional.
+
+        With it, `update` opens only the files that are new, and one that is not finished holds up
+        no other.
+        """
+        return None
 
     def check(self, run: Run) -> None:
         """Refuse a run that was read, once the side logs and constants are in its log. Optional."""

@@ -9,10 +9,11 @@ import attrs
 from astropy.units import Quantity
 
 from haloscope.basics.display import Summarised
-from haloscope.basics.errors import MissingSettingError
+from haloscope.basics.errors import MissingSettingError, SpecError
 from haloscope.basics.fields import from_table, to_table
 from haloscope.data.run import Spectra
 from haloscope.framework import models
+from haloscope.framework.coupling import MOST_MIXING
 from haloscope.framework.methods import SearchMethod
 from haloscope.framework.registry import Registry
 from haloscope.framework.spec_tables import (
@@ -25,6 +26,7 @@ from haloscope.framework.spec_tables import (
     Search,
     SideLogs,
     Site,
+    Target,
     Theory,
 )
 
@@ -40,6 +42,7 @@ PLAIN_TABLES = {
     "interference": Interference,
     "search": Search,
     "blind": Blinding,
+    "target": Target,
 }
 # The tables that name a model, with the model used where no spec names one.
 MODEL_TABLES = {
@@ -99,6 +102,8 @@ class Spec(Summarised):
         one that is switched off.
     rescan, blind
         The settings of rescans and of blind injections.
+    target
+        The coupling and the range that the search is to reach, if they are stated.
     uncertainty
         Fractional uncertainties in the SNR, by source.
     simulator
@@ -128,6 +133,7 @@ class Spec(Summarised):
     search: Search
     rescan: Rescanning
     blind: Blinding
+    target: Target = Target()
     uncertainty: Mapping[str, float]
     simulator: models.Model | None
     registry: Registry = attrs.field(repr=False, eq=False)
@@ -142,6 +148,10 @@ class Spec(Summarised):
                 raise MissingSettingError(
                     f'detector.{key}: this setting is required, as text such as "1 {unit}"'
                 )
+
+        if (goal := self.target.coupling) and self.theory.dark_photon == (goal > MOST_MIXING):
+            kind = "χ, as in 1e-14" if self.theory.dark_photon else "in units of KSVZ"
+            raise SpecError(f"target.coupling: {goal:g} cannot be meant; here it is {kind}")
 
     @property
     def random_share(self) -> float:

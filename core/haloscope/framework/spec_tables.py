@@ -312,3 +312,16 @@ class Blinding:
             raise SpecError(f"most: {self.most} is under the fewest, {self.fewest}")
         if self.weakest and self.strongest and self.strongest < self.weakest:
             raise SpecError(f"strongest: {self.strongest} is under the weakest, {self.weakest}")
+
+
+@attrs.frozen(kw_only=True)
+class Target:
+    """What a search is to reach: a `coupling`, over KSVZ or as χ, from `start` to `stop`."""
+
+    coupling: float | None = setting(None, above=0)
+    start: Quantity | None = setting(None, unit="Hz", above=0)
+    stop: Quantity | None = setting(None, unit="Hz", above=0)
+
+    def __attrs_post_init__(self) -> None:
+        if self.start is not None and self.stop is not None and self.stop <= self.start:
+            raise SpecError(f"stop: {self.stop} must lie above the start, {self.start}")

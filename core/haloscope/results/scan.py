@@ -16,6 +16,7 @@ from haloscope.pipeline import Combined, Grand, Survey
 from haloscope.pipeline.search.narrow_lines import NarrowLines
 from haloscope.pipeline.spectra.monitors.example_spectrum import ExampleSpectrum
 from haloscope.pipeline.spectra.monitors.orientation import Orientation
+from haloscope.results.running import HardwareInjection, Running
 
 # A line reaches at most this fraction of its frequency above it: that of the escape speed.
 _WIDEST_LINE = 4e-6
@@ -46,6 +47,10 @@ class Scan(Summarised):
         The lines that were masked as too narrow for the axion, if there were any.
     bearings
         The detector's orientation during the scan, if that is known.
+    hardware_injections
+        The synthetic axions that were declared on it.
+    running
+        What `update` needs to add spectra; None for a scan that was analysed at once.
     """
 
     log: Mapping[str, Quantity]
@@ -61,6 +66,8 @@ class Scan(Summarised):
     waterfall: Array = attrs.field(factory=lambda: np.zeros((0, 0)))
     bearings: Orientation | None = None
     narrow_lines: NarrowLines | None = None
+    hardware_injections: tuple[HardwareInjection, ...] = ()
+    running: Running | None = None
 
     @property
     def used(self) -> Array:

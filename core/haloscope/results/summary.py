@@ -13,6 +13,7 @@ from haloscope.results.health import all_warnings
 from haloscope.results.limits.lab_frame import lab_frame_factor
 from haloscope.results.limits.overall_confidence import overall_confidence
 from haloscope.results.limits.polarisation import exposure_note
+from haloscope.results.progress import newest, progress
 from haloscope.results.result import Rescan, Result
 from haloscope.results.scan import Scan
 from haloscope.results.verdicts import STATUSES, VETOED
@@ -73,6 +74,9 @@ def summarise(result: Result) -> dict[str, Any]:
         "limit_uncertainty": limit.uncertainty,
         "open_candidates": int(result.unsettled.sum()),
         "statuses": _status_counts(result) if result.rescans else None,
+        "progress": progress(result),
+        "update": newest(result.scan),
+        "hardware_injections": _hardware_injections(result),
         "scans": scan_records(result),
         "rescans": [_rescan(rescan) for rescan in result.rescans],
         "warnings": all_warnings(result),
@@ -103,6 +107,22 @@ def scan_records(result: Result) -> list[dict[str, Any]]:
             }
         )
     return records
+
+
+def _hardware_injections(result: Result) -> list[dict[str, Any]]:
+    return [
+        {
+            "frequency_hz": float(found.frequency.to_value(u.Hz)),
+            "stage": f"rescan {number}" if number > 0 else "the scan",
+            "start": found.start,
+            "stop": found.stop,
+            "snr": found.excess,
+            "spectra": found.spectra,
+            "removed_hz": [float(end.to_value(u.Hz)) for end in (found.low, found.high)],
+        }
+        for number, scan in enumerate(result.scans, 1 - len(result.parts))
+        for found in scan.hardware_injections
+    ]
 
 
 def _status_counts(result: Result) -> dict[str, int]:

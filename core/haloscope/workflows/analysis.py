@@ -70,7 +70,7 @@ def analyse_run(spec: Spec, run: Run, executor: Executor, like: Result | None = 
     with in_background(executor, partial(input_hashes, run.origin)) as inputs, one_blas_thread():
         parts: list[tuple[Part, Spec]] = []
         for rows, part in split_by_binning(run):
-            own = _renumber_masks(spec, rows) if run.mixed else spec
+            own = renumber_masks(spec, rows) if run.mixed else spec
             part = _name_part(part, rows, first=not parts) if run.mixed else part
             own = load_spec(earlier[part.origin.name], registry=spec.registry) if like else own
             selection, scan = run_passes(part, own, executor)
@@ -88,7 +88,7 @@ def _name_part(part: Run, rows: Array, *, first: bool) -> Run:
     return attrs.evolve(part.with_columns({"number_in_run": rows}), origin=origin)
 
 
-def _renumber_masks(spec: Spec, rows: Array) -> Spec:
+def renumber_masks(spec: Spec, rows: Array) -> Spec:
     """Return the spec with the spectrum numbers of its masks converted to indices into `rows`."""
     masks = []
     for mask in spec.masks:

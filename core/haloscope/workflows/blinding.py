@@ -40,6 +40,11 @@ def blind(run: Run, spec: Spec, secret: str) -> Run:
     Run
         The same run, with the axions added as it is read.
     """
+    return with_hidden_axions(run, spec, [blind_record(run, spec, secret)], secret)
+
+
+def blind_record(run: Run, spec: Spec, secret: str, *, in_target: bool = False) -> dict[str, Any]:
+    """Return what is not secret of a blind injection. Its range is the run's, or the target's."""
     settings = spec.blind
     if settings.weakest is None or settings.strongest is None:
         raise SpecError("blind.weakest, blind.strongest: set the range of couplings, over KSVZ")
@@ -48,6 +53,8 @@ def blind(run: Run, spec: Spec, secret: str) -> Run:
         p.log.get("cavity_frequency", p.lowest_frequency + p.bins / 2 * p.bin_width) for p in parts
     ]
     ends = np.nanquantile(u.Quantity(np.concatenate(tunings)).to_value(u.Hz), [0.02, 0.98])
+    for i, end in enumerate((spec.target.start, spec.target.stop)):
+        ends[i] = end.to_value(u.Hz) if in_target and end is not None else ends[i]
     record: dict[str, Any] = {
         "frequency_range_hz": ends.round(-3).tolist(),
         "coupling_range_ksvz": [settings.weakest, settings.strongest],
@@ -56,7 +63,7 @@ def blind(run: Run, spec: Spec, secret: str) -> Run:
         "salt": run.fingerprint,
     }
     record["check"] = _derive_keys(secret, run.fingerprint)[1]
-    return _inject_hidden(run, spec, [record], secret)
+    return record
 
 
 def blind_rescan(run: Run, spec: Spec, result: Result, secret: str | None) -> Run:
@@ -69,7 +76,7 @@ def blind_rescan(run: Run, spec: Spec, result: Result, secret: str | None) -> Ru
             f"{provenance.name} is blind: its rescan needs the same secret (--blind), or the "
             "hidden axions would be rejected"
         )
-    return _inject_hidden(run, spec, _blind_records(result), secret)
+    return with_hidden_axions(run, spec, _blind_records(result), secret)
 
 
 def reveal(
@@ -105,7 +112,10 @@ def _hidden_axions(records: Sequence[Mapping[str, Any]], secret: str, spec: Spec
     return sorted(axions, key=lambda axion: axion.frequency)
 
 
-def _inject_hidden(run: Run, spec: Spec, records: Sequence[Mapping[str, Any]], secret: str) -> Run:
+def with_hidden_axions(
+    run: Run, spec: Spec, records: Sequence[Mapping[str, Any]], secret: str
+) -> Run:
+    """Return a run with the axions that the secret draws for each record."""
     if run.origin.blind is not None:
         raise InputError(f"{run.origin.name} has blind injections already")
     hidden = inject_unrecorded(run, spec, _hidden_axions(records, secret, spec))

@@ -17,6 +17,7 @@ from haloscope.pipeline.search.regridding import on_grid
 from haloscope.results.result import Part, Rescan, Result
 from haloscope.results.result_file import as_result
 from haloscope.results.shared_data import sharing_data
+from haloscope.results.verdicts import Verdict
 from haloscope.workflows.reanalysis import THRESHOLDS, search_parts, with_new_settings
 from haloscope.workflows.rescan.judging import with_rescans, with_vetoes
 
@@ -64,18 +65,34 @@ def join_results(
 
     parts = [restated(part, result) for result in read for part in _remembering(result)]
     joint = search_parts(parts, f"joint search of {len(parts)} scans")
-    rescans = []
-    for rescan, result in _distinct_rescans(read):
-        part, spec = restated(rescan.part, result)
-        grand = on_grid(joint.grand, part.scan.combined, spec)
-        rescans.append(
-            attrs.evolve(
-                rescan, scan=part.scan, grand=grand, provenance=part.provenance, carried=True
-            )
+    rescans = [(own, *restated(own.part, result)) for own, result in _distinct_rescans(read)]
+    return judged_by(joint, rescans, [verdict for result in read for verdict in result.verdicts])
+
+
+def judged_by(
+    result: Result, rescans: Iterable[tuple[Rescan, Part, Spec]], verdicts: Iterable[Verdict]
+) -> Result:
+    """Return a new search with earlier vetoes and rescans, each with its scan and spec."""
+    carried = [
+        attrs.evolve(
+            rescan,
+            scan=part.scan,
+            grand=on_grid(result.grand, part.scan.combined, spec),
+            provenance=part.provenance,
+            carried=True,
         )
-    return with_vetoes(
-        with_rescans(joint, rescans), [v for result in read for v in result.verdicts]
-    )
+        for rescan, part, spec in rescans
+    ]
+    return with_vetoes(with_rescans(result, carried), verdicts)
+
+
+def with_rescans_of(result: Result, earlier: Result) -> Result:
+    """Return a new search of the same detectors, judged by an earlier one's rescans and vetoes."""
+    rescans = [
+        (own, own.part, load_spec(own.provenance.spec, registry=result.registry))
+        for own in earlier.rescans
+    ]
+    return judged_by(result, rescans, earlier.verdicts)
 
 
 def _remembering(result: Result) -> list[Part]:
@@ -118,6 +135,7 @@ def _common_settings(results: list[Result]) -> dict[str, Any]:
         "title": first["title"] if same_title else "",
         "halo": first["halo"],
         "theory": first["theory"],
+        "target": first.get("target", {}),
         "uncertainty": uncertainty,
         **{f"search.{key}": search[key] for key in ("confidence", *THRESHOLDS) if key in search},
     }
@@ -132,6 +150,7 @@ def _rescaled(part: Part, common: Mapping[str, Any], registry: Registry | None) 
         scan,
         log={**scan.log, "signal_power": scan.log["signal_power"] * factor},
         combined=scan.combined.scaled(factor),
+        running=None,
         sample=attrs.evolve(scan.sample, sensitivity=scan.sample.sensitivity * factor),
     )
     return attrs.evolve(part, scan=scan)

@@ -1,14 +1,16 @@
 """The passes over a run's spectra, which are made again if they reveal interference."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from itertools import chain, islice
 from pathlib import Path
 
 import attrs
 import numpy as np
+from astropy.units import Quantity
 
 from haloscope.basics.arrays import TINY
 from haloscope.basics.display import counted
+from haloscope.data.log.columns import joined_logs
 from haloscope.data.run import Run
 from haloscope.framework.models import Mask
 from haloscope.framework.receiver import broadband
@@ -27,12 +29,18 @@ _MOST_FILTERS = 3
 
 
 def run_passes(
-    run: Run, spec: Spec, executor: Executor, first: Scan | None = None, grid: Grid | None = None
+    run: Run,
+    spec: Spec,
+    executor: Executor,
+    first: Scan | None = None,
+    grid: Grid | None = None,
+    history: Mapping[str, Quantity] | None = None,
 ) -> tuple[Selection, Scan]:
     """Return a run's selection and its scan. A rescan takes the `first` scan's survey and `grid`.
 
     Spectra that are far too noisy, broadband interference and narrow lines are all known only after
-    the spectra have been read. If there are any, the passes are made once more to allow for them.
+    the spectra have been read. If there are any, the passes are made again to allow for them.
+    The first two are judged against any earlier spectra too, whose log is the `history`.
     """
 
     def passes(run: Run, masks: tuple[Mask, ...] = ()) -> Iterator[tuple[Selection, Scan]]:
@@ -50,15 +58,22 @@ def run_passes(
     attempts = passes(run, known)
     selection, scan = next(attempts)
     settings, columns = spec.interference, {}
-    columns[excess_noise.COLUMN] = excess_noise.excess_noise(scan.log, settings.max_noise)
+    log = joined_logs([history, scan.log]) if history else scan.log
+    columns[excess_noise.COLUMN] = excess_noise.excess_noise(log, settings.max_noise)[-len(run) :]
     if settings.broadband:
-        columns[broadband.COLUMN] = broadband.broadband_noise(scan.log, run.bins * run.bin_width)
+        added_noise = broadband.broadband_noise(log, run.bins * run.bin_width)
+        columns[broadband.COLUMN] = added_noise[-len(run) :]
     columns = {name: values for name, values in columns.items() if values.any()}
+    if columns:
+        attempts = passes(run := run.with_columns(columns), known)
+        selection, scan = next(attempts)
+    # A noisy spectrum gives peaks one bin wide, so the lines are looked for once it has been cut.
     lines = find_narrow_lines(scan.combined, selection.spec) if settings.narrow_lines else None
-    if not (columns or lines):
-        return _first_that_passes(chain([(selection, scan)], attempts))
-    masks = lines.masks(run.bin_width) if lines else ()
-    selection, scan = _first_that_passes(passes(run.with_columns(columns), known + masks))
+    if lines:
+        attempts = passes(run, known + lines.masks(run.bin_width))
+    selection, scan = _first_that_passes(
+        attempts if lines else chain([(selection, scan)], attempts)
+    )
     warnings = list(scan.warnings)
     if (added := columns.get(broadband.COLUMN)) is not None:
         warnings.append(

@@ -88,8 +88,8 @@ def _read_paths(spec: Spec, paths: list[Path], executor: Executor) -> Run:
     return join_runs(runs)
 
 
-def attach_side_logs(run: Run, spec: Spec) -> Run:
-    """Return the run with what the spec's side logs and constants add to its log."""
+def with_logged_columns(run: Run, spec: Spec) -> Run:
+    """Return the run with what the spec's side logs add to its log."""
     constants = spec.log.constant_columns()
     if not run.origin.simulated and (files := _not_yet_joined(run, spec.log.files)):
         span = with_constants(run, constants).log.get("integration_time")
@@ -107,7 +107,13 @@ def attach_side_logs(run: Run, spec: Spec) -> Run:
                     f"imported with. If it was corrected, import the spectra again. {error}"
                 ) from None
             raise
-    if constants:
+    return run
+
+
+def attach_side_logs(run: Run, spec: Spec) -> Run:
+    """Return the run with what the spec's side logs and constants add to its log."""
+    run = with_logged_columns(run, spec)
+    if constants := spec.log.constant_columns():
         run = with_constants(run, constants)
     run = resolve_axes(run)
     if np.isnan(run.log["first_frequency"]).all():

@@ -35,6 +35,7 @@ _CHANGEABLE_KEYS = (
     "theory.polarisation.",
     "site.",
     "title.",
+    "target.",
 )
 THRESHOLDS = ("target_snr", "threshold", "false_candidates")
 

@@ -41,7 +41,12 @@ _OUTDATED = ("report.html", "figures/haloscope-*.png", "figures/haloscope-*.pdf"
 
 @working("Writing")
 def write_result(
-    result: Result, folder: str | Path, *, report: bool = True, executor: Executor | None = None
+    result: Result,
+    folder: str | Path,
+    *,
+    report: bool = True,
+    executor: Executor | None = None,
+    reload: float | None = None,
 ) -> dict[str, Any]:
     """Write a result's files to a folder, all or nothing, and return its summary.
 
@@ -55,6 +60,8 @@ def write_result(
         Whether to write report.html and its figures.
     executor
         How to share the work; by default, among this machine's cores.
+    reload
+        The seconds after which the report reloads itself in a browser; by default, never.
 
     Returns
     -------
@@ -74,14 +81,14 @@ def write_result(
     """
     executor, summary = executor or Executor(), cache(partial(summarise, result))
     _spare_inputs(result, Path(folder))
-    with staged_folder(Path(folder), (*_OUTDATED, "narrow_lines.ecsv")) as staging:
+    with staged_folder(Path(folder), (*_OUTDATED, "narrow_lines.ecsv"), "result.h5") as staging:
 
         def file_and_report() -> None:
             write_result_file(result, staging / "result.h5")
             if report:
                 from haloscope.workflows.report.page import write_page
 
-                write_page(result, summary(), staging, executor)
+                write_page(result, summary(), staging, executor, reload=reload)
 
         def small_files() -> dict[str, Any]:
             text = json.dumps(summary(), indent=2, allow_nan=False)

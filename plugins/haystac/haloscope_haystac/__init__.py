@@ -22,7 +22,7 @@ def haloscope_noise_models() -> list[type[hs.NoiseModel]]:
 
 @hs.hookimpl
 def haloscope_cuts() -> list[type[hs.Cut]]:
-    return [cuts.IntruderMode, cuts.GainDrift, cuts.ModeDrift, cuts.HardwareInjections]
+    return [cuts.IntruderMode, cuts.GainDrift, cuts.ModeDrift]
 
 
 @hs.hookimpl

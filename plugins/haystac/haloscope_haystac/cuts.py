@@ -60,23 +60,3 @@ class IntruderMode(hs.Cut):
 
     def apply(self, run: hs.Run) -> hs.Findings:
         return hs.Findings(cuts={self.name: run.log["sweep_feature"].value > self.significance})
-
-
-@attrs.frozen(kw_only=True)
-class HardwareInjections(hs.Cut):
-    """Mask from `below` to `above` each synthetic axion, in the spectra taken while it was on."""
-
-    name = "hardware-injections"
-
-    below: Quantity = hs.setting("1 kHz", unit="Hz", at_least=0)
-    above: Quantity = hs.setting("11 kHz", unit="Hz", above=0)
-
-    def apply(self, run: hs.Run) -> hs.Findings:
-        if "injection_frequency" not in run.raw:
-            return hs.Findings()
-        first, last = (run.raw[f"injection_{end}_spectrum"].value for end in ("first", "last"))
-        masks = [
-            hs.Mask(start=at - self.below, stop=at + self.above, first=int(on), last=int(off))
-            for at, on, off in zip(run.raw["injection_frequency"], first, last, strict=True)
-        ]
-        return hs.Findings(masks=masks)

@@ -14,6 +14,8 @@ from haloscope.basics.errors import InputError
 
 # The bytes that HDF5 adds to a file's arrays, at most.
 _HDF5_OVERHEAD = 2**17
+# How the name of a temporary folder begins.
+STAGING = ".haloscope-"
 
 
 def check_destination(path: Path, *, folder: bool) -> None:
@@ -104,10 +106,11 @@ def patient_file(path: Path) -> Iterator[io.FileIO]:
 
 
 @contextmanager
-def staged_folder(folder: Path, outdated: Iterable[str]) -> Iterator[Path]:
+def staged_folder(folder: Path, outdated: Iterable[str], last: str = "") -> Iterator[Path]:
     """Yield a temporary folder, whose files move into `folder` if the block succeeds.
 
     Files that match a pattern in `outdated` and were not replaced are removed; any others stay.
+    The file named `last` is moved after all the others.
     """
     check_destination(folder, folder=True)
     # Files that are made inside the folder get its group, and are on its file system.
@@ -121,6 +124,7 @@ def staged_folder(folder: Path, outdated: Iterable[str]) -> Iterator[Path]:
             new.rename(folder)
             return
         names = [path.relative_to(new) for path in sorted(new.rglob("*")) if path.is_file()]
+        names.sort(key=lambda name: str(name) == last)
         for name in names:
             check_destination(folder / name, folder=False)
         stale = {path for pattern in outdated for path in folder.glob(pattern) if path.is_file()}
@@ -143,7 +147,7 @@ def _move_files(source: Path, target: Path, names: list[Path], stale: set[Path])
 
 @contextmanager
 def _staging_folder(place: Path, target: Path) -> Iterator[Path]:
-    staging = Path(tempfile.mkdtemp(prefix=".haloscope-", dir=place))
+    staging = Path(tempfile.mkdtemp(prefix=STAGING, dir=place))
     try:
         yield staging
     except OSError as error:

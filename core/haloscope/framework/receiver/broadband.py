@@ -82,10 +82,12 @@ def broadband_noise(log: Mapping[str, Quantity], span: Quantity) -> Array:
     for part in np.split(
         np.arange(len(rows)), np.flatnonzero(steps > max(1, 5 * np.median(steps))) + 1
     ):
-        if _raised(readings[0, part]).any():
+        if raised_levels(readings[0, part]).any():
             roughness = np.quantile(np.abs(np.diff(readings[:, part])), 0.25, axis=1)
             smooth = readings[roughness <= _ROUGHER * roughness.min() + _LEAST_JUMP / 20]
-            excess[rows[part]] = np.min([_raised(reading[part]) for reading in smooth], axis=0)
+            excess[rows[part]] = np.min(
+                [raised_levels(reading[part]) for reading in smooth], axis=0
+            )
     return np.asarray(np.expm1(excess))
 
 
@@ -125,7 +127,7 @@ def level_notes(log: Mapping[str, Quantity]) -> list[str]:
     ]
 
 
-def _raised(level: Array) -> Array:
+def raised_levels(level: Array) -> Array:
     """Return how far each logarithm of a level lies above those of its undisturbed neighbours."""
     if len(level) < _FEWEST:
         return np.zeros(len(level))

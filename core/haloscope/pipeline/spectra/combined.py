@@ -31,6 +31,8 @@ class Combined:
     restored
         The outliers that were put back, which no baseline has followed: their bins, and their
         part of Σδ/σ².
+    outliers
+        Every bin that had outliers, in six rows: the bin, their count, and their part of `sums`.
     wide
         For the optimal search, the same spectra combined after a wider filter.
     readout, scatter
@@ -52,6 +54,7 @@ class Combined:
     smear: tuple[float, ...] = (0.0,)
     recurrent: Array = attrs.field(factory=lambda: np.zeros(0, int))
     restored: Array = attrs.field(factory=lambda: np.zeros((2, 0)))
+    outliers: Array = attrs.field(factory=lambda: np.zeros((6, 0)))
     wide: "Combined | None" = None
     readout: Readout = attrs.field(factory=Readout)
     scatter: Variogram | None = None
@@ -119,6 +122,7 @@ class Combined:
             response=attrs.evolve(self.response, local=local),
             recurrent=self.recurrent + before,
             restored=self.restored + np.array([[before], [0]]),
+            outliers=self.outliers + before * np.eye(6, 1),
             wide=self.wide and self.wide.padded(before, after),
             odd=pad(self.odd),
             skew=pad(self.skew),
@@ -133,10 +137,31 @@ class Combined:
             self,
             sums=self.sums * powers[..., None],
             restored=self.restored * np.array([[1], [factor]]),
+            outliers=self.outliers * factor ** np.array([0, 0, 1, 1, 2, 2])[:, None],
             wide=self.wide and self.wide.scaled(factor),
             odd=self.odd * powers,
             skew=self.skew * factor**3,
             inverse_time=None if self.inverse_time is None else self.inverse_time * factor**4,
+        )
+
+    def without(self, bins: slice) -> "Combined":
+        """Return the spectrum with no data in some bins."""
+        kept = np.ones(self.grid.size, bool)
+        kept[bins] = False
+
+        def cleared(values: Array) -> Array:
+            return values * kept if values.size else values
+
+        return attrs.evolve(
+            self,
+            sums=cleared(self.sums),
+            recurrent=self.recurrent[kept[self.recurrent]],
+            restored=self.restored[:, kept[self.restored[0].astype(int)]],
+            outliers=self.outliers[:, kept[self.outliers[0].astype(int)]],
+            wide=self.wide and self.wide.without(bins),
+            odd=cleared(self.odd),
+            skew=cleared(self.skew),
+            inverse_time=None if self.inverse_time is None else cleared(self.inverse_time),
         )
 
     def crop(self, first: int, count: int) -> "Combined":

@@ -149,12 +149,19 @@ def projection_sums(weighted_basis: Array, position: Array) -> tuple[int, Array]
     return first, sums
 
 
+def pair_weights(weight: Array, band: int, cells: int) -> Array:
+    """Return Σ√weight in each cell, times that in the cell at each lag."""
+    cell, lags = cell_layout(band)
+    root = np.pad(np.sqrt(weight), (0, (cells + lags) * cell - len(weight)))
+    root = root.reshape(-1, cell).sum(axis=1)
+    return np.asarray(
+        root[:cells, None] * np.lib.stride_tricks.sliding_window_view(root, lags)[:-1]
+    )
+
+
 def from_projections(sums: Array, weight: Array, band: int) -> Response:
     """Return the response of fits, from `projection_sums` and Σ1/σ² over the whole grid."""
-    cell, lags = cell_layout(band)
-    root = np.pad(np.sqrt(weight), (0, (len(sums) + lags) * cell - len(weight)))
-    root = root.reshape(-1, cell).sum(axis=1)
-    norm = root[: len(sums), None] * np.lib.stride_tricks.sliding_window_view(root, lags)[:-1]
+    (cell, lags), norm = cell_layout(band), pair_weights(weight, band, len(sums))
     local = np.divide(sums, norm, out=np.zeros_like(sums), where=norm > 0)
     mean = sums.sum(axis=0) / norm[:, 0].sum()
     lag = np.abs(np.arange(-lags * cell, lags * cell + 1)) / cell

@@ -30,6 +30,7 @@ from haloscope.results.limits.rescan_depth import reopened
 from haloscope.results.result import Part, Result
 from haloscope.results.result_file import as_result
 from haloscope.results.summary import noise_scale_notes
+from haloscope.results.warning_groups import one_line_each
 
 
 @attrs.frozen(kw_only=True, eq=False, repr=False)
@@ -212,7 +213,7 @@ def _header(
         f"rescans: {len(result.rescans)}; candidates left open: {result.unsettled.sum()}",
         *remarks,
         *(f"note: {text}" for text in noise_scale_notes(result)),
-        *(f"warning: {text}" for text in all_warnings(result)),
+        *(f"warning: {text}" for text in one_line_each(all_warnings(result), "summary.json")),
     )
 
 

@@ -12,6 +12,7 @@ from haloscope import figures
 from haloscope.basics.arrays import Array
 from haloscope.data.log.columns import COLUMNS
 from haloscope.figures.detector import PARAMETERS
+from haloscope.results.progress import target_of
 from haloscope.results.result import Result
 
 _CLOSE_UPS, _MOST_HISTORIES = 6, 12
@@ -20,7 +21,8 @@ _NOT_SHOWN = {
     *COLUMNS,
     *("time", "bin_noise", "band_start", "content_mark", "mean_excess", "outliers", "dead_bins"),
     *("signal_power", "neighbour_scatter", "excess_noise", "number_in_run", "series_mark"),
-    *("level", "lowest_frequency", "band_temperature"),
+    *("level", "lowest_frequency", "band_temperature", "calibrated", "had_raw_data"),
+    *("smooth_bin_variance", "response_variance", "cavity_fit_block"),
 } - {"magnetic_field"}
 _SPECTRUM = {
     "raw": "One spectrum as it was recorded, with frequency rising.",
@@ -63,7 +65,9 @@ def sections(result: Result, overlay: Iterable[str | Path]) -> dict[str, list[Pa
     limit = "The limit. Nothing is excluded in the gaps: beside open candidates, and without data."
     close_ups = [_close_up(result, number) for number in ranked(result)[:_CLOSE_UPS].tolist()]
     vetoes = [_veto(n, v.veto.evidence) for n, v in enumerate(result.verdicts, 1) if v.veto]
+    depth = "The exposure at each frequency, over that which the target needs."
     return {
+        "progress": [Panel("depth", figures.depth, depth, True)] * bool(target_of(result).coupling),
         "limit": [Panel("limit", partial(figures.limit, overlay=overlay), limit, True, 1.05, 0.55)],
         "candidates": close_ups + vetoes[:_CLOSE_UPS],
         "history": _histories(result),

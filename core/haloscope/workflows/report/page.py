@@ -11,10 +11,13 @@ import jinja2
 import tomli_w
 
 from haloscope.basics.parallel.executor import Executor
+from haloscope.data.log.times import time_text
 from haloscope.diagnostics import uncertainty_budget
 from haloscope.results.health import check_health
+from haloscope.results.progress import progress_words
 from haloscope.results.result import Result
 from haloscope.results.summary import confidence_words
+from haloscope.results.warning_groups import by_kind
 from haloscope.workflows.report import overview
 from haloscope.workflows.report.candidates import candidate_rows
 from haloscope.workflows.report.contents import sections
@@ -33,6 +36,7 @@ def write_page(
     overlay: Iterable[str | Path] = (),
     *,
     vector: bool = False,
+    reload: float | None = None,
 ) -> None:
     """Write report.html into `folder`, and its figures as PNG and PDF."""
     panels = sections(result, overlay if isinstance(overlay, str | Path) else list(overlay))
@@ -41,6 +45,11 @@ def write_page(
     text = environment.from_string(_source("report.html.jinja")).render(
         result=result,
         summary=summary,
+        reload=reload and max(round(reload), 1),
+        warnings=by_kind(summary["warnings"]),
+        waiting=by_kind((summary["update"] or {}).get("messages", ())),
+        progress=summary["progress"] and progress_words(summary["progress"], result),
+        time_text=time_text,
         dark=result.limit.dark_photon,
         searched=overview.searched(result),
         limits=overview.limits(result.limit, summary["benchmark"]),

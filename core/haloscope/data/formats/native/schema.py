@@ -32,13 +32,19 @@ RECORDS: Mapping[str, Mapping[str, str]] = {
     "Result": _names("scan grand candidates limit provenance rescans verdicts others"),
     "Scan": _names(
         "log reasons cuts survey combined sample residual_chi2 warnings notes labels waterfall "
-        "bearings narrow_lines"
+        "bearings narrow_lines hardware_injections running"
     ),
+    "HardwareInjection": _names("frequency start stop excess spectra low high"),
+    "Running": _names(
+        "spec sources files rounds recent final provisional masks added pictured messages"
+    ),
+    "Recent": _names("first power step log labels reasons"),
+    "Sums": _names("combined bearings"),
     "Survey": _names("mean average flagged dwell absorbed absorbed_noise notes drift"),
     "Drift": _names("components filtered half_width absorbed"),
     "Combined": _names(
         "grid sums response smear recurrent restored wide readout scatter odd skew parts "
-        "inverse_time"
+        "inverse_time outliers"
     ),
     "Orientation": _names("start axis"),
     "NarrowLines": _names("frequency excess start stop"),
