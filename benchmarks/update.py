@@ -78,9 +78,7 @@ def main():
         Path("spec.toml").write_text(SPEC)
         (short, _), (long, larger) = seconds_to_add(30), seconds_to_add(count)
         for name, before, after in zip(("command", "function"), short, long, strict=True):
-            print(
-                f"The {name}: {before:.2f} s after 30, {after / before:.2f} times that after {count}"
-            )
+            print(f"The {name}: {before:.2f} s after 30, {after / before:.2f} × that after {count}")
         print(f"That folder is {larger:.2f} times the size of run's", flush=True)
         agreement()
 

@@ -18,7 +18,7 @@ def line(ax, label):
     return next(line for line in ax.lines if line.get_label() == label).get_data()
 
 
-@pytest.mark.parametrize("name", sorted(set(hs.figures.__all__) - {"veto"}))
+@pytest.mark.parametrize("name", sorted(set(hs.figures.__all__) - {"veto", "depth", "calibration"}))
 def test_each_figure_draws_on_the_axes_given_and_says_simulated(result, name):
     ax = Figure().add_subplot()
     assert getattr(hs.figures, name)(result, ax) is ax

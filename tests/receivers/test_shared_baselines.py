@@ -186,3 +186,14 @@ def test_what_a_plugin_says_that_it_absorbs_enters_the_limit(honest, expected):
     after = hs.analyse(spec, hs.inject(run, spec, [axion])).grand
     # Unstated, the loss of a sixth is half made up for by the measured σ, which is lower too.
     assert (after.excess - before.excess)[at] / 3 == pytest.approx(expected, abs=0.04)
+
+
+@pytest.mark.parametrize(("q", "width"), [(2.5e5, 250.0), (1e6, 62.5)])
+def test_deep_spectra_that_share_one_error_in_their_log_are_fitted_as_stated(q, width):
+    lab = Laboratory(loaded_q=q, bin_width=width, step=0, spectra=10, averages=1e6, t_cavity=0.6)
+    run = record(lab).with_columns(
+        {"cavity_frequency": (lab.tunings + 0.08 * lab.linewidth) * u.Hz}
+    )
+    result = hs.analyse(lab.spec(baseline={"name": "cavity"}), run)
+    assert np.abs(result.grand.excess).max() < 4
+    assert result.grand.eta[result.grand.index(lab.frequency * u.Hz)] < 0.7

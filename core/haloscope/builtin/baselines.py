@@ -12,7 +12,7 @@ from haloscope.basics.numerics import savgol
 from haloscope.data.run import Spectra
 from haloscope.framework.fitting import fit_linear, fit_rational
 from haloscope.framework.models import Baseline, BaselineFilter, Convolution
-from haloscope.framework.receiver.cavity_shape import TREND, fit_about_trend
+from haloscope.framework.receiver.cavity_shape import TREND, fit_about_trend, recentred
 from haloscope.framework.spectral_response import cavity_bins, resonance
 
 # The usual filter is ten lines wide, or a third of the cavity if that is less. For a cavity under
@@ -114,7 +114,7 @@ class Cavity(BaselineFilter):
             raise InputError(
                 'the baseline "cavity" needs the columns cavity_frequency and loaded_q'
             )
-        pole = resonance(spectra)
+        pole = resonance(recentred(spectra, self.degree) if self.free_pole else spectra)
         poles = np.stack([pole, pole**2] if self.free_pole else [pole], axis=-1).view(float)
         smooth = np.polynomial.legendre.legvander(_band_position(spectra), self.degree)
         smooth = np.broadcast_to(smooth, (len(poles), *smooth.shape))

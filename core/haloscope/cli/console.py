@@ -52,9 +52,7 @@ def print_summary(result: Result, summary: dict[str, Any], written: Path) -> Non
         print(f"Mean limit {mean:.3g} × {summary['benchmark']}, including the ends of the scan.")
     for found in summary["hardware_injections"]:
         at = found["frequency_hz"] / 1e9
-        print(
-            f"The hardware injection at {at:.9f} GHz had SNR {found['snr']:.1f} in {found['stage']}."
-        )
+        print(f"The injection at {at:.9f} GHz had SNR {found['snr']:.1f} in {found['stage']}.")
     if summary["progress"]:
         print(progress_words(summary["progress"], result))
     if summary["update"]:

@@ -210,8 +210,8 @@ def judge_run(selection: Selection, combined: Combined) -> Outcome:
     except InputError:
         return Outcome()
     noise = grand.noise or MeasuredNoise()
-    # What is not modelled is no fault of the filter's.
-    doubts = set(noise.distrust) - {combined.readout.unmodelled}
+    # What no filter could model is no fault of the filter's.
+    doubts = set(noise.distrust) - {selection.readout.unmodelled}
     white = _outcome(grand).white and not doubts
     snr = np.delete(grand.snr, noise.troughs)
     rate = 0 if doubts else float(snr @ snr)

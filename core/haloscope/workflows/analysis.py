@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Sequence
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import attrs
 import numpy as np
@@ -65,7 +66,7 @@ def analyse(spec: Spec | str | Path, data: Data, *, executor: Executor | None = 
 
 def analyse_run(spec: Spec, run: Run, executor: Executor, like: Result | None = None) -> Result:
     """Analyse each kind of spectra in a run, with `spec` or just as an earlier result did."""
-    earlier = {part.provenance.name: part.provenance.spec for part in like.parts} if like else {}
+    earlier = {part.provenance.name: _as_chosen(part) for part in like.parts} if like else {}
     states = {path: file_state(path) for path in run.origin.files}
     with in_background(executor, partial(input_hashes, run.origin)) as inputs, one_blas_thread():
         parts: list[tuple[Part, Spec]] = []
@@ -79,6 +80,16 @@ def analyse_run(spec: Spec, run: Run, executor: Executor, like: Result | None = 
         for path, state in states.items():
             check_unchanged(path, state)
         return search_parts(parts, run.origin.name)
+
+
+def _as_chosen(part: Part) -> dict[str, Any]:
+    """Return a scan's spec, without a drift if it found none: a comb of axions can imitate one."""
+    table = dict(part.provenance.spec)
+    if part.scan.survey.drift is None:
+        table["shared_baselines"] = table.get("shared_baselines", {}) | {
+            "drift": {"enabled": False}
+        }
+    return table
 
 
 def _name_part(part: Run, rows: Array, *, first: bool) -> Run:

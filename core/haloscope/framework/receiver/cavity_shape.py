@@ -27,6 +27,10 @@ BLOCK = "cavity_fit_block"
 # The noise stays positive, and the log is never taken to be wrong by more than this.
 _LOWER, _UPPER = np.array([-0.95, -3, -1.5, -0.5]), np.array([30, 3, 1.5, 1])
 _LEAST_SHAPE = 0.02
+# The variances of parameters that are left free.
+FREE = np.array([3.0, 3.0, 0.2, 0.15]) ** 2
+# A cavity's frequency is refitted in about 200 blocks, if it is over 3 bins wide.
+_FREE_BLOCKS, _RESOLVED = 200, 3
 # Bins are averaged in blocks, of which the half-width holds this many. The blocks' width is allowed
 # for to second order, which leaves under 10⁻⁴ of the shape.
 BLOCKS_A_HALF_WIDTH = 4
@@ -146,6 +150,29 @@ def block_residuals(blocks: Blocks, found: Array) -> Array:
     )
     gain = (found[:, None, 4:] @ blocks.gain)[:, 0]
     return np.asarray((blocks.log_power - np.log(shape) - gain) * blocks.weight)
+
+
+def recentred(spectra: Spectra, degree: int) -> Spectra:
+    """Return spectra whose log has the frequency and the Q that their own cavity shows.
+
+    A fit that is linear in the errors of the log leaves their squares. Those add up over the
+    spectra of one tuning, which share their errors. Where the cavity leaves no mark, the log is
+    kept.
+    """
+    count, bins = spectra.power.shape
+    every, log = np.ones(count), dict(spectra.log)
+    own = {
+        BIN_VARIANCE: spectra.sigma**2,
+        BLUR: every / 12,
+        BLOCK: every * (bins // _FREE_BLOCKS + 1),
+    }
+    blocks = in_blocks(attrs.evolve(spectra, log=log | own), degree)
+    none = np.zeros((count, 4))
+    fit = fit_blocks(blocks, none, none + FREE, none)
+    resolved = (cavity_bins(spectra) > _RESOLVED) & np.isfinite(fit.cost)
+    shift, widening = np.where(resolved, fit.parameters[:, 2:4].T, 0)
+    log["cavity_frequency"] = log["cavity_frequency"] * (1 + shift / 2 / log["loaded_q"])
+    return attrs.evolve(spectra, log=log | {"loaded_q": log["loaded_q"] / (1 + widening)})
 
 
 def _bins(spectra: Spectra) -> tuple[Array, Array]:

@@ -10,6 +10,7 @@ from haloscope.data.run import Spectra, take_windows
 from haloscope.framework.evaluation import estimate
 from haloscope.framework.models import Baseline, BaselineFilter, Projection
 from haloscope.framework.receiver.broadband import band_levels
+from haloscope.framework.receiver.cavity_shape import TREND
 from haloscope.framework.spec import Spec
 from haloscope.pipeline.spectra.if_survey.first_pass import Survey
 from haloscope.pipeline.spectra.monitors.duplicates import content_hashes
@@ -181,6 +182,9 @@ def _beyond_threshold(excess: Array, bad: Array, threshold: Array) -> tuple[Arra
 def _obvious_outliers(spectra: Spectra, margin: Array, spec: Spec) -> Array:
     """Return the bins that are clear outliers before filtering, which saves most refits."""
     bins = spectra.power.shape[1]
+    if not spec.baseline.buffer and "loaded_q" in spectra.log and TREND not in spectra.log:
+        # A fit can follow the bump of a narrow cavity, which would look like outliers here.
+        return np.zeros(spectra.bad.shape, bool)
     block = block_size(spec.interference.half_width or bins, bins)
     blocks, over = in_blocks(spectra.power, block), np.zeros(spectra.bad.shape, bool)
     np.greater(blocks, ceiling(blocks, margin)[..., None], out=in_blocks(over, block))

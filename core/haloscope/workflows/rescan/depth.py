@@ -52,7 +52,12 @@ def snr_rate(detector: Detector, cavity: Quantity, detuning: Quantity) -> Array:
     else:
         snr = _rate_of_scan(scan, start + np.arange(len(snr)) * width)
     snr /= detector.result.grand.widening * detector.response.widening
-    response = single_response(spec.baseline, scan.smooth_spectra(1), snr, sample.buffer)
+    smooth, count = scan.smooth_spectra(1), 2 * (spec.band.around_cavity or len(snr))
+    if count < len(snr):
+        first = int(np.clip(snr.argmax() - count // 2, 0, len(snr) - count))
+        smooth = smooth.crop(first, count + 2 * sample.buffer)
+        snr, start = snr[first : first + count], start + first * width
+    response = single_response(spec.baseline, smooth, snr, sample.buffer)
     combined = Combined.noiseless(start, width, snr, response, scan.combined.readout)
     scans = [Searched.of(combined, spec)]
     if scans[0].scalloping:

@@ -24,6 +24,8 @@ from haloscope.workflows.analysis import Data, as_run
 _CALIBRATION = ("experiment", "detector", "power", "noise", "spectrometer", "site")
 # A scan's depth at a frequency is summed over this fraction of it, which holds a halo's line.
 _LINE = 2e-6
+# A free fit of the cavity spans 3 linewidths on each side, or the bins in which it is exact.
+_FREE_FIT, _EXACT_BINS = 3, 127
 
 
 @attrs.frozen(eq=False, slots=False)
@@ -61,9 +63,14 @@ class Detector:
         last = len(self.scan.used) - 1
         whole = [m for m in spec.masks if m.first == 0 and (m.last is None or m.last >= last)]
         masks = tuple(attrs.evolve(mask, last=None) for mask in whole)
-        return attrs.evolve(
-            spec, baseline=baseline, cuts=cuts | dict(spec.rescan.cuts), masks=masks
-        )
+        cuts, band = cuts | dict(spec.rescan.cuts), spec.band
+        if baseline.uses_trend and band.around_cavity:
+            # A rescan has no trend. Its free fit takes most of a line, and only in a short band is
+            # the response tabulated finely enough to say what is left.
+            bins = self.scan.tuning / self.scan.log["loaded_q"] / self.scan.combined.grid.bin_width
+            reach = max(round(_FREE_FIT * float(np.nanmedian(bins))), _EXACT_BINS)
+            band = attrs.evolve(band, around_cavity=min(band.around_cavity, reach))
+        return attrs.evolve(spec, baseline=baseline, cuts=cuts, masks=masks, band=band)
 
     @cached_property
     def calibration(self) -> str:

@@ -138,9 +138,12 @@ def _tune(
     middle, linewidth = (frequency.min() + frequency.max()) / 2, _linewidth(detector)
     shift = np.linspace(-0.1, 0.1, 101)
     detuning = frequency - middle - shift[:, None] * linewidth
-    seconds = time_needed(
-        detector.spec, target, coupling, snr_rate(detector, middle, detuning)
-    ).value
+    # Beside a narrow cavity, the outermost of a candidate's bins may be too shallow to reject it.
+    reach = detector.response.reach * detector.result.grand.step * np.array([0, -1, 1])
+    rate, *outer = snr_rate(detector, middle, detuning + reach[:, None, None])
+    if detector.scan.combined.readout.narrow:
+        rate = np.min([rate, *np.divide(outer, (1 + detector.spec.rescan.min_depth) / 2)], axis=0)
+    seconds = time_needed(detector.spec, target, coupling, rate).value
     cost = (seconds / np.maximum(_unmasked_fraction(detector, detuning), 1e-3)).max(axis=1)
     best = int((cost * (1 + 0.3 * np.abs(shift))).argmin())
     if not np.isfinite(cost[best]):

@@ -8,15 +8,18 @@ import numpy as np
 
 from haloscope.basics.arrays import Array
 from haloscope.pipeline.search.grand import Grand
+from haloscope.pipeline.search.lines import CERTAIN, lines_above
 
 # The shortest stretch, in independent bins, and the largest fraction of a scan in all of them.
 _SHORTEST, _MOST_OF_SCAN = 16, 0.45
+# A scan that holds fewer such stretches than this is scaled as a whole.
+_SHORTEST_SCAN = 16
 # The probability that noise alone gives a stretch anywhere in a scan, at most.
 _CHANCE = 5e-4
 # The negative half of n values measures a variance as well as a χ² with this many n degrees does.
 _FREEDOM = 0.4
-# Where the positive excess has this many times the power of the negative, a line is the cause.
-_ONE_SIDED = 2.5
+# A line is higher than its negative side lobes are deep, by at least this factor.
+_HIGHER = 1.15
 # Each length is tried at this many offsets within itself.
 _OFFSETS = 8
 # A stretch is extended by this fraction of its length at each end, because misfit fades slowly.
@@ -27,9 +30,9 @@ _MEDIAN_SQUARE = 0.4549
 
 def noisy_stretches(grand: Grand) -> Array:
     """Return each stretch's first grand bin, the bin past its last, and its σ: shape (3, n)."""
-    bins = np.flatnonzero(grand.covered)
+    bins = np.flatnonzero(grand.covered & ~_beside_lines(grand))
     excess, shortest = grand.excess[bins], round(_SHORTEST * grand.bins_alike)
-    if not (excess < 0).any() or _MOST_OF_SCAN * len(bins) < 2 * shortest:
+    if not (excess < 0).any() or len(bins) < _SHORTEST_SCAN * shortest:
         return np.zeros((3, 0))
     usual = max(np.median(excess[excess < 0] ** 2) / _MEDIAN_SQUARE, 1)
     least = np.log(_OFFSETS * len(bins) / shortest / _CHANCE)
@@ -48,24 +51,27 @@ def noisy_stretches(grand: Grand) -> Array:
         found.append((bins[inside[0]], bins[inside[-1]] + 1, np.sqrt(variance)))
 
 
+def _beside_lines(grand: Grand) -> Array:
+    """Return true around each peak that stands out from the deficits near it, as a line does."""
+    near, reach = np.zeros(len(grand.snr), bool), len(grand.profile) // 2
+    for peak in lines_above(grand, CERTAIN).tolist():
+        around = slice(max(peak - reach, 0), peak + reach + 1)
+        near[around] |= grand.excess[peak] > -_HIGHER * grand.excess[around].min()
+    return near
+
+
 def _best_stretch(
     excess: Array, usual: float, shortest: int, grand: Grand
 ) -> tuple[float, int, int, float]:
     """Return the largest log-likelihood ratio of any stretch, its ends and its variance."""
-    below, above = (
-        np.append(0, np.cumsum(2 * half(excess, 0) ** 2)) for half in (np.minimum, np.maximum)
-    )
+    below = np.append(0, np.cumsum(2 * np.minimum(excess, 0) ** 2))
     best, length = (0.0, 0, 0, 1.0), shortest
     while length <= _MOST_OF_SCAN * len(excess):
         starts = np.append(
             np.arange(0, len(excess) - length, length // _OFFSETS), len(excess) - length
         )
         variance = (below[starts + length] - below[starts]) / length
-        # A line's negative side lobes lie beside it, so its own excess is looked for further out.
-        reach = len(grand.profile) // 2
-        low, high = np.maximum(starts - reach, 0), np.minimum(starts + length + reach, len(excess))
-        two_sided = above[high] - above[low] < _ONE_SIDED * (below[high] - below[low])
-        ratio = np.maximum(variance / usual * two_sided, 1)
+        ratio = np.maximum(variance / usual, 1)
         evidence = _FREEDOM * length / grand.bins_alike / 2 * (ratio - 1 - np.log(ratio))
         i = int(evidence.argmax())
         best = max(best, (float(evidence[i]), int(starts[i]), int(starts[i]) + length, variance[i]))

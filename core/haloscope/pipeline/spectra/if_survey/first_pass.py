@@ -15,6 +15,7 @@ from haloscope.basics.numerics.intervals import intervals
 from haloscope.basics.numerics.outlier_bound import block_size, ceiling, in_blocks
 from haloscope.basics.parallel.executor import Executor
 from haloscope.data.run import Spectra, take_windows
+from haloscope.framework.receiver.cavity_shape import TREND
 from haloscope.framework.shared_baselines import (
     CAVITY,
     SharedBaseline,
@@ -141,12 +142,14 @@ def survey(selection: Selection, executor: Executor | None = None) -> Survey:
     (sums, weights), (by_time, time_weights) = _sum_run(plan, executor)
     found, flagged, notes = _flag_spurs(plan, sums, weights)
     known = time_weights > 0
+    # An average would follow the axions that a narrow cavity lets in. A trend has allowed for that,
+    # and needs the average to take out whatever it has mistaken of the gain.
+    bridged = selection.readout.narrow and TREND not in run.log
     whole = attrs.evolve(
         selection.whole_run(executor),
         surveyed=slice(plan.first, plan.first + plan.count),
         mean=sums.sum(axis=(0, 1)) / weights.sum(),
-        # There an average would follow the axions that a narrow cavity lets in.
-        spurs=found | _on_cavity(plan) if selection.readout.narrow else found,
+        spurs=found | _on_cavity(plan) if bridged else found,
         by_time=by_time[known] / time_weights[known, None],
         by_time_sigma=time_weights[known] ** -0.5,
         dwell=_largest_dwell(tuning, exposure, reach),

@@ -26,8 +26,6 @@ from haloscope.pipeline.spectra.shared.trend_smoothing import (
     smooth,
 )
 
-# The variances of a parameter that is left free.
-_FREE = np.array([3.0, 3.0, 0.3, 0.15]) ** 2
 # The blur of a bin, in half-widths squared, up to which a second-order allowance is good to 1%.
 _MOST_BLUR = 0.05
 # The noise of a half-width's mean, up to which the logarithm of a block is close to Gaussian.
@@ -85,7 +83,7 @@ class TrendBaseline(SharedBaseline):
         # The fitted centre is used, because an error in the logged one would blur a steep trend.
         tuning = (run.log["cavity_frequency"] / run.bin_width).to_value(u.one)[rows]
         tuning = tuning - tuning.min() + own[:, 2] * whole.cavity / 2
-        weight = (measured[:, 0] < _FREE[0] / 4) / run.log[shape.BIN_VARIANCE].value[rows]
+        weight = (measured[:, 0] < shape.FREE[0] / 4) / run.log[shape.BIN_VARIANCE].value[rows]
         if np.count_nonzero(weight) < len(rows) / 2:
             return None
         cell = tuning_groups(tuning, whole.line, whole.cavity)
@@ -152,7 +150,7 @@ def _fit_batch(whole: WholeRun, rows: Array) -> Array:
     spectra = run.read(rows, first.astype(int), count)
     blocks = shape.in_blocks(spectra, getattr(whole.spec.baseline, "degree", 4))
     # The measurement of the noise's shape is the starting point.
-    mean, free = np.zeros((len(rows), 4)), np.tile(_FREE, (len(rows), 1))
+    mean, free = np.zeros((len(rows), 4)), np.tile(shape.FREE, (len(rows), 1))
     if SHAPE_COLUMNS[0] in spectra.log:
         mean[:, :2] = np.transpose([spectra.log[name].value for name in SHAPE_COLUMNS])
     found, active = np.empty((2, len(rows), 4)), np.arange(len(rows))
@@ -160,7 +158,7 @@ def _fit_batch(whole: WholeRun, rows: Array) -> Array:
         fit = shape.fit_blocks(blocks, mean[active], free[active], mean[active])
         covariance = np.linalg.pinv(fit.normal, hermitian=True, rcond=1e-14)
         variance = np.einsum("spp->sp", covariance)[:, :4]
-        found[:, active] = fit.parameters[:, :4], np.where(variance > 0, variance, _FREE)
+        found[:, active] = fit.parameters[:, :4], np.where(variance > 0, variance, shape.FREE)
         left = shape.block_residuals(blocks, fit.parameters)
         bar = np.maximum(_CLIP * np.maximum(mad_std(left), 1), left.max(axis=1) / 3)
         again = (left > bar[:, None]).any(axis=1)
@@ -208,11 +206,11 @@ def _prior_variance(
     local = local_variance(means * np.sqrt(count)[:, None])[visit]
     variance = np.where(local > _WANDERS * (variance + measured), _WANDERS * local, variance)
     outlier = _outliers(left, variance + measured) & (left[:, 0] < 0)
-    variance[outlier] = np.maximum(variance[outlier], _FREE)
+    variance[outlier] = np.maximum(variance[outlier], shape.FREE)
     for trend in trends:
         alone = trend.leverage > max(2 * np.median(trend.leverage), _MOST_LEVERAGE)
-        variance[alone, :2] = _FREE[:2]
-    return np.asarray(np.minimum(variance, np.maximum(_FREE, single)))
+        variance[alone, :2] = shape.FREE[:2]
+    return np.asarray(np.minimum(variance, np.maximum(shape.FREE, single)))
 
 
 def _outliers(left: Array, variance: Array) -> Array:

@@ -21,6 +21,8 @@ _DEGREE, _FEWEST_GROUPS, _MOST_COMPONENTS = 4, 8, 6
 _ABOVE_NOISE = 1.5
 # It must fill this fraction of the band, judged in 16 parts. Lines and the cavity fill far less.
 _LEAST_FILLED, _PARTS = 0.4, 16
+# It must be this alike from one period to the next. Many axions together are not.
+_LEAST_CORRELATION = 0.5
 # A spectrum's fit is repeated without the bins this many σ from it, which may hold a strong line.
 _CLIP, _ROUNDS = 6, 3
 # A fit's band is filtered over this many lines on each side, if the filter has no width of its own.
@@ -132,7 +134,8 @@ def _significant_histories(whole: WholeRun, filtered: Array, passed: Array) -> A
     histories = histories.T[variance > _ABOVE_NOISE * noise][::-1]
     parts = np.add.reduceat((histories @ scaled) ** 2, np.arange(_PARTS) * bins // _PARTS, axis=1)
     filled = parts.sum(axis=1) ** 2 / (_PARTS * (parts**2).sum(axis=1) + TINY)
-    histories = histories[filled > _LEAST_FILLED][:_MOST_COMPONENTS]
+    slow = np.vecdot(histories[:, 1:], histories[:, :-1])
+    histories = histories[(filled > _LEAST_FILLED) & (slow > _LEAST_CORRELATION)][:_MOST_COMPONENTS]
     return np.asarray(
         histories[_leverage(histories) * whole.dwell <= whole.spec.interference.max_dwell]
     )
