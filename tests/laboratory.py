@@ -77,6 +77,10 @@ class Laboratory:
     ripple_period: float = 7.0
     ripple_turns: float = 1.0
     ripple_jump: float = 0.0
+    # A homodyne receiver folds its spectra about the LO. A squeezer lowers what the cavity
+    # reflects.
+    folded: bool = False
+    squeezing: float = 1.0
     # What else is in the data.
     interfered: float = 0.0
     interference: float = 1.0
@@ -137,6 +141,11 @@ class Laboratory:
     def first(self):
         """The centre of each spectrum's first bin. The LO follows the cavity."""
         lo = self.tunings + (np.arange(self.spectra) - (self.spectra - 1) / 2) * self.lo_step
+        if self.folded:
+            return (
+                np.round(lo / self.bin_width) * self.bin_width
+                - (self.bins - 1) / 2 * self.bin_width
+            )
         bins = lo / self.bin_width - self.bins // 2
         return (np.round(bins) + self.grid_offset if self.common_grid else bins) * self.bin_width
 
@@ -158,7 +167,10 @@ class Laboratory:
         reflected = np.abs(reflection) ** 2
         draws = np.random.default_rng(7).standard_normal(self.spectra)
         cavity = self.t_cavity * (1 + self.t_cavity_jitter * np.interp(tuning, self.tunings, draws))
-        noise = cavity * (1 - reflected) + (self.t_termination + self.t_backward) * reflected
+        noise = (
+            cavity * (1 - reflected)
+            + (self.squeezing * self.t_termination + self.t_backward) * reflected
+        )
         if self.t_backward:
             turn = np.exp(2j * np.pi * frequency / (self.cable_period * self.linewidth))
             noise = noise + np.sqrt(self.t_added * self.t_backward) * (reflection * turn).real
@@ -198,6 +210,8 @@ class Laboratory:
         }
         if not self.loaded_q:
             table["power"] = {"name": "boost", "area": f"{AREA * self.size} m2"}
+        if self.folded:
+            table |= {"reader.sideband": "both", "noise.sidebands": "double"}
         if self.logged == "table":
             nodes = self.first[0] + np.linspace(-1, self.bins, 400) * self.bin_width
             table["noise.frequencies"] = nodes.tolist()
@@ -223,7 +237,12 @@ class Laboratory:
         strength = self.interference * events.uniform(0.5, 1.5, self.spectra)
         extra = np.where(hit < self.interfered, strength, 0) * (self.t_termination + self.t_added)
         noise = quiet + extra[:, None]
-        power = SPECTROMETERS[self.spectrometer](self, random, noise, axions)
+        power = SPECTROMETERS[self.spectrometer](self, random, noise, () if self.folded else axions)
+        if self.folded:
+            # Each IF bin adds the mean powers of its two sidebands, and has the fluctuations of
+            # one.
+            mean = smoothed_mean(self, random, noise, axions)
+            power = power / noise * (mean + mean[:, ::-1])
         for at, height in tones:
             near = np.rint((at - self.first[:, None]) / self.bin_width) + np.arange(-6, 7)
             inside = (near >= 0) & (near < self.bins)
@@ -231,7 +250,14 @@ class Laboratory:
             taken = RESPONSES[self.spectrometer]((frequency[rows, bins] - at) / self.bin_width)
             power[rows, bins] += height * taken * quiet.mean() / np.sqrt(self.averages)
         power *= self.amplifier_gain(frequency, tuning) * self.gain(events)
-        return hs.Run.from_arrays(frequency * u.Hz, power, self.log(events, quiet))
+        log = self.log(events, quiet)
+        if self.folded:
+            oscillator, upper = frequency.mean(axis=1), slice(self.bins // 2, None)
+            frequency, power = frequency[0, upper] - oscillator[0], power[:, upper]
+            log["local_oscillator"] = oscillator * u.Hz
+            if self.logged == "every-bin":
+                log["system_temperature"] = log["system_temperature"][:, upper]
+        return hs.Run.from_arrays(frequency * u.Hz, power, log)
 
     def gain(self, random):
         across, along = np.linspace(-1, 1, self.bins), np.linspace(0, 1, self.spectra)[:, None]

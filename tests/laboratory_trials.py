@@ -82,6 +82,8 @@ def draw(seed):
     if random.random() < 0.2 and not dish:
         lab = lab.but(ripple=between(3e-4, 3e-3), ripple_period=between(4, 30))
         lab = lab.but(ripple_turns=random.uniform(0, 2), ripple_jump=random.uniform(0, 0.5))
+    if random.random() < 0.2 and receiver in ("flat", "hot", "cold") and lab.averages > 300:
+        lab = lab.but(folded=True, squeezing=between(0.2, 1), tones=0)
     return lab
 
 
@@ -252,6 +254,8 @@ def _named_laboratories():
     return {
         "high Q": narrow,
         "varying cavity": narrow.but(t_cavity=0.4, t_cavity_jitter=0.05),
+        "folded": cavity.but(folded=True, lo_step=700),
+        "folded and squeezed": cavity.but(folded=True, squeezing=0.2, beta=6, t_added=0.03),
         "drifting ripple": cavity.but(ripple=1e-3, averages=1e6),
         "flat receiver": cavity,
         "hot cavity": cavity.but(t_cavity=0.6),

@@ -14,8 +14,8 @@ from haloscope.framework import hookspecs
 NAMES = {
     "haloscope": """
     Array Axion Baseline join_results forecast Forecast veto
-    update plan_scan declare_injection SharedBaseline SharedShape WholeRun
-    inspect_files Bounds LimitKind LogReader
+    both_sidebands SnrImprovement update plan_scan declare_injection SharedBaseline SharedShape
+    WholeRun inspect_files Bounds LimitKind LogReader
     Spectrometer UntrustedWarning coverage Coverage
     SearchMethod Template check_method
     BaselineFilter BayesianUpdate CavityFit Comparison Convolution Curve
@@ -41,14 +41,14 @@ NAMES = {
     uncertainty_budget
     """,
     "figures": """
-    average_baseline candidate candidates_against_threshold curve veto cuts depth
+    average_baseline candidate candidates_against_threshold curve veto cuts depth calibration
     grand_spectrum histogram history waterfall limit
     noise_across_band noise_against_time parameter spectrum transfer_function
     """,
     "physics": """
     BENCHMARKS boost_power mixing_per_coupling
     axion_mass cavity_power conversion_energy ksvz_coupling lorentzian
-    quantum_temperature thermal_quanta
+    quantum_temperature thermal_quanta noise_temperature y_factor_fit cavity_transmission
     """,
     "hooks": """
     haloscope_baselines haloscope_cuts haloscope_spectrometers

@@ -13,6 +13,7 @@ from .basics.parallel.executor import Executor as Executor
 from .data.cavity_fit import CavityFit as CavityFit
 from .data.cavity_fit import fit_cavity as fit_cavity
 from .data.concatenation import join_runs as join_runs
+from .data.folding import both_sidebands as both_sidebands
 from .data.formats.folders import find_files as find_files
 from .data.formats.instruments.sweeps import read_sweep as read_sweep
 from .data.formats.native.plan_file import read_plan as read_plan
@@ -46,6 +47,7 @@ from .framework.models import NoiseModel as NoiseModel
 from .framework.models import Projection as Projection
 from .framework.models import Reader as Reader
 from .framework.models import Spectrometer as Spectrometer
+from .framework.receiver.snr_improvement import SnrImprovement as SnrImprovement
 from .framework.registry import Registry as Registry
 from .framework.shared_baselines import SharedBaseline as SharedBaseline
 from .framework.shared_baselines import SharedShape as SharedShape

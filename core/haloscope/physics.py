@@ -254,3 +254,64 @@ def quantum_temperature(frequency: Quantity) -> Quantity:
         In K.
     """
     return frequency.to_value(u.Hz) * (const.h.value / const.k_B.value) << u.K
+
+
+def noise_temperature(frequency: Quantity, temperature: Quantity) -> Quantity:
+    """Return (hν/2k) coth(hν/2kT), the noise of a body at a physical temperature.
+
+    Parameters
+    ----------
+    frequency
+        In a unit such as GHz.
+    temperature
+        The body's, in K.
+
+    Examples
+    --------
+    >>> import astropy.units as u
+    >>> import haloscope as hs
+    >>> print(f"{hs.physics.noise_temperature(5 * u.GHz, 100 * u.mK):.5f}")
+    0.14393 K
+    """
+    return thermal_quanta(frequency, temperature) * quantum_temperature(frequency)
+
+
+def y_factor_fit(load: Array, power: Array) -> tuple[Array, Array]:
+    """Fit P = G (load + added) along the last axis, and return G and the added noise.
+
+    Each power is taken to have the same fractional error. With two loads, the added noise is
+    (hot − Y cold)/(Y − 1), where Y is the ratio of the powers.
+
+    Parameters
+    ----------
+    load
+        The noise of two or more loads, in K or in quanta. The added noise has the same unit.
+    power
+        The output with each, in any linear unit.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import haloscope as hs
+    >>> _, added = hs.physics.y_factor_fit(np.array([0.14393, 1.00479]), np.array([1, 2.9392]))
+    >>> print(f"{added:.3f} K")
+    0.300 K
+    """
+    weight = (power / power.max(axis=-1, keepdims=True)) ** -2.0
+    weight = weight / weight.sum(axis=-1, keepdims=True)
+    mean_load, mean_power = ((weight * values).sum(axis=-1) for values in (load, power))
+    centred = load - mean_load[..., None]
+    gain = (weight * centred * power).sum(axis=-1) / (weight * centred**2).sum(axis=-1)
+    return gain, mean_power / gain - mean_load
+
+
+def cavity_transmission(spectra: _Spectra) -> Array:
+    """Return 1 − |Γ|² = 4βL/(1 + β)² in each bin: the fraction of the noise that is the cavity's.
+
+    Parameters
+    ----------
+    spectra
+        A batch of spectra, with the columns ``cavity_frequency``, ``loaded_q`` and ``coupling``.
+    """
+    beta = spectra.log["coupling"].to_value(u.one)
+    return lorentzian(spectra, 4 * beta / (1 + beta) ** 2)

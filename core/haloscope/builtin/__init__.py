@@ -15,6 +15,7 @@ from haloscope.builtin import (
     samples,
     spectrometers,
     table,
+    y_factor,
 )
 from haloscope.framework.comparison import Comparison
 from haloscope.framework.hookspecs import hookimpl
@@ -26,6 +27,7 @@ from haloscope.framework.models import Model
 from haloscope.framework.models import NoiseModel as NoiseModel
 from haloscope.framework.models import Reader as Reader
 from haloscope.framework.models import Spectrometer as Spectrometer
+from haloscope.framework.receiver.snr_improvement import SnrImprovement
 from haloscope.framework.simulation import ScanSimulator
 from haloscope.framework.simulation import Simulator as Simulator
 from haloscope.framework.spec import PowerModel as PowerModel
@@ -43,7 +45,7 @@ def haloscope_power_models() -> list[type[Model]]:
 
 @hookimpl
 def haloscope_noise_models() -> list[type[Model]]:
-    return [noise.LoggedNoise]
+    return [noise.LoggedNoise, y_factor.YFactor, SnrImprovement]
 
 
 @hookimpl

@@ -53,7 +53,7 @@ class ArrayReader(Reader):
         Whether each spectrum is one of the stored ``"rows"`` or ``"columns"``. It is needed
         only if the shapes of the arrays leave that open.
     sideband
-        Set it if the frequencies are IF: RF is ``local_oscillator`` plus or minus IF.
+        Set it if the frequencies are IF: RF is ``local_oscillator`` plus or minus IF, or both.
     """
 
     name = "arrays"
@@ -62,7 +62,7 @@ class ArrayReader(Reader):
     frequency: str | None = None
     columns: Mapping[str, str] = attrs.field(factory=dict)
     spectra_in: str | None = setting(None, choices=("rows", "columns"))
-    sideband: str | None = setting(None, choices=("upper", "lower"))
+    sideband: str | None = setting(None, choices=("upper", "lower", "both"))
 
     def read(self, paths: Sequence[Path]) -> Run:
         runs = []

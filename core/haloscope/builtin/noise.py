@@ -33,6 +33,8 @@ class LoggedNoise(NoiseModel):
         The file is read at once, so that a result holds the curve. Outside it nothing is searched.
     measured
         Whether the temperature holds ``"on-resonance"`` or ``"off-resonance"``.
+    sidebands
+        For folded spectra, whether it is ``"single"`` or ``"double"`` sideband.
     """
 
     name = "logged"
@@ -43,6 +45,7 @@ class LoggedNoise(NoiseModel):
     frequencies: tuple[float, ...] = ()
     temperatures: tuple[float, ...] = ()
     measured: str | None = setting(None, choices=("on-resonance", "off-resonance"))
+    sidebands: str | None = setting(None, choices=("single", "double"))
 
     def __attrs_post_init__(self) -> None:
         source = "temperatures" if self.file is None else f"file: {self.file}"

@@ -72,7 +72,7 @@ class SampleReader(Reader):
     segment: int = setting(at_least=64, at_most=MAX_SPECTRUM_BINS)
     skip_bytes: int = setting(0, at_least=0)
     samples: int | None = setting(None, at_least=1)
-    sideband: str = setting("upper", choices=("upper", "lower"))
+    sideband: str = setting("upper", choices=("upper", "lower", "both"))
     dataset: str | None = None
     channels: int | None = setting(None, at_least=1)
     channel: int | None = setting(None, at_least=0)
@@ -113,6 +113,10 @@ class SampleReader(Reader):
         if len({file.series.width for file in files}) > 1:
             raise InputError(f"{listing.name}: some of its files are real, and some I and Q")
         real = files[0].series.width == 1
+        if self.sideband == "both" and not real:
+            raise SpecError(
+                'reader.sideband: I and Q tell the sidebands apart, so it is not "both"'
+            )
         sums = average(files, self.segment // 2 + 1 if real else self.segment, executor)
         power, first = self._power_densities(sums, files, real, rate)
         step = (-1 if self.sideband == "lower" else 1) * rate / self.segment
@@ -247,7 +251,11 @@ class SampleReader(Reader):
                     f"{name}: at {rate} a series spans {np.nanmedian(spans):.4g}, but "
                     f"they were taken {np.nanmedian(gaps):.4g} apart; check reader.sample_rate"
                 )
-        if "cavity_frequency" in run.log and run.bins < self.segment / 2:
+        if (
+            "cavity_frequency" in run.log
+            and run.bins < self.segment / 2
+            and self.sideband != "both"
+        ):
             sign = -1 if self.sideband == "lower" else 1
             cavity_if = sign * (run.log["cavity_frequency"] - oscillator) / (rate / 2)
             if not (cavity_if > _MIN_IF_FRACTION).any():

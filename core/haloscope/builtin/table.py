@@ -43,7 +43,8 @@ class TableReader(Reader):
     column
         The name or number of the power's column, in spectra that have several.
     sideband
-        Set it if the spectra's frequencies are IF: RF is ``local_oscillator`` plus or minus IF.
+        Set it if the spectra's frequencies are IF: RF is ``local_oscillator`` plus or minus IF, or
+        both.
     """
 
     name = "table"
@@ -51,7 +52,7 @@ class TableReader(Reader):
     frequency_unit: str = setting("Hz", choices=("Hz", "kHz", "MHz", "GHz"))
     power_unit: str = setting("linear", choices=("linear", "dBm"))
     column: Any = None
-    sideband: str | None = setting(None, choices=("upper", "lower"))
+    sideband: str | None = setting(None, choices=("upper", "lower", "both"))
 
     def read(self, paths: Sequence[Path]) -> Run:
         return self.read_with(paths, IdealSpectrometer(), Executor())

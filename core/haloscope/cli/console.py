@@ -42,7 +42,10 @@ def print_summary(result: Result, summary: dict[str, Any], written: Path) -> Non
         print("After rescans:", ", ".join(f"{n} {s}" for s, n in summary["statuses"].items()) + ".")
     else:
         for row in np.argsort(-found.excess)[:_LISTED]:
-            print(f"  {found.frequency[row].to('GHz'):.7f}: {found.excess[row]:.1f}σ")
+            print(
+                f"  {found.frequency[row].to('GHz'):.7f}: {found.excess[row]:.1f}σ"
+                + ", an image" * bool(found.image[row : row + 1].any())
+            )
     for frequency, verdict in zip(result.candidates.frequency, result.verdicts, strict=False):
         if verdict.advice:
             words = verdict.describe(result.limit.dark_photon)

@@ -3,7 +3,7 @@
 Without axes, a figure is made that pyplot does not know of: ``limit(result).figure.savefig(…)``.
 """
 
-from haloscope.figures.detector import cuts, history, noise_across_band, parameter
+from haloscope.figures.detector import calibration, cuts, history, noise_across_band, parameter
 from haloscope.figures.exclusion import curve, limit
 from haloscope.figures.search import (
     candidate,
@@ -23,6 +23,7 @@ from haloscope.figures.vetoes import veto
 
 __all__ = [
     "average_baseline",
+    "calibration",
     "candidate",
     "candidates_against_threshold",
     "curve",

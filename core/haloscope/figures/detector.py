@@ -149,3 +149,29 @@ def noise_across_band(result: Result, ax: Axes | None = None) -> Axes:
     axis.apply(ax)
     legend(ax)
     return ax
+
+
+def calibration(result: Result, ax: Axes | None = None) -> Axes:
+    """Plot the measurements of the receiver's added noise against frequency.
+
+    Parameters
+    ----------
+    result
+        The analysis.
+    ax
+        The matplotlib axes to draw on; by default, those of a new figure.
+    """
+    scan, points = result.scan, result.scan.calibration
+    if not points:
+        raise InputError("this result's noise model gave no calibration to draw")
+    ax, axis = axes(result, ax), FrequencyAxis(np.append(points["frequency"], scan.tuning))
+    noise, error = (points[name].to_value(u.K) for name in ("noise", "error"))
+    style = {"fmt": ".", "color": BLUE, "elinewidth": 0.7, "rasterized": len(noise) > _MANY}
+    ax.errorbar(axis(points["frequency"]), noise, error, label="measured", **style)  # type: ignore[arg-type]
+    if "added_temperature" in scan.log:
+        used = scan.log["added_temperature"].to_value(u.K)[scan.used]
+        ax.plot(axis(scan.tuning[scan.used]), used, ".", color=RED, ms=1.5, label="used", zorder=3)
+    ax.set_ylabel("Added noise (K)")
+    axis.apply(ax)
+    legend(ax)
+    return ax

@@ -8,7 +8,9 @@ import numpy as np
 from astropy.units import Quantity
 
 from haloscope.basics.arrays import Array
-from haloscope.basics.errors import InputError, PluginError
+from haloscope.basics.errors import InputError, MissingSettingError, PluginError, SpecError
+from haloscope.data.folding import FOLDED, GAP, bins_from_oscillator
+from haloscope.data.log.times import time_conventions
 from haloscope.data.run import Run, Spectra
 from haloscope.framework.models import (
     Baseline,
@@ -22,7 +24,7 @@ from haloscope.framework.models import (
 )
 from haloscope.framework.receiver import broadband
 from haloscope.framework.receiver.noise_shape import SHAPE_COLUMNS, measure_noise_shape, noise_shape
-from haloscope.framework.spec import Spec
+from haloscope.framework.spec import SIDEBANDS_NEEDED, Spec
 from haloscope.physics import ksvz_coupling, mixing_per_coupling
 
 # At most this many bad rows are named in warnings. The result holds every spectrum's reason.
@@ -59,9 +61,18 @@ def calibrate_models(
         unused.add("magnetic_field")
     run = attrs.evolve(run, log={name: v for name, v in run.log.items() if name not in unused})
     run = with_noise(run, spec.spectrometer.resolve(run))
+    if spec.noise.uses_efficiency:
+        run = run.with_columns({"line_efficiency": np.full(len(run), spec.detector.efficiency)})
+    if FOLDED in run.log and spec.noise.sidebands is None:
+        raise MissingSettingError(SIDEBANDS_NEEDED)
+    if FOLDED not in run.log and spec.noise.sidebands == "double":
+        raise SpecError(
+            'noise.sidebands: "double" is for folded spectra, with reader.sideband = "both"'
+        )
     found: list[tuple[Model, Findings]] = []
     for model in () if CALIBRATED in run.log else (spec.power, spec.noise):
-        findings = model.calibrate(run, workers=workers)
+        with time_conventions(spec.log.dates, spec.log.time_zone):
+            findings = model.calibrate(run, workers=workers)
         run = run.with_columns(findings.columns)
         found.append((model, findings))
     return run, found
@@ -135,6 +146,9 @@ def signal_and_noise(spectra: Spectra, spec: Spec) -> tuple[Array, Array]:
     watts = _validated(power, u.W, spectra, f"power model {spec.power.name!r}", zero=True)
     temperature = spec.noise.temperature(spectra)
     kelvin = _validated(temperature, u.K, spectra, f"noise model {spec.noise.name!r}", zero=False)
+    if spec.noise.sidebands == "double":
+        # Noise comes from both sidebands, and a signal from one.
+        kelvin = 2 * kelvin
     if _has_cavity_noise(spectra, spec) and SHAPE_COLUMNS[0] in spectra.log:
         kelvin = kelvin * noise_shape(spectra, spec)
     if broadband.COLUMN in spectra.log:
@@ -193,6 +207,8 @@ def _validated(value: Any, unit: u.UnitBase, spectra: Spectra, model: str, *, ze
 
 def estimate(baseline: BaselineFilter, spectra: Spectra) -> Baseline:
     """Call a filter, and check what it returns."""
+    if FOLDED in spectra.log:
+        return _estimate_folded(baseline, spectra)
     found = baseline.estimate(spectra)
     shape = spectra.power.shape
     if not isinstance(found, Baseline) or np.shape(found.level) != shape:
@@ -208,3 +224,23 @@ def estimate(baseline: BaselineFilter, spectra: Spectra) -> Baseline:
             f"parameters), not {np.shape(response.jacobian)}"
         )
     return found
+
+
+def _estimate_folded(baseline: BaselineFilter, spectra: Spectra) -> Baseline:
+    """Filter the upper sideband of spectra that are centred on the LO, and mirror the result."""
+    bins = spectra.power.shape[1]
+    count = int(np.count_nonzero(bins_from_oscillator(spectra)[0] >= spectra.log[GAP].value[0]))
+    upper = spectra.crop(bins - count, count)
+    found = estimate(baseline, attrs.evolve(upper, log=upper.log.without(FOLDED)))
+    level, response = np.array(spectra.power), found.response
+    level[:, :count], level[:, bins - count :] = found.level[:, ::-1], found.level
+    if isinstance(response, Projection):
+        # An axion is in one sideband, and moves only the fit that is laid out there.
+        slopes = np.zeros((*level.shape, 2, response.jacobian.shape[-1]))
+        slopes[:, :count, 0], slopes[:, bins - count :, 1] = (
+            response.jacobian[:, ::-1],
+            response.jacobian,
+        )
+        precision = None if response.precision is None else np.tile(response.precision, 2)
+        response = Projection(slopes.reshape(*level.shape, -1), precision)
+    return Baseline(level, response)

@@ -15,6 +15,7 @@ from haloscope.basics.errors import InputError, SpecError
 from haloscope.basics.fields import setting
 from haloscope.basics.units import decimal_point
 from haloscope.data.concatenation import map_by_binning, split_by_binning
+from haloscope.data.folding import FOLDED, both_sidebands
 from haloscope.data.run import Run, Spectra
 from haloscope.framework.coupling import MOST_MIXING
 from haloscope.framework.evaluation import (
@@ -150,7 +151,8 @@ class _WithAxions:
             fractions[hit[:, None], first[:, None] + np.arange(count)] += found
         spectra = run.outline(rows, run.lowest_frequency[rows], run.bins)
         power, temperature = signal_and_noise(spectra, self.spec)
-        return np.asarray(fractions * power / temperature / (const.k_B.value * width))
+        excess = fractions * power / temperature / (const.k_B.value * width)
+        return np.asarray(excess + excess[:, ::-1] if FOLDED in run.log else excess)
 
     def _line_fractions(self, axion: Axion, rest: float, near: Spectra) -> Array:
         """Return an axion's power in each bin, over that of a KSVZ axion confined to the bin."""
@@ -210,6 +212,7 @@ def check_in_range(run: Run, axions: Iterable[Axion]) -> None:
 
 def inject_unrecorded(run: Run, spec: Spec, axions: Iterable[Axion]) -> Run:
     """Return any run with axions added at the strength that its own calibration gives them."""
+    run = both_sidebands(run) if spec.folded else run
     return map_by_binning(run, partial(_add_to_part, spec=spec, axions=tuple(axions)))
 
 
@@ -261,6 +264,7 @@ def inject(run: Run, spec: Spec, axions: Iterable[Axion]) -> Run:
     axions = tuple(axions)
     if not axions:
         return run
+    run = both_sidebands(run) if spec.folded else run
     check_in_range(run, axions)
     records = (*run.origin.injections, *(axion.record(spec, "software") for axion in axions))
     origin = attrs.evolve(run.origin, injections=records)

@@ -70,6 +70,10 @@ class Findings:
         Sentences for the summary and the report, on what is wrong and on what was done.
     distrust
         Sentences that say why the limit cannot be trusted.
+    uncertainty
+        Fractional uncertainties in the SNR, by source, to join the spec's.
+    calibration
+        The measurements of the added noise, for the report: ``frequency``, ``noise`` and ``error``.
     """
 
     columns: Mapping[str, Quantity] = attrs.field(factory=dict)
@@ -78,6 +82,8 @@ class Findings:
     warnings: Sequence[str] = ()
     notes: Sequence[str] = ()
     distrust: Sequence[str] = ()
+    uncertainty: Mapping[str, float] = attrs.field(factory=dict)
+    calibration: Mapping[str, Quantity] = attrs.field(factory=dict)
 
 
 class Calibrated(Model):
@@ -99,11 +105,25 @@ class NoiseModel(Calibrated, ABC):
     measured
         Where such a temperature holds: ``"on-resonance"``, ``"off-resonance"``, or None for
         whichever gives the weaker limit.
+    predicts_cavity
+        Set this if `temperature` follows from the cavity's β and Q, among other things. With
+        `omits_cavity`, the spectra are then a check on it.
+    uses_efficiency
+        Set this to get the spec's ``detector.efficiency`` as the column ``line_efficiency``.
+    sidebands
+        For folded spectra, whether its temperature is ``"single"`` or ``"double"`` sideband.
     """
 
     kind = "noise"
     omits_cavity: ClassVar[bool] = False
+    predicts_cavity: ClassVar[bool] = False
+    uses_efficiency: ClassVar[bool] = False
     measured: str | None = None
+    sidebands: str | None = None
+
+    def unsqueezed(self) -> NoiseModel | None:
+        """Return the receiver with its squeezer off, if it has one, for forecasts. Optional."""
+        return None
 
     @abstractmethod
     def temperature(self, spectra: Spectra) -> Quantity:

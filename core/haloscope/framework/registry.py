@@ -29,6 +29,7 @@ KINDS: Mapping[str, tuple[str, str]] = {
 # The core took these names after its first release, so a plugin that offers one takes precedence.
 _LATER_NAMES: Mapping[str, tuple[str, ...]] = {
     "power": ("boost",),
+    "noise": ("y-factor", "snr-improvement"),
     "cut": ("time", "range", "spectra", "hardware-injections"),
     "baseline": ("auto", "cavity", "cavity-prior"),
     "reader": ("arrays", "samples"),

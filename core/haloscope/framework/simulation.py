@@ -12,6 +12,7 @@ from astropy.units import Quantity
 from haloscope.basics.arrays import Array
 from haloscope.basics.fields import setting
 from haloscope.basics.numerics.distributions import SKEWED, correlated_normal, excess_at_score
+from haloscope.data.folding import both_sidebands
 from haloscope.data.frequency_axis import MAX_SPECTRUM_BINS
 from haloscope.data.plan import Plan
 from haloscope.data.run import Run
@@ -252,7 +253,8 @@ class ScanSimulator(Simulator):
         schedule = request.schedule or Schedule.scan(tunings, self.integration_time)
         cavity = schedule.cavity_frequency.to(u.Hz)
         centre = np.ones(len(schedule)) * self.frequency if self.fixed_lo else cavity
-        first = centre + schedule.lo_shift - (self.bins - 1) / 2 * width
+        # A homodyne receiver has its LO on the cavity, and its spectra begin there.
+        first = centre + schedule.lo_shift - (not request.spec.folded) * (self.bins - 1) / 2 * width
         noise = request.radiometer(width, schedule.integration_time)
         walk = 2 * np.pi * self.drift_knee * float(width * self.integration_time.to(u.s)) ** -0.5
         position = np.linspace(-1, 1, self.bins)
@@ -274,6 +276,8 @@ class ScanSimulator(Simulator):
                 **self.columns(len(schedule)),
             },
         )
+        if request.spec.folded:
+            run = both_sidebands(run.with_columns({"local_oscillator": first}))
         if not request.axions:
             return run
         return attrs.evolve(run, power=request.add_axions(calibrate(run, request.spec)[0]).power)

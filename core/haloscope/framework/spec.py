@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from functools import cached_property
+from pathlib import Path
 from typing import Any, ClassVar
 
 import attrs
@@ -31,6 +32,12 @@ from haloscope.framework.spec_tables import (
 )
 
 Table = dict[str, Any]
+
+SIDEBANDS_NEEDED = (
+    'noise.sidebands: for folded spectra, say whether the temperature is "single" sideband, with '
+    'the vacuum at hν/k, or "double", as a load that heats both sidebands measures it. The two '
+    "differ by a factor of two"
+)
 
 PLAIN_TABLES = {
     "detector": Detector,
@@ -108,6 +115,8 @@ class Spec(Summarised):
         Fractional uncertainties in the SNR, by source.
     simulator
         The model that makes simulated runs, if there is one.
+    files
+        The files that its models read, which are hashed into the provenance.
     registry
         The plugins that its models come from.
     """
@@ -136,6 +145,7 @@ class Spec(Summarised):
     target: Target = Target()
     uncertainty: Mapping[str, float]
     simulator: models.Model | None
+    files: tuple[Path, ...] = ()
     registry: Registry = attrs.field(repr=False, eq=False)
 
     def __attrs_post_init__(self) -> None:
@@ -149,6 +159,8 @@ class Spec(Summarised):
                     f'detector.{key}: this setting is required, as text such as "1 {unit}"'
                 )
 
+        if self.folded and self.noise.sidebands is None:
+            raise MissingSettingError(SIDEBANDS_NEEDED)
         if (goal := self.target.coupling) and self.theory.dark_photon == (goal > MOST_MIXING):
             kind = "χ, as in 1e-14" if self.theory.dark_photon else "in units of KSVZ"
             raise SpecError(f"target.coupling: {goal:g} cannot be meant; here it is {kind}")
@@ -157,6 +169,11 @@ class Spec(Summarised):
     def random_share(self) -> float:
         """The fraction of a randomly polarised dark photon's power that the detector takes."""
         return 2 / 3 if self.power.senses_plane else 1 / 3
+
+    @property
+    def folded(self) -> bool:
+        """Whether each IF bin holds both sidebands."""
+        return getattr(self.reader, "sideband", None) == "both"
 
     @cached_property
     def method(self) -> SearchMethod:
@@ -183,6 +200,7 @@ class Spec(Summarised):
         if self.rescan.baseline is not None:
             table["rescan"]["baseline"] = model_table(self.rescan.baseline)
         table["uncertainty"] = dict(self.uncertainty)
+        table["files"] = to_table(self.files)
         return table
 
     def _summary(self) -> tuple[str, Mapping[str, str]]:

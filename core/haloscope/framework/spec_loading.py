@@ -10,7 +10,7 @@ import tomli
 
 from haloscope.basics.errors import MissingSettingError, SpecError, choices
 from haloscope.basics.fields import as_table, from_table, typed
-from haloscope.basics.units import decimal_point
+from haloscope.basics.units import decimal_point, number_and_unit
 from haloscope.data.formats.text.encoding import read_text
 from haloscope.framework import models
 from haloscope.framework.registry import Registry
@@ -184,6 +184,9 @@ def _build(table: Table, registry: Registry) -> Spec:
     for key in table:
         if key not in keys:
             raise SpecError(f"{key}: unknown key. {choices(key, keys)}")
+    table = _with_efficiency_as_ratio(table)
+    read = [own["file"] for own in table.values() if isinstance(own, dict) and own.get("file")]
+    files = typed([*table.get("files", ()), *read], tuple[Path, ...], "files")
     values: Table = {
         key: from_table(cls, table.get(key, {}), key) for key, cls in PLAIN_TABLES.items()
     }
@@ -200,11 +203,26 @@ def _build(table: Table, registry: Registry) -> Spec:
         masks=typed(table.get("masks", []), tuple[models.Mask, ...], "masks"),
         rescan=_build_rescan(table, values["baseline"].name, registry),
         uncertainty=_build_uncertainty(table.get("uncertainty", {})),
+        files=tuple(dict.fromkeys(path.absolute() for path in files)),
         registry=registry,
         **values,
     )
     _ = spec.method  # refuses an unknown method now, and not after the spectra are read
     return spec
+
+
+def _with_efficiency_as_ratio(table: Table) -> Table:
+    """Return a spec whose efficiency is a number, if it was a loss in dB of either sign."""
+    detector = as_table(table.get("detector", {}), "detector")
+    number, unit = number_and_unit(str(detector.get("efficiency", "")))
+    if unit.lower() != "db":
+        return table
+    try:
+        return table | {
+            "detector": detector | {"efficiency": 10 ** (-abs(float(decimal_point(number))) / 10)}
+        }
+    except ValueError as error:
+        raise SpecError(f"detector.efficiency: {error}") from None
 
 
 def build_model(place: str, table: Any, registry: Registry, default: str | None = None) -> Any:

@@ -170,7 +170,10 @@ def _worst_tuning(scan: Scan, grand: Grand) -> str:
 
 
 def _candidates(result: Result) -> Health:
-    count, expected = len(result.candidates), result.candidates.expected
+    count, expected = (
+        len(result.candidates) - int(result.candidates.image.sum()),
+        result.candidates.expected,
+    )
     figures = f"The search has {counted(count, 'candidate')}, and noise alone gives {expected:.3g}"
     cause = "That is too many for chance, so the data hold signals or interference."
     plausible = count <= 1 or pdtrc(count - 1, expected) > _TOO_MANY

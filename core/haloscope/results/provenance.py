@@ -9,6 +9,7 @@ from typing import Any
 import attrs
 
 from haloscope.basics.fields import to_table
+from haloscope.data.hashes import file_hash
 from haloscope.data.run import Run
 from haloscope.framework.spec import Spec, Table, model_table
 from haloscope.pipeline import Selection
@@ -84,7 +85,7 @@ def provenance(run: Run, given: Spec, selection: Selection, inputs: dict[str, st
         injections=[dict(record) for record in origin.injections],
         blind=dict(origin.blind) if origin.blind else None,
         search=run.fingerprint,
-        inputs=inputs,
+        inputs={path.name: file_hash(path) for path in spec.files if path.is_file()} | inputs,
         senses_plane=spec.power.senses_plane,
         filter_chosen_for=None if given.baseline == spec.baseline else model_table(spec.lineshape),
         filter_reason=selection.filter_reason,

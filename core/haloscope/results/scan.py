@@ -47,6 +47,8 @@ class Scan(Summarised):
         The lines that were masked as too narrow for the axion, if there were any.
     bearings
         The detector's orientation during the scan, if that is known.
+    calibration
+        The measurements of the added noise, if its model gives them.
     hardware_injections
         The synthetic axions that were declared on it.
     running
@@ -67,6 +69,7 @@ class Scan(Summarised):
     bearings: Orientation | None = None
     narrow_lines: NarrowLines | None = None
     hardware_injections: tuple[HardwareInjection, ...] = ()
+    calibration: Mapping[str, Quantity] = attrs.field(factory=dict)
     running: Running | None = None
 
     @property

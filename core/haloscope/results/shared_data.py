@@ -7,8 +7,8 @@ import numpy as np
 
 from haloscope.results.result import Part
 
-# The columns of a log that hold a hash of each spectrum, and of the samples that it came from.
-_HASHES = ("content_mark", "series_mark")
+# The columns of a log that hold a hash of each spectrum, of its mirror image and of its samples.
+_HASHES = ("content_mark", "mirror_mark", "series_mark")
 
 
 def same_data(first: Part, second: Part) -> bool:

@@ -123,6 +123,7 @@ def _second_pass(selection: Selection, average: Survey, executor: Executor) -> S
         **found,
         log=log,
         survey=average,
+        calibration=selection.calibration,
         sample=take_example(selection, average, used),
         warnings=selection.warnings,
         labels=tuple(Path(label).name for label in selection.run.labels),

@@ -10,6 +10,7 @@ from haloscope.basics.errors import InputError
 from haloscope.basics.parallel.executor import Executor
 from haloscope.basics.progress import working
 from haloscope.data.concatenation import join_runs, resolve_axes
+from haloscope.data.folding import both_sidebands
 from haloscope.data.formats.file_changes import file_state
 from haloscope.data.formats.folders import find_files
 from haloscope.data.formats.native.hdf5 import format_of
@@ -124,7 +125,7 @@ def attach_side_logs(run: Run, spec: Spec) -> Run:
             "and 'stop_frequency'"
         )
         raise InputError(f"{run.origin.name}: the spectra's RF is not known; give {wanted}")
-    return run
+    return both_sidebands(run) if spec.folded else run
 
 
 def _not_yet_joined(run: Run, given: Sequence[Path]) -> list[Path]:

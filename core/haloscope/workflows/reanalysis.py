@@ -18,6 +18,7 @@ from haloscope.framework.windows import line_width
 from haloscope.pipeline import Candidates, Grand, Limit, find_candidates, grand_spectrum, set_limit
 from haloscope.pipeline.search.joint import joint_spectrum
 from haloscope.pipeline.spectra.selection import search_window, with_window
+from haloscope.results.images import with_images, with_shared_noise
 from haloscope.results.limits.polarisation import exposure_of
 from haloscope.results.orbit import allow_for_orbit
 from haloscope.results.provenance import Provenance, software_and_settings
@@ -135,6 +136,7 @@ def search_parts(parts: Sequence[tuple[Part, Spec]], name: str) -> Result:
     else:
         record, grand = first.provenance, grand_spectrum(first.scan.combined, spec)
     grand = allow_for_orbit(grand, [part.scan for part in scans], spec.lineshape)
+    grand = with_shared_noise(grand, [part.scan for part in scans])
     candidates, limit = _candidates_and_limit(grand, scans, spec)
     result = Result(
         scan=first.scan,
@@ -158,6 +160,7 @@ def _candidates_and_limit(
     grand: Grand, parts: Sequence[Part], spec: Spec
 ) -> tuple[Candidates, Limit]:
     candidates, scans = find_candidates(grand, spec), [part.scan for part in parts]
+    candidates = with_images(candidates, grand, scans)
     limit = set_limit(grand, candidates, spec)
     limit = attrs.evolve(limit, open=limit.open | under_narrow_lines(grand, scans))
     if spec.theory.fixed_polarisation:

@@ -43,20 +43,21 @@ class AdmxPower(hs.PowerModel):
 
 
 @attrs.frozen(kw_only=True)
-class SnriNoise(hs.NoiseModel):
+class SnriNoise(hs.SnrImprovement):
     """T_sys = T_HFET/(SNRI × transmission).
 
     SNRI is the improvement in SNR from switching the quantum amplifier on, ahead of the HFET.
     """
 
     name = "snri"
+    omits_cavity = False
 
     def calibrate(self, run: hs.Run, *, workers: int) -> hs.Findings:
-        ratio = 10 ** ((run.log["snri_db"] + run.log["transmission_db"]).value / 10)
-        return hs.Findings(columns={"system_temperature": run.log["hfet_temperature"] / ratio})
-
-    def temperature(self, spectra: hs.Spectra) -> Quantity:
-        return spectra.column("system_temperature")
+        columns = {
+            "snr_improvement": (run.log["snri_db"] + run.log["transmission_db"]).value * u.dB,
+            "amplifier_temperature": run.log["hfet_temperature"],
+        }
+        return super().calibrate(run.with_columns(columns), workers=workers)
 
 
 @attrs.frozen(kw_only=True)

@@ -59,6 +59,7 @@ class HaystacNoise(hs.NoiseModel):
             },
             cuts={"jpa-profile": gain.failed} if gain.failed.any() else {},
             warnings=warnings,
+            calibration=_at_best_gain(run, measured.spectrum[off], measured.noise[off]),
         )
 
     def temperature(self, spectra: hs.Spectra) -> Quantity:
@@ -66,6 +67,13 @@ class HaystacNoise(hs.NoiseModel):
         quanta = spectra.column("thermal_noise") + log["cavity_noise"] + log["added_noise"]
         kelvin = quanta * hs.physics.quantum_temperature(spectra.column("cavity_frequency"))
         return across_band(spectra, kelvin.to_value(u.K)) << u.K
+
+
+def _at_best_gain(run: hs.Run, taken: hs.Array, noise: hs.Array) -> dict[str, Quantity]:
+    """Return the N_A of each measurement off resonance, at the node where it is least, in K."""
+    frequency = run.lowest_frequency[taken] + run.bins / 2 * run.bin_width
+    kelvin = noise[:, noise.mean(axis=0).argmin()] * hs.physics.quantum_temperature(frequency)
+    return {"frequency": frequency, "noise": kelvin, "error": np.ones(len(taken)) * kelvin.std()}
 
 
 def _nearest_calibration(taken: hs.Array, cavity: hs.Array) -> hs.Array:

@@ -54,7 +54,8 @@ def read_y_factors(run: hs.Run, warmest: Quantity) -> tuple[YFactors, list[str]]
         y = (raw["hot_power"] / raw["cold_power"]).to_value(u.one).astype(float)
         a = (raw["hot_gain"] / raw["cold_gain"]).to_value(u.one).astype(float)
         hot_quanta, cold_quanta = (hs.physics.thermal_quanta(frequency, t) for t in (hot, cold))
-        noise = (a * hot_quanta[:, None] - y * cold_quanta[:, None]) / (y - a)
+        loads = np.stack([cold_quanta, hot_quanta], axis=-1)[:, None]
+        noise = hs.physics.y_factor_fit(loads, np.stack([np.ones_like(y), y / a], axis=-1))[1]
         leverage = y / (y - a)
     faults = {
         "an unphysical temperature": ~((cold > 0) & (hot > cold) & (hot <= warmest)),

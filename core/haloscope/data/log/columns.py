@@ -85,6 +85,12 @@ class Log(Mapping[str, Quantity]):
 
         return QTable(dict(self))
 
+    def without(self, name: str) -> "Log":
+        """Return the log less one column."""
+        rest = self.take(slice(None))
+        rest._columns = {key: column for key, column in self._columns.items() if key != name}
+        return rest
+
     def take(self, rows: Array | slice) -> "Log":
         """Return the log of some spectra. A column is indexed only when it is read, for speed."""
         taken = Log({})

@@ -14,6 +14,7 @@ import numpy as np
 from astropy.units import Quantity
 
 from haloscope.basics.arrays import Array
+from haloscope.data.folding import FOLDED, GAP
 from haloscope.data.run import Run, Spectra
 from haloscope.framework.models import Findings
 from haloscope.framework.receiver.shape_fit import Estimate, Stacks, fit_along_scan
@@ -52,6 +53,8 @@ _WIDE_BINS = 200
 # A cavity this many lines wide cannot be imitated by an axion.
 _WIDE_LINES = 10
 _BATCH_BINS = 2**21
+# A folded spectrum has the shape of one cavity if its LO is within this many linewidths of that.
+_CENTRED = 0.1
 
 
 def noise_shape(spectra: Spectra, spec: Spec) -> Array:
@@ -84,6 +87,10 @@ def measure_noise_shape(run: Run, rows: Array, spec: Spec) -> Findings:
     if reach < max(_FEWEST_LINEWIDTHS * cavity, _FEWEST_BINS):
         return _unknown("the spectra are too narrow beside the cavity", run, spec)
     rows = rows[room >= reach]
+    if FOLDED in run.log and np.median(np.abs(centre[rows] - run.bins / 2)) > _CENTRED * cavity + 1:
+        return _unknown(
+            "the spectra are folded about another frequency than the cavity's", run, spec
+        )
     line = float(line_width(spec.lineshape, tuning[rows[0]] * u.Hz) / run.bin_width)
     if _EARLIER in run.log and cavity <= _WIDE_LINES * line:
         # A rescan stays on a few tunings, where a candidate's own line could bias the fit.
@@ -112,6 +119,8 @@ def measure_noise_shape(run: Run, rows: Array, spec: Spec) -> Findings:
     slope = np.clip(b.values * _is_clear(b), *np.outer([-1.8, 1.8], np.sqrt(1 + peak)))
     columns = [np.interp(tuning, stacks.tuning, values) for values in (peak, slope)]
     notes = _describe(columns[0][rows], a.error, spec.noise.measured)
+    if spec.noise.predicts_cavity:
+        return _against_prediction(columns, rows)
     warning = (
         f"The power on resonance is {1 + a.size:.0f} times that off it. That is taken as noise, "
         "which weakens the limit. If it is an amplifier's gain, give the temperature for every bin."
@@ -120,6 +129,22 @@ def measure_noise_shape(run: Run, rows: Array, spec: Spec) -> Findings:
         columns=dict(zip(SHAPE_COLUMNS, Quantity(columns), strict=True)),
         notes=notes,
         warnings=[warning] if a.size > _IMPLAUSIBLE else [],
+    )
+
+
+def _against_prediction(columns: list[Array], rows: Array) -> Findings:
+    """Return the a and b by which the spectra depart from a model that predicts their shape."""
+    departure = np.median(columns[0][rows])
+    text = (
+        f"The spectra show {departure:+.0%} more noise on resonance, against that off it, than the "
+        "noise model predicts. The limit takes whichever of the two is weaker."
+    )
+    advice = " Check the cavity's temperature and β."
+    notable = abs(departure) > _NOTABLE
+    return Findings(
+        columns=dict(zip(SHAPE_COLUMNS, Quantity(columns), strict=True)),
+        notes=[text] * (not notable),
+        warnings=[text + advice] * bool(notable),
     )
 
 
@@ -178,6 +203,7 @@ def _stack(run: Run, rows: Array, centre: Array, reach: int, spec: Spec) -> Stac
         )
     # A median has π/2 of the variance of a mean, and correlated bins count as fewer.
     variance = run.log["bin_noise"].value[rows] ** 2 / size * (np.pi / 2 if size > 1 else 1)
+    variance = variance * (1 + (FOLDED in run.log))
     weight = 1 / (variance * correlation_of(spec.spectrometer, run.bin_width).sum())
     groups = int(np.clip(weight.sum() * _MOST_NOISE**2, 1, len(rows)))
     starts = np.arange(groups) * len(rows) // groups
@@ -188,7 +214,18 @@ def _stack(run: Run, rows: Array, centre: Array, reach: int, spec: Spec) -> Stac
 
     poles, tuning = np.concatenate(pole), run.log["cavity_frequency"].to_value(u.Hz)[rows]
     terms = np.concatenate([mean(poles)[..., None], mean(poles**2)[..., None]], axis=-1)
-    return Stacks(mean(tuning), np.log(mean(np.concatenate(power))), terms, total**-0.5)
+    position, kept = np.linspace(-1, 1, blocks), np.ones(blocks, bool)
+    if FOLDED in run.log:
+        # The bins beside the LO hold the receiver's low-frequency noise.
+        start = (
+            0
+            if spec.band.if_start is None
+            else float((spec.band.if_start / run.bin_width).to_value(""))
+        )
+        gap = max(run.log[GAP].value[0], start) + np.abs(centre - run.bins / 2).max() + size / 2
+        kept = np.abs(position) * (count - size) / 2 > min(gap, count / 6)
+    log_power = np.log(mean(np.concatenate(power)))
+    return Stacks(mean(tuning), log_power[:, kept], terms[:, kept], total**-0.5, position[kept])
 
 
 def _unknown(why: str, run: Run, spec: Spec) -> Findings:
@@ -199,6 +236,8 @@ def _unknown(why: str, run: Run, spec: Spec) -> Findings:
     if _depends_on_a(spec):
         remedy = "Give the temperature on resonance, or for every bin."
         return Findings(distrust=[f"{text} The logged temperature holds off resonance. {remedy}"])
+    if spec.noise.predicts_cavity:
+        return Findings(notes=[f"{text} So the noise model's shape is not checked."])
     remedy = "If it varies, give it for every bin."
     return Findings(notes=[f"{text} The limit takes the logged temperature as it is. {remedy}"])
 

@@ -28,12 +28,14 @@ class Stacks(NamedTuple):
     """Mean spectra around the cavity, with a row for each group of neighbouring tunings.
 
     `poles` holds 1/(1 − ix) and its square in each block, and `sigma` is the noise of a block.
+    `position` is each block's, from −1 to 1.
     """
 
     tuning: Array
     log_power: Array
     poles: Array
     sigma: Array
+    position: Array
 
 
 class Estimate(NamedTuple):
@@ -76,7 +78,7 @@ def _fit(stacks: Stacks, degree: int) -> tuple[Array, Array, Array]:
     The terms in the pole's square allow for errors in the logged frequency and Q, under a prior.
     """
     groups, blocks = stacks.log_power.shape
-    gain = np.linalg.qr(np.polynomial.legendre.legvander(np.linspace(-1, 1, blocks), degree))[0]
+    gain = np.linalg.qr(np.polynomial.legendre.legvander(stacks.position, degree))[0]
     terms, found = np.ascontiguousarray(stacks.poles).view(float), np.zeros((groups, 4))
     for _ in range(_ITERATIONS):
         shape = np.maximum(1 + terms @ found[..., None], 0.05)

@@ -52,6 +52,9 @@ class Candidates(Summarised):
     global_significance
         The chance that noise gives so high an excess anywhere in the scan, as a number of σ; zero
         if that is more likely than not.
+    image
+        With folded spectra, true for the image of a higher candidate; otherwise empty. `expected`
+        does not count images.
     marks
         The caveats of the result that it belongs to, such as simulated data, injections or
         untrusted noise.
@@ -66,6 +69,7 @@ class Candidates(Summarised):
     ringing: Array
     coupling: Array = attrs.field(factory=lambda: np.zeros(0))
     global_significance: Array = attrs.field(factory=lambda: np.zeros(0))
+    image: Array = attrs.field(factory=lambda: np.zeros(0, bool))
     marks: tuple[str, ...] = ()
 
     def __len__(self) -> int:
@@ -89,6 +93,8 @@ class Candidates(Summarised):
                 "%.3f",
                 "in sigma, of that excess anywhere in the first scan",
             ),
+            *[Column("image", self.image, "%s", "it mirrors a higher one about the LO")]
+            * bool(self.image.size),
         ]
 
     def to_table(self) -> Any:

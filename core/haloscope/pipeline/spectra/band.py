@@ -8,6 +8,7 @@ from astropy.units import Quantity
 from haloscope.basics.arrays import Array
 from haloscope.basics.errors import InputError, SpecError
 from haloscope.basics.memory import check_memory
+from haloscope.data.folding import FOLDED, GAP
 from haloscope.data.run import MAX_SCAN_BINS, Run
 from haloscope.framework.spec_tables import Band
 from haloscope.pipeline.spectra.filter_response import cell_layout
@@ -116,6 +117,24 @@ def _band_bins(run: Run, rows: Array, band: Band, low: int, high: int) -> tuple[
     def bin_of(frequency: Quantity) -> Array:
         return np.asarray(((frequency - run.lowest_frequency) / run.bin_width).to_value(""))[rows]
 
+    if FOLDED in run.log:
+        # The band is centred on the LO, so that its two halves are the same data.
+        offset = (
+            np.median(np.abs(bin_of(run.log["cavity_frequency"]) - run.bins / 2))
+            if band.around_cavity
+            else 0
+        )
+        reach = (
+            run.bins
+            if band.if_stop is None
+            else float(band.if_stop / run.bin_width.to(band.if_stop.unit))
+        )
+        margin = max(low, int(run.bins / 2 - (band.around_cavity or reach) - offset))
+        if run.bins / 2 - margin < run.log[GAP].value[0] + low - band.trim + 4:
+            raise SpecError(
+                "band: nothing is left between the LO, the filter's buffers and the band's end"
+            )
+        return np.full(len(rows), margin), run.bins - 2 * margin
     if band.around_cavity is not None:
         count = min(2 * band.around_cavity, high - low)
         centre = np.rint(bin_of(run.log["cavity_frequency"])).astype(int)

@@ -6,6 +6,7 @@ import numpy as np
 from haloscope.basics.arrays import Array
 from haloscope.basics.numerics.intervals import intervals, rows_with_intervals
 from haloscope.basics.numerics.outlier_bound import block_size, ceiling, in_blocks
+from haloscope.data.folding import FOLDED, near_oscillator
 from haloscope.data.run import Spectra, take_windows
 from haloscope.framework.evaluation import estimate
 from haloscope.framework.models import Baseline, BaselineFilter, Projection
@@ -13,7 +14,7 @@ from haloscope.framework.receiver.broadband import band_levels
 from haloscope.framework.receiver.cavity_shape import TREND
 from haloscope.framework.spec import Spec
 from haloscope.pipeline.spectra.if_survey.first_pass import Survey
-from haloscope.pipeline.spectra.monitors.duplicates import content_hashes
+from haloscope.pipeline.spectra.monitors.duplicates import content_hashes, mirror_hashes
 from haloscope.pipeline.spectra.precision import outlier_threshold
 from haloscope.pipeline.spectra.selection import Selection
 
@@ -48,8 +49,8 @@ class Processed:
         Each spectrum's noise from neighbouring bins, over that predicted. Lines hardly move it.
     absolute_level
         Each spectrum's typical raw power.
-    marks
-        A hash of each spectrum's raw power.
+    marks, mirror_marks
+        A hash of each spectrum's raw power, and one that its mirror image has too.
     """
 
     spectra: Spectra
@@ -60,6 +61,7 @@ class Processed:
     outlier_excess: Array
     dead: Array
     marks: Array = attrs.field(factory=lambda: np.zeros(0))
+    mirror_marks: Array = attrs.field(factory=lambda: np.zeros(0))
     absolute_level: Array = attrs.field(factory=lambda: np.zeros(0))
     roughness: Array = attrs.field(factory=lambda: np.zeros(0))
 
@@ -91,9 +93,12 @@ def remove_baselines(selection: Selection, survey: Survey, rows: Array) -> Proce
     """
     spectra, raw, dead = normalise(selection, survey, rows)
     hashes, absolute_level = content_hashes(raw), band_levels(raw)
+    either_way = mirror_hashes(raw, selection.run, selection.layout.first[rows])
     del raw
     spec = selection.spec
     unused = guarded_bins(spectra.bad, spec.baseline.buffer)
+    if FOLDED in spectra.log:
+        unused = unused | near_oscillator(spectra, spec.baseline.buffer)
     roughness = spectra.scatter / spectra.sigma
     scale = np.maximum(roughness / _ALLOWED_SIGMA, 1)
     threshold = (outlier_threshold(spectra, spec) * scale).astype(spectra.power.dtype)
@@ -115,6 +120,7 @@ def remove_baselines(selection: Selection, survey: Survey, rows: Array) -> Proce
         outlier_excess=value[high],
         dead=dead,
         marks=hashes,
+        mirror_marks=either_way,
         absolute_level=absolute_level,
         roughness=roughness,
     )

@@ -5,6 +5,7 @@ import astropy.units as u
 import numpy as np
 
 from haloscope.basics.arrays import Array
+from haloscope.data.folding import FOLDED, near_oscillator
 from haloscope.data.run import Spectra
 from haloscope.framework.evaluation import signal_and_noise
 from haloscope.framework.spec import Spec
@@ -43,4 +44,7 @@ def sensitivity(spectra: Spectra, spec: Spec, blur: Array | None = None) -> Arra
     ratio /= temperature
     if blur.size and cavity_bins(spectra).min() < _SMOOTH * response_width(blur):
         ratio *= average_over_bins(absorption(spectra, STEPS), blur) / absorption(spectra)
+    if FOLDED in spectra.log:
+        # The filter's buffer lies beside the LO too.
+        ratio[near_oscillator(spectra, spec.baseline.buffer)] = 0
     return ratio

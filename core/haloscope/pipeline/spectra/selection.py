@@ -11,6 +11,7 @@ from astropy.units import Quantity
 from haloscope.basics.arrays import Array
 from haloscope.basics.errors import InputError, PluginError
 from haloscope.basics.parallel.executor import Executor
+from haloscope.data.folding import FOLDED, GAP, near_oscillator
 from haloscope.data.log.times import time_conventions
 from haloscope.data.run import Run, Spectra
 from haloscope.framework.evaluation import calibrate
@@ -99,6 +100,8 @@ class Selection:
         What the calibration and cuts found wrong, and what was chosen.
     filter_reason
         Why the filter was chosen, if it was chosen from the data.
+    calibration
+        The measurements of the added noise, if its model gives them.
     """
 
     run: Run
@@ -116,6 +119,7 @@ class Selection:
     shapes: tuple[SharedShape, ...] = ()
     notes: tuple[str, ...] = ()
     filter_reason: str = ""
+    calibration: Mapping[str, Quantity] = attrs.field(factory=dict)
 
     @widths.default
     def _own_widths(self) -> Widths:
@@ -177,7 +181,11 @@ class Selection:
         for mask, i in np.argwhere((high >= 0) & (low < bins) & (rows >= first) & (rows <= last)):
             masked = np.zeros((len(rows), bins), bool) if masked is None else masked
             masked[i, max(low[mask, i], 0) : high[mask, i] + 1] = True
-        return masked
+        if FOLDED not in self.run.log:
+            return masked
+        # Whatever is in one sideband is in its image too.
+        gap = near_oscillator(self.run.outline(rows, start << u.Hz, bins))
+        return gap if masked is None else np.asarray(gap | masked | masked[:, ::-1])
 
     @cached_property
     def _mask_table(self) -> Array:
@@ -205,6 +213,7 @@ def select_spectra(run: Run, spec: Spec, workers: int, grid: Grid | None) -> Sel
     widths = _measure_widths(run, rows, spec, blur)
     baseline, given_band = spec.baseline.resolve(widths.scale), spec.band
     spec = attrs.evolve(spec, baseline=baseline)
+    run = _with_gap(run, spec)
     spec, layout = _lay_out_band(run, rows, spec, widths, blur, grid)
     readout = _build_readout(spec, widths, layout, blur, run.log["integration_time"][rows])
     doubts = [readout.unmodelled, *(text for _, findings in found for text in findings.distrust)]
@@ -214,8 +223,11 @@ def select_spectra(run: Run, spec: Spec, workers: int, grid: Grid | None) -> Sel
     interference = attrs.evolve(spec.interference, half_width=half_width)
     notes = [text for _, findings in found for text in findings.notes]
     warnings = [text for _, findings in found for text in findings.warnings]
+    uncertainty = {k: v for _, findings in found for k, v in findings.uncertainty.items()}
+    spec = attrs.evolve(spec, uncertainty={**spec.uncertainty, **uncertainty})
     return Selection(
         run=run,
+        calibration={k: v for _, findings in found for k, v in findings.calibration.items()},
         spec=attrs.evolve(with_window(spec, window), interference=interference),
         reasons=tuple(reasons),
         cuts=cuts,
@@ -266,6 +278,21 @@ def _apply_cuts(run: Run, spec: Spec, workers: int) -> tuple[Run, list[tuple[Mod
         run = run.with_columns(findings.columns)
         found.append((cut, findings))
     return run, found
+
+
+def _with_gap(run: Run, spec: Spec) -> Run:
+    """Return a folded run with the bins near its LO that the spec's band leaves out."""
+    if FOLDED not in run.log:
+        return run
+    start = (
+        0
+        if spec.band.if_start is None
+        else float((spec.band.if_start / run.bin_width).to_value(u.one))
+    )
+    least = max(
+        start - spec.baseline.buffer, (run.bins + 1) / 2 - run.log[FOLDED].value[0] + spec.band.trim
+    )
+    return run.with_columns({GAP: np.maximum(run.log[GAP], least)})
 
 
 def _build_readout(
@@ -381,6 +408,7 @@ def _measure_widths(run: Run, rows: Array, spec: Spec, blur: Array) -> Widths:
     overlapping = max(np.sum(np.abs(lowest - np.median(lowest)) <= min(cavity, run.bins) / 2), 1)
     sigma = np.median(run.log["bin_noise"].value[rows])
     scale = max(scale, _BINS_PER_SIGMA * sigma * max(overlapping**-0.5, sigma / 2))
-    scale = min(scale, (run.bins - 2 * spec.band.trim) / 8)
+    recorded = run.log[FOLDED].value[0] if FOLDED in run.log else run.bins
+    scale = min(scale, (recorded - 2 * spec.band.trim) / 8)
     own = float(intrinsic - line_width(spec.lineshape, frequency, 0.1) / run.bin_width)
     return Widths(line=line, cavity=cavity, scale=max(4, round(scale)), signal=min(own, cavity))

@@ -6,7 +6,8 @@ import numpy as np
 from astropy.units import Quantity
 
 from haloscope.basics.errors import InputError, SpecError
-from haloscope.data.run import Origin, Run
+from haloscope.data.run import Origin, Run, Spectra
+from haloscope.framework.evaluation import signal_and_noise
 from haloscope.framework.simulation import ScanSimulator
 from haloscope.framework.spec import Spec
 from haloscope.framework.windows import line_width
@@ -27,13 +28,17 @@ _EXPOSURE = 1e4 * u.s
 # this fraction of their frequency.
 _SIMULATED, _VALID_RANGE = 600, 0.05
 BEST_COUPLING = 2.0
+# The values of β that are tried, and the points over 3 linewidths at which each one's SNR is
+# summed.
+_BETAS, _POINTS, _WHOLE_CAVITY = (0.5, 60, 600), 4000, 3
 
 
 @attrs.frozen(kw_only=True)
 class ScanRate:
     """A scan at one frequency, for a unit coupling.
 
-    `area` is ∫SNR² dν and `peak` the greatest SNR², each for a second of live time.
+    `area` is ∫SNR² dν and `peak` the greatest SNR², each for a second of live time. `tuned`
+    is one spectrum's calibrated log, as flat spectra of one bin.
     """
 
     grand: Grand
@@ -43,6 +48,7 @@ class ScanRate:
     linewidth: float
     beta: float
     note: str
+    tuned: Spectra
 
 
 def scan_rates_at(spec: Spec, frequencies: Quantity) -> list[ScanRate]:
@@ -55,6 +61,33 @@ def scan_rates_at(spec: Spec, frequencies: Quantity) -> list[ScanRate]:
                 f"a forecast needs the detector's values in the spec: {error}"
             ) from None
     return [_from_simulator(spec, frequencies)]
+
+
+def best_coupling(rate: ScanRate, spec: Spec) -> tuple[float, float, float]:
+    """Return the β that scans fastest at the same unloaded Q, and ∫SNR² there and at the present β.
+
+    A noise that does not follow from β is held as it is, and then the best β is 2.
+    """
+    if not spec.noise.predicts_cavity:
+        best, present = (beta**2 / (1 + beta) ** 3 for beta in (BEST_COUPLING, rate.beta))
+        return BEST_COUPLING, best, present
+    betas = np.append(np.geomspace(*_BETAS), rate.beta)
+    log = dict(rate.tuned.log.take(np.zeros(len(betas), int)))
+    log |= {"coupling": betas * u.one, "loaded_q": log["loaded_q"] * (1 + rate.beta) / (1 + betas)}
+    ends = [spec.band.if_start, spec.band.if_stop] if spec.folded else [None, None]
+    widest = _WHOLE_CAVITY * rate.linewidth * (1 + betas.max()) / (1 + rate.beta)
+    low, high = (
+        usual if end is None else end.to_value(u.Hz)
+        for usual, end in zip((0, widest), ends, strict=True)
+    )
+    step, shape = (high - low) / _POINTS * u.Hz, (len(betas), _POINTS)
+    start = log["cavity_frequency"] + low * u.Hz + step / 2
+    spectra = Spectra(
+        power=np.ones(shape), bad=np.zeros(shape, bool), start=start, bin_width=step, log=log
+    )
+    ratio = np.divide(*signal_and_noise(spectra, spec), dtype=float)
+    areas = (ratio**2).sum(axis=1)
+    return float(f"{betas[areas.argmax()]:.3g}"), float(areas.max()), float(areas[-1])
 
 
 def _flat_spectrum(spec: Spec, frequency: Quantity) -> tuple[Run, Spec, float]:
@@ -76,7 +109,8 @@ def _flat_spectrum(spec: Spec, frequency: Quantity) -> tuple[Run, Spec, float]:
     width = stated.get("bin_width", width).to(u.Hz)
     bins = stated.get("bins", int(np.clip(float(2 * reach / width), _FEWEST_BINS, _MOST_BINS)))
     log = {
-        "first_frequency": frequency - bins / 2 * width,
+        "first_frequency": frequency - (not spec.folded) * bins / 2 * width,
+        **({"local_oscillator": frequency} if spec.folded else {}),
         "cavity_frequency": frequency,
         "integration_time": _EXPOSURE,
     }
@@ -116,6 +150,7 @@ def _from_constants(spec: Spec, frequency: Quantity) -> ScanRate:
         peak=float(peak) ** 2 / seconds,
         linewidth=float(frequency.value / loaded_q),
         beta=float(log["coupling"][0]) if "coupling" in log else BEST_COUPLING,
+        tuned=band.crop(0, 1),
         note=f"It assumes {layout.width} bins of {width:.3g}, and no dead time, cuts or "
         "interference.",
     )
@@ -142,6 +177,7 @@ def _from_simulator(spec: Spec, frequencies: Quantity) -> ScanRate:
         peak=area / (np.pi / 4 * linewidth),
         linewidth=linewidth,
         beta=float(np.median(scan.log["coupling"].value[used])),
+        tuned=scan.smooth_spectra(1).crop(0, 1),
         note=f"The detector's values, cuts and interference are those of {len(used)} simulated "
         "spectra.",
     )

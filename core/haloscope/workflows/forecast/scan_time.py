@@ -24,7 +24,7 @@ from haloscope.pipeline import find_candidates, set_limit
 from haloscope.pipeline.search.candidates import rescan_trials
 from haloscope.pipeline.search.polarisation import polarisation_factor
 from haloscope.results.limits.polarisation import instant_exposure
-from haloscope.workflows.forecast.scan_rate import BEST_COUPLING, ScanRate, scan_rates_at
+from haloscope.workflows.forecast.scan_rate import ScanRate, best_coupling, scan_rates_at
 from haloscope.workflows.rescan.depth import target_snr
 
 # The rate is worked out at this many frequencies across the range, and more across a wide one.
@@ -48,7 +48,11 @@ class Forecast(Summarised):
         A quarter of the cavity's linewidth, and the time at each; None without a cavity.
     best_coupling, best_gain
         The antenna coupling β that scans fastest at the same unloaded Q and noise, and how many
-        times faster that is; None without a cavity.
+        times faster that is; None without a cavity. A noise model that predicts the cavity's
+        part follows the change in β.
+    squeezing_gain
+        How many times faster the receiver scans than with its squeezer off, each at its best β;
+        None without a squeezer.
     rescans, rescan_time
         The candidates that noise alone will give, and the time to settle them.
     notes
@@ -73,6 +77,7 @@ class Forecast(Summarised):
     rescans: float
     rescan_time: Quantity
     notes: tuple[str, ...]
+    squeezing_gain: float | None = None
 
     def to_dict(self) -> dict[str, Any]:
         """Return plain values, with each one's unit at the end of its key."""
@@ -95,6 +100,8 @@ class Forecast(Summarised):
             step, gain = self.tuning_step.to(u.kHz), self.best_gain
             rows["steps"] = f"{step:.3g}, for {duration(self.time_per_step)} each"
             rows["best β"] = f"{self.best_coupling:g}, which scans {gain:.2f} times as fast"
+        if self.squeezing_gain is not None:
+            rows["squeezing"] = f"scans {self.squeezing_gain:.2f} times as fast, each at its best β"
         rows |= {f"note {number}": text for number, text in enumerate(self.notes, 1)}
         return f"Forecast: {goal}, at {100 * self.confidence:g}% confidence", rows
 
@@ -163,6 +170,9 @@ def forecast(
     depth = rescan_snr * target / middle.spec.search.target_snr
     each = depth**2 / (coupling**4 * middle.peak) / (1 - spec.rescan.lost_share)
     step, tuned = _STEP * middle.linewidth, spec.power.resonant
+    beta, best, present = best_coupling(middle, middle.spec) if tuned else (None, 1, 1)
+    plain = middle.spec.noise.unsqueezed()
+    without = plain and best_coupling(middle, attrs.evolve(middle.spec, noise=plain))[1]
     return Forecast(
         start=start,
         stop=stop,
@@ -173,10 +183,9 @@ def forecast(
         scan_rate=width / (live * edge_factor) * u.Hz / u.s,
         tuning_step=step * u.Hz if tuned else None,
         time_per_step=live * min(step / width, 1) * u.s if tuned else None,
-        best_coupling=BEST_COUPLING if tuned else None,
-        best_gain=_rate_against_beta(BEST_COUPLING) / _rate_against_beta(middle.beta)
-        if tuned
-        else None,
+        best_coupling=beta,
+        best_gain=best / present if tuned else None,
+        squeezing_gain=best / without if isinstance(without, float) else None,
         rescans=rescans,
         rescan_time=float(each * (rescans if tuned else -np.expm1(-rescans))) * u.s,
         notes=(middle.note, *notes),
@@ -198,11 +207,6 @@ def _edge_factor(linewidths: float) -> float:
     """Return the median SNR² in a scan that is `linewidths` wide, relative to an infinite one."""
     ends = np.array([0.5, 1.5]) * linewidths
     return float(np.sum(np.arctan(ends) + ends / (1 + ends**2)) / np.pi)
-
-
-def _rate_against_beta(beta: float) -> float:
-    """Return how the scan rate goes with β, at a fixed unloaded Q and noise temperature."""
-    return beta**2 / (1 + beta) ** 3
 
 
 def _target_and_candidates(rate: ScanRate, span: float) -> tuple[float, float, list[str]]:

@@ -31,6 +31,7 @@ def candidate_rows(result: Result) -> list[dict[str, Any]]:
             "hertz": f"{1e9 * gigahertz[number]:.1f}",
             "recurrent": found.recurrent[number],
             "ringing": found.ringing[number] and not result.verdicts,
+            "image": found.image[number : number + 1].any(),
             "verdict": result.verdicts[number] if result.verdicts else None,
             "measurements": _measurements(result, int(found.index[number])),
             "sketches": _sketches(result, int(found.index[number])),

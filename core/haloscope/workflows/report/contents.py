@@ -22,7 +22,8 @@ _NOT_SHOWN = {
     *("time", "bin_noise", "band_start", "content_mark", "mean_excess", "outliers", "dead_bins"),
     *("signal_power", "neighbour_scatter", "excess_noise", "number_in_run", "series_mark"),
     *("level", "lowest_frequency", "band_temperature", "calibrated", "had_raw_data"),
-    *("smooth_bin_variance", "response_variance", "cavity_fit_block"),
+    *("smooth_bin_variance", "response_variance", "cavity_fit_block", "mirror_mark"),
+    *("folded_bins", "folded_gap", "line_efficiency", "added_noise_start", "added_noise_step"),
 } - {"magnetic_field"}
 _SPECTRUM = {
     "raw": "One spectrum as it was recorded, with frequency rising.",
@@ -134,9 +135,11 @@ def _detector(result: Result) -> list[Panel]:
     # A dark photon has no benchmark whose power could be shown.
     power = ["signal_power"] if result.limit.coupling.benchmarks else []
     noise = "The system noise across one spectrum's band, as the weights and the limit take it."
+    measured = "The added noise that each calibration measured, and what the spectra were given."
     shape = Panel("noise-across-band", figures.noise_across_band, noise)
     return [
         *([] if result.scan.sample.temperature is None else [shape]),
+        *([Panel("calibration", figures.calibration, measured)] * bool(result.scan.calibration)),
         Panel("cuts", figures.cuts, "Spectra, by the first reason that cut them.", left=1.65),
         *(
             Panel(

@@ -53,7 +53,7 @@ def snr_rate(detector: Detector, cavity: Quantity, detuning: Quantity) -> Array:
         snr = _rate_of_scan(scan, start + np.arange(len(snr)) * width)
     snr /= detector.result.grand.widening * detector.response.widening
     smooth, count = scan.smooth_spectra(1), 2 * (spec.band.around_cavity or len(snr))
-    if count < len(snr):
+    if count < len(snr) and spec.baseline.uses_trend:
         first = int(np.clip(snr.argmax() - count // 2, 0, len(snr) - count))
         smooth = smooth.crop(first, count + 2 * sample.buffer)
         snr, start = snr[first : first + count], start + first * width

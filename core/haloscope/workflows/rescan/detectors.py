@@ -10,6 +10,7 @@ import numpy as np
 from astropy.units import Quantity
 
 from haloscope.basics.errors import HaloscopeError, InputError, SpecError
+from haloscope.data.folding import FOLDED
 from haloscope.data.run import Run
 from haloscope.framework.spec import Spec
 from haloscope.framework.spec_loading import load_spec
@@ -70,7 +71,15 @@ class Detector:
             bins = self.scan.tuning / self.scan.log["loaded_q"] / self.scan.combined.grid.bin_width
             reach = max(round(_FREE_FIT * float(np.nanmedian(bins))), _EXACT_BINS)
             band = attrs.evolve(band, around_cavity=min(band.around_cavity, reach))
-        return attrs.evolve(spec, baseline=baseline, cuts=cuts, masks=masks, band=band)
+        rescan, window = spec.rescan, self.response.window
+        if FOLDED in self.scan.log:
+            # Each step of the LO moves a line's image clear of where it was, and a measurement that
+            # two candidates shared would lay one on the other.
+            step = max(rescan.lo_step, window.length * window.step * u.Hz)
+            rescan = attrs.evolve(rescan, lo_step=step, share_within=0 * u.Hz)
+        return attrs.evolve(
+            spec, baseline=baseline, cuts=cuts, masks=masks, band=band, rescan=rescan
+        )
 
     @cached_property
     def calibration(self) -> str:

@@ -14,6 +14,7 @@ from haloscope.pipeline import Grand
 from haloscope.pipeline.search.candidates import candidates_at
 from haloscope.pipeline.search.lines import CERTAIN, beside, is_ringing, lines_above
 from haloscope.pipeline.search.threshold_limit import unexcluded_bins
+from haloscope.results.images import with_images
 from haloscope.results.limits.rescan_depth import Depth, rescan_depth
 from haloscope.results.orbit import largest_shift
 from haloscope.results.result import Rescan, Result
@@ -136,6 +137,7 @@ def _with_new_lines(result: Result) -> Result:
         )
     index = sorted(verdicts)
     found = candidates_at(grand, np.array(index), found.threshold)
+    found = with_images(found, grand, [part.scan for part in result.parts])
     return attrs.evolve(result, candidates=found, verdicts=tuple(verdicts[i] for i in index))
 
 

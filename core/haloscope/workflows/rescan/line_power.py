@@ -9,8 +9,9 @@ from astropy.units import Quantity
 
 from haloscope.basics.arrays import Array
 from haloscope.basics.errors import InputError
+from haloscope.data.folding import FOLDED, GAP
 from haloscope.data.run import Run, Spectra
-from haloscope.framework.evaluation import signal_and_noise, with_noise
+from haloscope.framework.evaluation import calibrate_models, signal_and_noise, with_noise
 from haloscope.framework.models import NoiseModel
 from haloscope.framework.spec import MODEL_TABLES, PowerModel, Spec
 from haloscope.framework.spec_loading import build_model
@@ -50,6 +51,7 @@ class _AnyLine(PowerModel):
 
 class _AtLine(NoiseModel):
     name = "at-line"
+    sidebands = "single"
 
     def temperature(self, spectra: Spectra) -> Quantity:
         return spectra.column("line_noise")
@@ -118,8 +120,7 @@ def _predictions(
     # A column here takes the place of the spec's constant, which describes the search's own mode.
     plain = _SCALING if getattr(spec.power, "form_factor", None) is not None else _SCALING[:1]
     run = attrs.evolve(run, log={name: v for name, v in run.log.items() if name not in plain})
-    for model in (spec.power, spec.noise):
-        run = run.with_columns(model.calibrate(run, workers=1).columns)
+    run = calibrate_models(run, spec, 1)[0]
     nominal = run.with_columns({"form_factor": np.full(len(run), form)})
     peak = np.ones(len(rows)) * frequency + line_width(spec.lineshape, frequency, 0.35)
     signal, noise = signal_and_noise(run.with_columns(given).outline(rows, peak, 1), spec)
@@ -142,7 +143,7 @@ def _measure(
     executor: Executor | None,
 ) -> tuple[float, float] | None:
     """Return the line's power and its error in W, or None where the band does not hold it."""
-    kept = ["first_frequency", "integration_time", "local_oscillator"]
+    kept = ["first_frequency", "integration_time", "local_oscillator", FOLDED, GAP]
     if tuned:
         kept += ["cavity_frequency", "loaded_q"]
     log = {name: run.log[name][rows] for name in kept if name in run.log}

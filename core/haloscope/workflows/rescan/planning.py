@@ -10,6 +10,7 @@ from astropy.units import Quantity
 from haloscope.basics.arrays import Array
 from haloscope.basics.errors import SpecError
 from haloscope.basics.progress import working
+from haloscope.data.folding import FOLDED, GAP
 from haloscope.data.plan import Plan
 from haloscope.framework.orientation import SIDEREAL_DAY, exposures
 from haloscope.framework.registry import Registry
@@ -136,7 +137,12 @@ def _tune(
     The cavity is moved a little from their middle if that keeps them clear of flagged IF bins.
     """
     middle, linewidth = (frequency.min() + frequency.max()) / 2, _linewidth(detector)
-    shift = np.linspace(-0.1, 0.1, 101)
+    shift, scan, settings = np.linspace(-0.1, 0.1, 101), detector.scan, detector.spec.rescan
+    if FOLDED in scan.log:
+        # The LO sits on the cavity, and the candidate must stay clear of the gap around it.
+        gap = scan.log[GAP][0] + max(scan.sample.buffer, detector.spec.baseline.buffer)
+        clear = gap * scan.combined.grid.bin_width + (settings.spectra / 2 + 2) * settings.lo_step
+        shift = np.sign(shift + 1e-9) * float((clear / linewidth).to_value(u.one)) + shift
     detuning = frequency - middle - shift[:, None] * linewidth
     # Beside a narrow cavity, the outermost of a candidate's bins may be too shallow to reject it.
     reach = detector.response.reach * detector.result.grand.step * np.array([0, -1, 1])

@@ -14,6 +14,7 @@ import numpy as np
 from haloscope.basics.errors import InputError
 from haloscope.basics.parallel.executor import Executor
 from haloscope.data.concatenation import join_runs, resolve_axes, some_rows
+from haloscope.data.folding import FOLDED
 from haloscope.data.formats.file_changes import check_unchanged, file_state
 from haloscope.data.formats.folders import is_result_file
 from haloscope.data.formats.native.hdf5 import format_of
@@ -103,7 +104,9 @@ def collect(
     run = attach_side_logs(join_runs(list(runs.values())), spec)
     if spec.reader is not None and not any(map(_is_native, map(Path, runs))):
         spec.reader.check(run)
-    for path in dict.fromkeys(file.absolute() for file in run.origin.files):
+    for path in dict.fromkeys(
+        file.absolute() for file in (*run.origin.files, *filter(Path.is_file, spec.files))
+    ):
         if str(path) not in runs:
             stamps[str(path)] = _stamp(path, grows=True)
     return Arrivals(run, list(runs), stamps, waiting)
@@ -172,13 +175,18 @@ def _by_source(run: Run) -> Mapping[Path, Callable[[], Run]]:
     return {named[name]: partial(part, name) for name in rows}
 
 
+def _recorded_bins(log: Mapping[str, Any], bins: int) -> int:
+    return int(log[FOLDED][0]) if FOLDED in log else bins
+
+
 def _drop_unlike(runs: dict[str, Run], like: Recent | None) -> list[str]:
     """Remove the runs whose spectra are shorter than the others', as a half-written file's is."""
-    lengths = Counter(run.bins for run in runs.values())
-    bins = like.power.shape[1] if like else max(lengths, key=lambda n: (lengths[n], n), default=0)
+    lengths = Counter(_recorded_bins(run.log, run.bins) for run in runs.values())
+    bins = max(lengths, key=lambda count: (lengths[count], count), default=0)
+    bins = _recorded_bins(like.log, like.power.shape[1]) if like else bins
     notes = []
     for name, run in list(runs.items()):
-        if run.bins != bins or (
+        if _recorded_bins(run.log, run.bins) != bins or (
             like and not run.mixed and not same_step(like.step.value, run.step.value, bins)
         ):
             del runs[name]

@@ -7,7 +7,7 @@ it is in the older half of them, its place in the sums is final.
 
 from collections import Counter
 from collections.abc import Sequence
-from pathlib import Path
+from typing import Any
 
 import astropy.units as u
 import attrs
@@ -30,6 +30,7 @@ from haloscope.pipeline import Selection, combine
 from haloscope.pipeline.search.narrow_lines import NarrowLines
 from haloscope.pipeline.spectra.addition import Sums, added
 from haloscope.pipeline.spectra.monitors import excess_noise
+from haloscope.pipeline.spectra.monitors.duplicates import check_distinct
 from haloscope.results.running import HardwareInjection, Recent, Running
 from haloscope.results.scan import Scan
 from haloscope.results.warning_groups import by_kind
@@ -160,7 +161,10 @@ def _calibrated(
     for reason, where in (item for findings in found for item in findings.cuts.items()):
         reasons[where & (reasons == "")] = reason
     lists = ("masks", "warnings", "notes", "distrust")
-    merged = Findings(**{name: [x for f in found for x in getattr(f, name)] for name in lists})  # type: ignore[arg-type]
+    parts: dict[str, Any] = {name: [x for f in found for x in getattr(f, name)] for name in lists}
+    for name in ("uncertainty", "calibration"):
+        parts[name] = {k: v for findings in found for k, v in getattr(findings, name).items()}
+    merged = Findings(**parts)
     run = run.with_columns(
         {CALIBRATED: np.ones(len(run)), _HAD_RAW: np.full(len(run), float(bool(run.raw)))}
     )
@@ -229,7 +233,7 @@ def _merged(earlier: Scan, recent: Scan, selection: Selection, executor: Executo
     log = joined_logs([old, {n: v[final - first :] for n, v in recent.log.items()}], _ZERO)
     reasons = earlier.reasons[:final] + recent.reasons[final - first :]
     labels = earlier.labels[:final] + recent.labels[final - first :]
-    _check_new(log["content_mark"].value, labels)
+    check_distinct(log, labels.__getitem__)
     terms = [
         (1, Sums(earlier.combined, earlier.bearings)),
         (-1, earlier.running.provisional),
@@ -251,13 +255,6 @@ def _merged(earlier: Scan, recent: Scan, selection: Selection, executor: Executo
         labels=labels,
         narrow_lines=_all_lines(earlier.narrow_lines, recent.narrow_lines),
     )
-
-
-def _check_new(hashes: Array, labels: Sequence[str]) -> None:
-    order = np.argsort(hashes, kind="stable")
-    for twin in np.flatnonzero(np.diff(hashes[order]) == 0)[:1]:
-        first, second = (Path(labels[row]).name for row in order[twin : twin + 2])
-        raise InputError(f"{second} holds the same data as {first}; remove the copy")
 
 
 def _all_lines(old: NarrowLines | None, new: NarrowLines | None) -> NarrowLines | None:

@@ -211,8 +211,10 @@ def _least_times(found: Depths, own: _Response, factor: Array) -> tuple[Array, A
     if not needed.size:
         return np.zeros(0), np.zeros(0)
     step = _TESTS * bins * found.step
-    peak = own.offset[own.shape >= 0.99].mean() * np.median(own.width)
-    tunings = np.unique(np.rint((frequency - ends[0]) / step)) * step + ends[0] - peak
+    peak = np.average(own.offset, weights=own.shape) * np.median(own.width)
+    # The steps beside a hole are offered too, because a folded spectrum is blind at its own tuning.
+    steps = np.rint((frequency - ends[0]) / step) + np.array([[-1], [0], [1]])
+    tunings = np.unique(steps) * step + ends[0] - peak
     rate, width = np.transpose([own.near(tuning) for tuning in tunings])
     reach = np.abs(own.offset[own.shape > _FAINTEST]).max() * width
     low, high = np.searchsorted(frequency, [tunings - reach, tunings + reach])

@@ -32,7 +32,7 @@ RECORDS: Mapping[str, Mapping[str, str]] = {
     "Result": _names("scan grand candidates limit provenance rescans verdicts others"),
     "Scan": _names(
         "log reasons cuts survey combined sample residual_chi2 warnings notes labels waterfall "
-        "bearings narrow_lines hardware_injections running"
+        "bearings narrow_lines hardware_injections running calibration"
     ),
     "HardwareInjection": _names("frequency start stop excess spectra low high"),
     "Running": _names(
@@ -63,7 +63,8 @@ RECORDS: Mapping[str, Mapping[str, str]] = {
     "ScanResponse": _names("window weights widening reach profile trials"),
     "Window": _names("bin_width rebin length misalignment smear blur"),
     "Candidates": _names(
-        "threshold expected index frequency excess recurrent ringing coupling global_significance"
+        "threshold expected index frequency excess recurrent ringing coupling global_significance "
+        "image"
     ),
     "Limit": _names(
         "frequency sensitivity open confidence threshold scatter uncertainty density "

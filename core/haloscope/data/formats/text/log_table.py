@@ -2,7 +2,7 @@
 
 import contextlib
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence, Set
 from itertools import zip_longest
 from pathlib import Path
 
@@ -262,7 +262,7 @@ def _is_plain_number(cell: str) -> bool:
 def _table_in(sheets: list[Sheet], path: Path, needed: Sequence[str], style: Style) -> LogTable:
     tables = []
     for sheet in sheets:
-        top = _header_row(sheet, style)
+        top = _header_row(sheet, style, KNOWN_COLUMNS | set(needed))
         if top is not None or style.header:
             header = list(style.header) if top is None else uncommented(sheet.rows[top])
             tables.append(_table_below(sheet, -1 if top is None else top, header, style))
@@ -291,12 +291,10 @@ def _usable(tables: list[LogTable], needed: Sequence[str]) -> LogTable:
     return usable[0]
 
 
-def _header_row(sheet: Sheet, style: Style) -> int | None:
+def _header_row(sheet: Sheet, style: Style, known: Set[str]) -> int | None:
     """Return the row that names the most known columns. In a tie, a comment loses."""
     rows = [style.renamed(uncommented(cells)) for cells in sheet.rows[:_MAX_HEADER_ROW]]
-    scores = [
-        len(KNOWN_COLUMNS & {column_names.meaning(cell)[0] for cell in cells}) for cells in rows
-    ]
+    scores = [len(known & {column_names.meaning(cell)[0] for cell in cells}) for cells in rows]
     width = len(sheet.rows[-1]) if rows else 0
     likely = [
         row

@@ -14,6 +14,7 @@ from haloscope.basics.errors import InputError
 from haloscope.basics.numerics.intervals import intervals
 from haloscope.basics.numerics.outlier_bound import block_size, ceiling, in_blocks
 from haloscope.basics.parallel.executor import Executor
+from haloscope.data.folding import FOLDED
 from haloscope.data.run import Spectra, take_windows
 from haloscope.framework.receiver.cavity_shape import TREND
 from haloscope.framework.shared_baselines import (
@@ -141,6 +142,8 @@ def survey(selection: Selection, executor: Executor | None = None) -> Survey:
     plan = _plan_survey(selection, _assign_lo_sets(tuning, 2 * reach), periods)
     (sums, weights), (by_time, time_weights) = _sum_run(plan, executor)
     found, flagged, notes = _flag_spurs(plan, sums, weights)
+    if FOLDED in run.log:
+        found, flagged = found | found[::-1], flagged | flagged[::-1]
     known = time_weights > 0
     # An average would follow the axions that a narrow cavity lets in. A trend has allowed for that,
     # and needs the average to take out whatever it has mistaken of the gain.

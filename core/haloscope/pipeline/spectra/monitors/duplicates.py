@@ -1,12 +1,15 @@
 """Identifying a spectrum by its noise, so that none is counted twice under another name."""
 
 import hashlib
+from collections.abc import Callable, Mapping
 
 import astropy.units as u
 import numpy as np
+from astropy.units import Quantity
 
 from haloscope.basics.arrays import Array
 from haloscope.basics.errors import InputError
+from haloscope.data.folding import FOLDED
 from haloscope.data.run import Run, Spectra, take_windows
 
 # Two measured spectra never agree in this many bins.
@@ -28,20 +31,40 @@ def content_hashes(spectra: Spectra) -> Array:
         first = np.floor(position.to_value(u.one) + 0.123).astype(int)
     first = np.clip(first - count // 2, 0, spectra.power.shape[1] - count)
     power = take_windows(spectra.power, first, count)
+    return _hashes(power, power, spectra.sigma)
+
+
+def mirror_hashes(spectra: Spectra, run: Run, first: Array) -> Array:
+    """Return a hash that ignores the order of the bins; `first` is where the spectra begin.
+
+    The bins lie in the middle of what was recorded, or else in the middle of the band.
+    """
+    bins = spectra.power.shape[1]
+    recorded = int(run.log[FOLDED][0]) if FOLDED in run.log else run.bins
+    count = min(_BINS + recorded % 2, bins)
+    middle = run.bins - (recorded + count) // 2 - first
+    inside = (middle >= 0) & (middle + count <= bins)
+    power = take_windows(spectra.power, np.where(inside, middle, (bins - count) // 2), count)
+    return _hashes(power, np.sort(power), spectra.sigma)
+
+
+def _hashes(power: Array, hashed: Array, sigma: Array) -> Array:
     noise = np.median(np.abs(np.diff(power, 2)) / power[:, 2:], axis=1)
-    digits = np.frexp(power)[0].astype(np.float32)
+    digits = np.frexp(hashed)[0].astype(np.float32)
     digests = [hashlib.blake2b(row.tobytes(), digest_size=6).digest() for row in digits]
     hashes = [int.from_bytes(digest) for digest in digests]
-    return np.where(noise > _LEAST_NOISE * spectra.sigma, hashes, np.nan)
+    return np.where(noise > _LEAST_NOISE * sigma, hashes, np.nan)
 
 
-def check_distinct(run: Run, hashes: Array) -> None:
-    """Refuse a run in which two spectra have the same hash."""
-    order = np.argsort(hashes, kind="stable")
-    twins = np.flatnonzero(np.diff(hashes[order]) == 0)
-    if twins.size:
-        first, second = order[twins[0] : twins[0] + 2].tolist()
-        raise InputError(
-            f"{run.label(second)} holds the same data as {run.label(first)}. In all, {len(twins)} "
-            "spectra are given twice, and would count twice; remove the copies"
-        )
+def check_distinct(log: Mapping[str, Quantity], label: Callable[[int], str]) -> None:
+    """Refuse a log in which two spectra have the same hash. `label` gives a spectrum's name."""
+    mirrored = ', mirrored. If a bin holds both sidebands, give it once with sideband = "both"'
+    for column, how in (("content_mark", ""), ("mirror_mark", mirrored)):
+        hashes = log[column].value
+        order = np.argsort(hashes, kind="stable")
+        if (twins := np.flatnonzero(np.diff(hashes[order]) == 0)).size:
+            first, second = order[twins[0] : twins[0] + 2].tolist()
+            raise InputError(
+                f"{label(second)} holds the same data as {label(first)}{how}. In all, {len(twins)} "
+                "spectra are given twice, and would count twice; remove the copies"
+            )

@@ -54,6 +54,7 @@ class SpectrumStatistics(Accumulator):
             "outliers": np.bincount(processed.outliers[0], minlength=len(excess)) << u.one,
             "dead_bins": processed.dead << u.one,
             "content_mark": processed.marks << u.one,
+            "mirror_mark": processed.mirror_marks << u.one,
             "level": processed.absolute_level << u.one,
             "band_start": batch.spectra.start,
         }
@@ -66,7 +67,7 @@ class SpectrumStatistics(Accumulator):
 
     def finish(self, used: Array) -> dict[str, Any]:
         run = self.selection.run
-        check_distinct(run, self.columns["content_mark"].value)
+        check_distinct(self.columns, run.label)
         power, noise = on_resonance(run, used, self.selection.spec)
         self.add({"signal_power": power, "noise_temperature": noise}, used)
         return {"columns": self.columns}

@@ -11,6 +11,7 @@ import numpy as np
 
 from haloscope.basics.arrays import Array
 from haloscope.basics.numerics.robust import mad_std
+from haloscope.data.folding import FOLDED
 from haloscope.data.run import Run, Spectra
 from haloscope.framework.receiver.cavity_shape import TREND
 from haloscope.framework.shared_baselines import CAVITY, SharedBaseline, SharedShape, WholeRun
@@ -63,7 +64,7 @@ class DipBaseline(SharedBaseline):
     def fit(self, whole: WholeRun) -> SharedShape | None:
         run, settings = whole.run, whole.spec.interference
         narrow = whole.cavity < _UNFOLLOWED * settings.smoothing[0]
-        if not (settings.average_baseline and narrow) or TREND in run.log:
+        if not (settings.average_baseline and narrow) or TREND in run.log or FOLDED in run.log:
             return None
         blur = bin_response_of(whole.spec.spectrometer, run.bin_width)
         if (dip := _measure_dip(run, whole.rows, blur, whole.line)) is None:

@@ -12,6 +12,7 @@ import numpy as np
 from haloscope.basics.arrays import TINY, Array
 from haloscope.basics.numerics import kernels
 from haloscope.basics.numerics.robust import mad_std
+from haloscope.data.folding import FOLDED
 from haloscope.data.run import Run
 from haloscope.framework.receiver import cavity_shape as shape
 from haloscope.framework.receiver.noise_shape import SHAPE_COLUMNS
@@ -55,7 +56,7 @@ def tuning_groups(tuning: Array, line: float, cavity: float) -> Array:
 
 def can_follow(whole: WholeRun) -> bool:
     """Say whether a run has the tunings, the resolution and the averages for a trend."""
-    if not np.isfinite(whole.cavity):
+    if not np.isfinite(whole.cavity) or FOLDED in whole.run.log:
         return False
     log, half_width = _with_noise(whole).log.take(whole.rows), whole.cavity / 2
     tuning = (log["cavity_frequency"] / whole.run.bin_width).to_value(u.one)

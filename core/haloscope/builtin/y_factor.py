@@ -1,0 +1,179 @@
+"""The system noise from hot and cold loads, and the temperatures of the cavity and its line."""
+
+from pathlib import Path
+
+import astropy.units as u
+import attrs
+import numpy as np
+from astropy.units import Quantity
+
+from haloscope.basics.arrays import Array
+from haloscope.basics.errors import InputError, SpecError
+from haloscope.basics.fields import setting
+from haloscope.builtin.detector import spec_columns
+from haloscope.data.folding import FOLDED
+from haloscope.data.run import Run, Spectra
+from haloscope.framework.models import Findings, Mask, NoiseModel
+from haloscope.framework.receiver.loads import Loads, read_loads
+from haloscope.physics import cavity_transmission, noise_temperature
+
+# The added noise is kept at two nodes for each calibrated frequency in a spectrum, up to this many.
+_MOST_NODES = 513
+# A tuning is cut if it lies further outside the calibration than one of its steps, and than this
+# fraction of the frequency.
+_MARGIN = 1e-3
+_MOST_NAMED = 100
+
+
+@attrs.frozen(kw_only=True)
+class YFactor(NoiseModel):
+    """T = ε [T_cav (1 − |Γ|²) + T_term |Γ|²] + (1 − ε) T_loss + T_add, at the loads' plane.
+
+    ε is ``detector.efficiency``, and T_add is fitted to the loads. The other temperatures are given
+    as physical ones, here or in columns of the same names.
+
+    Attributes
+    ----------
+    file
+        A table with the columns ``frequency``, ``load_temperature`` and ``power``, and perhaps
+        ``time``.
+    cavity_temperature, termination_temperature, loss_temperature
+        Those of the cavity, of what it reflects, and of the loss; by default the last is the
+        termination's. Without a cavity, the receiver sees only the termination.
+    sidebands
+        For folded spectra, ``"double"`` if the loads heat both sidebands, as they usually do.
+    """
+
+    name = "y-factor"
+    omits_cavity = predicts_cavity = uses_efficiency = True
+
+    file: Path
+    cavity_temperature: Quantity | None = setting(None, unit="K", above=0)
+    termination_temperature: Quantity | None = setting(None, unit="K", above=0)
+    loss_temperature: Quantity | None = setting(None, unit="K", above=0)
+    sidebands: str | None = setting(None, choices=("single", "double"))
+
+    def calibrate(self, run: Run, *, workers: int) -> Findings:
+        loads, warnings = read_loads(self.file)
+        columns = self._thermometers(run)
+        span = (run.bins - 1) * run.bin_width.to_value(u.Hz)
+        lowest = np.nan_to_num(run.lowest_frequency.to_value(u.Hz))
+        tuning = (
+            run.log["cavity_frequency"].to_value(u.Hz)
+            if "cavity_frequency" in run.log
+            else lowest + span / 2
+        )
+        known = np.unique(loads.frequency)
+        inside = np.diff(np.searchsorted(known, [lowest, lowest + span]), axis=0).max()
+        nodes = lowest[:, None] + np.linspace(0, span, min(2 * int(inside) + 3, _MOST_NODES))
+        time = _times(run, loads, self.file)
+        columns |= {
+            "added_noise_nodes": loads.at(nodes, time[:, None] + 0 * nodes) << u.K,
+            "added_noise_start": lowest << u.Hz,
+            "added_noise_step": np.full(len(run), span / (nodes.shape[1] - 1)) << u.Hz,
+            "added_temperature": loads.at(np.nan_to_num(tuning), time) << u.K,
+        }
+        rows = np.arange(len(run))
+        with np.errstate(all="ignore"):
+            on_tuning = run.with_columns(columns).outline(rows, np.nan_to_num(tuning) << u.Hz, 1)
+            columns["system_temperature"] = self.temperature(on_tuning)[:, 0]
+        margin = max(np.ptp(known) / max(len(known) - 1, 1), _MARGIN * known[0])
+        outside = (tuning < known[0] - margin) | (tuning > known[-1] + margin)
+        if outside.any():
+            warnings.append(
+                f"{outside.sum()} spectra are cut, because {self.file.name} runs only from "
+                f"{known[0] / 1e9:.6g} to {known[-1] / 1e9:.6g} GHz."
+            )
+        near = (
+            np.abs(loads.frequency - np.nanmedian(tuning))
+            <= np.nanmax(tuning) - np.nanmin(tuning) + span + margin
+        )
+        error = np.median(loads.error[near | ~near.any()]) / np.nanmedian(
+            columns["system_temperature"].value
+        )
+        points = {
+            "frequency": loads.frequency * u.Hz,
+            "noise": loads.noise * u.K,
+            "error": loads.error * u.K,
+        }
+        return Findings(
+            columns=columns,
+            cuts={"outside the calibration": outside} if outside.any() else {},
+            masks=_uncalibrated(run, known, margin),
+            warnings=warnings[-_MOST_NAMED:],
+            uncertainty={"noise_calibration": min(float(np.nan_to_num(error)), 0.99)},
+            calibration=points,
+        )
+
+    def _thermometers(self, run: Run) -> dict[str, Quantity]:
+        """Return each physical temperature as a column, with NaN for a value that is impossible."""
+        names = ["termination_temperature", *["cavity_temperature"] * ("loaded_q" in run.log)]
+        if self.loss_temperature is not None or "loss_temperature" in run.log:
+            names.append("loss_temperature")
+        given = spec_columns(run, "noise", {name: getattr(self, name) for name in names}).columns
+        columns = {name: given[name] if name in given else run.log[name] for name in names}
+        for name, column in columns.items():
+            if not column.unit.is_equivalent(u.K):
+                raise InputError(f"{run.origin.name}: the column {name!r} needs a unit such as K")
+            columns[name] = np.where(column > 0, column.to(u.K), np.nan * u.K)
+        if FOLDED in run.log and self.sidebands != "double":
+            raise SpecError(
+                "noise.sidebands: loads that are seen through a folding receiver heat both of its "
+                'sidebands, so y-factor needs "double"'
+            )
+        return {"loss_temperature": columns["termination_temperature"]} | columns
+
+    def temperature(self, spectra: Spectra) -> Quantity:
+        if FOLDED not in spectra.log:
+            return self._one_sideband(spectra) << u.K
+        last = spectra.start + (spectra.power.shape[1] - 1) * spectra.bin_width
+        image = attrs.evolve(spectra, start=2 * spectra.log["local_oscillator"] - last)
+        return (self._one_sideband(spectra) + self._one_sideband(image)[:, ::-1]) / 2 << u.K
+
+    def _one_sideband(self, spectra: Spectra) -> Array:
+        middle = spectra.start[:, None] + spectra.power.shape[1] / 2 * spectra.bin_width
+
+        def noise(name: str) -> Array:
+            return np.asarray(noise_temperature(middle, spectra.column(name)).value, np.float32)
+
+        source = noise("termination_temperature")
+        if "loaded_q" in spectra.log:
+            source = source + (noise("cavity_temperature") - source) * cavity_transmission(spectra)
+        efficiency = spectra.column("line_efficiency").value.astype(np.float32)
+        return np.asarray(
+            efficiency * source + (1 - efficiency) * noise("loss_temperature") + _added(spectra)
+        )
+
+
+def _added(spectra: Spectra) -> Array:
+    """Return the added noise in each bin, interpolated between its spectrum's nodes."""
+    nodes, step = spectra.log["added_noise_nodes"].value, spectra.log["added_noise_step"].value
+    first = (spectra.start - spectra.log["added_noise_start"]).to_value(u.Hz) / step
+    bins = np.arange(spectra.power.shape[1]) * spectra.bin_width.to_value(u.Hz)
+    index = np.arange(nodes.shape[1])
+    rows = zip(first, step, nodes, strict=True)
+    return np.array(
+        [np.interp(at + bins / width, index, own) for at, width, own in rows], np.float32
+    )
+
+
+def _times(run: Run, loads: Loads, path: Path) -> Array:
+    """Return the middle of each spectrum's exposure. It is needed if the loads were repeated."""
+    if "time" in run.log:
+        middle = (run.log["time"] + run.log["integration_time"] / 2).to_value(u.s)
+        return np.asarray(np.nan_to_num(middle, nan=float(np.median(loads.time))))
+    if len(list(loads.sweeps())) > 1:
+        raise InputError(
+            f"{path.name} has several times, but {run.origin.name} has no column 'time'"
+        )
+    return np.zeros(len(run))
+
+
+def _uncalibrated(run: Run, known: Array, margin: float) -> list[Mask]:
+    """Return masks for a detector without a cavity, whose one band may outrun the calibration."""
+    if "loaded_q" in run.log:
+        return []
+    lowest = run.lowest_frequency.to_value(u.Hz)
+    low, high = np.nanmin(lowest), np.nanmax(lowest) + run.bins * run.bin_width.to_value(u.Hz)
+    gaps = ((low, known[0] - margin), (known[-1] + margin, high))
+    return [Mask(start=start * u.Hz, stop=stop * u.Hz) for start, stop in gaps if 0 < start < stop]
