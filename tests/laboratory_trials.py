@@ -254,7 +254,7 @@ def _named_laboratories():
     return {
         "high Q": narrow,
         "varying cavity": narrow.but(t_cavity=0.4, t_cavity_jitter=0.05),
-        "folded": cavity.but(folded=True, lo_step=700),
+        "folded": cavity.but(folded=True, lo_step=700, logged="on-resonance"),
         "folded and squeezed": cavity.but(folded=True, squeezing=0.2, beta=6, t_added=0.03),
         "drifting ripple": cavity.but(ripple=1e-3, averages=1e6),
         "flat receiver": cavity,
