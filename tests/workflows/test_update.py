@@ -296,3 +296,64 @@ def test_the_cut_masks_a_listed_injection_while_it_was_on_and_says_if_it_has_non
 def test_warnings_that_differ_only_in_numbers_and_files_are_one_kind():
     texts = ["a.csv, row 3: Q is -1.", "The field is absurd.", "data/b.csv, row 40: Q is 1e30."]
     assert by_kind(texts) == [texts[::2], [texts[1]]]
+
+
+@pytest.mark.parametrize("ending", ["", "{},1"], ids=["before the end", "in a line"])
+def test_a_spectrum_waits_until_its_side_log_is_complete(ending):
+    lab = LAB.but(spectra=12, bins=1024)
+    run = record(lab)
+    log = {name: column for name, column in run.log.items() if name != "system_temperature"}
+    for first in (0, 6):
+        deliver(attrs.evolve(run, log=log), (first, first + 6), "data")
+    step = lab.seconds if ending else lab.seconds / 10
+    times = np.arange(lab.times[0], lab.times[-1] + 3 * lab.seconds, step)
+    rows = ["time [s],system_temperature [K]\n", *(f"{time},1.9\n" for time in times)]
+    spec, last = lab.spec(log={"files": [str(Path("log.csv").absolute())]}), 11 if ending else 112
+    Path("log.csv").write_text("".join(rows[: last + 1]) + ending.format(times[last]))
+    assert len(hs.update(spec, "data", "live", report=False).scan.used) == 6
+    Path("log.csv").write_text("".join(rows))
+    scan = hs.update(spec, "data", "live", report=False).scan
+    assert scan.running.added == 6
+    assert scan.log["system_temperature"].value == pytest.approx(1.9)
+
+
+def test_a_rescan_does_not_count_twice():
+    lab = LAB.but(spectra=30, bins=2048)
+    first = in_pieces(lab.spec(), record(lab, axions=[(lab.tunings[15], 2e-13)]), 30)
+    again = record(lab, 1)
+    rescan = deliver(again, (10, 20), "data")
+    hs.write_result(hs.analyse_rescan(first, rescan), "live", report=False)
+    state = hs.update(lab.spec(), "data", "live", report=False).scan.running
+    assert state.messages == ("00010.h5 was analysed as a rescan, and is left out.",)
+    deliver(again, (11, 13), "data")
+    with pytest.raises(hs.InputError, match="must not count twice"):
+        hs.update(lab.spec(), "data", "live", report=False)
+
+
+def test_an_injection_that_is_declared_on_a_rescan_is_kept_out_of_later_data():
+    lab = LAB.but(spectra=30, bins=2048)
+    at, spec = lab.tunings[15], lab.spec()
+
+    def injected(seed):
+        run = record(lab, seed, axions=[(at, 3e-13)])
+        return run.with_columns({"time": (lab.times + 1e6 * seed) * u.s})
+
+    first = in_pieces(spec, record(lab, axions=[(lab.tunings[5], 2e-13)]), 30)
+    declared = hs.declare_injection(
+        hs.analyse_rescan(first, injected(1)), at * u.Hz, start=lab.times[-1] + 1e5
+    )
+    index = first.grand.index(at * u.Hz)
+    assert hs.analyse_rescan(declared, injected(2)).rescans[-1].grand.snr[index] == 0
+    hs.write_result(declared, "live", report=False)
+    later = hs.update(spec, deliver(injected(3), (1, 30), "data"), "live", report=False).grand
+    assert later.excess[later.index(at * u.Hz)] < 4
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::haloscope.UntrustedWarning")
+def test_interference_that_is_recognised_too_late_is_not_trusted():
+    run = record()
+    power = np.array(run.power)
+    power[130:270] *= 1.6
+    result = in_pieces(LAB.spec(), attrs.evolve(run, power=power), 60)
+    assert "ended too late" in " ".join(result.distrust)

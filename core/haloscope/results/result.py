@@ -19,6 +19,7 @@ from haloscope.pipeline.search.candidates import with_significance
 from haloscope.pipeline.search.threshold_limit import NOT_TRUSTED
 from haloscope.results.noise_assessment import NoiseAssessment
 from haloscope.results.provenance import Provenance, as_provenance
+from haloscope.results.running import HardwareInjection
 from haloscope.results.scan import Scan
 from haloscope.results.verdicts import REJECTED, Verdict
 
@@ -194,3 +195,13 @@ class Result(Summarised):
             "confidence": stated if self.trusted else "none",
             "not trusted": " ".join(self.distrust),
         }
+
+
+def declared_injections(result: Result) -> list[HardwareInjection]:
+    """Return each hardware injection once, with the widest range that it disturbed in any scan."""
+    found: dict[object, HardwareInjection] = {}
+    for own in (own for scan in result.scans for own in scan.hardware_injections):
+        first = found.setdefault(key := (own.frequency.value, own.start, own.stop), own)
+        low, high = min(first.low, own.low), max(first.high, own.high)
+        found[key] = attrs.evolve(first, low=low, high=high)
+    return list(found.values())

@@ -8,6 +8,8 @@ import numpy as np
 from astropy.units import Quantity
 
 from haloscope.basics.arrays import Array
+from haloscope.basics.numerics.intervals import intervals
+from haloscope.framework.models import Mask
 from haloscope.pipeline.spectra.addition import Sums
 
 
@@ -104,3 +106,10 @@ class HardwareInjection:
         start = -np.inf if self.start is None else self.start
         stop = np.inf if self.stop is None else self.stop
         return np.asarray(~((begins + lengths <= start) | (begins > stop)))
+
+    def masks(self, log: Mapping[str, Quantity], first: int = 0) -> list[Mask]:
+        """Return the masks that keep it out of later spectra, whose numbers begin at `first`."""
+        return [
+            Mask(start=self.low, stop=self.high, first=first + on, last=first + off - 1)
+            for on, off in intervals(self.was_on(log))
+        ]

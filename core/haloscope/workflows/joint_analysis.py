@@ -83,6 +83,13 @@ def judged_by(
         )
         for rescan, part, spec in rescans
     ]
+    parts = [*result.parts, *(rescan.part for rescan in carried)]
+    for one, other in sharing_data(parts) if carried else ():
+        if one < len(result.parts) <= other:
+            raise InputError(
+                f"{parts[one].provenance.name} repeats data of the rescan "
+                f"{parts[other].provenance.name}, which must not count twice"
+            )
     return with_vetoes(with_rescans(result, carried), verdicts)
 
 

@@ -1,6 +1,6 @@
 """Turning the files that a user names into one run."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import attrs
@@ -15,7 +15,9 @@ from haloscope.data.formats.file_changes import file_state
 from haloscope.data.formats.folders import find_files
 from haloscope.data.formats.native.hdf5 import format_of
 from haloscope.data.formats.native.run_file import open_run
+from haloscope.data.formats.text.log_table import Style
 from haloscope.data.hashes import file_hash
+from haloscope.data.log.series import Series, read_series
 from haloscope.data.log.side_logs import with_constants, with_side_logs
 from haloscope.data.log.times import time_conventions
 from haloscope.data.run import Origin, Run
@@ -94,13 +96,9 @@ def with_logged_columns(run: Run, spec: Spec) -> Run:
     constants = spec.log.constant_columns()
     if not run.origin.simulated and (files := _not_yet_joined(run, spec.log.files)):
         span = with_constants(run, constants).log.get("integration_time")
-        readers = [spec.registry.find("log_reader", n)() for n in spec.registry.names("log_reader")]
-        style = attrs.evolve(
-            spec.log.style, readers={end: own.read for own in readers for end in own.suffixes}
-        )
         try:
             with time_conventions(spec.log.dates, spec.log.time_zone):
-                run = with_side_logs(run, files, style, spec.log.max_gap, span)
+                run = with_side_logs(run, files, _log_style(spec), spec.log.max_gap, span)
         except InputError as error:
             if changed := [path for path in files if path.name in run.origin.inputs]:
                 raise InputError(
@@ -109,6 +107,20 @@ def with_logged_columns(run: Run, spec: Spec) -> Run:
                 ) from None
             raise
     return run
+
+
+def _log_style(spec: Spec) -> Style:
+    readers = [spec.registry.find("log_reader", n)() for n in spec.registry.names("log_reader")]
+    by_suffix = {end: own.read for own in readers for end in own.suffixes}
+    return attrs.evolve(spec.log.style, readers=by_suffix)
+
+
+def side_series(run: Run, spec: Spec) -> Iterator[tuple[Series, list[Path]]]:
+    """Yield each series in the side logs that a run lacks, with the files of them all."""
+    if not run.origin.simulated and (files := _not_yet_joined(run, spec.log.files)):
+        with time_conventions(spec.log.dates, spec.log.time_zone):
+            found = read_series(files, _log_style(spec))
+        yield from ((series, files) for series in found)
 
 
 def attach_side_logs(run: Run, spec: Spec) -> Run:

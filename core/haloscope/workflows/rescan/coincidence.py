@@ -18,7 +18,7 @@ from haloscope.pipeline import Executor, grand_spectrum
 from haloscope.pipeline.search.regridding import on_grid
 from haloscope.pipeline.spectra.band import Grid
 from haloscope.results.provenance import provenance
-from haloscope.results.result import Part, Rescan, Result
+from haloscope.results.result import Part, Rescan, Result, declared_injections
 from haloscope.results.result_file import as_result
 from haloscope.results.shared_data import same_data
 from haloscope.workflows.analysis import Data
@@ -81,7 +81,9 @@ def analyse_rescan(
     _check_belongs(result, detector, run)
     run = _with_software_axions(result, with_earlier_shape(run, first.log), spec)
     run = blind_rescan(run, spec, result, secret)
-    selection, found = run_passes(run, spec, executor, first, _across_search(result, detector))
+    declared = [mask for own in declared_injections(result) for mask in own.masks(run.log)]
+    masked = attrs.evolve(spec, masks=(*spec.masks, *declared))
+    selection, found = run_passes(run, masked, executor, first, _across_search(result, detector))
     new = Part(scan=found, provenance=provenance(run, spec, selection, inputs))
     before, result = result.verdicts, _ready_for(result, new)
     search = partial(on_grid, result.grand) if result.others else grand_spectrum

@@ -3,14 +3,17 @@
 import glob
 import hashlib
 from collections import Counter
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence, Set
 from functools import partial
 from pathlib import Path
 from typing import Any
 
+import astropy.units as u
 import attrs
 import numpy as np
+from astropy.units import Quantity
 
+from haloscope.basics.arrays import Array
 from haloscope.basics.errors import InputError
 from haloscope.basics.parallel.executor import Executor
 from haloscope.data.concatenation import join_runs, resolve_axes, some_rows
@@ -19,16 +22,20 @@ from haloscope.data.formats.file_changes import check_unchanged, file_state
 from haloscope.data.formats.folders import is_result_file
 from haloscope.data.formats.native.hdf5 import format_of
 from haloscope.data.formats.native.run_file import open_run
+from haloscope.data.formats.tables import is_container
+from haloscope.data.formats.text.delimited import is_workbook
 from haloscope.data.frequency_axis import same_step
 from haloscope.data.log.times import time_conventions
 from haloscope.data.run import Run
 from haloscope.framework.spec import Spec
 from haloscope.results.running import Recent
-from haloscope.workflows.reading import attach_side_logs, read_run, with_logged_columns
+from haloscope.workflows.reading import attach_side_logs, read_run, side_series, with_logged_columns
 
 # By path: a file's size, its time of change, its SHA-256, and whether it may grow, as a log does.
 Stamps = dict[str, list[Any]]
 _CHUNK = 2**20
+# A log's next row is due within this many of its usual intervals.
+_LATE_ROW = 1.5
 _RUN_SUFFIXES = (".h5", ".hdf5")
 
 
@@ -77,15 +84,26 @@ def expanded(sources: Iterable[str]) -> list[Path]:
 
 
 def collect(
-    spec: Spec, paths: Sequence[Path], known: Stamps, like: Recent | None, executor: Executor
+    spec: Spec,
+    paths: Sequence[Path],
+    known: Stamps,
+    like: Recent | None,
+    rescanned: Set[str],
+    executor: Executor,
 ) -> Arrivals:
-    """Read the files that are not among those `known`. They must be `like` the earlier spectra."""
+    """Read the files that are not among those `known`. They must be `like` the earlier spectra.
+
+    `rescanned` holds the hashes of the rescans' files, which must not count twice.
+    """
     runs: dict[str, Run] = {}
     stamps, waiting = dict(known), list[str]()
     copies = {stamp[2]: name for name, stamp in known.items()}
     for path, read in _readers(spec, paths, known, executor).items():
         try:
             state, stamp = file_state(path), _stamp(path, grows=False)
+            if stamp[2] in rescanned:
+                waiting.append(f"{path.name} was analysed as a rescan, and is left out.")
+                continue
             if (twin := copies.setdefault(stamp[2], str(path))) != str(path):
                 if Path(twin).exists():
                     waiting.append(f"{path.name} is a copy of {Path(twin).name}, and is left out.")
@@ -222,12 +240,41 @@ def _drop_unlogged(runs: dict[str, Run], spec: Spec) -> list[str]:
         else np.arange(len(plain))
     )
     late = lacking & (order > order[~lacking].max(initial=-1))
+    late |= _not_fully_logged(plain, {**spec.log.constant_columns(), **logged}, spec)
     notes = []
     ends = np.cumsum([len(run) for run in runs.values()])
     for name, own in zip(list(runs), np.split(late, ends[:-1]), strict=True):
         if own.any():
             del runs[name]
             notes.append(
-                f"{Path(name).name} waits for the next update: the side logs end before it."
+                f"{Path(name).name} waits for the next update: the side logs end before it does, "
+                "or in an unfinished line."
             )
     return notes
+
+
+def _not_fully_logged(run: Run, log: Mapping[str, Quantity], spec: Spec) -> Array:
+    """Return true for each spectrum on which a side log's last or next row may still bear."""
+    late = np.zeros(len(run), bool)
+    for series, files in side_series(run, spec):
+        last = series.places[len(series.places) - 1]
+        unfinished = any(path.name in last and _ends_inside_a_line(path) for path in files)
+        if series.key == "file" and unfinished:
+            late |= np.array([Path(series.files[-1]).stem in source for source in run.sources])
+        elif series.key == "time" and "time" in log:
+            times = series.columns["time"].value
+            times = np.unique((finished := times[: len(times) - unfinished])[np.isfinite(finished)])
+            if len(times) > 1:
+                start = log["time"].to_value(u.s)
+                stop = start + log.get("integration_time", 0 * u.s).to_value(u.s)
+                next_row = times[-1] + _LATE_ROW * np.median(np.diff(times))
+                late |= (stop > next_row) | (unfinished & (start > times[-1]))
+    return late
+
+
+def _ends_inside_a_line(path: Path) -> bool:
+    if is_container(path) or is_workbook(path):
+        return False
+    with path.open("rb") as file:
+        file.seek(max(path.stat().st_size - 4, 0))
+        return not file.read().rstrip(b"\0").endswith((b"\n", b"\r"))

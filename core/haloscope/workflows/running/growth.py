@@ -6,16 +6,16 @@ it is in the older half of them, its place in the sums is final.
 """
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import astropy.units as u
 import attrs
 import numpy as np
+from astropy.units import Quantity
 
 from haloscope.basics.arrays import Array
 from haloscope.basics.errors import InputError
-from haloscope.basics.numerics.intervals import intervals
 from haloscope.basics.parallel.executor import Executor
 from haloscope.data.concatenation import stacked
 from haloscope.data.log.columns import MissingColumnError, joined_logs
@@ -26,7 +26,7 @@ from haloscope.framework.models import Cut, Findings, Mask
 from haloscope.framework.receiver import broadband
 from haloscope.framework.receiver.noise_shape import SHAPE_COLUMNS
 from haloscope.framework.spec import Spec
-from haloscope.pipeline import Selection, combine
+from haloscope.pipeline import Combined, Selection, combine
 from haloscope.pipeline.search.narrow_lines import NarrowLines
 from haloscope.pipeline.spectra.addition import Sums, added
 from haloscope.pipeline.spectra.monitors import excess_noise
@@ -43,6 +43,8 @@ _RECENT_BINS, _BINS_A_GRID_BIN, _FEWEST, _MOST = 2**19, 8, 48, 256
 # The columns that are absent where they would be zero.
 _ZERO = (*SHAPE_COLUMNS, broadband.COLUMN, excess_noise.COLUMN)
 _HAD_RAW = "had_raw_data"
+# Noise that is too low by this fraction takes the confidence from 95 to 93%.
+_MISSED = 0.1
 # The newest warnings of each kind are kept.
 _MOST_OF_A_KIND = 100
 
@@ -205,11 +207,7 @@ def _spec_for(
     ]
     if earlier and earlier.narrow_lines:
         masks += earlier.narrow_lines.masks(run.bin_width)
-    for injection in injections:
-        masks += [
-            Mask(start=injection.low, stop=injection.high, first=first + on, last=first + off - 1)
-            for on, off in intervals(injection.was_on(run.log))
-        ]
+    masks += [mask for injection in injections for mask in injection.masks(run.log, first)]
     low = np.nanmin(run.lowest_frequency)
     high = np.nanmax(run.lowest_frequency) + run.bins * run.bin_width
     near = tuple(mask for mask in (*spec.masks, *masks) if mask.stop > low and mask.start < high)
@@ -241,13 +239,14 @@ def _merged(earlier: Scan, recent: Scan, selection: Selection, executor: Executo
     ]
     starts = log["band_start"][np.array(reasons) == ""]
     total = added([(sign, own) for sign, own in terms if own], starts, selection)
+    combined = _doubting_missed_interference(total.combined, log, reasons[:final], selection)
     warnings = dict.fromkeys([*earlier.warnings, *recent.warnings])
     return attrs.evolve(
         recent,
         log=log,
         reasons=reasons,
         cuts=dict.fromkeys(recent.cuts, 0) | Counter(filter(None, reasons)),
-        combined=total.combined,
+        combined=combined,
         bearings=total.bearings,
         sample=attrs.evolve(recent.sample, row=first + recent.sample.row),
         residual_chi2=float(np.sum(total.combined.excess**2)),
@@ -255,6 +254,25 @@ def _merged(earlier: Scan, recent: Scan, selection: Selection, executor: Executo
         labels=labels,
         narrow_lines=_all_lines(earlier.narrow_lines, recent.narrow_lines),
     )
+
+
+def _doubting_missed_interference(
+    combined: Combined, log: Mapping[str, Quantity], final: Sequence[str], selection: Selection
+) -> Combined:
+    """Return the sums, not to be trusted if interference has shown in spectra that are `final`."""
+    if not selection.spec.interference.broadband:
+        return combined
+    found = broadband.broadband_noise(log, selection.run.bins * selection.run.bin_width)
+    allowed = log[broadband.COLUMN].value if broadband.COLUMN in log else 0
+    missed = ((1 + found) / (1 + allowed) > 1 + _MISSED)[: len(final)] & (np.array(final) == "")
+    if not missed.any():
+        return combined
+    doubt = (
+        f"{missed.sum()} spectra had broadband interference that ended too late for an update to "
+        "allow for it. Analyse them with `run`, or update into a new folder."
+    )
+    text = f"{combined.readout.unmodelled} {doubt}".strip()
+    return attrs.evolve(combined, readout=attrs.evolve(combined.readout, unmodelled=text))
 
 
 def _all_lines(old: NarrowLines | None, new: NarrowLines | None) -> NarrowLines | None:

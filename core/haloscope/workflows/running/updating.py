@@ -9,6 +9,7 @@ from typing import Any
 
 import attrs
 
+from haloscope.basics.display import counted
 from haloscope.basics.errors import InputError
 from haloscope.basics.parallel.executor import Executor, one_blas_thread
 from haloscope.basics.progress import working
@@ -17,7 +18,7 @@ from haloscope.data.run import Run
 from haloscope.framework.spec import Spec
 from haloscope.framework.spec_loading import load_spec
 from haloscope.results.provenance import Provenance, provenance
-from haloscope.results.result import Part, Result
+from haloscope.results.result import Part, Result, declared_injections
 from haloscope.results.result_file import read_result
 from haloscope.workflows.analysis import as_run
 from haloscope.workflows.blinding import blind_record, with_hidden_axions
@@ -119,9 +120,10 @@ def update_once(
     sources = tuple(dict.fromkeys([*(state.sources if state else ()), *given]))
     earlier, state = (None, None) if why else (stored, state)
     paths = [path for path in expanded(given if state else sources) if path != folder.absolute()]
-    found = collect(
-        spec, paths, state.files if state else {}, state.recent if state else None, executor
-    )
+    rescans = stored.rescans if stored and not _changed_tables(stored, spec) else ()
+    rescanned = {digest for own in rescans for digest in own.provenance.inputs.values()}
+    known, like = (state.files, state.recent) if state else ({}, None)
+    found = collect(spec, paths, known, like, rescanned, executor)
     messages = (*filter(None, [why]), *found.waiting)
     if found.run is not None:
         result = extended(earlier, found, spec, executor, secret, stored)
@@ -162,7 +164,10 @@ def _why_afresh(stored: Result | None, spec: Spec) -> str:
         return ""
     lost = stored.rescans and _changed_tables(stored, spec)
     rescans = " Give the rescans' data to `rescan run` again." if lost else ""
-    return f"{cause}, so the analysis starts afresh.{rescans}"
+    rounds = stored.scan.running.rounds if stored.scan.running else []
+    gone = sum(not Path(name).exists() for files in rounds for name in files)
+    without = f", without the {counted(gone, 'file')} that can no longer be found" * bool(gone)
+    return f"{cause}, so the analysis starts afresh{without}.{rescans}"
 
 
 def _with_harmless_tables(result: Result, spec: Spec) -> Result:
@@ -193,7 +198,7 @@ def extended(
     if earlier and state and state.final:
         own = {key: value for key, value in _as_stored(spec).items() if key in _HARMLESS}
         resolved = load_spec({**earlier.settings, **own}, registry=spec.registry)
-    injections = stored.scan.hardware_injections if stored else ()
+    injections = declared_injections(stored) if stored else ()
     with one_blas_thread():
         selection, scan = grown(
             earlier.scan if earlier else None, run, resolved, injections, executor
