@@ -75,7 +75,7 @@ def test_bad_loads_are_named_and_left_out(tmp_path):
     stuck[2] = (5.1, 1, stuck[1][2])
     rows = [*loads([5]), (5.2, 0.1, 1), (5.2, 1, 1), *loads([5.3], added=-0.05), *stuck]
     found, warnings = read_loads(table(tmp_path / "a.csv", rows))
-    assert found.noise == pytest.approx([0.32, 0.32])
+    assert found.noise == pytest.approx([0.32])
     assert [text.split(":")[0].rpartition(" ")[2] for text in warnings] == ["10", "5", "7"]
     assert ["no rise" in warnings[1], "negative" in warnings[2]] == [True, True]
 
@@ -128,3 +128,47 @@ def test_the_snr_improvement_divides_the_amplifier_s_noise(improvement):
     run = lab.record(np.random.default_rng(0)).with_columns(columns)
     result = hs.analyse(lab.spec(noise={"name": "snr-improvement"}), run)
     assert result.scan.log["noise_temperature"].value == pytest.approx(0.45, rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("temperatures", "row", "factor"),
+    [((0.1, 0.4, 1, 2), 0, 0.85), ((0.1, 0.5, 1), 1, 1.58), ((0.1, 0.5, 1), 2, 0.35)],
+    ids=["cold reads low", "middle reads as hot", "hot reads as cold"],
+)
+def test_no_bad_load_lowers_the_noise(tmp_path, temperatures, row, factor):
+    rows = loads([5], temperatures=temperatures)
+    rows[row] = (*rows[row][:2], rows[row][2] * factor)
+    found, warnings = read_loads(table(tmp_path / "a.csv", rows))
+    assert found.noise == pytest.approx([0.32])
+    assert f" {row + 2}: this load is left out" in warnings[0]
+
+
+def test_a_pair_that_is_far_under_its_neighbours_is_left_out(tmp_path):
+    rows = loads(np.linspace(5, 5.1, 9))
+    rows[9] = (*rows[9][:2], rows[9][2] * 1.3)
+    found, warnings = read_loads(table(tmp_path / "a.csv", rows))
+    assert found.noise == pytest.approx([0.32] * 8)
+    assert "5.05 GHz" in warnings[0]
+
+
+def test_a_gap_in_the_table_is_not_covered(tmp_path):
+    rows = loads([4.25, 4.251, 4.252, 5.7, 5.71, 5.72])
+    ranges = read_loads(table(tmp_path / "a.csv", rows))[0].ranges() / 1e9
+    assert ranges.ravel() == pytest.approx([4.24575, 4.25625, 5.69, 5.73], abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    "power", [lambda p: f"{10 * np.log10(p)} dBm", lambda p: f"{p**0.5} uV"], ids=["dBm", "uV"]
+)
+def test_loads_that_are_read_in_turn_with_units_in_their_cells(tmp_path, power):
+    rows = [
+        (f"{f} GHz", f"{1e3 * t} mK", power(p), f"2026-03-0{day} 09:{5 * i:02}")
+        for day in (1, 2)
+        for i, (f, t, p) in enumerate(loads([5], temperatures=(0.1, 0.5, 1), gain=day))
+    ]
+    path = table(tmp_path / "a.csv", rows, "frequency,load_temperature [K],power,time")
+    assert read_loads(path)[0].noise == pytest.approx([0.32, 0.32])
+    lab = calibrated(path).but(spectra=6)
+    run = lab.record(np.random.default_rng(0)).with_columns({"time": np.arange(6) * u.h})
+    with pytest.raises(hs.InputError, match="different clocks"):
+        hs.analyse(lab.spec(), run)

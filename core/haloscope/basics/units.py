@@ -27,6 +27,7 @@ _COMMON_UNITS = {
     "hr": "h",
     "hours": "h",
     "kelvin": "K",
+    "db": "dB",
 }
 _COMMON_UNITS |= {"tesla": "T", "litre": "L", "liter": "L", "days": "d", "degrees": "deg"}
 _CASE_SENSITIVE = ("mHz", "meV")

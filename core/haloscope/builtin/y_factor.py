@@ -11,7 +11,7 @@ from haloscope.basics.arrays import Array
 from haloscope.basics.errors import InputError, SpecError
 from haloscope.basics.fields import setting
 from haloscope.builtin.detector import spec_columns
-from haloscope.data.folding import FOLDED
+from haloscope.data.folding import FOLDED, image_of
 from haloscope.data.run import Run, Spectra
 from haloscope.framework.models import Findings, Mask, NoiseModel
 from haloscope.framework.receiver.loads import Loads, read_loads
@@ -19,9 +19,10 @@ from haloscope.physics import cavity_transmission, noise_temperature
 
 # The added noise is kept at two nodes for each calibrated frequency in a spectrum, up to this many.
 _MOST_NODES = 513
-# A tuning is cut if it lies further outside the calibration than one of its steps, and than this
-# fraction of the frequency.
-_MARGIN = 1e-3
+# A spectrum this many seconds from every calibration is worth a warning: 30 days.
+_STALE = 30 * 86400
+# A time under this many seconds, which is three years, does not count from 1970.
+_RELATIVE = 1e8
 _MOST_NAMED = 100
 
 
@@ -77,17 +78,20 @@ class YFactor(NoiseModel):
         with np.errstate(all="ignore"):
             on_tuning = run.with_columns(columns).outline(rows, np.nan_to_num(tuning) << u.Hz, 1)
             columns["system_temperature"] = self.temperature(on_tuning)[:, 0]
-        margin = max(np.ptp(known) / max(len(known) - 1, 1), _MARGIN * known[0])
-        outside = (tuning < known[0] - margin) | (tuning > known[-1] + margin)
+        covered = loads.ranges()
+        outside = np.isfinite(tuning) & (np.searchsorted(covered.ravel(), tuning) % 2 == 0)
         if outside.any():
+            spans = ", ".join(f"{low / 1e9:.6g} to {high / 1e9:.6g}" for low, high in covered[:3])
             warnings.append(
-                f"{outside.sum()} spectra are cut, because {self.file.name} runs only from "
-                f"{known[0] / 1e9:.6g} to {known[-1] / 1e9:.6g} GHz."
+                f"{outside.sum()} spectra are cut, because {self.file.name} covers only "
+                f"{spans} GHz."
             )
-        near = (
-            np.abs(loads.frequency - np.nanmedian(tuning))
-            <= np.nanmax(tuning) - np.nanmin(tuning) + span + margin
-        )
+        if loads.time.any() and "time" in run.log and (age := _age(time, loads)) > _STALE:
+            warnings.append(
+                f"Some spectra are {age / 86400:.0f} days from any calibration in {self.file.name}."
+            )
+        reach = np.nanmax(tuning) - np.nanmin(tuning) + span
+        near = np.abs(loads.frequency - np.nanmedian(tuning)) <= reach
         error = np.median(loads.error[near | ~near.any()]) / np.nanmedian(
             columns["system_temperature"].value
         )
@@ -99,7 +103,7 @@ class YFactor(NoiseModel):
         return Findings(
             columns=columns,
             cuts={"outside the calibration": outside} if outside.any() else {},
-            masks=_uncalibrated(run, known, margin),
+            masks=_uncalibrated(run, covered),
             warnings=warnings[-_MOST_NAMED:],
             uncertainty={"noise_calibration": min(float(np.nan_to_num(error)), 0.99)},
             calibration=points,
@@ -126,8 +130,7 @@ class YFactor(NoiseModel):
     def temperature(self, spectra: Spectra) -> Quantity:
         if FOLDED not in spectra.log:
             return self._one_sideband(spectra) << u.K
-        last = spectra.start + (spectra.power.shape[1] - 1) * spectra.bin_width
-        image = attrs.evolve(spectra, start=2 * spectra.log["local_oscillator"] - last)
+        image = image_of(spectra)
         return (self._one_sideband(spectra) + self._one_sideband(image)[:, ::-1]) / 2 << u.K
 
     def _one_sideband(self, spectra: Spectra) -> Array:
@@ -159,21 +162,35 @@ def _added(spectra: Spectra) -> Array:
 
 def _times(run: Run, loads: Loads, path: Path) -> Array:
     """Return the middle of each spectrum's exposure. It is needed if the loads were repeated."""
-    if "time" in run.log:
-        middle = (run.log["time"] + run.log["integration_time"] / 2).to_value(u.s)
-        return np.asarray(np.nan_to_num(middle, nan=float(np.median(loads.time))))
-    if len(list(loads.sweeps())) > 1:
+    repeated = len(list(loads.sweeps())) > 1
+    if "time" not in run.log:
+        if repeated:
+            raise InputError(
+                f"{path.name} has several times, but {run.origin.name} has no column 'time'"
+            )
+        return np.zeros(len(run))
+    middle = (run.log["time"] + run.log["integration_time"] / 2).to_value(u.s)
+    middle = np.nan_to_num(middle, nan=float(np.median(loads.time)))
+    if repeated and (middle.max() < _RELATIVE) != (loads.time.max() < _RELATIVE):
         raise InputError(
-            f"{path.name} has several times, but {run.origin.name} has no column 'time'"
+            f"{path.name} and {run.origin.name} are on different clocks: one has dates, and the "
+            "other counts from a start of its own. Give dates in both"
         )
-    return np.zeros(len(run))
+    return np.asarray(middle)
 
 
-def _uncalibrated(run: Run, known: Array, margin: float) -> list[Mask]:
+def _age(time: Array, loads: Loads) -> float:
+    """Return the longest time, in seconds, from a spectrum to its nearest calibration."""
+    taken = np.concatenate([[-np.inf], np.sort(loads.time), [np.inf]])
+    after = np.searchsorted(taken, time)
+    return float(np.minimum(taken[after] - time, time - taken[after - 1]).max())
+
+
+def _uncalibrated(run: Run, covered: Array) -> list[Mask]:
     """Return masks for a detector without a cavity, whose one band may outrun the calibration."""
     if "loaded_q" in run.log:
         return []
     lowest = run.lowest_frequency.to_value(u.Hz)
     low, high = np.nanmin(lowest), np.nanmax(lowest) + run.bins * run.bin_width.to_value(u.Hz)
-    gaps = ((low, known[0] - margin), (known[-1] + margin, high))
+    gaps = np.clip(np.concatenate([[low], covered.ravel(), [high]]), low, high).reshape(-1, 2)
     return [Mask(start=start * u.Hz, stop=stop * u.Hz) for start, stop in gaps if 0 < start < stop]

@@ -88,3 +88,9 @@ def bins_from_oscillator(spectra: Spectra) -> Array:
 def near_oscillator(spectra: Spectra, margin: int = 0) -> Array:
     """Return true in the gap of folded spectra, and `margin` bins beyond it."""
     return np.asarray(np.abs(bins_from_oscillator(spectra)) < spectra.column(GAP).value + margin)
+
+
+def image_of(spectra: Spectra) -> Spectra:
+    """Return spectra moved to the mirror image of their bins, which then run the other way."""
+    last = spectra.start + (spectra.power.shape[1] - 1) * spectra.bin_width
+    return attrs.evolve(spectra, start=2 * spectra.log["local_oscillator"] - last)

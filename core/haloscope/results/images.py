@@ -21,25 +21,33 @@ _EXPLAINED = 0.5
 
 
 class _Folds(NamedTuple):
-    """Each folded spectrum's LO, cavity, half-width, and SNR² on resonance; and their band."""
+    """Each folded spectrum's LO, cavity, half-width, and SNR² on resonance; and their band.
+
+    The spectra of a joint search's other scans have no image, and only add their weight.
+    """
 
     oscillator: Array
     cavity: Array
     half_width: Array
     peak: Array
     reach: Array
+    folded: Array
 
     @classmethod
     def of(cls, scans: Sequence[Scan]) -> "_Folds | None":
+        if not any(FOLDED in scan.log for scan in scans):
+            return None
         rows = []
-        for scan in (scan for scan in scans if FOLDED in scan.log):
-            log, tuning = scan.log, scan.tuning.value
-            oscillator = log["local_oscillator"].to_value(u.Hz)
+        for scan in scans:
+            log, tuning, step = scan.log, scan.tuning.value, scan.combined.grid.bin_width.value
+            folded = np.full(len(tuning), FOLDED in log)
+            start, half = log["band_start"].to_value(u.Hz), len(scan.sample.sensitivity) / 2 * step
+            middle = log["local_oscillator"].to_value(u.Hz) if FOLDED in log else start + half
             width = tuning / 2 / (log["loaded_q"].value if "loaded_q" in log else TINY)
-            peak = (log["signal_power"].value / log["noise_temperature"].value / scan.sigma) ** 2
-            reach = oscillator - log["band_start"].to_value(u.Hz)
-            rows.append(np.array([oscillator, tuning, width, peak, reach])[:, scan.used])
-        return cls(*np.hstack(rows)) if rows else None
+            snr = log["signal_power"].value / log["noise_temperature"].value / scan.sigma
+            columns = [middle, tuning, width, snr**2 / step, middle - start, folded]
+            rows.append(np.array(columns)[:, scan.used])
+        return cls(*np.hstack(rows))
 
     def amplitudes(self, frequency: Array | float) -> Array:
         """Return each spectrum's SNR at a frequency in Hz, or at one of its own."""
@@ -61,7 +69,7 @@ def _mirrored_line(grand: Grand) -> tuple[Array, Array]:
 def _correlation(folds: _Folds, line: tuple[Array, Array], one: float, other: float) -> float:
     """Return the correlation of the grand spectrum's noise at two rest frequencies."""
     first, second = folds.amplitudes(one), folds.amplitudes(other)
-    shared = np.interp(one + other - 2 * folds.oscillator, *line)
+    shared = folds.folded * np.interp(one + other - 2 * folds.oscillator, *line)
     return float(
         shared @ (first * second) / (np.sqrt((first @ first) * (second @ second)) + 1e-300)
     )
@@ -75,7 +83,7 @@ def with_shared_noise(grand: Grand, scans: Sequence[Scan]) -> Grand:
     covered = grand.frequency.value[grand.covered]
     for frequency in covered[np.linspace(0, len(covered) - 1, _SAMPLES).astype(int)]:
         # The image that matters is that about the LO with the most weight here.
-        oscillator = folds.oscillator[folds.amplitudes(frequency).argmax()]
+        oscillator = folds.oscillator[(folds.folded * folds.amplitudes(frequency)).argmax()]
         image = 2 * oscillator - frequency + line[0][line[1].argmax()]
         rho = min(_correlation(folds, line, frequency, image), 1)
         twice.append(2 * ndtr(-HEIGHTS * np.sqrt((1 - rho) / (1 + rho))))

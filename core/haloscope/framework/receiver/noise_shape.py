@@ -14,7 +14,7 @@ import numpy as np
 from astropy.units import Quantity
 
 from haloscope.basics.arrays import Array
-from haloscope.data.folding import FOLDED, GAP
+from haloscope.data.folding import FOLDED, GAP, image_of
 from haloscope.data.run import Run, Spectra
 from haloscope.framework.models import Findings
 from haloscope.framework.receiver.shape_fit import Estimate, Stacks, fit_along_scan
@@ -53,14 +53,19 @@ _WIDE_BINS = 200
 # A cavity this many lines wide cannot be imitated by an axion.
 _WIDE_LINES = 10
 _BATCH_BINS = 2**21
-# A folded spectrum has the shape of one cavity if its LO is within this many linewidths of that.
-_CENTRED = 0.1
 
 
 def noise_shape(spectra: Spectra, spec: Spec) -> Array:
     """Return the noise in each bin, over that of the noise model."""
     a, b = (spectra.column(name).value.astype(np.float32) for name in SHAPE_COLUMNS)
     widths = cavity_bins(spectra)[:, None]
+    if FOLDED in spectra.log:
+        pole = _poles(spectra, bin_response_of(spec.spectrometer, spectra.bin_width))
+        # With the LO off the cavity, a temperature on resonance holds less of a.
+        offset = spectra.column("cavity_frequency") - spectra.column("local_oscillator")
+        image = 1 / (1 + (4 * (offset / spectra.bin_width).to_value(u.one) / widths) ** 2)
+        references = [_reference(own, spec.noise.measured) for own in (a, a * (1 + image) / 2)]
+        return np.asarray((1 + a * pole.real) / np.minimum(*references), np.float32)
     if widths.min() > _WIDE_BINS:
         x = spectra.detuning.value * (2 / widths / spectra.bin_width.to_value(u.Hz)).astype("f4")
         shape = 1 + (a + b * x) / (1 + x * x)
@@ -68,6 +73,18 @@ def noise_shape(spectra: Spectra, spec: Spec) -> Array:
         pole = resonance_in_bins(spectra, bin_response_of(spec.spectrometer, spectra.bin_width))
         shape = 1 + a * pole.real + b * pole.imag
     return np.asarray(shape / _reference(a, spec.noise.measured))
+
+
+def _poles(spectra: Spectra, response: Array) -> Array:
+    """Return 1/(1 − ix) in each bin. A folded spectrum has the mean of its two sidebands' L.
+
+    The terms in b of those sidebands nearly cancel, so its imaginary part is one that fits nothing.
+    """
+    pole = resonance_in_bins(spectra, response)
+    if FOLDED not in spectra.log:
+        return pole
+    image = resonance_in_bins(image_of(spectra), response)[:, ::-1]
+    return np.asarray((pole + image.conj()) / 2)
 
 
 def _reference(a: Array, measured: str | None) -> Array:
@@ -82,15 +99,14 @@ def measure_noise_shape(run: Run, rows: Array, spec: Spec) -> Findings:
     rows = rows[np.argsort(tuning[rows], kind="stable")]
     cavity = float(np.median(cavity_bins(run.outline(rows, run.lowest_frequency[rows], 1))))
     centre = np.rint((tuning - run.lowest_frequency.value) / run.bin_width.value)
+    offset = 0.0
+    if FOLDED in run.log:
+        offset, centre = np.median(np.abs(centre[rows] - run.bins / 2)), 0 * centre + run.bins // 2
     room = np.minimum(centre, run.bins - 1 - centre)[rows] - spec.band.trim
-    reach = int(min(max(_LINEWIDTHS * cavity, _FEWEST_BINS), np.quantile(room, 0.25) - 1))
-    if reach < max(_FEWEST_LINEWIDTHS * cavity, _FEWEST_BINS):
+    reach = int(min(offset + max(_LINEWIDTHS * cavity, _FEWEST_BINS), np.quantile(room, 0.25) - 1))
+    if reach < offset + max(_FEWEST_LINEWIDTHS * cavity, _FEWEST_BINS):
         return _unknown("the spectra are too narrow beside the cavity", run, spec)
     rows = rows[room >= reach]
-    if FOLDED in run.log and np.median(np.abs(centre[rows] - run.bins / 2)) > _CENTRED * cavity + 1:
-        return _unknown(
-            "the spectra are folded about another frequency than the cavity's", run, spec
-        )
     line = float(line_width(spec.lineshape, tuning[rows[0]] * u.Hz) / run.bin_width)
     if _EARLIER in run.log and cavity <= _WIDE_LINES * line:
         # A rescan stays on a few tunings, where a candidate's own line could bias the fit.
@@ -189,7 +205,7 @@ def _stack(run: Run, rows: Array, centre: Array, reach: int, spec: Spec) -> Stac
     blocks = 2 * reach // size
     first, count = centre - blocks * size // 2, blocks * size
     response = bin_response_of(spec.spectrometer, run.bin_width) if size == 1 else np.zeros(0)
-    power, pole = [], []
+    power, pole, squares = [], [], []
     for part in np.array_split(
         np.arange(len(rows)), min(len(rows) * count // _BATCH_BINS + 1, len(rows))
     ):
@@ -198,9 +214,9 @@ def _stack(run: Run, rows: Array, centre: Array, reach: int, spec: Spec) -> Stac
         medians = np.sort(ratio.reshape(len(part), blocks, size))[..., size // 2]
         power.append(medians / medians.mean(axis=1, keepdims=True))
         coarse = run.outline(rows[part], spectra.start + size // 2 * run.bin_width, blocks)
-        pole.append(
-            resonance_in_bins(attrs.evolve(coarse, bin_width=size * run.bin_width), response)
-        )
+        coarse = attrs.evolve(coarse, bin_width=size * run.bin_width)
+        pole.append(_poles(coarse, response))
+        squares.append(_squared_poles(coarse, response, pole[-1]))
     # A median has π/2 of the variance of a mean, and correlated bins count as fewer.
     variance = run.log["bin_noise"].value[rows] ** 2 / size * (np.pi / 2 if size > 1 else 1)
     variance = variance * (1 + (FOLDED in run.log))
@@ -212,8 +228,8 @@ def _stack(run: Run, rows: Array, centre: Array, reach: int, spec: Spec) -> Stac
     def mean(values: Array) -> Array:
         return np.asarray((np.add.reduceat(values.T * weight, starts, axis=-1) / total).T)
 
-    poles, tuning = np.concatenate(pole), run.log["cavity_frequency"].to_value(u.Hz)[rows]
-    terms = np.concatenate([mean(poles)[..., None], mean(poles**2)[..., None]], axis=-1)
+    tuning = run.log["cavity_frequency"].to_value(u.Hz)[rows]
+    terms = np.stack([mean(np.concatenate(own)) for own in (pole, squares)], axis=-1)
     position, kept = np.linspace(-1, 1, blocks), np.ones(blocks, bool)
     if FOLDED in run.log:
         # The bins beside the LO hold the receiver's low-frequency noise.
@@ -222,10 +238,18 @@ def _stack(run: Run, rows: Array, centre: Array, reach: int, spec: Spec) -> Stac
             if spec.band.if_start is None
             else float((spec.band.if_start / run.bin_width).to_value(""))
         )
-        gap = max(run.log[GAP].value[0], start) + np.abs(centre - run.bins / 2).max() + size / 2
+        gap = max(run.log[GAP].value[0], start) + 1 + size / 2
         kept = np.abs(position) * (count - size) / 2 > min(gap, count / 6)
     log_power = np.log(mean(np.concatenate(power)))
     return Stacks(mean(tuning), log_power[:, kept], terms[:, kept], total**-0.5, position[kept])
+
+
+def _squared_poles(spectra: Spectra, response: Array, pole: Array) -> Array:
+    """Return the terms that allow for errors in the logged frequency and Q."""
+    if FOLDED not in spectra.log:
+        return pole**2
+    image = resonance_in_bins(image_of(spectra), response)[:, ::-1]
+    return np.asarray((resonance_in_bins(spectra, response) ** 2 + image**2) / 2)
 
 
 def _unknown(why: str, run: Run, spec: Spec) -> Findings:

@@ -2,6 +2,7 @@
 
 import astropy.units as u
 import attrs
+import numpy as np
 from astropy.units import Quantity
 
 from haloscope.basics.errors import InputError
@@ -41,8 +42,11 @@ class SnrImprovement(NoiseModel):
                 "snr_improvement must be a plain ratio or in dB"
             )
         linear = from_decibels(ratio.value) if ratio.unit == u.dB else ratio.value
-        # A ratio that is not positive gives an impossible temperature, for which its row is cut.
-        return Findings(columns={"system_temperature": noise / linear.clip(1e-30)})
+        impossible = linear <= 0
+        return Findings(
+            columns={"system_temperature": noise / np.where(impossible, np.nan, linear)},
+            cuts={"snr_improvement is not positive": impossible} if impossible.any() else {},
+        )
 
     def temperature(self, spectra: Spectra) -> Quantity:
         """Return each spectrum's one temperature."""
