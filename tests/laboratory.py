@@ -81,6 +81,8 @@ class Laboratory:
     # reflects.
     folded: bool = False
     squeezing: float = 1.0
+    # The stated fractional error of the efficiency. Each axion meets another true value.
+    systematic: float = 0.0
     # What else is in the data.
     interfered: float = 0.0
     interference: float = 1.0
@@ -210,6 +212,8 @@ class Laboratory:
         }
         if not self.loaded_q:
             table["power"] = {"name": "boost", "area": f"{AREA * self.size} m2"}
+        if self.systematic:
+            table["systematics.efficiency"] = self.systematic
         if self.folded:
             table |= {"reader.sideband": "both", "noise.sidebands": "double"}
         if self.logged == "table":

@@ -84,6 +84,8 @@ def draw(seed):
         lab = lab.but(ripple_turns=random.uniform(0, 2), ripple_jump=random.uniform(0, 0.5))
     if random.random() < 0.2 and receiver in ("flat", "hot", "cold") and lab.averages > 300:
         lab = lab.but(folded=True, squeezing=between(0.2, 1), tones=0)
+    if random.random() < 0.2 and not lab.partner:
+        lab = lab.but(systematic=between(0.05, 0.3))
     return lab
 
 
@@ -187,14 +189,17 @@ def trial(lab, count, seed=0, most_runs=25, strength=1, **settings):
     found, excesses, history = [], [], random.integers(2**32)
     with warnings.catch_warnings(action="ignore", category=hs.UntrustedWarning):
         quiet = search(lab, random, history, (), tones, **settings)
-        limit = quiet.limit.physical(quiet.limit.bound).value
+        limit = hs.limit_curve(quiet, systematics=bool(lab.systematic)).coupling.value
         for _ in range(most_runs if quiet.trusted else 1):
             index = places(lab, quiet, random)
             rest = (
                 quiet.grand.frequency[index]
                 + random.uniform(-0.5, 0.5, len(index)) * quiet.grand.step
             ).value
-            axions = list(zip(rest, strength * limit[index], strict=True))
+            true = (
+                np.maximum(random.normal(1, lab.systematic, len(index)), 0) if lab.systematic else 1
+            )
+            axions = list(zip(rest, strength * limit[index] * true**0.5, strict=True))
             loud = search(lab, random, history, axions, tones, **settings)
             at = loud.grand.index(rest * u.Hz)
             found += loud.limit.open[at].tolist()
@@ -254,8 +259,9 @@ def _named_laboratories():
     return {
         "high Q": narrow,
         "varying cavity": narrow.but(t_cavity=0.4, t_cavity_jitter=0.05),
-        "folded": cavity.but(folded=True, lo_step=700, logged="on-resonance"),
+        "folded": cavity.but(folded=True, lo_step=700, t_cavity=0.6),
         "folded and squeezed": cavity.but(folded=True, squeezing=0.2, beta=6, t_added=0.03),
+        "systematic error": cavity.but(systematic=0.3),
         "drifting ripple": cavity.but(ripple=1e-3, averages=1e6),
         "flat receiver": cavity,
         "hot cavity": cavity.but(t_cavity=0.6),

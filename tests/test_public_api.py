@@ -15,6 +15,7 @@ NAMES = {
     "haloscope": """
     Array Axion Baseline join_results forecast Forecast veto
     both_sidebands SnrImprovement update plan_scan declare_injection SharedBaseline SharedShape
+    export reproduce Reproduction
     WholeRun inspect_files Bounds LimitKind LogReader
     Spectrometer UntrustedWarning coverage Coverage
     SearchMethod Template check_method
@@ -42,7 +43,7 @@ NAMES = {
     """,
     "figures": """
     average_baseline candidate candidates_against_threshold curve veto cuts depth calibration
-    grand_spectrum histogram history waterfall limit
+    grand_spectrum histogram history waterfall limit exclusion
     noise_across_band noise_against_time parameter spectrum transfer_function
     """,
     "physics": """

@@ -90,6 +90,9 @@ from .workflows.kit.checks import check_lineshape as check_lineshape
 from .workflows.kit.checks import check_method as check_method
 from .workflows.kit.checks import check_plugin as check_plugin
 from .workflows.kit.scaffold import new_plugin as new_plugin
+from .workflows.publishing.export import export as export
+from .workflows.publishing.reproduction import Reproduction as Reproduction
+from .workflows.publishing.reproduction import reproduce as reproduce
 from .workflows.reading import read_run as read_run
 from .workflows.reanalysis import search_again as search_again
 from .workflows.rescan.coincidence import analyse_rescan as analyse_rescan

@@ -30,6 +30,7 @@ def test_the_schema_names_every_field_of_a_result():
         assert set(schema.RECORDS[cls.__name__].values()) == set(attrs.fields_dict(cls)) - {
             "registry",
             "marks",
+            "snr_error",
             "shapes",
         }
 

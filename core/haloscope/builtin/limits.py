@@ -1,5 +1,6 @@
 """The kinds of limit."""
 
+import attrs
 import numpy as np
 from scipy.special import log_ndtr, ndtr
 
@@ -9,6 +10,7 @@ from haloscope.results.limits.bayesian import bayesian_update, for_fluctuations
 from haloscope.results.limits.kinds import Bounds, LimitKind
 from haloscope.results.limits.observed import observed_limit
 from haloscope.results.limits.overall_confidence import overall_confidence
+from haloscope.results.limits.systematics import threshold_factor
 from haloscope.results.result import Result
 
 # At a confidence of Φ(1), the floor of a power-constrained limit reaches zero signal.
@@ -19,21 +21,25 @@ class Threshold(LimitKind):
     """The paper's limit: the coupling that would have given a candidate."""
 
     name = "threshold"
+    folds_systematics = True
 
     def bounds(self, result: Result, limit: Limit, confidence: float) -> Bounds:
         limit = limit if confidence == limit.confidence else limit.at_confidence(confidence)
-        remarks = []
+        coupling, remarks, overall = limit.sensitivity, [], None
+        if (error := limit.snr_error).size:
+            coupling = coupling * np.sqrt(threshold_factor(limit.threshold, confidence, error))
         if result.rescans and result.trusted:
+            overall = overall_confidence(result, confidence, float(error.max(initial=0)))
             remarks.append(
                 "The confidence holds in the first scan. Over it and the rescans it is at least "
-                f"{overall_confidence(result, confidence):.1%}."
+                f"{overall:.1%}."
             )
         if limit.alignment.size:
             median = np.median(limit.alignment[result.grand.covered])
             remarks.append(
                 f"The limit assumes a median {median:.3g} of a random polarisation's power."
             )
-        return Bounds(limit.sensitivity, {"expected": limit.sensitivity}, remarks)
+        return Bounds(coupling, {"expected": coupling}, remarks, overall)
 
 
 class DarkPhoton(Threshold):
@@ -47,6 +53,7 @@ class Cls(LimitKind):
     """The CLs limit (Read, J. Phys. G 28, 2693): Φ(x − μ) = (1 − CL) Φ(x), for an excess x."""
 
     name = "cls"
+    folds_systematics = True
 
     def bounds(self, result: Result, limit: Limit, confidence: float) -> Bounds:
         return observed_limit(result, limit, confidence, lambda x: (x, log_ndtr(x)))
@@ -56,6 +63,7 @@ class PowerConstrained(LimitKind):
     """The power-constrained limit (Cowan et al., arXiv:1105.3166): Φ(max(x, −1) − μ) = 1 − CL."""
 
     name = "power-constrained"
+    folds_systematics = True
 
     def bounds(self, result: Result, limit: Limit, confidence: float) -> Bounds:
         if 0.5 < confidence <= _LEAST_CONSTRAINED:
@@ -72,11 +80,14 @@ class Bayesian(LimitKind):
 
     name = "bayesian"
     default_confidence = 0.9
+    folds_systematics = True
 
     def bounds(self, result: Result, limit: Limit, confidence: float) -> Bounds:
         if limit.exposure.size:
             raise SpecError('kind: there is no Bayesian limit for a fixed polarisation; use "cls"')
         update, coupling = bayesian_update(result), np.full(len(limit.sensitivity), np.inf)
+        if limit.snr_error.size:
+            update = attrs.evolve(update, snr_error=limit.snr_error[result.grand.covered])
         scale = float(np.sqrt(result.limit.density / limit.density))
         coupling[result.grand.covered] = scale * update.limits(confidence)
         aggregate = f"{scale * update.aggregate_limit(confidence):.4g}"

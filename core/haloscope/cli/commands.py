@@ -150,21 +150,62 @@ def report(arguments: Namespace) -> None:
 
 
 def limit(arguments: Namespace) -> None:
-    options = ("kind", "confidence", "density", "relative_to", "polarisation")
+    if (among_others := arguments.overlay or arguments.columns) and not arguments.figure:
+        raise hs.SpecError("--overlay, --columns: give --figure too, to say where the plot goes")
     result = hs.read_result(arguments.folder)
-    curve = hs.limit_curve(result, **{name: getattr(arguments, name) for name in options})
+    curve = _curve(result, arguments)
     if arguments.figure:
+        overlay, columns = dict(map(_named_file, arguments.overlay)), arguments.columns or 2
+        refuse_overwrite([arguments.out, arguments.figure], overlay.values())
+        axes = (
+            hs.figures.exclusion(result, limit=curve, overlay=overlay, columns=columns)
+            if among_others
+            else hs.figures.curve(result, limit=curve)
+        )
         with staged_file(arguments.figure) as file:
-            _save_figure(hs.figures.curve(result, limit=curve), file)
+            _save_figure(axes, file)
     curve.write(arguments.out)
     figures = [f"{name}: {text}" for name, text in curve.figures().items()]
     written = " and ".join(map(str, filter(None, [arguments.out, arguments.figure])))
     print(*curve.header, *figures, f"Wrote {written}", sep="\n")
 
 
+def _curve(result: hs.Result, arguments: Namespace) -> hs.Curve:
+    options = ("kind", "confidence", "density", "relative_to", "polarisation", "systematics")
+    return hs.limit_curve(result, **{name: getattr(arguments, name) for name in options})
+
+
+def _named_file(given: Path) -> tuple[str, Path]:
+    """Return the label and the file in ``NAME=FILE``. By default, the label is the file's name."""
+    name, _, file = str(given).partition("=")
+    return (
+        (name, Path(file)) if file and not given.exists() else (given.stem.replace("_", " "), given)
+    )
+
+
+def export(arguments: Namespace) -> None:
+    result = hs.read_result(arguments.folder)
+    options = {"format": arguments.format, "points": arguments.points}
+    files = hs.export(result, arguments.out, limit=_curve(result, arguments), **options)
+    print(*result.labels, f"Wrote {counted(len(files), 'file')} to {arguments.out}", sep="\n")
+
+
+def reproduce(arguments: Namespace) -> int:
+    secret = read_text(arguments.blind) if arguments.blind else None
+    found = hs.reproduce(
+        arguments.folder, arguments.data, secret=secret, executor=_executor(arguments)
+    )
+    print(*found.notes, *found.differences, found.verdict, sep="\n")
+    return 0 if found.same else 1
+
+
 def _save_figure(axes: Any, file: Path) -> None:
+    from matplotlib import rc_context
+
     try:
-        axes.figure.savefig(file, format=file.suffix[1:] or "png", dpi=200)
+        # Journals refuse the Type 3 fonts that matplotlib would otherwise embed.
+        with rc_context({"pdf.fonttype": 42, "ps.fonttype": 42}):
+            axes.figure.savefig(file, format=file.suffix[1:] or "png", dpi=300)
     except ValueError as error:
         raise hs.InputError(f"{file.name}: {error}") from None
 

@@ -53,6 +53,13 @@ def print_summary(result: Result, summary: dict[str, Any], written: Path) -> Non
     print(headline(result))
     if mean := summary[f"mean_limit_{summary['benchmark'].lower()}"]:
         print(f"Mean limit {mean:.3g} × {summary['benchmark']}, including the ends of the scan.")
+    stated = result.settings.get("systematics", {})
+    for name, error in result.settings["uncertainty"].items():
+        if name in ("magnetic_field", "coupling") and name not in stated:
+            print(
+                f"uncertainty.{name} is an error of {100 * error:g}% in the SNR. For the "
+                f"quantity's own error, use systematics.{name}."
+            )
     for found in summary["hardware_injections"]:
         at = found["frequency_hz"] / 1e9
         print(f"The injection at {at:.9f} GHz had SNR {found['snr']:.1f} in {found['stage']}.")

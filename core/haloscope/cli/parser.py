@@ -18,6 +18,7 @@ _PARALLEL = (
     "veto",
     "simulate",
     "import",
+    "reproduce",
 )
 
 
@@ -32,6 +33,7 @@ def build_parser() -> ArgumentParser:
     _add_analysis(commands)
     _add_running(commands)
     _add_limits(commands)
+    _add_publishing(commands)
     _add_rescans(commands)
     _add_vetoes(commands)
     _add_data(commands)
@@ -130,18 +132,52 @@ def _add_limits(commands: Commands) -> None:
     limit = _command(commands, "limit", "write another form of a result's limit")
     _folder(limit)
     _out(limit, "FILE")
-    kinds = "threshold (the default), cls, power-constrained, bayesian, dark-photon, or a plugin's"
-    limit.add_argument("--kind", default="threshold", metavar="NAME", help=kinds)
-    limit.add_argument("--confidence", type=float, metavar="C", help="as in 0.9")
-    limit.add_argument("--density", metavar="RHO", help='as in "0.3 GeV/cm3"')
-    limit.add_argument("--relative-to", type=str.upper, choices=("KSVZ", "DFSZ"))
-    limit.add_argument("--polarisation", type=str.lower, choices=("random", "fixed"))
-
+    _limit_options(limit)
     limit.add_argument("--figure", type=Path, metavar="FILE", help="also draw it, as PNG or PDF")
+    text = "draw it among these limits, in the format of AxionLimits"
+    limit.add_argument(
+        "--overlay",
+        nargs="+",
+        action="extend",
+        type=Path,
+        default=[],
+        metavar="[NAME=]FILE",
+        help=text,
+    )
+    text = "draw that exclusion plot for this many of a journal's columns (default: 2)"
+    limit.add_argument("--columns", type=int, choices=(1, 2), help=text)
 
     reveal = _command(commands, "reveal", "list the axions hidden in a blind result")
     _folder(reveal)
     _blind(reveal, "the file that holds the secret", required=True)
+
+
+def _limit_options(parser: ArgumentParser) -> None:
+    kinds = "threshold (the default), cls, power-constrained, bayesian, dark-photon, or a plugin's"
+    parser.add_argument("--kind", default="threshold", metavar="NAME", help=kinds)
+    parser.add_argument("--confidence", type=float, metavar="C", help="as in 0.9")
+    parser.add_argument("--density", metavar="RHO", help='as in "0.3 GeV/cm3"')
+    parser.add_argument("--relative-to", type=str.upper, choices=("KSVZ", "DFSZ"))
+    parser.add_argument("--polarisation", type=str.lower, choices=("random", "fixed"))
+    text = "fold the spec's errors into the limit"
+    parser.add_argument("--systematics", action="store_true", help=text)
+
+
+def _add_publishing(commands: Commands) -> None:
+    export = _command(commands, "export", "write a HEPData submission, or a paper's tables")
+    _folder(export)
+    _out(export, "FOLDER")
+    export.add_argument("--format", required=True, type=str.lower, choices=("hepdata", "tables"))
+    _limit_options(export)
+    text = "thin the limit to about this many rows; 0 keeps every bin (default: 1000)"
+    export.add_argument("--points", type=int, default=1000, metavar="N", help=text)
+
+    text = "repeat an analysis from its data, and exit 1 if anything differs"
+    reproduce = _command(commands, "reproduce", text)
+    _folder(reproduce)
+    text = "the files or folders that now hold the inputs, if they have moved"
+    reproduce.add_argument("data", nargs="*", type=Path, metavar="DATA", help=text)
+    _blind(reproduce, "the file that holds a blind search's secret")
 
 
 def _add_rescans(commands: Commands) -> None:

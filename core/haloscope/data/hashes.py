@@ -6,11 +6,18 @@ from pathlib import Path
 from haloscope.data.formats.file_changes import check_unchanged
 from haloscope.data.run import Origin
 
+_CHUNK = 2**20
 
-def file_hash(path: Path) -> str:
-    """Return a file's SHA-256."""
+
+def file_hash(path: Path, size: int | None = None) -> str:
+    """Return the SHA-256 of a file, or of its first `size` bytes."""
     with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
+        if size is None:
+            return hashlib.file_digest(file, "sha256").hexdigest()
+        digest = hashlib.sha256()
+        for start in range(0, size, _CHUNK):
+            digest.update(file.read(min(_CHUNK, size - start)))
+        return digest.hexdigest()
 
 
 def input_hashes(origin: Origin) -> dict[str, str]:

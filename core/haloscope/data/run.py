@@ -74,6 +74,8 @@ class Origin:
         The ``window`` and ``overlap`` of its FFTs, if its spectra were made here from samples.
     states
         The state of each of the `files` when it was read, by which a later change is noticed.
+    source
+        How to get it again: the ``paths`` that were read, or what was ``simulated``.
     """
 
     name: str = "run"
@@ -88,6 +90,7 @@ class Origin:
     notes: tuple[str, ...] = ()
     transform: Mapping[str, Any] | None = None
     states: Mapping[Path, tuple[int, ...]] = attrs.field(factory=dict, eq=False, repr=False)
+    source: Mapping[str, Any] = attrs.field(factory=dict, eq=False, repr=False)
 
 
 @attrs.frozen(kw_only=True, eq=False)

@@ -17,6 +17,7 @@ from haloscope.pipeline.search.candidates import expected_candidates
 from haloscope.pipeline.search.lines import lines_above
 from haloscope.pipeline.search.threshold_limit import uncertainties
 from haloscope.pipeline.spectra.monitors.example_spectrum import HISTOGRAM_EDGES
+from haloscope.results.limits.systematics import largest_errors
 from haloscope.results.result import Result
 
 
@@ -30,12 +31,15 @@ class Statistics:
         Their mean and standard deviation, in σ.
     counts, edges
         The histogram, and its bins' edges in σ.
+    beyond
+        The values that lie outside those edges, in σ.
     """
 
     mean: float
     spread: float
     counts: Array
     edges: Array
+    beyond: Array = attrs.field(factory=lambda: np.zeros(0))
 
 
 def _rebinned_excess(result: Result) -> Array:
@@ -75,7 +79,11 @@ def stage_statistics(result: Result) -> Mapping[str, Statistics]:
         bins = edges if len(values) > 20_000 else edges[::4]
         counts = np.histogram(values, len(bins) - 1, (bins[0], bins[-1]))[0]
         stages[stage] = Statistics(
-            mean=float(values.mean()), spread=float(values.std()), counts=counts, edges=bins
+            mean=float(values.mean()),
+            spread=float(values.std()),
+            counts=counts,
+            edges=bins,
+            beyond=values[np.abs(values) > bins[-1]],
         )
     return stages
 
@@ -271,7 +279,7 @@ def uncertainty_budget(result: Result) -> Mapping[str, float]:
     result
         The analysis.
     """
-    budget = uncertainties(result.grand, result.settings["uncertainty"])
+    budget = uncertainties(result.grand, largest_errors(result.parts))
     return budget | {"total": result.limit.uncertainty}
 
 

@@ -4,7 +4,8 @@ Without axes, a figure is made that pyplot does not know of: ``limit(result).fig
 """
 
 from haloscope.figures.detector import calibration, cuts, history, noise_across_band, parameter
-from haloscope.figures.exclusion import curve, limit
+from haloscope.figures.landscape import exclusion
+from haloscope.figures.limits import curve, limit
 from haloscope.figures.search import (
     candidate,
     candidates_against_threshold,
@@ -29,6 +30,7 @@ __all__ = [
     "curve",
     "cuts",
     "depth",
+    "exclusion",
     "grand_spectrum",
     "histogram",
     "history",

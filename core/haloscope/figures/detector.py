@@ -11,7 +11,17 @@ from matplotlib.ticker import MaxNLocator
 from haloscope.basics.arrays import Array
 from haloscope.basics.errors import InputError, choose
 from haloscope.data.log.times import time_text
-from haloscope.figures.style import BLUE, GREY, RED, FrequencyAxis, axes, legend, thin
+from haloscope.figures.style import (
+    BLUE,
+    GREY,
+    RED,
+    FrequencyAxis,
+    axes,
+    first_scan_axes,
+    legend,
+    thin,
+)
+from haloscope.pipeline.spectra.monitors import excess_noise
 from haloscope.results.result import Result
 from haloscope.results.scan import Scan
 
@@ -90,14 +100,34 @@ def _plot_column(ax: Axes, x: Array, scans: list[Scan], name: str) -> None:
     label, unit = PARAMETERS.get(name, (name.replace("_", " ").capitalize(), str(column.unit)))
     values, many = column.to_value(unit), len(x) > _MANY
     if name == "scatter":
+        values = values.copy()
         values[used] = np.concatenate([scan.scatter for scan in scans])
+    values = np.where(used | np.isfinite(values), values, _before_the_cut(scans, name))
     ax.plot(x[used], values[used], ".", color=BLUE, ms=2 if many else 7, rasterized=many)
     if (cut := ~used & np.isfinite(values) & np.isfinite(x)).any():
         ax.plot(x[cut], values[cut], "x", color=RED, ms=3, mew=0.7, label="cut", rasterized=many)
+    if (unknown := ~used & ~np.isfinite(values) & np.isfinite(x)).any():
+        edge = {"transform": ax.get_xaxis_transform(), "rasterized": many, "label": "cut, no value"}
+        ax.plot(x[unknown], np.full(unknown.sum(), 0.97), "|", color=RED, mew=0.7, **edge)  # type: ignore[arg-type]
+    if (cut | unknown).any():
         legend(ax)
     unit = "10⁻²⁴ W" if unit == "yW" else unit
     ax.set_ylabel(f"{label} ({unit})" if unit else label, parse_math=False)
     ax.ticklabel_format(axis="y", useOffset=False)
+
+
+def _before_the_cut(scans: list[Scan], name: str) -> Array:
+    """Return what is known of a column for spectra that were cut before it was worked out."""
+
+    def known(scan: Scan) -> Array:
+        if name == "scatter" and excess_noise.COLUMN in scan.log:
+            ratio = scan.log[excess_noise.COLUMN].value
+            return np.where(ratio > 0, ratio * np.median(scan.scatter), np.nan)
+        if name == "noise_temperature" and "system_temperature" in scan.log:
+            return np.asarray(scan.log["system_temperature"].to_value(u.K))
+        return np.full(len(scan.used), np.nan)
+
+    return np.concatenate([known(scan) for scan in scans])
 
 
 def cuts(result: Result, ax: Axes | None = None) -> Axes:
@@ -137,7 +167,7 @@ def noise_across_band(result: Result, ax: Axes | None = None) -> Axes:
         raise InputError("this result does not hold T(ν); analyse its spectra again to get it")
     bins = sample.buffer + np.arange(len(sample.temperature))
     frequency = sample.start + bins * scan.combined.grid.bin_width
-    ax, axis = axes(result, ax), FrequencyAxis(frequency)
+    ax, axis = first_scan_axes(result, ax), FrequencyAxis(frequency)
     ax.plot(
         *thin(axis(frequency), sample.temperature.value), color=BLUE, label=f"spectrum {sample.row}"
     )
@@ -164,7 +194,8 @@ def calibration(result: Result, ax: Axes | None = None) -> Axes:
     scan, points = result.scan, result.scan.calibration
     if not points:
         raise InputError("this result's noise model gave no calibration to draw")
-    ax, axis = axes(result, ax), FrequencyAxis(np.append(points["frequency"], scan.tuning))
+    ax = first_scan_axes(result, ax)
+    axis = FrequencyAxis(np.append(points["frequency"], scan.tuning))
     noise, error = (points[name].to_value(u.K) for name in ("noise", "error"))
     style = {"fmt": ".", "color": BLUE, "elinewidth": 0.7, "rasterized": len(noise) > _MANY}
     ax.errorbar(axis(points["frequency"]), noise, error, label="measured", **style)  # type: ignore[arg-type]

@@ -1,4 +1,4 @@
-"""The limit plot."""
+"""Plots of a limit over its own range."""
 
 from collections.abc import Iterable
 from itertools import cycle
@@ -16,6 +16,8 @@ from haloscope.figures.style import FrequencyAxis, axes, legend, logarithmic, lo
 from haloscope.framework.coupling import COUPLINGS
 from haloscope.physics import axion_mass
 from haloscope.results.limits.curves import Curve, limit_curve
+from haloscope.results.limits.overall_confidence import overall_confidence
+from haloscope.results.limits.systematics import largest_errors
 from haloscope.results.result import Result
 
 _MASS_PER_HERTZ = axion_mass(1 * u.Hz) / u.Hz
@@ -96,10 +98,7 @@ def curve(result: Result, ax: Axes | None = None, *, limit: Curve | str = "cls")
         name: np.where(np.isfinite(v), v.value, np.nan) for name, v in found.expected.items()
     }
     observed = np.where(np.isfinite(found.coupling), found.coupling.value, np.nan)
-    label = "not trusted"
-    if found.confidence is not None:
-        label = f"{found.kind.replace('cls', 'CLs')} at {100 * found.confidence:g}%"
-    ax.plot(*thin(x, observed), color=style.BLUE, linewidth=0.4, label=label, zorder=1)
+    ax.plot(*thin(x, observed), color=style.BLUE, linewidth=0.4, label=found.caption, zorder=1)
     if len(expected) > 1:
         for n, colour in ((2, style.ORANGE), (1, style.GREEN)):
             low, high = (expected[f"{side}_{n}sigma"][some] for side in ("minus", "plus"))
@@ -147,12 +146,14 @@ def _draw_excluded(
     x, y = thin(axis(found.frequency), found.physical(found.bound).value)
     y = np.where(np.isfinite(y), y, np.nan)
     label = f"excluded at {100 * found.confidence:g}%" if result.trusted else "not trusted"
+    if result.trusted and result.rescans:
+        label = f"excluded at ≥ {np.floor(1e3 * overall_confidence(result)) / 10:g}%"
     ax.fill_between(
         x, np.minimum(y, top), top, color=style.SKY, alpha=0.35, linewidth=0, label=label
     )
     low, high = y * (1 - found.uncertainty), y * (1 + found.uncertainty)
     # Without the spec's own, the uncertainty is only the line's alignment, and far from the total.
-    if result.settings["uncertainty"]:
+    if largest_errors(result.parts):
         label = f"± {100 * found.uncertainty:.2g}% systematic"
         ax.fill_between(x, low, high, color=style.BLUE, alpha=0.5, linewidth=0, label=label)
     ax.plot(x, y, color=style.BLUE, linewidth=0.6)

@@ -10,7 +10,7 @@ from haloscope import diagnostics
 from haloscope.basics.arrays import Array
 from haloscope.basics.errors import SpecError, choose
 from haloscope.figures import style
-from haloscope.figures.style import FrequencyAxis, axes, legend, logarithmic, thin
+from haloscope.figures.style import FrequencyAxis, axes, first_scan_axes, legend, logarithmic, thin
 from haloscope.pipeline import Grand
 from haloscope.results.progress import depths, target_of
 from haloscope.results.result import Result
@@ -59,7 +59,7 @@ def histogram(result: Result, ax: Axes | None = None, *, stage: str = "grand") -
     """
     stages = diagnostics.stage_statistics(result)
     stage = choose("stage", stage, stages)
-    ax, found = axes(result, ax), stages[stage]
+    ax, found = (axes if stage == "grand" else first_scan_axes)(result, ax), stages[stage]
     centres, x = (found.edges[1:] + found.edges[:-1]) / 2, np.linspace(-7, 7, 400)
     area = max(found.counts.sum(), 1) * np.diff(found.edges)[0]
     gaussian = area * np.exp(-(x**2) / 2) / np.sqrt(2 * np.pi)
@@ -68,8 +68,15 @@ def histogram(result: Result, ax: Axes | None = None, *, stage: str = "grand") -
         centres, np.where(found.counts, found.counts, np.nan), ".", color=style.BLUE, label=label
     )
     ax.plot(x, gaussian, color=style.ORANGE, linewidth=1, label="unit Gaussian")
+    for side, marker, word in ((-1, "<", "below"), (1, ">", "above")):
+        if (far := found.beyond[side * found.beyond > 0]).size:
+            label = f"{len(far)} {word} {7 * side}σ, to {side * np.abs(far).max():.3g}σ"
+            ax.plot(7 * side, len(far), marker, color=style.RED, label=label, clip_on=False)
+    if stage == "processed" and (cut := int(np.nansum(result.scan.log["outliers"].value))):
+        ax.plot([], [], " ", label=f"{cut} outliers were masked")
     logarithmic(ax)
-    ax.set(xlim=(-7, 7), ylim=(0.5, 2 * gaussian.max() ** 1.3 + 10), ylabel="Bins")
+    highest = max(gaussian.max(), found.counts.max(), len(found.beyond))
+    ax.set(xlim=(-7, 7), ylim=(0.5, 2 * highest**1.3 + 10), ylabel="Bins")
     ax.set_xlabel(f"{stage.capitalize()} excess (σ)")
     legend(ax)
     return ax

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from haloscope import diagnostics
 from haloscope.basics.errors import InputError, choose
 from haloscope.figures import style
-from haloscope.figures.style import FrequencyAxis, axes, legend, logarithmic, thin
+from haloscope.figures.style import FrequencyAxis, first_scan_axes, legend, logarithmic, thin
 from haloscope.results.result import Result
 
 # The shades of the waterfall, and the residual, in σ, that gets the darkest.
@@ -33,7 +33,11 @@ def spectrum(result: Result, ax: Axes | None = None, *, stage: str = "processed"
     stage
         How far the spectrum has been processed.
     """
-    stage, ax, sample = choose("stage", stage, STAGES), axes(result, ax), result.scan.sample
+    stage, ax, sample = (
+        choose("stage", stage, STAGES),
+        first_scan_axes(result, ax),
+        result.scan.sample,
+    )
     start, columns = result.scan.stage(stage, sample)
     values = next(iter(columns.values()))
     frequency = start + np.arange(len(values)) * result.scan.combined.grid.bin_width
@@ -63,7 +67,7 @@ def average_baseline(result: Result, ax: Axes | None = None) -> Axes:
     ax
         The matplotlib axes to draw on; by default, those of a new figure.
     """
-    ax, survey = axes(result, ax), result.scan.survey
+    ax, survey = first_scan_axes(result, ax), result.scan.survey
     x = np.arange(len(survey.mean)) * result.scan.combined.grid.bin_width.to_value(u.kHz)
     ax.plot(*thin(x, survey.mean), color=style.BLUE, linewidth=0.6, label="mean spectrum")
     if np.ptp(survey.average):
@@ -92,7 +96,7 @@ def transfer_function(result: Result, ax: Axes | None = None) -> Axes:
     ax
         The matplotlib axes to draw on; by default, those of a new figure.
     """
-    ax, own = axes(result, ax), result.grand.response()
+    ax, own = first_scan_axes(result, ax), result.grand.response()
     k, fraction = diagnostics.transfer_function(result)
     line = np.abs(np.fft.rfft(own.weights.repeat(own.window.rebin), 2 * len(k) - 2))
     some = np.unique(np.geomspace(1, len(k) - 1, 1200).astype(int))
@@ -117,7 +121,7 @@ def noise_against_time(result: Result, ax: Axes | None = None) -> Axes:
     ax
         The matplotlib axes to draw on; by default, those of a new figure.
     """
-    ax = axes(result, ax)
+    ax = first_scan_axes(result, ax)
     time, noise = diagnostics.noise_against_time(result)
     seconds = time.to_value(u.s)
     ax.plot(seconds, noise, "o", color=style.BLUE, ms=5, label="measured", zorder=3)
@@ -145,7 +149,7 @@ def waterfall(result: Result, ax: Axes | None = None) -> Axes:
     scan = result.scan
     if not scan.waterfall.size:
         raise InputError("this result holds no waterfall; analyse its spectra again to get one")
-    ax = axes(result, ax)
+    ax = first_scan_axes(result, ax)
     half = len(scan.sample.sensitivity) / 2 * scan.combined.grid.bin_width.to_value(u.kHz)
     # A search that grows keeps the residuals of its recent spectra alone.
     first = scan.running.pictured if scan.running else 0
@@ -159,7 +163,7 @@ def waterfall(result: Result, ax: Axes | None = None) -> Axes:
         aspect="auto",
         interpolation="nearest",
     )
-    ax.figure.colorbar(image, ax=ax, label="Residual (σ)", fraction=0.04, pad=0.02)
+    ax.figure.colorbar(image, ax=ax, label="Residual (σ)", fraction=0.04, pad=0.02, extend="both")
     ax.set(xlabel="Frequency from the middle of each spectrum's band (kHz)", ylabel="Spectrum")
     ax.locator_params(axis="y", integer=True)
     return ax

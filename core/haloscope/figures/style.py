@@ -35,7 +35,15 @@ def axes(result: Result, ax: Axes | None, height: float = 3.4, label_y: float = 
     return ax
 
 
-def _inches(ax: Axes) -> float:
+def first_scan_axes(result: Result, ax: Axes | None) -> Axes:
+    """Return axes for a figure that shows only the first of a joint search's scans, and say so."""
+    ax = axes(result, ax)
+    if result.others:
+        ax.set_title(f"scan 1 of {len(result.parts)}", loc="left", y=1.0, fontsize=8)
+    return ax
+
+
+def inches(ax: Axes) -> float:
     """Return the width that some axes have in their figure, with their labels."""
     cell = ax.get_subplotspec()
     fraction = len(cell.colspan) / cell.get_gridspec().ncols if cell else ax.get_position().width
@@ -44,26 +52,30 @@ def _inches(ax: Axes) -> float:
 
 def legend_columns(ax: Axes, most: int) -> int:
     """Return as many columns of a legend as fit."""
-    return int(np.clip(_inches(ax) // _LEGEND_COLUMN, 1, most))
+    return int(np.clip(inches(ax) // _LEGEND_COLUMN, 1, most))
 
 
 def long_ticks(ax: Axes) -> int:
     """Return how many steps between labels of seven digits fit along some axes."""
-    return int(np.clip(_inches(ax) // _LONG_LABEL, 2, 5))
+    return int(np.clip(inches(ax) // _LONG_LABEL, 2, 5))
 
 
-def legend(ax: Axes, ncols: int = 2) -> None:
+def legend(
+    ax: Axes, ncols: int = 2, font: float = 8, under: float = _UNDER_AXIS, title: str = ""
+) -> None:
     """Add a legend under the axes, where it covers no data. Its labels are shown as typed."""
-    below = offset_copy(ax.transAxes, ax.figure, y=-_UNDER_AXIS, units="points")  # type: ignore[arg-type]
+    below = offset_copy(ax.transAxes, ax.figure, y=-under, units="points")  # type: ignore[arg-type]
     box = ax.legend(
         loc="upper center",
         bbox_to_anchor=(0.5, 0),
         bbox_transform=below,
         ncols=legend_columns(ax, ncols),
-        fontsize=8,
+        fontsize=font,
         frameon=False,
         columnspacing=1.2,
+        title=title or None,
     )
+    box.get_title().set(color=RED, fontsize=font)
     for text in box.get_texts():
         text.set_parse_math(False)
 

@@ -113,6 +113,8 @@ class Spec(Summarised):
         The coupling and the range that the search is to reach, if they are stated.
     uncertainty
         Fractional uncertainties in the SNR, by source.
+    systematics
+        The fractional errors of measured quantities, such as the field.
     simulator
         The model that makes simulated runs, if there is one.
     files
@@ -144,6 +146,7 @@ class Spec(Summarised):
     blind: Blinding
     target: Target = Target()
     uncertainty: Mapping[str, float]
+    systematics: Mapping[str, float] = attrs.field(factory=dict)
     simulator: models.Model | None
     files: tuple[Path, ...] = ()
     registry: Registry = attrs.field(repr=False, eq=False)
@@ -200,6 +203,7 @@ class Spec(Summarised):
         if self.rescan.baseline is not None:
             table["rescan"]["baseline"] = model_table(self.rescan.baseline)
         table["uncertainty"] = dict(self.uncertainty)
+        table["systematics"] = dict(self.systematics)
         table["files"] = to_table(self.files)
         return table
 

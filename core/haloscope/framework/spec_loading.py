@@ -1,7 +1,7 @@
 """Reading a spec from TOML, over its experiment's defaults."""
 
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +16,7 @@ from haloscope.framework import models
 from haloscope.framework.registry import Registry
 from haloscope.framework.spec import MODEL_TABLES, PLAIN_TABLES, Spec, Table
 from haloscope.framework.spec_tables import Rescanning
+from haloscope.framework.systematics import POWERS
 
 # The filter that is chosen from the data. A spec that gives it any setting gets the default filter
 # instead.
@@ -202,7 +203,8 @@ def _build(table: Table, registry: Registry) -> Spec:
         ),
         masks=typed(table.get("masks", []), tuple[models.Mask, ...], "masks"),
         rescan=_build_rescan(table, values["baseline"].name, registry),
-        uncertainty=_build_uncertainty(table.get("uncertainty", {})),
+        uncertainty=_build_fractions(table, "uncertainty"),
+        systematics=_build_fractions(table, "systematics", POWERS),
         files=tuple(dict.fromkeys(path.absolute() for path in files)),
         registry=registry,
         **values,
@@ -267,9 +269,12 @@ def _build_rescan(table: Table, baseline: str, registry: Registry) -> Rescanning
     return attrs.evolve(rescan, cuts=_build_cuts(cuts, registry, "rescan.cuts"))
 
 
-def _build_uncertainty(table: Any) -> dict[str, float]:
-    fractions: dict[str, float] = typed(table, dict[str, float], "uncertainty")
+def _build_fractions(spec: Table, key: str, names: Collection[str] = ()) -> dict[str, float]:
+    """Return a table of fractional errors. Its keys are free, unless their `names` are given."""
+    fractions: dict[str, float] = typed(spec.get(key, {}), dict[str, float], key)
     for source, fraction in fractions.items():
+        if names and source not in names:
+            raise SpecError(f"{key}.{source}: unknown key. {choices(source, names)}")
         if not 0 <= fraction < 1:
-            raise SpecError(f"uncertainty.{source}: must be a fraction below 1, not {fraction}")
+            raise SpecError(f"{key}.{source}: must be a fraction below 1, not {fraction}")
     return fractions

@@ -77,6 +77,8 @@ class Result(Summarised):
     others
         In a joint search, the scans after the first, by falling sensitivity. Each of the `parts`
         has its own spec, and `grand` takes each frequency from those that cover it.
+    steps
+        The commands that made it, with their arguments and input files, for `reproduce`.
     registry
         The plugins that further work on it uses; None for those installed. It is not stored.
     """
@@ -89,6 +91,7 @@ class Result(Summarised):
     rescans: tuple[Rescan, ...] = ()
     verdicts: tuple[Verdict, ...] = ()
     others: tuple[Part, ...] = ()
+    steps: tuple[dict[str, Any], ...] = ()
     registry: Registry | None = attrs.field(default=None, repr=False)
 
     def __attrs_post_init__(self) -> None:

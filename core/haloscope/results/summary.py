@@ -13,6 +13,7 @@ from haloscope.results.health import all_warnings
 from haloscope.results.limits.lab_frame import lab_frame_factor
 from haloscope.results.limits.overall_confidence import overall_confidence
 from haloscope.results.limits.polarisation import exposure_note
+from haloscope.results.limits.systematics import largest_errors
 from haloscope.results.progress import newest, progress
 from haloscope.results.result import Rescan, Result
 from haloscope.results.scan import Scan
@@ -72,6 +73,7 @@ def summarise(result: Result) -> dict[str, Any]:
         **_limits(limit),
         "lab_frame": lab_frame,
         "limit_uncertainty": limit.uncertainty,
+        "snr_errors": largest_errors(result.parts),
         "open_candidates": int(result.unsettled.sum()),
         "statuses": _status_counts(result) if result.rescans else None,
         "progress": progress(result),

@@ -25,6 +25,7 @@ from haloscope.framework.spec_loading import load_spec
 from haloscope.pipeline import Executor
 from haloscope.results.provenance import provenance
 from haloscope.results.result import Part, Result
+from haloscope.results.steps import data_record, spec_record, with_step
 from haloscope.workflows.passes import run_passes
 from haloscope.workflows.reading import attach_side_logs, read_run
 from haloscope.workflows.reanalysis import search_parts
@@ -79,7 +80,8 @@ def analyse_run(spec: Spec, run: Run, executor: Executor, like: Result | None = 
             parts.append((Part(scan=scan, provenance=record), selection.spec))
         for path, state in states.items():
             check_unchanged(path, state)
-        return search_parts(parts, run.origin.name)
+        result = search_parts(parts, run.origin.name)
+    return with_step(result, None, "run", spec=spec_record(spec), data=data_record(run, inputs()))
 
 
 def _as_chosen(part: Part) -> dict[str, Any]:
@@ -168,14 +170,17 @@ def simulate(
     schedule = None if plan is None else _schedule(plan, spec, spectra)
     request = Request(spec=spec, seed=seed, spectra=spectra, axions=axions, schedule=schedule)
     run = spec.simulator.simulate(request)
+    records = [axion.record(spec, "simulated") for axion in axions]
+    asked = {"spec": spec_record(spec), "seed": seed, "spectra": spectra, "axions": records}
     origin = attrs.evolve(
         run.origin,
+        source={"simulated": asked} if plan is None else {},
         name=f"simulated {spec.experiment} {'run' if plan is None else 'rescan'}",
         search="" if plan is None else plan.search,
         experiment=spec.experiment,
         simulated=True,
         seed=seed,
-        injections=tuple(axion.record(spec, "simulated") for axion in axions),
+        injections=tuple(records),
     )
     run = attrs.evolve(run, origin=origin)
     if plan is None:

@@ -21,6 +21,7 @@ from haloscope.results.result import Result
 from haloscope.results.result_file import as_result
 from haloscope.results.running import HardwareInjection
 from haloscope.results.scan import Scan
+from haloscope.results.steps import with_step
 from haloscope.workflows.joint_analysis import with_rescans_of
 from haloscope.workflows.reanalysis import search_parts
 
@@ -75,7 +76,8 @@ def declare_injection(
         raise InputError(f"no spectrum covered {frequency} while the injection was on{dates}")
     specs = [load_spec(part.provenance.spec, registry=result.registry) for part in parts]
     again = search_parts(list(zip(parts, specs, strict=True)), result.provenance.name)
-    return with_rescans_of(again, attrs.evolve(result, rescans=tuple(rescans)))
+    again = with_rescans_of(again, attrs.evolve(result, rescans=tuple(rescans)))
+    return with_step(again, result, "declare", frequency=frequency, start=ends[0], stop=ends[1])
 
 
 def _measured(

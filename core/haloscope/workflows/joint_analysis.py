@@ -17,6 +17,7 @@ from haloscope.pipeline.search.regridding import on_grid
 from haloscope.results.result import Part, Rescan, Result
 from haloscope.results.result_file import as_result
 from haloscope.results.shared_data import sharing_data
+from haloscope.results.steps import with_step
 from haloscope.results.verdicts import Verdict
 from haloscope.workflows.reanalysis import THRESHOLDS, search_parts, with_new_settings
 from haloscope.workflows.rescan.judging import with_rescans, with_vetoes
@@ -66,7 +67,9 @@ def join_results(
     parts = [restated(part, result) for result in read for part in _remembering(result)]
     joint = search_parts(parts, f"joint search of {len(parts)} scans")
     rescans = [(own, *restated(own.part, result)) for own, result in _distinct_rescans(read)]
-    return judged_by(joint, rescans, [verdict for result in read for verdict in result.verdicts])
+    joint = judged_by(joint, rescans, [verdict for result in read for verdict in result.verdicts])
+    steps = [result.steps for result in read]
+    return with_step(joint, None, "combine", results=steps) if all(steps) else joint
 
 
 def judged_by(
@@ -131,19 +134,15 @@ def _began(rescan: Rescan) -> float:
 
 
 def _common_settings(results: list[Result]) -> dict[str, Any]:
-    """Return the settings that all parts must share. Each uncertainty is the largest stated."""
+    """Return the settings that all parts must share."""
     first = results[0].settings
     search = results[0].provenance.search_given
-    uncertainty: dict[str, float] = {}
-    for source, fraction in (item for r in results for item in r.settings["uncertainty"].items()):
-        uncertainty[source] = max(fraction, uncertainty.get(source, 0))
     same_title = all(r.settings["title"] == first["title"] for r in results)
     return {
         "title": first["title"] if same_title else "",
         "halo": first["halo"],
         "theory": first["theory"],
         "target": first.get("target", {}),
-        "uncertainty": uncertainty,
         **{f"search.{key}": search[key] for key in ("confidence", *THRESHOLDS) if key in search},
     }
 

@@ -71,7 +71,8 @@ def read_run(
         seen.add(identity)
     run = _read_paths(spec, paths, executor or Executor())
     states = {path: file_state(path) for path in run.origin.files}
-    return attrs.evolve(run, origin=attrs.evolve(run.origin, states=states))
+    source = {"paths": [str(path.absolute()) for path in paths]}
+    return attrs.evolve(run, origin=attrs.evolve(run.origin, states=states, source=source))
 
 
 def _read_paths(spec: Spec, paths: list[Path], executor: Executor) -> Run:

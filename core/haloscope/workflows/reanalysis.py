@@ -1,6 +1,7 @@
 """From one or more scans to a result: the steps that need no spectra."""
 
 import hashlib
+import math
 import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -17,14 +18,17 @@ from haloscope.framework.spec_loading import load_spec
 from haloscope.framework.windows import line_width
 from haloscope.pipeline import Candidates, Grand, Limit, find_candidates, grand_spectrum, set_limit
 from haloscope.pipeline.search.joint import joint_spectrum
+from haloscope.pipeline.search.threshold_limit import uncertainties
 from haloscope.pipeline.spectra.selection import search_window, with_window
 from haloscope.results.images import with_images, with_shared_noise
 from haloscope.results.limits.polarisation import exposure_of
+from haloscope.results.limits.systematics import largest_errors
 from haloscope.results.orbit import allow_for_orbit
 from haloscope.results.provenance import Provenance, software_and_settings
 from haloscope.results.result import Part, Result, distinct_names
 from haloscope.results.result_file import as_result
 from haloscope.results.scan import under_narrow_lines
+from haloscope.results.steps import settings_record, with_step
 
 # The keys that act only after the spectra are combined, and those that each set the threshold.
 _CHANGEABLE_KEYS = (
@@ -32,6 +36,7 @@ _CHANGEABLE_KEYS = (
     "lineshape.",
     "rescan.",
     "uncertainty.",
+    "systematics.",
     "theory.benchmark.",
     "theory.polarisation.",
     "site.",
@@ -51,7 +56,8 @@ def search_again(
 ) -> Result:
     """Search a result's combined spectrum in another way, without the spectra.
 
-    The candidates are new, so the verdicts of any rescans are not carried over.
+    The candidates are new, so the verdicts of any rescans are not carried over, unless only
+    ``systematics.*`` is changed.
 
     Parameters
     ----------
@@ -86,7 +92,14 @@ def search_again(
     ]
     for before, (_, spec) in zip(result.parts, parts, strict=True):
         _check_needs_no_spectra(before, spec)
-    return search_parts(parts, result.provenance.name)
+    again = search_parts(parts, result.provenance.name)
+    if settings and not lineshape and all(key.startswith("systematics") for key in settings):
+        # The errors change no candidate, and are often known only after the rescans.
+        limit = attrs.evolve(result.limit, uncertainty=again.limit.uncertainty)
+        again = attrs.evolve(result, provenance=again.provenance, others=again.others, limit=limit)
+    return with_step(
+        again, result, "search", settings=settings_record(settings), lineshape=lineshape
+    )
 
 
 def _check_needs_no_spectra(part: Part, spec: Spec) -> None:
@@ -162,7 +175,12 @@ def _candidates_and_limit(
     candidates, scans = find_candidates(grand, spec), [part.scan for part in parts]
     candidates = with_images(candidates, grand, scans)
     limit = set_limit(grand, candidates, spec)
-    limit = attrs.evolve(limit, open=limit.open | under_narrow_lines(grand, scans))
+    budget = uncertainties(grand, largest_errors(parts))
+    limit = attrs.evolve(
+        limit,
+        open=limit.open | under_narrow_lines(grand, scans),
+        uncertainty=math.hypot(*budget.values()),
+    )
     if spec.theory.fixed_polarisation:
         limit = limit.polarised(exposure_of(parts, grand))
     return candidates, limit

@@ -10,6 +10,8 @@ from typing import Any
 import astropy.units as u
 import attrs
 import numpy as np
+import tomli
+import tomli_w
 
 from haloscope.basics.errors import InputError
 from haloscope.basics.numerics.intervals import dilate
@@ -19,6 +21,8 @@ from haloscope.basics.progress import working
 from haloscope.data.formats.atomic import staged_folder
 from haloscope.data.formats.text.ecsv import Column, write_ecsv
 from haloscope.data.hashes import file_hash
+from haloscope.framework.registry import Registry
+from haloscope.framework.spec_loading import spec_text
 from haloscope.pipeline.table_columns import coupling_column, frequency_column
 from haloscope.results.limits.curves import limit_curve
 from haloscope.results.result import Result
@@ -34,9 +38,12 @@ FILES = (
     "result.h5",
     "report.html",
     "narrow_lines.ecsv",
+    "resolved.toml",
 )
 # Files of an earlier analysis that would mislead if they stayed beside a new one.
 _OUTDATED = ("report.html", "figures/haloscope-*.png", "figures/haloscope-*.pdf")
+
+_OPTIONAL = ("narrow_lines.ecsv", "resolved-scan-*.toml")
 
 
 @working("Writing")
@@ -77,11 +84,11 @@ def write_result(
     >>> result = hs.analyse("haystac", hs.simulate("haystac", spectra=20))
     >>> summary = hs.write_result(result, "out", report=False)
     >>> sorted(path.name for path in Path("out").iterdir())
-    ['candidates.ecsv', 'grand.ecsv', 'limit.txt', 'result.h5', 'summary.json']
+    ['candidates.ecsv', 'grand.ecsv', 'limit.txt', 'resolved.toml', 'result.h5', 'summary.json']
     """
     executor, summary = executor or Executor(), cache(partial(summarise, result))
-    _spare_inputs(result, Path(folder))
-    with staged_folder(Path(folder), (*_OUTDATED, "narrow_lines.ecsv"), "result.h5") as staging:
+    spare_inputs(result, Path(folder), FILES)
+    with staged_folder(Path(folder), (*_OUTDATED, *_OPTIONAL), "result.h5") as staging:
 
         def file_and_report() -> None:
             write_result_file(result, staging / "result.h5")
@@ -95,6 +102,8 @@ def write_result(
             (staging / "summary.json").write_text(text + "\n", encoding="utf-8")
             _write_candidates(result, staging / "candidates.ecsv")
             _write_narrow_lines(result, staging / "narrow_lines.ecsv")
+            for name, text in resolved_specs(result).items():
+                (staging / name).write_text(text, encoding="utf-8")
             return summary()
 
         jobs: list[Callable[[], Any]] = [
@@ -134,15 +143,34 @@ def write_report(
         write_page(result, summarise(result), staging, executor or Executor(), overlay, vector=True)
 
 
-def _spare_inputs(result: Result, folder: Path) -> None:
+def spare_inputs(result: Result, folder: Path, names: Iterable[str]) -> None:
     """Refuse a folder in which an output would replace a file that the result was made from."""
     inputs = {
         (name, digest) for record in result.provenances for name, digest in record.inputs.items()
     }
-    for path in (folder / name for name in FILES):
+    for path in (folder / name for name in names):
         digests = [digest for name, digest in inputs if path.name in name]
         if digests and path.is_file() and file_hash(path) in digests:
             raise InputError(f"{path}: this is an input file, and is not to be overwritten")
+
+
+def resolved_specs(result: Result) -> dict[str, str]:
+    """Return the first scan's spec as TOML, and that of each other scan that differs, by file."""
+    tables: dict[str, dict[str, Any]] = {}
+    for number, part in enumerate(result.parts, 1):
+        if (table := dict(part.provenance.spec)) not in tables.values():
+            tables[f"resolved-scan-{number}.toml" if tables else "resolved.toml"] = table
+    registry, marks = (
+        result.registry or Registry.installed(),
+        "".join(f"# {m}\n" for m in result.labels),
+    )
+    for table in tables.values():
+        # A spec's file lies over its experiment's defaults, which would bring their cuts back.
+        if table["experiment"] in registry.names("experiment"):
+            usual = tomli.loads(spec_text(table["experiment"], registry)).get("cuts", {})
+            off = {name: {"enabled": False} for name in usual if name not in table["cuts"]}
+            table["cuts"] = table["cuts"] | off
+    return {name: marks + tomli_w.dumps(table) for name, table in tables.items()}
 
 
 def _meta(result: Result) -> dict[str, Any]:

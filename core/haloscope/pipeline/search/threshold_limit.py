@@ -64,6 +64,8 @@ class Limit(Summarised):
         limit counts on. Both are over what a random polarisation gives. Otherwise they are empty.
     fluctuations
         Those of the grand spectrum, for this limit's threshold and confidence.
+    snr_error
+        The fractional error of each bin's SNR that a kind of limit is to fold in; otherwise empty.
     marks
         The caveats of the result that it belongs to, such as simulated data, injections or
         untrusted noise.
@@ -83,6 +85,7 @@ class Limit(Summarised):
     exposure: Array = attrs.field(factory=lambda: np.zeros((0, 3)))
     alignment: Array = attrs.field(factory=lambda: np.zeros(0))
     fluctuations: Fluctuations | None = None
+    snr_error: Array = attrs.field(factory=lambda: np.zeros(0))
     marks: tuple[str, ...] = ()
 
     @property

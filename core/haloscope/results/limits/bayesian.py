@@ -3,13 +3,16 @@
 import attrs
 import numpy as np
 from astropy.units import Quantity
-from scipy.special import logsumexp
+from scipy.special import log_ndtr, logsumexp
 
 from haloscope.basics.arrays import Array
 from haloscope.basics.errors import SpecError
 from haloscope.pipeline import Grand
 from haloscope.pipeline.search.lines import CERTAIN, lines_above, side_lobes
 from haloscope.results.result import Result
+
+# With an error, a limit is sought up to this multiple of that without, to a part in a million.
+_MOST_WEAKENING, _HALVINGS, _NO_ERROR = 100, 23, 1e-9
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -26,15 +29,26 @@ class BayesianUpdate:
         Each bin's rest frequency, in Hz.
     weighted, weight
         Σμx and Σμ² over the scans, at a coupling of 1.
+    snr_error
+        A Gaussian fractional error in each bin's μ, over which the update is averaged.
     """
 
     frequency: Quantity
     weighted: Array
     weight: Array
+    snr_error: Array | None = None
 
-    def log_update(self, coupling: float) -> Array:
+    def log_update(self, coupling: float | Array) -> Array:
         """Return the logarithm of each bin's prior update."""
-        return np.asarray(coupling**2 * self.weighted - coupling**4 * self.weight / 2)
+        product, squared = coupling**2 * self.weighted, coupling**4 * self.weight
+        if self.snr_error is None:
+            return np.asarray(product - squared / 2)
+        # The factor on μ is integrated from zero. Below that there is no signal, and no update.
+        error = np.maximum(self.snr_error, _NO_ERROR)
+        variance = 1 + error**2 * squared
+        whole = (2 * product - squared + (error * product) ** 2) / variance - np.log(variance)
+        positive = log_ndtr((1 + error**2 * product) / (error * np.sqrt(variance)))
+        return np.asarray(np.logaddexp(whole / 2 + positive, log_ndtr(-1 / error)))
 
     def log_aggregate(self, coupling: float) -> float:
         """Return the logarithm of the mean update over frequency."""
@@ -43,7 +57,15 @@ class BayesianUpdate:
     def limits(self, confidence: float = 0.9) -> Array:
         """Return the coupling at which each bin's update falls to 1 − `confidence`."""
         root = np.sqrt(self.weighted**2 - 2 * self.weight * _log_update(confidence))
-        return np.asarray(np.sqrt((self.weighted + root) / self.weight))
+        exact: Array = np.sqrt((self.weighted + root) / self.weight)
+        if self.snr_error is None:
+            return exact
+        low, high = exact / 2, exact * _MOST_WEAKENING
+        for _ in range(_HALVINGS):
+            middle = np.sqrt(low * high)
+            enough = self.log_update(middle) < _log_update(confidence)
+            low, high = np.where(enough, low, middle), np.where(enough, middle, high)
+        return np.asarray(high)
 
     def aggregate_limit(self, confidence: float = 0.9) -> float:
         """Return the coupling above which the aggregate stays under 1 − `confidence`."""

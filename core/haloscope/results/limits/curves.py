@@ -27,6 +27,7 @@ from haloscope.results.health import all_warnings
 from haloscope.results.limits.kinds import Bounds, LimitKind
 from haloscope.results.limits.polarisation import exposure_note, exposure_of, senses_plane
 from haloscope.results.limits.rescan_depth import reopened
+from haloscope.results.limits.systematics import error_by_bin, largest_errors
 from haloscope.results.result import Part, Result
 from haloscope.results.result_file import as_result
 from haloscope.results.summary import noise_scale_notes
@@ -51,6 +52,10 @@ class Curve(Summarised):
         ``"minus_2sigma"`` to ``"plus_2sigma"``.
     kind, confidence, labels
         Its kind, its confidence level (None if it is not trusted), and the result's labels.
+    overall_confidence
+        The confidence level that holds over the scan and its rescans together.
+    systematics
+        Whether the systematic errors are folded in.
     """
 
     mass: Quantity
@@ -62,11 +67,27 @@ class Curve(Summarised):
     kind: str = ""
     confidence: float | None = None
     labels: tuple[str, ...] = ()
+    overall_confidence: float | None = None
+    systematics: bool = False
 
     @property
     def frequency(self) -> Quantity:
         """The rest frequency of each mass."""
         return self.mass.to(u.Hz, u.spectral())
+
+    @property
+    def caption(self) -> str:
+        """Its kind and the confidence that holds, for a legend."""
+        if self.confidence is None:
+            return "not trusted"
+        overall = self.overall_confidence or self.confidence
+        # A confidence is never rounded up.
+        level = f"{'≥ ' * (overall < self.confidence)}{np.floor(1e3 * overall + 1e-6) / 10:g}% CL"
+        if self.kind == "bayesian":
+            level = f"prior update < {1 - overall:.3g}"
+        kind = {"cls": "CLs", "bayesian": "Bayesian", "dark-photon": "threshold"}
+        folded = ", with systematics" * self.systematics
+        return f"{kind.get(self.kind, self.kind)}, {level}{folded}"
 
     def _columns(self) -> list[Column]:
         rows = dilate(np.isfinite(self.expected.get("expected", self.coupling)), 1)
@@ -118,6 +139,7 @@ def limit_curve(
     density: Quantity | str | None = None,
     relative_to: str | None = None,
     polarisation: str | None = None,
+    systematics: bool = False,
     registry: Registry | None = None,
 ) -> Curve:
     """Return one of a result's limits. Bins beside an open candidate are never excluded.
@@ -138,6 +160,8 @@ def limit_curve(
         ``"KSVZ"`` or ``"DFSZ"``, to give the coupling in units of that model's.
     polarisation
         The dark photon's, ``"random"`` or ``"fixed"``, if not the spec's.
+    systematics
+        Whether to fold the spec's errors into the limit.
     registry
         The plugins to use; by default, those that the result was made with, or those installed.
 
@@ -163,6 +187,11 @@ def limit_curve(
         limit = limit.at_density(density)
     if confidence is None:
         confidence = method.default_confidence or limit.confidence
+    if systematics:
+        if not method.folds_systematics:
+            raise SpecError(f"systematics: the kind {kind!r} cannot fold them in")
+        error = error_by_bin(result, confidence, dark_photon=limit.dark_photon)
+        limit = attrs.evolve(limit, snr_error=error)
     bounds = _validate_bounds(method.bounds(result, limit, confidence), kind, result.grand.covered)
     name, label = limit.column, limit.coupling.file_label
     unit = limit.physical(np.ones(len(limit.sensitivity)))
@@ -181,6 +210,8 @@ def limit_curve(
         kind=kind,
         confidence=confidence if result.trusted else None,
         labels=tuple(result.labels),
+        overall_confidence=(bounds.overall_confidence or confidence) if result.trusted else None,
+        systematics=systematics,
     )
 
 
@@ -208,13 +239,26 @@ def _header(
         *(f"not trusted: {text}" for text in result.distrust),
         f"density: {limit.density}",
         f"lineshape: {limit.lineshape}",
-        f"systematic uncertainty: {100 * limit.uncertainty:.1f}%"
-        + ("" if result.settings["uncertainty"] else " (misalignment only; the spec states none)"),
+        *_systematics(result, limit),
         f"rescans: {len(result.rescans)}; candidates left open: {result.unsettled.sum()}",
         *remarks,
         *(f"note: {text}" for text in noise_scale_notes(result)),
         *(f"warning: {text}" for text in one_line_each(all_warnings(result), "summary.json")),
     )
+
+
+def _systematics(result: Result, limit: Limit) -> list[str]:
+    """Say how large the systematic errors are, and whether the limit holds them."""
+    total = f"systematic uncertainty: {100 * limit.uncertainty:.1f}%"
+    if not (errors := largest_errors(result.parts)):
+        return [f"{total} (misalignment only; the spec states none)"]
+    sources = ", ".join(f"{source} {100 * error:.3g}%" for source, error in errors.items())
+    lines = [total, f"That is in the coupling, and is half of these errors in the SNR: {sources}."]
+    if not limit.snr_error.size:
+        return [*lines, "They are not folded into the limit."]
+    error = limit.snr_error[result.grand.covered]
+    size = " to ".join(dict.fromkeys(f"{end:.1%}" for end in (error.min(), error.max())))
+    return [*lines, f"They are folded into the limit, as a Gaussian error of {size} in the SNR."]
 
 
 def _dark_photon(result: Result, polarisation: str | None) -> tuple[Limit, list[str]]:

@@ -25,11 +25,14 @@ class Bounds:
         ``"minus_2sigma"``, ``"minus_1sigma"``, ``"plus_1sigma"`` and ``"plus_2sigma"``.
     remarks
         Lines for the header of the limit's file.
+    overall_confidence
+        The confidence that holds over the scan and its rescans, if that is below the one asked for.
     """
 
     coupling: Array
     expected: Mapping[str, Array] = attrs.field(factory=dict)
     remarks: Sequence[str] = ()
+    overall_confidence: float | None = None
 
 
 class LimitKind(Model, ABC):
@@ -43,11 +46,14 @@ class LimitKind(Model, ABC):
         The confidence level if the user gives none; by default, that of the search.
     kinetic_mixing
         Whether an axion search's limit is first converted to a dark photon's χ.
+    folds_systematics
+        Whether it allows for ``limit.snr_error``. If not, ``--systematics`` is refused.
     """
 
     kind = "limit"
     default_confidence: ClassVar[float | None] = None
     kinetic_mixing: ClassVar[bool] = False
+    folds_systematics: ClassVar[bool] = False
 
     @abstractmethod
     def bounds(self, result: Result, limit: Limit, confidence: float) -> Bounds:

@@ -20,6 +20,7 @@ from haloscope.pipeline.search.polarisation import (
 from haloscope.results.limits.bayesian import bayesian_update, for_fluctuations
 from haloscope.results.limits.kinds import Bounds
 from haloscope.results.limits.polarisation import exposure_of
+from haloscope.results.limits.systematics import signal_factors
 from haloscope.results.result import Result
 
 # The excesses of the expected limit and its bands, by the ends of their columns' names.
@@ -57,6 +58,9 @@ def observed_limit(
             fractions = np.outer(fractions, quantiles).ravel()
             table = needed_signal(effective, log_p, fractions, weight.repeat(_OFFSETS) / _OFFSETS)
             signal[bins] = np.interp(excess[bins], _TABLE, table)
+    if limit.snr_error.size:
+        tables = signal_factors(effective, log_p, limit.snr_error[covered])
+        signal *= sum(np.interp(excess, _TABLE, table) * part[:, None] for table, part in tables)
     couplings = np.full((len(covered), excess.shape[1]), np.inf)
     couplings[covered] = np.sqrt(signal / snr[:, None])
     couplings *= for_fluctuations(result, confidence)[:, None]

@@ -14,7 +14,7 @@ from haloscope.results.limits.polarisation import exposure_of
 from haloscope.results.result import Rescan, Result
 
 # An excess this large is persistent, even where a deep rescan shows it to lie under the limit.
-_ALWAYS_PERSISTENT = 5.0
+ALWAYS_PERSISTENT = 5.0
 
 
 class Depth(NamedTuple):
@@ -42,7 +42,7 @@ def rescan_depth(limit: Limit, rescan: Rescan) -> Depth:
     deep = reached >= rescan.provenance.spec["rescan"]["min_depth"] * rescan.target_snr
     threshold = np.where(deep, reached, rescan.target_snr)
     threshold -= NormalDist().inv_cdf(confidence_of(rescan))
-    return Depth(reached, deep, np.minimum(threshold, _ALWAYS_PERSISTENT))
+    return Depth(reached, deep, np.minimum(threshold, ALWAYS_PERSISTENT))
 
 
 def reopened(result: Result, limit: Limit) -> tuple[Limit, int]:

@@ -45,7 +45,8 @@ _HISTOGRAM = {
 class Panel:
     """A figure: its file's name, the function that draws it, and its caption.
 
-    `left` and `top` are the margins, in inches, that its labels need.
+    `left` and `top` are the margins, in inches, that its labels need. `height` is that of
+    its axes, if they are not of the usual one.
     """
 
     name: str
@@ -54,6 +55,7 @@ class Panel:
     wide: bool = False
     left: float = 0.9
     top: float = 0.27
+    height: float | None = None
 
 
 def ranked(result: Result) -> Array:
@@ -66,10 +68,16 @@ def sections(result: Result, overlay: Iterable[str | Path]) -> dict[str, list[Pa
     limit = "The limit. Nothing is excluded in the gaps: beside open candidates, and without data."
     close_ups = [_close_up(result, number) for number in ranked(result)[:_CLOSE_UPS].tolist()]
     vetoes = [_veto(n, v.veto.evidence) for n, v in enumerate(result.verdicts, 1) if v.veto]
+    overlay = [overlay] if isinstance(overlay, str | Path) else list(overlay)
+    draw, caption = partial(figures.exclusion, overlay=overlay), "The limit among the others."
+    among_others = Panel("exclusion", draw, caption, True, 1.05, 0.55, 4.0)
     depth = "The exposure at each frequency, over that which the target needs."
     return {
         "progress": [Panel("depth", figures.depth, depth, True)] * bool(target_of(result).coupling),
-        "limit": [Panel("limit", partial(figures.limit, overlay=overlay), limit, True, 1.05, 0.55)],
+        "limit": [
+            Panel("limit", partial(figures.limit, overlay=overlay), limit, True, 1.05, 0.55),
+            *[among_others] * bool(overlay and np.isfinite(result.limit.bound).any()),
+        ],
         "candidates": close_ups + vetoes[:_CLOSE_UPS],
         "history": _histories(result),
         "spectra": _spectra(),
@@ -80,14 +88,16 @@ def sections(result: Result, overlay: Iterable[str | Path]) -> dict[str, list[Pa
 
 def _histories(result: Result) -> list[Panel]:
     """Return the noise and the logged quantities that vary, and the waterfall."""
-    log, used = result.scan.log, result.scan.used
+    log = result.scan.log
     # An experiment's own calibration logs dozens of columns; a user's are all of interest.
     own = result.settings["power"]["name"] in ("cavity", "boost")
     others = [name for name in log if own and name not in _NOT_SHOWN and name.isascii()]
     varying = [
         name
         for name in dict.fromkeys(["cavity_frequency", "loaded_q", "coupling", *others])
-        if name in log and len(np.unique(log[name].value[used])) > 1
+        if name in log
+        and log[name].ndim == 1
+        and len(np.unique(log[name].value[np.isfinite(log[name].value)])) > 1
     ]
     captions = {
         "noise_temperature": "The system noise of each spectrum, as a temperature.",

@@ -53,6 +53,7 @@ def draw_all(
 
 def _draw(panel: Panel, result: Result, folder: Path, vector: bool) -> str:
     width, height = _WIDE if panel.wide else _NARROW
+    height = panel.height or height
     figure = Figure((width, height), dpi=_DOTS_PER_INCH * (1.4 if panel.wide else 1))
     ax = panel.draw(result, figure.add_subplot())
     # The margins are worked out here, because a layout engine would draw the figure twice more.
@@ -61,6 +62,7 @@ def _draw(panel: Panel, result: Result, folder: Path, vector: bool) -> str:
     bottom = (
         _AXIS + _ROW * -(-entries // (3 if panel.name == "limit" else 2)) + (0.06 if box else 0)
     )
+    bottom += _ROW * bool(box and box.get_title().get_text())
     height += bottom + panel.top
     figure.set_size_inches(width, height)
     figure.subplots_adjust(

@@ -21,6 +21,7 @@ from haloscope.results.provenance import provenance
 from haloscope.results.result import Part, Rescan, Result, declared_injections
 from haloscope.results.result_file import as_result
 from haloscope.results.shared_data import same_data
+from haloscope.results.steps import data_record, settings_record, with_step
 from haloscope.workflows.analysis import Data
 from haloscope.workflows.blinding import blind_rescan
 from haloscope.workflows.passes import run_passes
@@ -79,6 +80,7 @@ def analyse_rescan(
     detector, run = detector_of(detectors(result, settings), data, scan, executor)
     spec, first, inputs = detector.spec, detector.scan, input_hashes(run.origin)
     _check_belongs(result, detector, run)
+    step = {"data": data_record(run, inputs), "settings": settings_record(settings)}
     run = _with_software_axions(result, with_earlier_shape(run, first.log), spec)
     run = blind_rescan(run, spec, result, secret)
     declared = [mask for own in declared_injections(result) for mask in own.masks(run.log)]
@@ -95,7 +97,8 @@ def analyse_rescan(
         round=max([len(result.rescans), *(own.round for own in result.rescans)]) + 1,
     )
     judged = with_rescans(result, [rescan])
-    return warn_if_untrusted(judged if before is result.verdicts else with_vetoes(judged, before))
+    judged = judged if before is result.verdicts else with_vetoes(judged, before)
+    return warn_if_untrusted(with_step(judged, result, "rescan", scan=detector.number + 1, **step))
 
 
 def _across_search(result: Result, detector: Detector) -> Grid:

@@ -16,13 +16,15 @@ from haloscope.basics.errors import InputError
 from haloscope.basics.parallel.executor import Executor
 from haloscope.basics.progress import working
 from haloscope.data.concatenation import split_by_binning
+from haloscope.data.hashes import input_hashes
 from haloscope.data.run import Run
 from haloscope.framework.receiver.noise_shape import with_shape_of
 from haloscope.framework.registry import Registry
-from haloscope.framework.spec import Spec
+from haloscope.framework.spec import Spec, Table
 from haloscope.framework.spec_tables import Theory
 from haloscope.results.result import Result
 from haloscope.results.result_file import as_result
+from haloscope.results.steps import data_record, with_step
 from haloscope.results.verdicts import PERSISTENT, VETOED, Signal, Veto
 from haloscope.workflows.analysis import Data, as_run
 from haloscope.workflows.rescan.detectors import (
@@ -84,7 +86,7 @@ def veto(
         raise InputError(
             f"{result.provenance.name} is blind; reveal its hidden axions before any veto"
         )
-    detector, runs = _read(result, data, antenna, scan, executor)
+    detector, runs, given = _read(result, data, antenna, scan, executor)
     spec = _at_logged_field(detector)
     for run, _ in runs:
         if run.origin.simulated and not result.provenance.simulated:
@@ -112,7 +114,8 @@ def veto(
             verdicts[i] = attrs.evolve(verdict, status=status, veto=found, advice=found.evidence)
     if not tested:
         raise InputError(f"{runs[0][0].origin.name} covers none of the persistent candidates")
-    return attrs.evolve(result, verdicts=tuple(verdicts))
+    judged = attrs.evolve(result, verdicts=tuple(verdicts))
+    return with_step(judged, result, "veto", scan=detector.number + 1, **given)
 
 
 def _read(
@@ -121,8 +124,8 @@ def _read(
     antenna: Data | None,
     scan: str | int | None,
     executor: Executor | None,
-) -> tuple[Detector, list[tuple[Run, bool]]]:
-    """Return the detector, and each kind of spectra with whether an antenna took it."""
+) -> tuple[Detector, list[tuple[Run, bool]], dict[str, Table]]:
+    """Return the detector, each kind of spectra with whether it is an antenna's, and a record."""
     every, runs = detectors(result), []
     if data is None:
         # An antenna is not calibrated, so any detector's reader will do.
@@ -133,7 +136,12 @@ def _read(
     if antenna is not None:
         runs.append((as_run(detector.spec, antenna, executor), True))
     parts = [(part, outside) for run, outside in runs for _, part in split_by_binning(run)]
-    return detector, [(with_shape_of(part, detector.scan.log), outside) for part, outside in parts]
+    given = {
+        "antenna" if outside else "data": data_record(run, input_hashes(run.origin))
+        for run, outside in runs
+    }
+    shaped = [(with_shape_of(part, detector.scan.log), outside) for part, outside in parts]
+    return detector, shaped, given
 
 
 def _at_logged_field(detector: Detector) -> Spec:

@@ -1,7 +1,6 @@
 """Finding the files that are new since the last update, and reading those that are ready."""
 
 import glob
-import hashlib
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence, Set
 from functools import partial
@@ -25,6 +24,7 @@ from haloscope.data.formats.native.run_file import open_run
 from haloscope.data.formats.tables import is_container
 from haloscope.data.formats.text.delimited import is_workbook
 from haloscope.data.frequency_axis import same_step
+from haloscope.data.hashes import file_hash
 from haloscope.data.log.times import time_conventions
 from haloscope.data.run import Run
 from haloscope.framework.spec import Spec
@@ -33,7 +33,6 @@ from haloscope.workflows.reading import attach_side_logs, read_run, side_series,
 
 # By path: a file's size, its time of change, its SHA-256, and whether it may grow, as a log does.
 Stamps = dict[str, list[Any]]
-_CHUNK = 2**20
 # A log's next row is due within this many of its usual intervals.
 _LATE_ROW = 1.5
 _RUN_SUFFIXES = (".h5", ".hdf5")
@@ -49,18 +48,9 @@ class Arrivals:
     waiting: list[str]
 
 
-def _digest(path: Path, size: int) -> str:
-    """Return the SHA-256 of the first `size` bytes of a file."""
-    digest = hashlib.sha256()
-    with path.open("rb") as file:
-        for start in range(0, size, _CHUNK):
-            digest.update(file.read(min(_CHUNK, size - start)))
-    return digest.hexdigest()
-
-
 def _stamp(path: Path, *, grows: bool) -> list[Any]:
     _, size, changed = file_state(path)
-    return [size, changed, _digest(path, size), grows]
+    return [size, changed, file_hash(path, size), grows]
 
 
 def changed_file(stamps: Stamps) -> str:
@@ -72,7 +62,7 @@ def changed_file(stamps: Stamps) -> str:
             continue
         if (now.st_size, now.st_mtime_ns) == (size, changed):
             continue
-        if (now.st_size != size and not grows) or _digest(Path(name), size) != digest:
+        if (now.st_size != size and not grows) or file_hash(Path(name), size) != digest:
             return name
     return ""
 

@@ -20,6 +20,7 @@ from haloscope.framework.spec_loading import load_spec
 from haloscope.results.provenance import Provenance, provenance
 from haloscope.results.result import Part, Result, declared_injections
 from haloscope.results.result_file import read_result
+from haloscope.results.steps import spec_record, with_step
 from haloscope.workflows.analysis import as_run
 from haloscope.workflows.blinding import blind_record, with_hidden_axions
 from haloscope.workflows.joint_analysis import with_rescans_of
@@ -30,7 +31,7 @@ from haloscope.workflows.writing import write_result
 
 Sources = str | Path | Sequence[str | Path]
 # The tables of a spec that change no spectrum's analysis.
-_HARMLESS = ("title", "target", "simulator", "blind", "uncertainty", "rescan")
+_HARMLESS = ("title", "target", "simulator", "blind", "uncertainty", "systematics", "rescan")
 _LOCK = ".haloscope.lock"
 
 
@@ -137,7 +138,28 @@ def update_once(
     assert result.scan.running is not None
     running = attrs.evolve(result.scan.running, sources=sources, messages=messages)
     result = attrs.evolve(result, scan=attrs.evolve(result.scan, running=running))
+    result = _with_update_step(result, earlier, stored, spec, found)
     return result, write_result(result, folder, report=report, executor=executor, reload=reload)
+
+
+def _with_update_step(
+    result: Result, earlier: Result | None, stored: Result | None, spec: Spec, found: Arrivals
+) -> Result:
+    """Record an update. Those that follow each other with one spec are the rounds of one step."""
+    assert result.scan.running is not None
+    if stored and not earlier and (result.rescans or result.scan.hardware_injections):
+        # They came from a search whose inputs have changed since.
+        return attrs.evolve(result, steps=())
+    record, rounds = spec_record(spec), [found.files] if found.files else []
+    last = earlier.steps[-1] if earlier and earlier.steps else {}
+    if earlier and last.get("command") == "update" and last["spec"]["table"] == record["table"]:
+        rounds = [*last["rounds"], *rounds]
+        earlier = attrs.evolve(earlier, steps=earlier.steps[:-1]) if earlier.steps[:-1] else None
+    files = {name: [stamp[0], stamp[2]] for name, stamp in found.stamps.items()}
+    sources = result.scan.running.sources
+    return with_step(
+        result, earlier, "update", spec=record, sources=sources, rounds=rounds, files=files
+    )
 
 
 def _as_stored(spec: Spec) -> dict[str, Any]:

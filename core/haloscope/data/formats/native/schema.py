@@ -29,7 +29,7 @@ def _names(text: str) -> dict[str, str]:
 # The entries of each kind of record, by the name of the class that it is read into.
 RECORDS: Mapping[str, Mapping[str, str]] = {
     "Run": _names("power step log raw origin"),
-    "Result": _names("scan grand candidates limit provenance rescans verdicts others"),
+    "Result": _names("scan grand candidates limit provenance rescans verdicts others steps"),
     "Scan": _names(
         "log reasons cuts survey combined sample residual_chi2 warnings notes labels waterfall "
         "bearings narrow_lines hardware_injections running calibration"

@@ -73,7 +73,7 @@ def take_example(selection: Selection, survey: Survey, used: Array) -> ExampleSp
         unused=processed.unused[i].copy(),
         sensitivity=sensitivity(one, selection.spec)[0].astype(float)
         / selection.spec.theory.model_coupling**2,
-        histogram=np.histogram(excess[good], len(HISTOGRAM_EDGES) - 1, (-7, 7))[0],
+        histogram=np.histogram(excess[good].clip(-7, 7), len(HISTOGRAM_EDGES) - 1, (-7, 7))[0],
         integration_time=time,
         noise=noise,
         temperature=signal_and_noise(one, selection.spec)[1][0].astype(float) << u.K,
