@@ -26,7 +26,8 @@ def test_each_figure_draws_on_the_axes_given_and_says_simulated(result, name):
     assert ax.get_xlabel()
     if box := ax.get_legend():
         assert box.get_window_extent().y1 < ax.get_window_extent().y0
-    assert ax.get_title("right") == "simulated data, injected signals"
+    marks = box.get_title().get_text().lower() if name == "exclusion" else ax.get_title("right")
+    assert marks == "simulated data, injected signals"
 
 
 def test_the_limit_plot_has_the_published_ksvz_line_and_marks_open_candidates(result):

@@ -60,7 +60,7 @@ def test_one_overwhelming_tone_does_not_switch_off_the_measurement_of_the_noise(
 
 def test_an_axion_in_a_few_of_the_tunings_within_one_bin_is_not_cut_as_a_spike():
     lab = Laboratory(loaded_q=6e6, bin_width=3.6e4, bins=512, spectra=2400, step=3.2, averages=6e3)
-    assert trial(lab, 8, most_runs=3, strength=1.3).found.all()
+    assert trial(lab, 8, most_runs=1, strength=1.3).found.all()
 
 
 def test_a_narrow_amplifier_is_not_mistaken_for_the_dip_of_a_narrow_cavity():

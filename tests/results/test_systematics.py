@@ -1,5 +1,6 @@
 """Systematic errors: their powers, and their effect on each kind of limit."""
 
+import astropy.units as u
 import attrs
 import numpy as np
 import pytest
@@ -7,6 +8,7 @@ from scipy import integrate, stats
 
 import haloscope as hs
 from laboratory import Laboratory
+from laboratory_trials import follow
 
 LAB = Laboratory(spectra=40, bins=4096, bin_width=400.0)
 
@@ -104,3 +106,28 @@ def test_it_is_refused_with_no_error_or_an_enormous_one(plain):
         weakening(plain)
     with pytest.raises(hs.SpecError, match="no sensitivity"):
         weakening(stating(plain, magnetic_field=0.4))
+
+
+def test_one_detector_is_known_in_other_units_and_in_a_scan_that_states_no_error():
+    first = analysed(**{"systematics.form_factor": 0.2})
+    volume = first.load_spec().detector.volume.to("cm3")
+    again = analysed(seed=1, **{"detector.volume": f"{volume:.12g}"})
+    assert weakening(hs.join_results([first, again])) == pytest.approx(1.088, abs=1e-3)
+
+
+def test_a_rescan_brings_its_own_detector_s_error_into_the_overall_confidence():
+    lab, at, random = LAB.but(size=0.95), LAB.tunings[20], np.random.default_rng(0)
+    first = hs.analyse(
+        LAB.spec(**{"systematics.volume": 0.25}), LAB.record(random, axions=[(at, 2e-13)])
+    )
+    joint = hs.join_results([first, analysed(lab, 1, **{"systematics.volume": 0.02})])
+    final = hs.analyse_rescan(joint, follow(LAB, hs.plan_rescan(joint), random), scan=1)
+    curve = hs.limit_curve(final, relative_to="KSVZ", systematics=True)
+    index = final.grand.index(at * u.Hz)
+    power, own = curve.expected["expected"].value[index] ** 2, random.normal(1, 0.25, 10**5)
+    part = (first.grand.snr[first.grand.index(at * u.Hz)] / final.grand.snr[index]) ** 2
+    scan = random.normal(power * final.grand.snr[index] * (part * own + 1 - part))
+    depth = final.rescans[0].grand.snr[index]
+    threshold = min(final.limit.sensitivity[index] ** 2 * depth - 1.645, 5)
+    passed = (scan > final.limit.threshold) & (random.normal(power * depth * own) > threshold)
+    assert passed.mean() - 0.15 < curve.overall_confidence < passed.mean()

@@ -93,6 +93,8 @@ def test_the_exclusion_plot_holds_and_names_every_limit(result, measured, column
     assert set(boxes) == {"KSVZ", "DFSZ", "This work", "ADMX2019 1", "HAYSTAC highres", "QUAX4"}
     assert not boxes["This work"].overlaps(boxes["HAYSTAC highres"])
     assert ax.get_legend().get_title().get_text().startswith("SIMULATED DATA")
+    marked = [line for line in ax.child_axes[0].lines if line.get_marker() == "v"]
+    assert len(marked[0].get_xdata()) == len(result.candidates)
 
 
 def test_a_legend_states_the_confidence_that_holds_after_rescans(tmp_path, cli):

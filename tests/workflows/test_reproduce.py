@@ -81,6 +81,8 @@ def test_a_run_is_reproduced_and_each_changed_file_is_named(cli):
         path.write_bytes(clean[:-2] + bytes([clean[-2] ^ 1]) + clean[-1:])
         assert f"{path} has changed" in cli("reproduce", "out", "copy", status=1)
         path.write_bytes(clean)
+    Path("other.csv").write_text("1")
+    assert "none of the result's inputs" in cli("reproduce", "out", "other.csv", status=1)
     shutil.rmtree("data")
     assert "19 input files" in cli("reproduce", "out", "copy")
     assert "s0.txt is missing" in cli("reproduce", "out", status=1)

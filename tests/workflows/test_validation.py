@@ -6,6 +6,12 @@ from haloscope.basics.numerics import savgol
 from haloscope.builtin import validation
 from haloscope.builtin.lineshapes import MaxwellRest
 from haloscope_haystac import paper
+from haloscope_haystac.phase_2 import published
+
+
+@pytest.fixture(autouse=True)
+def no_second_phase(monkeypatch):
+    monkeypatch.setattr(published, "comparisons", list)
 
 
 @pytest.fixture

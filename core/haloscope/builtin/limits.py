@@ -29,10 +29,10 @@ class Threshold(LimitKind):
         if (error := limit.snr_error).size:
             coupling = coupling * np.sqrt(threshold_factor(limit.threshold, confidence, error))
         if result.rescans and result.trusted:
-            overall = overall_confidence(result, confidence, float(error.max(initial=0)))
+            overall = overall_confidence(result, confidence, error if error.size else None)
             remarks.append(
                 "The confidence holds in the first scan. Over it and the rescans it is at least "
-                f"{overall:.1%}."
+                f"{np.floor(1e3 * overall + 1e-6) / 1e3:.1%}."
             )
         if limit.alignment.size:
             median = np.median(limit.alignment[result.grand.covered])

@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
 from haloscope.basics.arrays import Array
+from haloscope.basics.display import counted
 from haloscope.basics.errors import SpecError
 from haloscope.data.formats.axionlimits import read_curve
 from haloscope.figures import style
@@ -101,7 +102,7 @@ def exclusion(
         _fill(ax, region, top, colour, 0.45)
     _fill(ax, ours, top, style.RED, 0.9, label=f"This work: {found.caption}")
     _label_regions(ax, [ours, *others], [style.RED, *_OTHERS * len(others)], font)
-    _draw_inset(ax, found, ours, others, font)
+    _draw_inset(ax, found, ours, others, font, result.candidates.frequency[result.unsettled])
     _label_axes(ax, coupling, font)
     title = ", ".join(found.labels)
     style.legend(ax, ncols=columns, font=font, under=3.3 * font, title=title)
@@ -188,13 +189,16 @@ def _label_regions(ax: Axes, regions: list[_Region], colours: list[str], font: i
             and not (narrow & (spans[:, 0] - room / 2 < x) & (x < spans[:, 1] + room / 2)).any()
         ]
         taken.append((free or trials)[0])
-        ink = style.BLACK if wide and taken[-1] == trials[0] else colour
+        shaded = (~narrow & (spans[:, 0] < taken[-1]) & (taken[-1] < spans[:, 1])).any()
+        ink = style.BLACK if shaded else colour
         text = ax.text(taken[-1], 0.97, region.name, color=ink, fontsize=font, parse_math=False)
         text.set(transform=ax.transAxes, rotation=90, ha="center", va="top", zorder=4)
 
 
-def _draw_inset(ax: Axes, found: Curve, ours: _Region, others: list[_Region], font: int) -> None:
-    """Draw the limit's own range against frequency, with what noise alone would give."""
+def _draw_inset(
+    ax: Axes, found: Curve, ours: _Region, others: list[_Region], font: int, open_at: u.Quantity
+) -> None:
+    """Draw the limit's own range against frequency, with the candidates that are open."""
     inset, axis = ax.inset_axes(_INSET), FrequencyAxis(ours.ends / _MICRO_EV_PER_GHZ * u.GHz)
     low, high = np.nanmin(ours.coupling) / 1.15, 3 * float(np.median(_excluded(found)))
     unit = 10 ** np.floor(np.log10(low))
@@ -212,12 +216,19 @@ def _draw_inset(ax: Axes, found: Curve, ours: _Region, others: list[_Region], fo
         _, x, y = scaled(_Region.of("", found.mass, found.expected["expected"].value))
         inset.plot(x, y, color=style.BLACK, linewidth=0.6)
         ax.plot([], [], color=style.BLACK, linewidth=0.6, label="Expected from noise")
+    if len(open_at):
+        # A candidate's gap is usually far narrower than a line, so it is drawn wider and marked.
+        x, width = axis(open_at), float(np.clip(20 / len(open_at), 0.1, 0.6))
+        inset.vlines(x, 0, high / unit, color="white", linewidth=width, zorder=2.5)
+        marker: dict[str, Any] = {"color": style.BLACK, "marker": "v", "ms": 2.5, "linestyle": ""}
+        inset.plot(x, np.full(len(x), 0.94 * high / unit), **marker, zorder=3)
+        ax.plot([], [], **marker, label=f"{counted(len(x), 'open candidate')}, not excluded")
     inset.set(xlim=own.ends, ylim=(0, high / unit), zorder=6)
     inset.ticklabel_format(useOffset=False)
     inset.xaxis.set_major_locator(MaxNLocator(3 if style.inches(ax) < 5 else 5, steps=[1, 2, 5]))
     inset.yaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5]))
     inset.tick_params(direction="in", labelsize=font - 1, length=2, pad=2)
-    inset.set_xlabel(axis.label, fontsize=font - 1, labelpad=1)
+    inset.set_xlabel(axis.label.replace("Frequency −", "ν −"), fontsize=font - 1, labelpad=1)
     name = r"$\chi$" if found.name == "chi" else r"$|g_{a\gamma\gamma}|$"
     per = "" if found.name == "chi" else r" GeV$^{-1}$"
     power = round(np.log10(unit))

@@ -79,6 +79,15 @@ def limit(result: Result, ax: Axes | None = None, *, overlay: Iterable[str | Pat
     return ax
 
 
+def overlapping(result: Result, overlay: Iterable[str | Path]) -> list[str | Path]:
+    """Return the files whose limits reach into a result's range."""
+    low, high = result.limit.mass[[0, -1]]
+    masses = {
+        path: read_curve(Path(path), dark_photon=result.limit.dark_photon)[0] for path in overlay
+    }
+    return [path for path, mass in masses.items() if mass.min() < high and mass.max() > low]
+
+
 def curve(result: Result, ax: Axes | None = None, *, limit: Curve | str = "cls") -> Axes:
     """Plot a limit of any kind, with what noise alone would give.
 

@@ -16,6 +16,8 @@ POWERS: Mapping[str, float] = {
     "boost": 1,
 }
 
+_OF_A_CAVITY, _OF_A_DISH = ("volume", "form_factor", "loaded_q", "coupling"), ("area", "boost")
+
 
 def snr_errors(spec: Mapping[str, Any], beta: float, *, uses_magnet: bool) -> dict[str, float]:
     """Return each source's fractional error in the SNR, from a spec's table.
@@ -24,5 +26,9 @@ def snr_errors(spec: Mapping[str, Any], beta: float, *, uses_magnet: bool) -> di
     themselves, and takes the place of any entry of the same name.
     """
     powers = {**POWERS, "coupling": 1 / (1 + beta), "magnetic_field": 2 * uses_magnet}
+    unused = _OF_A_CAVITY if spec["power"].get("name") == "boost" else ()
+    powers |= dict.fromkeys(_OF_A_DISH if spec["power"].get("name") == "cavity" else unused, 0)
     own = {name: abs(powers[name]) * error for name, error in spec.get("systematics", {}).items()}
-    return {**spec["uncertainty"], **own}
+    # A budget keeps the name "total" for the sum of its rows.
+    stated = {"stated_total" if k == "total" else k: v for k, v in spec["uncertainty"].items()}
+    return stated | own

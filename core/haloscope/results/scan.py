@@ -10,6 +10,7 @@ from astropy.units import Quantity
 
 from haloscope.basics.arrays import Array
 from haloscope.basics.display import Summarised
+from haloscope.data.folding import FOLDED
 from haloscope.data.log.columns import Log
 from haloscope.data.run import Spectra
 from haloscope.pipeline import Combined, Grand, Survey
@@ -136,7 +137,7 @@ class Scan(Summarised):
             bad=np.zeros(power.shape, bool),
             start=np.ones(count) * sample.start,
             bin_width=self.combined.grid.bin_width,
-            log=Log(self.log).take(np.full(count, sample.row)),
+            log=Log(self.log).without(FOLDED).take(np.full(count, sample.row)),
         )
 
     def _summary(self) -> tuple[str, Mapping[str, str]]:

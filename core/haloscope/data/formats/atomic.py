@@ -4,6 +4,7 @@ import errno
 import io
 import os
 import shutil
+import sys
 import tempfile
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -97,12 +98,15 @@ class _PatientFile(io.FileIO):
 @contextmanager
 def patient_file(path: Path) -> Iterator[io.FileIO]:
     """Yield a file for HDF5, which cannot fail cleanly. An error is raised after the block."""
-    with _PatientFile(path, "w+") as file:
-        try:
-            yield file
-        finally:
-            if file.error is not None:
-                raise file.error
+    file = _PatientFile(path, "w+")
+    try:
+        yield file
+    finally:
+        # HDF5 may not have let go of an interrupted file, and would fail on one that was closed.
+        if not isinstance(sys.exception(), KeyboardInterrupt):
+            file.close()
+        if file.error is not None:
+            raise file.error
 
 
 @contextmanager

@@ -12,6 +12,7 @@ from scipy import fft
 
 from haloscope.basics.arrays import TINY, Array
 from haloscope.basics.numerics import kernels
+from haloscope.data.folding import FOLDED
 from haloscope.data.run import Spectra
 from haloscope.framework.evaluation import estimate
 from haloscope.framework.models import BaselineFilter, Convolution, Projection
@@ -188,6 +189,8 @@ def measure_response(baseline: BaselineFilter, smooth: Spectra, weight: Array) -
 
     The result is an average over the spectra's bins, weighted by `weight`.
     """
+    # The two halves of a folded spectrum are one, and each responds as a plain spectrum does.
+    smooth = attrs.evolve(smooth, log=smooth.log.without(FOLDED))
     count, bins = smooth.power.shape
     smooth = attrs.evolve(smooth, power=smooth.power.astype(float), bad=np.zeros_like(smooth.bad))
     sigma, size = smooth.sigma[:, None], fft.next_fast_len(2 * bins, real=True)

@@ -1,5 +1,6 @@
 """A result's limit in the forms that are published."""
 
+import math
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -22,12 +23,13 @@ from haloscope.data.formats.text.ecsv import Column, to_qtable, write_ecsv
 from haloscope.framework.registry import Registry
 from haloscope.physics import mixing_per_coupling
 from haloscope.pipeline import Limit
+from haloscope.pipeline.search.threshold_limit import uncertainties
 from haloscope.pipeline.table_columns import coupling_column, frequency_column
 from haloscope.results.health import all_warnings
 from haloscope.results.limits.kinds import Bounds, LimitKind
 from haloscope.results.limits.polarisation import exposure_note, exposure_of, senses_plane
 from haloscope.results.limits.rescan_depth import reopened
-from haloscope.results.limits.systematics import error_by_bin, largest_errors
+from haloscope.results.limits.systematics import detector_errors, error_by_bin, largest_errors
 from haloscope.results.result import Part, Result
 from haloscope.results.result_file import as_result
 from haloscope.results.summary import noise_scale_notes
@@ -249,16 +251,24 @@ def _header(
 
 def _systematics(result: Result, limit: Limit) -> list[str]:
     """Say how large the systematic errors are, and whether the limit holds them."""
-    total = f"systematic uncertainty: {100 * limit.uncertainty:.1f}%"
-    if not (errors := largest_errors(result.parts)):
+    errors = largest_errors(result.parts, dark_photon=limit.dark_photon)
+    size = math.hypot(*uncertainties(result.grand, errors).values())
+    total = f"systematic uncertainty: {100 * size:.1f}%"
+    if not errors:
         return [f"{total} (misalignment only; the spec states none)"]
     sources = ", ".join(f"{source} {100 * error:.3g}%" for source, error in errors.items())
     lines = [total, f"That is in the coupling, and is half of these errors in the SNR: {sources}."]
     if not limit.snr_error.size:
         return [*lines, "They are not folded into the limit."]
     error = limit.snr_error[result.grand.covered]
-    size = " to ".join(dict.fromkeys(f"{end:.1%}" for end in (error.min(), error.max())))
-    return [*lines, f"They are folded into the limit, as a Gaussian error of {size} in the SNR."]
+    sizes = " to ".join(dict.fromkeys(f"{end:.1%}" for end in (error.min(), error.max())))
+    lines.append(f"They are folded into the limit, as a Gaussian error of {sizes} in the SNR.")
+    if len(each := detector_errors(result)) > 1:
+        lines.append(
+            f"The errors of its {len(each)} detectors are taken to be independent, and "
+            f"{sum(map(bool, each.values()))} of them state any."
+        )
+    return lines
 
 
 def _dark_photon(result: Result, polarisation: str | None) -> tuple[Limit, list[str]]:

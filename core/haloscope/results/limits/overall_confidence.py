@@ -5,32 +5,39 @@ from statistics import NormalDist
 
 import numpy as np
 
+from haloscope.basics.arrays import Array
 from haloscope.results.limits.rescan_depth import ALWAYS_PERSISTENT, confidence_of, rescan_depth
-from haloscope.results.limits.systematics import threshold_factor
+from haloscope.results.limits.systematics import error_of_rescan, threshold_factor
 from haloscope.results.result import Result
 
 
-def overall_confidence(result: Result, confidence: float | None = None, error: float = 0) -> float:
+def overall_confidence(
+    result: Result, confidence: float | None = None, errors: Array | None = None
+) -> float:
     """Return the least chance that an axion at the limit passes the scan and every rescan.
 
     The paper's confidence holds in each stage, and an axion must pass them all, so they multiply.
     The true chance is a little higher, because an axion may also pass in a neighbouring bin.
-    `confidence` is the first scan's, if not the result's own, and `error` is a fractional error in
-    the SNR that has been folded into the limit.
+    `confidence` is the first scan's, if not the result's own, and `errors` are those in each bin's
+    SNR that have been folded into the limit.
     """
     first = result.limit.confidence if confidence is None else confidence
     normal = NormalDist()
     # A limit restated at another confidence is on an axion of another strength.
     strength = result.limit.at_confidence(first).target / result.limit.target
-    if error:
-        strength *= float(threshold_factor(result.limit.threshold, first, np.array([error]))[0])
     chance = np.full(len(result.grand.snr), first)
     for rescan in result.rescans:
+        signal, error = strength, 0.0
+        if errors is not None and (tested := rescan.grand.covered & result.grand.covered).any():
+            # The rescan has the whole error of its detector, however little the limit was moved.
+            least = errors[tested].min(keepdims=True)
+            signal *= float(threshold_factor(result.limit.threshold, first, least)[0])
+            error = error_of_rescan(result, rescan)
         margin = normal.inv_cdf(confidence_of(rescan))
         # An error costs most in a deep rescan, up to the depth at which its threshold stops rising.
         depths = [rescan.target_snr, *[ALWAYS_PERSISTENT + margin] * bool(error)]
         own = min(
-            normal.cdf((margin + (strength - 1) * snr) / math.hypot(1, error * strength * snr))
+            normal.cdf((margin + (signal - 1) * snr) / math.hypot(1, error * signal * snr))
             for snr in depths
         )
         # The rescans of joined results were each made for their own frequencies.

@@ -4,10 +4,12 @@ The true SNR is taken to be the predicted one times a Gaussian factor of mean 1,
 in a scan and in its rescans. A factor below zero counts as zero.
 """
 
+import math
 from collections import defaultdict
 from collections.abc import Sequence
 
 import numpy as np
+from astropy.units import Quantity
 from scipy.special import ndtr
 
 from haloscope.basics.arrays import TINY, Array
@@ -17,7 +19,7 @@ from haloscope.framework.spec_loading import load_spec
 from haloscope.framework.systematics import snr_errors
 from haloscope.pipeline.search.polarisation import needed_signal
 from haloscope.pipeline.search.regridding import on_grid
-from haloscope.results.result import Part, Result
+from haloscope.results.result import Part, Rescan, Result
 
 # The factor is integrated over these steps, in σ, and solved for at this many sizes of the error.
 _STEPS, _SIZES = np.linspace(-6, 6, 241), 9
@@ -34,48 +36,68 @@ def errors_of(part: Part, *, dark_photon: bool = False) -> dict[str, float]:
     return snr_errors(spec, beta, uses_magnet=uses_magnet and not dark_photon)
 
 
-def largest_errors(parts: Sequence[Part]) -> dict[str, float]:
+def largest_errors(parts: Sequence[Part], *, dark_photon: bool = False) -> dict[str, float]:
     """Return each source's fractional error in the SNR, in the scan where it is largest."""
     found: dict[str, float] = {}
-    for source, error in (item for part in parts for item in errors_of(part).items()):
-        found[source] = max(error, found.get(source, 0))
+    for part in parts:
+        for source, error in errors_of(part, dark_photon=dark_photon).items():
+            found[source] = max(error, found.get(source, 0))
     return found
 
 
 def _detector(part: Part) -> str:
     """Return a text that is equal for scans of one detector, whatever its field, Q or noise."""
     spec = part.provenance.spec
-    return str([spec["experiment"], spec["detector"].get("volume"), spec["power"].get("area")])
+    sizes = [spec["detector"].get("volume"), spec["power"].get("area")]
+    return str([spec["experiment"], *(size and f"{Quantity(size).si:.6g}" for size in sizes)])
+
+
+def detector_errors(result: Result, *, dark_photon: bool = False) -> dict[str, dict[str, float]]:
+    """Return the errors of each detector: the largest that any of its scans states."""
+    parts = defaultdict(list)
+    for part in result.parts:
+        parts[_detector(part)].append(part)
+    return {key: largest_errors(own, dark_photon=dark_photon) for key, own in parts.items()}
 
 
 def error_by_bin(result: Result, confidence: float, *, dark_photon: bool) -> Array:
     """Return the total fractional error of the SNR in each grand bin.
 
-    Each scan counts by its part of SNR². One source's errors add linearly among the scans of a
-    detector, and everything else adds in quadrature.
+    Each detector counts by its part of SNR², and their errors add in quadrature. Rescans change
+    those parts, and only some kinds of limit use them, so the larger outcome is taken.
     """
-    parts, size = result.parts, len(result.grand.snr)
-    each = [(_detector(part), errors_of(part, dark_photon=dark_photon)) for part in parts]
-    if not any(errors for _, errors in each):
+    errors, size = detector_errors(result, dark_photon=dark_photon), len(result.grand.snr)
+    if not any(errors.values()):
         raise SpecError(
             "systematics: this result states no errors. Add them with `haloscope search`, as in "
             "--set systematics.magnetic_field=0.02"
         )
-    alike = all(own == each[0] for own in each)
-    sums: defaultdict[tuple[str, str], Array] = defaultdict(lambda: np.zeros(size))
-    total = np.zeros(size)
-    for part, (detector, errors) in zip(parts[:1] if alike else parts, each, strict=False):
-        weight = np.ones(size) if alike else _squared_snr(result, part)
-        total += weight
-        for source, error in errors.items():
-            sums[detector, source] += weight * error
-    found = np.sqrt(sum(own**2 for own in sums.values())) / np.where(total > 0, total, 1)
+    totals = {key: math.hypot(*own.values()) for key, own in errors.items()}
+    found = np.full(size, max(totals.values()))
+    if len(totals) > 1:
+        weights = {key: np.zeros(size) for key in totals}
+
+        def combined() -> Array:
+            squares = sum((weights[key] * total) ** 2 for key, total in totals.items())
+            return np.asarray(np.sqrt(squares) / np.maximum(sum(weights.values()), TINY**2))
+
+        for part in result.parts:
+            weights[_detector(part)] += _squared_snr(result, part)
+        found = combined()
+        for rescan in result.rescans:
+            weights[_detector(rescan.part)] += rescan.grand.snr**2
+        found = np.maximum(found, combined())
     if ndtr(-1 / max(found.max(), TINY)) > (1 - confidence) / 2:
         raise SpecError(
             f"systematics: with an error of {found.max():.0%} in the SNR, the detector may have no "
             f"sensitivity at all, so there is no useful limit at {100 * confidence:g}%"
         )
-    return np.asarray(found)
+    return found
+
+
+def error_of_rescan(result: Result, rescan: Rescan) -> float:
+    """Return the total fractional error in the SNR of the detector that took a rescan."""
+    return math.hypot(*detector_errors(result)[_detector(rescan.part)].values())
 
 
 def _squared_snr(result: Result, part: Part) -> Array:

@@ -28,7 +28,8 @@ from haloscope.workflows.reanalysis import search_again
 
 # The detector of the plain simulated scan, on which models without an experiment are tried.
 _BENCH = {"detector.magnetic_field": "8 T", "detector.volume": "1.2 L"}
-_MOST_SPECTRA = 300
+# An experiment's run is shortened to this many spectra, or to this many bins in all.
+_MOST_SPECTRA, _MOST_BINS = 300, 2_000_000
 _NEEDS_EXPERIMENT = "To check it, use it in one of the plugin's experiments"
 _COMMANDS = {"validation": "validate", "demo": "demo"}
 _NOISE_AND_SIGNAL = {"noise": measurements.unit_noise, "injection": measurements.injection}
@@ -191,7 +192,9 @@ def check_experiment(spec: Spec | str | Path) -> list[Health]:
     def models() -> Outcome:
         if spec.simulator is None:
             return None, "To check the experiment, name a [simulator] in its spec."
-        count = _MOST_SPECTRA if len(simulate(spec)) > _MOST_SPECTRA else None
+        whole = simulate(spec)
+        most = int(np.clip(_MOST_BINS // whole.bins, 50, _MOST_SPECTRA))
+        count = most if len(whole) > most else None
         done.extend((spec, analyse(spec, simulate(spec, spectra=count)), count))
         return measurements.magnitudes(done[1])
 

@@ -8,6 +8,7 @@ import attrs
 import numpy as np
 
 from haloscope.data.concatenation import split_by_binning
+from haloscope.data.folding import FOLDED
 from haloscope.data.formats.native.hdf5 import format_of
 from haloscope.data.log.columns import Log
 from haloscope.framework.evaluation import estimate
@@ -60,7 +61,7 @@ def batching(result: Result, spec: Spec) -> Outcome:
         power=smooth.power * gain * random.gamma(sigma**-2, sigma**2, shape),
         bad=random.random(shape) < [[0.01], [0], [0.05]],
         start=smooth.start + start[rows] - start[scan.sample.row],
-        log=Log(scan.log).take(rows),
+        log=Log(scan.log).without(FOLDED).take(rows),
     )
     alone = np.vstack([estimate(spec.baseline, batch.take(np.array([i]))).level for i in range(3)])
     change = np.nan_to_num(estimate(spec.baseline, batch).level) - np.nan_to_num(alone)

@@ -54,7 +54,7 @@ def locate(
     A file is looked for among `data` by its name, then by its content, and then in its old place.
     """
     by_name, by_size = defaultdict(list), defaultdict(list)
-    for path in files_under(data):
+    for path in (offered := dict.fromkeys(files_under(data))):
         by_name[path.name].append(path)
         by_size[path.stat().st_size].append(path)
     digest_of, found, faults = cache(file_hash), dict[tuple[str, str], Path](), []
@@ -76,6 +76,14 @@ def locate(
             faults.append(_changed(changed[0], digest_of(changed[0]), digest))
         else:
             faults.append(f"{parts[-1]} is missing. It was at {name}.")
+    inside = {path for path in found.values() if path in offered}
+    if len(inside) < len(set(found.values())):
+        # What was named may be a damaged copy, which must not pass because the original is there.
+        faults += [
+            f"{given} is none of the result's inputs, and holds none."
+            for given in data
+            if not faults and not any(path.is_relative_to(given) for path in inside)
+        ]
     return found, faults
 
 

@@ -4,6 +4,8 @@ import json
 import tempfile
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
+from importlib.metadata import version
+from itertools import zip_longest
 from pathlib import Path
 from typing import Any
 
@@ -18,20 +20,19 @@ from haloscope.basics.errors import InputError, UntrustedWarning
 from haloscope.basics.parallel.executor import Executor
 from haloscope.basics.progress import working
 from haloscope.data.formats.text.encoding import read_text
-from haloscope.data.hashes import file_hash
 from haloscope.framework.registry import Registry
-from haloscope.results.limits.curves import limit_curve
 from haloscope.results.result import Result
 from haloscope.results.result_file import as_result
 from haloscope.results.summary import summarise
 from haloscope.workflows.analysis import analyse
 from haloscope.workflows.publishing import inputs
 from haloscope.workflows.publishing.replay import Replay
-from haloscope.workflows.writing import resolved_specs
+from haloscope.workflows.writing import resolved_specs, write_result
 
 # Sums in single precision depend on their order, and so on the machine. Differences under these,
 # in σ and as a fraction, are of that kind, and change no printed digit of a limit.
 _SAME_EXCESS, _SAME_FRACTION = 2e-3, 1e-4
+_MOST_NAMED = 5
 
 
 @attrs.frozen(kw_only=True, repr=False)
@@ -134,15 +135,19 @@ def _from_steps(
     found, faults = inputs.locate(list(inputs.recorded_files(stored.steps)), data)
     if faults:
         return Reproduction(differences=tuple(faults))
+    offered = inputs.files_under(data)
     with tempfile.TemporaryDirectory() as folder:
         again = Replay(
             layout=inputs.Layout(Path(folder), found),
-            offered=inputs.files_under(data),
+            offered=offered,
             secret=secret,
             registry=stored.registry,
             executor=executor,
         ).result(stored.steps)
     note = f"Checked the SHA-256 of {counted(len(found), 'input file')}."
+    if data and (others := sorted({*found.values()} - {*offered})):
+        names = ", ".join(map(str, others[:_MOST_NAMED]))
+        note += f" {len(others)} were not among the data named, and were read in place: {names}."
     return Reproduction(differences=(), notes=(note,), result=again)
 
 
@@ -170,9 +175,9 @@ def _versions(stored: Result, again: Result) -> Iterator[str]:
     now = {**again.provenance.plugins, **again.provenance.versions}
     records = [*(part.provenance for part in stored.parts), *stored.provenances]
     then = {item for own in records for item in {**own.plugins, **own.versions}.items()}
-    for name, version in sorted(then):
-        if now.get(name) != version:
-            yield f"{name} was at version {version}, and is now {now.get(name, 'not installed')}."
+    for name, old in sorted(then):
+        if now.get(name) != old:
+            yield f"{name} was at version {old}, and is now {now.get(name, 'not installed')}."
 
 
 def _numbers(stored: Result, again: Result) -> Iterator[str]:
@@ -219,7 +224,7 @@ def _apart(name: str, old: Array, new: Array, frequency: Array, slack: float = 0
 
 
 def _edited_files(stored: Result, folder: Path) -> Iterator[str]:
-    """Say which of the folder's spec, summary and limit no longer agree with its result.h5."""
+    """Say which of the folder's specs, summary and tables no longer agree with its result.h5."""
     expected: dict[str, Any] = {n: tomli.loads(text) for n, text in resolved_specs(stored).items()}
     numbers = summarise(stored).items()
     expected["summary.json"] = {k: v for k, v in numbers if isinstance(v, int | float)}
@@ -237,14 +242,18 @@ def _edited_files(stored: Result, folder: Path) -> Iterator[str]:
                 ):
                     yield f"{path} has {key} = {found}, and result.h5 has {value}."
     with tempfile.TemporaryDirectory() as scratch:
-        limit_curve(stored).write(own := Path(scratch, "limit.txt"))
-        path = folder / own.name
-        if path.is_file() and file_hash(path) != file_hash(own) and _rows(path) != _rows(own):
-            yield f"{path} is not the limit that result.h5 holds."
+        write_result(stored, scratch, report=False)
+        # Another release may word a header otherwise.
+        headers = stored.provenance.versions["haloscope"] == version("haloscope")
+        for name in ("limit.txt", "candidates.ecsv", "grand.ecsv"):
+            if (path := folder / name).is_file():
+                pairs = zip_longest(_lines(path, headers), _lines(Path(scratch, name), headers))
+                if unlike := next(((old, new) for old, new in pairs if old != new), None):
+                    yield f"{path} is not what result.h5 gives: {unlike[0]!r} for {unlike[1]!r}."
 
 
-def _rows(path: Path) -> list[list[str]]:
-    return [line.split() for line in read_text(path).splitlines() if line[:1] not in "#"]
+def _lines(path: Path, headers: bool) -> list[str]:
+    return [line for line in read_text(path).splitlines() if headers or not line.startswith("#")]
 
 
 def _alike(one: Any, other: Any) -> bool:

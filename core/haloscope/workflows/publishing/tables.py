@@ -1,5 +1,6 @@
 """The tables that a paper or a data release holds, in no particular format."""
 
+import math
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -11,9 +12,10 @@ from haloscope.basics.display import duration
 from haloscope.basics.numerics.intervals import intervals
 from haloscope.data.formats.text.ecsv import Column
 from haloscope.data.log.times import period
-from haloscope.diagnostics import uncertainty_budget
+from haloscope.pipeline.search.threshold_limit import uncertainties
 from haloscope.pipeline.table_columns import coupling_column
 from haloscope.results.limits.curves import Curve
+from haloscope.results.limits.systematics import largest_errors
 from haloscope.results.result import Part, Result
 from haloscope.results.verdicts import NOT_RESCANNED
 
@@ -77,8 +79,11 @@ def _scan_rows(part: Part) -> Iterator[tuple[str, str]]:
         if key not in scan.log:
             text = f"{value:.3g}" if isinstance(value, float) else str(value)
             yield key.replace("_", " ").capitalize(), text
+    for key in ("area", "boost"):
+        if key in spec["power"]:
+            yield key.capitalize(), str(spec["power"][key])
     for key, (label, unit) in _LOGGED.items():
-        if key in scan.log:
+        if key in scan.log and ("loaded_q" in scan.log or key not in ("coupling", "form_factor")):
             values = np.quantile(scan.log[key].to_value(unit)[scan.used], [0.5, 0, 1])
             middle, least, most = (f"{float(f'{value:.3g}'):g}" for value in values)
             yield label, f"{middle} {unit}".strip() + f" ({least} to {most})" * (least != most)
@@ -104,7 +109,9 @@ def cut_flow(result: Result) -> Table:
 
 def budget(result: Result, curve: Curve) -> Table:
     """Return each source's error as it was stated, in the SNR, and in the coupling."""
-    errors, own = uncertainty_budget(result), dict[str, float]()
+    in_snr, own = largest_errors(result.parts, dark_photon=curve.name == "chi"), dict[str, float]()
+    errors = uncertainties(result.grand, in_snr)
+    errors["total"] = math.hypot(*errors.values())
     for part in result.parts:
         for source, error in part.provenance.spec.get("systematics", {}).items():
             own[source] = max(error, own.get(source, 0))

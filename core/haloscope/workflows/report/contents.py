@@ -12,6 +12,7 @@ from haloscope import figures
 from haloscope.basics.arrays import Array
 from haloscope.data.log.columns import COLUMNS
 from haloscope.figures.detector import PARAMETERS
+from haloscope.figures.limits import overlapping
 from haloscope.results.progress import target_of
 from haloscope.results.result import Result
 
@@ -69,13 +70,14 @@ def sections(result: Result, overlay: Iterable[str | Path]) -> dict[str, list[Pa
     close_ups = [_close_up(result, number) for number in ranked(result)[:_CLOSE_UPS].tolist()]
     vetoes = [_veto(n, v.veto.evidence) for n, v in enumerate(result.verdicts, 1) if v.veto]
     overlay = [overlay] if isinstance(overlay, str | Path) else list(overlay)
+    near = overlapping(result, overlay)
     draw, caption = partial(figures.exclusion, overlay=overlay), "The limit among the others."
     among_others = Panel("exclusion", draw, caption, True, 1.05, 0.55, 4.0)
     depth = "The exposure at each frequency, over that which the target needs."
     return {
         "progress": [Panel("depth", figures.depth, depth, True)] * bool(target_of(result).coupling),
         "limit": [
-            Panel("limit", partial(figures.limit, overlay=overlay), limit, True, 1.05, 0.55),
+            Panel("limit", partial(figures.limit, overlay=near), limit, True, 1.05, 0.55),
             *[among_others] * bool(overlay and np.isfinite(result.limit.bound).any()),
         ],
         "candidates": close_ups + vetoes[:_CLOSE_UPS],

@@ -83,11 +83,14 @@ class PhaseTwoSimulator(hs.Simulator):
 
 
 def _tunings(request: hs.Request) -> Quantity:
-    """Return the whole scan, or a part at its spacing, about the first axion if there is one."""
+    """Return the whole scan, or a part at its spacing, which is moved to hold the first axion."""
     count, widths = request.spectra or _SPECTRA, np.diff(_RANGES)[:, 0]
     if count < _SPECTRA * widths[0] / widths.sum():
-        middle = request.axions[0].frequency if request.axions else _RANGES[0].mean() * u.Hz
-        return middle + (np.arange(count) - (count - 1) / 2) * widths.sum() / _SPECTRA * u.Hz
+        offsets = (np.arange(count) - (count - 1) / 2) * widths.sum() / _SPECTRA * u.Hz
+        middle = _RANGES[0].mean() * u.Hz
+        if request.axions and abs(request.axions[0].frequency - middle) > offsets[-1]:
+            middle = request.axions[0].frequency
+        return middle + offsets
     along = np.linspace(0, widths.sum(), count)
     return (
         np.where(along <= widths[0], _RANGES[0, 0], _RANGES[1, 0] - widths[0]) * u.Hz + along * u.Hz
