@@ -64,7 +64,7 @@ def test_a_scan_in_pieces_ends_as_one_run_does():
     power = np.array(run.power)
     power[210:216] *= np.random.default_rng(1).normal(1, 0.01, (6, lab.bins))
     run = attrs.evolve(run, power=power)
-    grown, whole = in_pieces(spec, run, 20), hs.analyse(spec, run)
+    grown, whole = in_pieces(spec, run, 30), hs.analyse(spec, run)
     assert compare(grown, whole) == pytest.approx((1, 1), abs=0.02)
     assert grown.scan.reasons == whole.scan.reasons
     assert grown.scan.cuts["excess-noise"] == 6

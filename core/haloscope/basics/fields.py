@@ -5,6 +5,7 @@ import operator
 import types
 import typing
 from collections.abc import Collection, Mapping
+from functools import lru_cache
 from numbers import Integral, Real
 from pathlib import Path
 from typing import Any, TypeVar
@@ -14,9 +15,11 @@ import attrs
 
 from haloscope.basics import errors
 from haloscope.basics.errors import MissingSettingError, SpecError
-from haloscope.basics.units import as_quantity, quantity_text
+from haloscope.basics.units import as_quantity, parse_unit, quantity_text
 
 T = TypeVar("T")
+
+_type_hints: Any = lru_cache(maxsize=256)(typing.get_type_hints)
 
 
 def setting(
@@ -67,7 +70,7 @@ def setting(
             value = as_quantity(value, unit, name)
             if not value.isscalar:
                 raise SpecError(f"{name}: must be one value, not an array")
-        number = value if unit is None else float(value.to_value(unit))
+        number = value if unit is None else float(value.to_value(parse_unit(unit)))
         if isinstance(number, Real) and not math.isfinite(number):
             raise SpecError(f"{name}: must be finite, not {value}")
         for bound, holds, word in bounds:
@@ -98,7 +101,7 @@ def from_table(cls: type[T], table: Any, place: str) -> T:
     """Build `cls` from a spec's table. Errors name the key, starting with `place`."""
     table = as_table(table, place)
     fields = {field.name: field for field in attrs.fields(cls)} if attrs.has(cls) else {}
-    hints = typing.get_type_hints(cls) if fields else {}
+    hints = _type_hints(cls) if fields else {}
     values = {}
     for key, value in table.items():
         if key not in fields:

@@ -1,6 +1,7 @@
 """Reading quantities from text, and converting decibels."""
 
 import re
+from functools import lru_cache
 from typing import Any
 
 import astropy.units as u
@@ -33,6 +34,7 @@ _COMMON_UNITS |= {"tesla": "T", "litre": "L", "liter": "L", "days": "d", "degree
 _CASE_SENSITIVE = ("mHz", "meV")
 
 
+@lru_cache(maxsize=1024)
 def parse_unit(text: str) -> u.UnitBase:
     """Read a unit. Common ones may be in any letter case: ``MHZ`` and ``mhz`` mean MHz.
 
@@ -61,7 +63,7 @@ def decimal_point(number: str) -> str:
 
 def as_quantity(value: Any, unit: str, name: str) -> u.Quantity:
     """Return `value`, a quantity or text like ``"8 T"``, checked to have `unit`'s dimension."""
-    wanted = f"give it in {unit} or another unit of {_dimension(u.Unit(unit))}"
+    wanted = f"give it in {unit} or another unit of {_dimension(parse_unit(unit))}"
     if isinstance(value, str):
         match = _NUMBER_AND_UNIT.fullmatch(value.strip().replace("−", "-"))
         if match is None:
@@ -76,7 +78,7 @@ def as_quantity(value: Any, unit: str, name: str) -> u.Quantity:
             raise SpecError(f"{name}: unknown unit {match[2]!r}; {wanted}") from None
     if not isinstance(value, u.Quantity):
         raise SpecError(f'{name}: {value!r} has no unit; {wanted}, as text such as "1 {unit}"')
-    if not value.unit.is_equivalent(unit):
+    if not value.unit.is_equivalent(parse_unit(unit)):
         raise SpecError(f"{name}: {value} has the wrong dimension; {wanted}")
     return value
 
@@ -98,5 +100,6 @@ def from_decibels(level: Array) -> Array:
         return np.asarray(10 ** (level / 10))
 
 
+@lru_cache(maxsize=1024)
 def _dimension(unit: u.UnitBase) -> str:
     return str(unit.physical_type).replace("/", " or ")

@@ -20,6 +20,8 @@ _C = const.c.to_value(u.km / u.s)
 # At this offset, in units of its scale, a Maxwellian's CDF is 1 to machine precision.
 _FAR_TAIL = 50
 
+_KM_PER_S = u.km / u.s
+
 
 def _speed_squared(offset: Quantity, rest_frequency: Quantity) -> Array:
     """Return v², in (km/s)², of an axion whose kinetic energy is h × `offset`."""
@@ -45,7 +47,7 @@ class MaxwellRest(Lineshape):
     rms_speed: Quantity = setting("270 km/s", unit="km/s", above=0, at_most=3000)
 
     def cdf(self, offset: Quantity, rest_frequency: Quantity) -> Array:
-        mean_square = self.rms_speed.to_value(u.km / u.s) ** 2
+        mean_square = self.rms_speed.to_value(_KM_PER_S) ** 2
         x = np.minimum(1.5 * _speed_squared(offset, rest_frequency) / mean_square, _FAR_TAIL)
         return np.asarray(np.maximum(erf(np.sqrt(x)) - 2 * np.sqrt(x / np.pi) * np.exp(-x), 0))
 
@@ -60,7 +62,7 @@ class MaxwellLab(Lineshape):
     lab_speed: Quantity = setting("220 km/s", unit="km/s", at_least=1, at_most=3000)
 
     def cdf(self, offset: Quantity, rest_frequency: Quantity) -> Array:
-        rms, lab = (speed.to_value(u.km / u.s) for speed in (self.rms_speed, self.lab_speed))
+        rms, lab = (speed.to_value(_KM_PER_S) for speed in (self.rms_speed, self.lab_speed))
         return _boosted_maxwell_cdf(_speed_squared(offset, rest_frequency), rms / np.sqrt(3), lab)
 
 

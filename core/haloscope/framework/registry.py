@@ -1,8 +1,12 @@
 """Finding the installed plugins and what they offer."""
 
 import inspect
+import os
+import sys
 from collections.abc import Iterator, Mapping
-from importlib.metadata import entry_points
+from contextlib import suppress
+from functools import lru_cache
+from importlib.metadata import EntryPoint, entry_points
 from typing import Any
 
 import attrs
@@ -69,10 +73,7 @@ class Registry:
         Keyword arguments add plugins that are not installed, as in a notebook or a test.
         """
         found = []
-        for point in sorted(entry_points(group="haloscope"), key=lambda point: point.name):
-            plugin = Plugin(name=point.name)
-            if (dist := point.dist) is not None:
-                plugin = attrs.evolve(plugin, distribution=dist.name, version=dist.version)
+        for point, plugin in _entry_points(_installed_packages()):
             try:
                 found.append(attrs.evolve(plugin, offers=_offers(point.load())))
             except (Exception, SystemExit) as error:  # one broken plugin must not stop the others
@@ -154,3 +155,24 @@ def _check_model(cls: Any, kind: str, base: str, hook: str) -> None:
         raise PluginError(f"{cls.__name__} does not implement {missing}")
     if not isinstance(getattr(cls, "name", None), str):
         raise PluginError(f'{cls.__name__} needs a class attribute name = "…"')
+
+
+def _installed_packages() -> tuple[object, ...]:
+    """Return a value that changes whenever a package is installed or removed."""
+    found: list[object] = [*sys.path]
+    for folder in sys.path:
+        with suppress(OSError), os.scandir(folder or ".") as entries:
+            found += [(e.path, e.stat().st_mtime_ns) for e in entries if e.name.endswith("-info")]
+    return tuple(found)
+
+
+@lru_cache(maxsize=1)
+def _entry_points(_: tuple[object, ...]) -> list[tuple[EntryPoint, Plugin]]:
+    """Return each entry point with its package's name. Reading them all takes 20 ms."""
+    found = []
+    for point in sorted(entry_points(group="haloscope"), key=lambda point: point.name):
+        plugin = Plugin(name=point.name)
+        if (dist := point.dist) is not None:
+            plugin = attrs.evolve(plugin, distribution=dist.name, version=dist.version)
+        found.append((point, plugin))
+    return found

@@ -20,11 +20,15 @@ _WHOLE = 0.99999
 # The rebinned bins that hold 90% of the line: the paper's five, or more if a cavity narrower than
 # the line picks out one part of it.
 USUAL_BINS, FINE_BINS = 5, 25
+# A line's width is looked for among these fractions of its frequency.
+_OFFSETS = np.logspace(-16, -2, 4000)
 
 
 def line_cdf(lineshape: Lineshape, offset: Array, frequency: float) -> Array:
     """Return the lineshape's CDF at offsets of either sign. Frequencies are in Hz."""
     fraction = lineshape.cdf(np.maximum(offset, 0) << u.Hz, frequency * u.Hz)
+    if type(fraction) is np.ndarray and fraction.shape == offset.shape:
+        return np.where(offset > 0, fraction, 0.0)
     if np.shape(fraction) != offset.shape or not Quantity(fraction).unit.is_equivalent(u.one):
         raise PluginError(
             f"lineshape {lineshape.name!r}: cdf must return plain numbers of the offsets' shape"
@@ -35,7 +39,7 @@ def line_cdf(lineshape: Lineshape, offset: Array, frequency: float) -> Array:
 def line_width(lineshape: Lineshape, frequency: Quantity, fraction: float = 0.9) -> Quantity:
     """Return the distance above the rest frequency that holds this `fraction` of the power."""
     hertz = float(frequency.to_value(u.Hz))
-    offsets = hertz * np.logspace(-16, -2, 4000)
+    offsets = hertz * _OFFSETS
     cdf = line_cdf(lineshape, offsets, hertz)
     if not (abs(cdf[-1] - 1) < 1e-3 and np.diff(cdf, prepend=0).min() > -1e-9):
         raise PluginError(
@@ -162,7 +166,9 @@ def choose_window(
     tenths = np.arange(16) / 10 + round(lead / rebin, 1)
     trials = [attrs.evolve(window, misalignment=z) for z in tenths.round(1).tolist()]
     hertz = float(frequency.to_value(u.Hz))
-    weights = np.array([trial.weights(lineshape, hertz) for trial in trials])
+    offsets = np.concatenate([trial.offsets() for trial in trials])
+    weights = window.aligned_weights(lineshape, hertz, offsets).reshape(len(trials), -1, length)
+    weights = weights.mean(axis=1)
     held = weights.sum(axis=1)
     merit = np.where(held >= 0.999 * held.max(), (weights**2).sum(axis=1), 0)
     return trials[int(merit.argmax())]

@@ -1,9 +1,10 @@
 """The signal needed for a limit when an unknown, such as a polarisation, scales its power."""
 
 from collections.abc import Iterator
+from functools import cache
 
 import numpy as np
-from scipy.special import log_ndtr, logsumexp
+from scipy.special import ndtr
 
 from haloscope.basics.arrays import TINY, Array
 
@@ -15,6 +16,7 @@ _BRACKET, _HALVINGS = (1e-3, 1e9), 22
 _SAME_EXPOSURE, _MOST_KINDS = 0.01, 300
 # An eigenvalue under this changes no limit.
 _NO_EXPOSURE = 1e-5
+_quadrature = cache(np.polynomial.legendre.leggauss)
 
 
 def needed_signal(excess: Array, log_chance: Array, fraction: Array, weight: Array) -> Array:
@@ -25,15 +27,15 @@ def needed_signal(excess: Array, log_chance: Array, fraction: Array, weight: Arr
     low, high = (np.full(np.shape(excess), np.log(end)) for end in _BRACKET)
     for _ in range(_HALVINGS):
         middle = (low + high) / 2
-        chances = log_ndtr(excess[..., None] - np.exp(middle)[..., None] * fraction)
-        enough = logsumexp(chances, axis=-1, b=weight) < log_chance
+        chances = ndtr(excess[..., None] - np.exp(middle)[..., None] * fraction)
+        enough = chances @ weight < np.exp(log_chance)
         low, high = np.where(enough, low, middle), np.where(enough, middle, high)
     return np.asarray(np.exp((low + high) / 2))
 
 
 def direction_fractions(eigenvalues: Array) -> tuple[Array, Array]:
     """Return XᵀTX over directions X, and their weights, for a T with these rising eigenvalues."""
-    nodes, weight = np.polynomial.legendre.leggauss(_POLAR)
+    nodes, weight = _quadrature(_POLAR)
     # The limit is set by the directions that give least, so the steps are finest there.
     root = (nodes + 1) / 2
     along, weight = root[:, None] ** 2, weight * root

@@ -104,10 +104,18 @@ def response(result: Result, spec: Spec) -> Outcome:
     return agree, text.format(*stated, *measured) + ending
 
 
+def _with_filter_of(result: Result, spec: Spec) -> Spec:
+    """Return a spec with the filter that a result chose, so that other runs need not choose it."""
+    if not result.provenance.filter_reason:
+        return spec
+    return attrs.evolve(spec, baseline=result.load_spec().baseline)
+
+
 def unit_noise(spec: Spec, first: Result, count: int | None) -> Outcome:
     """Check that the grand spectrum of pure noise has a standard deviation of 1."""
     runs = int(np.clip((first.grand.spread_error / 0.015) ** 2, 1, 40))
     grands = [first.grand]
+    spec = _with_filter_of(first, spec)
     grands += [analyse(spec, simulate(spec, seed=i, spectra=count)).grand for i in range(1, runs)]
     excess = np.concatenate([grand.excess[grand.covered] * grand.widening for grand in grands])
     rms, error = np.sqrt(np.mean(excess**2)), first.grand.spread_error / np.sqrt(runs)
@@ -119,7 +127,7 @@ def unit_noise(spec: Spec, first: Result, count: int | None) -> Outcome:
 
 def injection(spec: Spec, original: Result, count: int | None) -> Outcome:
     """Inject axions at the limit into the same noise, at a range of offsets within a bin."""
-    grand, ratios = original.grand, []
+    grand, ratios, spec = original.grand, [], _with_filter_of(original, spec)
     sensitive = np.flatnonzero(grand.snr > 0.7 * grand.snr.max())
     for i, index in enumerate(sensitive[np.linspace(0, len(sensitive) - 1, 8).astype(int)][1:-1]):
         frequency = grand.frequency[index] + ((i + 0.5) / 6 - 0.5) * grand.step
