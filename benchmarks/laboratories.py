@@ -15,6 +15,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+import haloscope as hs
 from laboratory_trials import NAMED, draw, trial
 
 # The chance that a correct analysis fails the whole benchmark, which is shared among the trials.
@@ -36,7 +37,10 @@ class Row(NamedTuple):
 
 
 def try_random(axions, seed):
-    outcome = trial(draw(seed), axions, seed, MOST_RUNS)
+    try:
+        outcome = trial(draw(seed), axions, seed, MOST_RUNS)
+    except hs.HaloscopeError as error:
+        return Row(1, 1, False, 0, 0, f"{seed}: REFUSED: {draw(seed)} {error}")
     chances, found = (outcome.chance, outcome.chance_of_candidates), outcome.found
     text = f"{seed}: {outcome} {' '.join(outcome.quiet.distrust)[:70]}"
     return Row(*chances, outcome.quiet.trusted, found.sum(), len(found), text)

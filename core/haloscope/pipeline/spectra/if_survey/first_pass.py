@@ -214,7 +214,8 @@ def _sum_run(plan: _SurveyPlan, executor: Executor) -> list[tuple[Array, Array]]
     if not weights.any():
         raise InputError(
             f"{plan.selection.run.origin.name}: in every spectrum, most bins are masked or are "
-            "not finite and positive; check that the power is in a linear unit"
+            "not finite and positive; check that the power is in a linear unit. "
+            f"{' '.join(plan.selection.warnings[:1])}".strip()
         )
     by_set = sums[:buckets].reshape(-1, _SETS, plan.count), weights[:buckets].reshape(-1, _SETS)
     return [by_set, (sums[buckets:], weights[buckets:])]
