@@ -190,8 +190,9 @@ def trial(lab, count, seed=0, most_runs=25, strength=1, **settings):
     with warnings.catch_warnings(action="ignore", category=hs.UntrustedWarning):
         quiet = search(lab, random, history, (), tones, **settings)
         limit = hs.limit_curve(quiet, systematics=bool(lab.systematic)).coupling.value
-        for _ in range(most_runs if quiet.trusted else 1):
-            index = places(lab, quiet, random)
+        stride = 1
+        for _ in range(most_runs + 1 if quiet.trusted else 1):
+            index = places(lab, quiet, random)[::stride]
             rest = (
                 quiet.grand.frequency[index]
                 + random.uniform(-0.5, 0.5, len(index)) * quiet.grand.step
@@ -202,9 +203,16 @@ def trial(lab, count, seed=0, most_runs=25, strength=1, **settings):
             axions = list(zip(rest, strength * limit[index] * true**0.5, strict=True))
             loud = search(lab, random, history, axions, tones, **settings)
             at = loud.grand.index(rest * u.Hz)
+            crowded = (
+                len(index) > 20 and np.median(loud.grand.snr[at] / quiet.grand.snr[index]) < 0.9
+            )
+            if crowded and stride == 1 and quiet.trusted:
+                # So many axions have changed the analysis, as one would not. It is tried with few.
+                stride = len(index) // 10
+                continue
             found += loud.limit.open[at].tolist()
             excesses.append(np.max([loud.grand.excess[at + step] for step in (-1, 0, 1)], axis=0))
-            if len(found) >= count:
+            if len(found) >= count or len(excesses) == most_runs:
                 break
     return Outcome(lab, np.array(found), np.concatenate(excesses), quiet)
 

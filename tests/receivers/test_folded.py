@@ -168,3 +168,8 @@ def test_the_real_spectrum_has_its_synthetic_axion_where_it_was_set(measured):
     (rest, _), _ = optimize.curve_fit(line, offset[near], power[near], (321.7e3, 1))
     assert rest == pytest.approx(322e3, abs=50)
     assert power[::-1] == pytest.approx(power)
+
+
+def test_a_cavity_of_few_bins_behind_an_rbw_is_not_trusted():
+    lab = Laboratory(folded=True, spectrometer="swept", bins=512, bin_width=1.6e4, spectra=100)
+    assert "bins wide" in " ".join(hs.analyse(lab.spec(), record(lab)).distrust)

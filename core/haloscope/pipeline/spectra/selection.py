@@ -54,6 +54,9 @@ _LEAST_LINEWIDTH = 20
 _BATCH_BINS = 2_100_000
 # The least half-width of a filter, in bins, for one spectrum whose noise equals its power.
 _BINS_PER_SIGMA = 500
+# Folded spectra with a spectral response lose 5% of the predicted SNR if the cavity is 40 bins
+# wide, and 25% if it is 10.
+_FEWEST_FOLDED_BINS = 100
 
 
 @attrs.frozen(kw_only=True)
@@ -217,6 +220,11 @@ def select_spectra(run: Run, spec: Spec, workers: int, grid: Grid | None) -> Sel
     spec, layout = _lay_out_band(run, rows, spec, widths, blur, grid)
     readout = _build_readout(spec, widths, layout, blur, run.log["integration_time"][rows])
     doubts = [readout.unmodelled, *(text for _, findings in found for text in findings.distrust)]
+    if FOLDED in run.log and blur.size and widths.cavity < _FEWEST_FOLDED_BINS:
+        doubts.append(
+            f"The cavity is only {widths.cavity:.0f} bins wide. In folded spectra with a window or "
+            "an RBW, the signal beside the LO is then not modelled. Use finer bins."
+        )
     readout = attrs.evolve(readout, unmodelled=" ".join(doubts).strip())
     window = search_window(spec, layout.grid, layout.smear, readout)
     half_width = spec.interference.half_width or baseline.buffer or widths.scale

@@ -21,6 +21,8 @@ _MOST_SIGMA = 1.5
 _MOST_DEFICITS = 0.005
 # If more than 20 lines cover over half of the scan, they may well be a residual baseline.
 _MANY_LINES, _MOST_LINES = 20, 0.5
+# Severe misfit in more than this fraction of a scan is not a fault of one stretch.
+_MOST_SEVERE = 1 / 3
 
 
 def scale_to_measured_noise(
@@ -57,7 +59,10 @@ def scale_to_measured_noise(
     if severe.any():
         plain = attrs.evolve(plain, excess=plain.excess * ~severe, snr=plain.snr * ~severe)
     noise = measure_lines(plain, filtering, bins, combined)
-    noise, loss = choose_scale(noise, grand, white, search, combined.readout.unmodelled)
+    doubt = combined.readout.unmodelled
+    if (fraction := severe.sum() / grand.covered.sum()) > _MOST_SEVERE:
+        doubt += f" The filter does not follow the baseline in {fraction:.0%} of the scan."
+    noise, loss = choose_scale(noise, grand, white, search, doubt.strip())
     if stretches.size:
         ends = grand.start.value + (stretches[:2] - [[0], [1]]) * grand.window.step
         troughs = np.union1d(noise.troughs, np.flatnonzero(severe))
