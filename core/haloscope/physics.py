@@ -306,7 +306,7 @@ def y_factor_fit(load: Array, power: Array) -> tuple[Array, Array]:
 
 
 def cavity_transmission(spectra: _Spectra) -> Array:
-    """Return 1 − |Γ|² = 4βL/(1 + β)² in each bin: the fraction of the noise that is the cavity's.
+    """Return 4βL/(1 + β)² in each bin: the fraction of the noise that is the cavity's.
 
     Parameters
     ----------
