@@ -9,7 +9,7 @@ from haloscope.pipeline import Limit
 from haloscope.results.limits.bayesian import bayesian_update, for_fluctuations
 from haloscope.results.limits.kinds import Bounds, LimitKind
 from haloscope.results.limits.observed import observed_limit
-from haloscope.results.limits.overall_confidence import overall_confidence
+from haloscope.results.limits.overall_confidence import overall_confidence, percent_rounded_down
 from haloscope.results.limits.systematics import threshold_factor
 from haloscope.results.result import Result
 
@@ -32,7 +32,7 @@ class Threshold(LimitKind):
             overall = overall_confidence(result, confidence, error if error.size else None)
             remarks.append(
                 "The confidence holds in the first scan. Over it and the rescans it is at least "
-                f"{np.floor(1e3 * overall + 1e-6) / 1e3:.1%}."
+                f"{percent_rounded_down(overall):.1f}%."
             )
         if limit.alignment.size:
             median = np.median(limit.alignment[result.grand.covered])

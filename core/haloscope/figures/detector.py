@@ -23,7 +23,7 @@ from haloscope.figures.style import (
 )
 from haloscope.pipeline.spectra.monitors import excess_noise
 from haloscope.results.result import Result
-from haloscope.results.scan import Scan
+from haloscope.results.scan import Scan, cut_counts
 
 # The labels and units of the columns that every run may have.
 PARAMETERS: Mapping[str, tuple[str, str]] = {
@@ -141,7 +141,7 @@ def cuts(result: Result, ax: Axes | None = None) -> Axes:
         The matplotlib axes to draw on; by default, those of a new figure.
     """
     ax, scans = axes(result, ax), [part.scan for part in result.parts]
-    counts = {name: sum(s.cuts.get(name, 0) for s in scans) for scan in scans for name in scan.cuts}
+    counts = cut_counts(scans)
     values = [sum(int(scan.used.sum()) for scan in scans), *counts.values()]
     bars = ax.barh(range(len(values)), values, 0.6, color=[BLUE] + [RED] * len(counts))
     ax.bar_label(bars, padding=3, fmt="%d")

@@ -16,7 +16,7 @@ from haloscope.figures.style import FrequencyAxis, axes, legend, logarithmic, lo
 from haloscope.framework.coupling import COUPLINGS
 from haloscope.physics import axion_mass
 from haloscope.results.limits.curves import Curve, limit_curve
-from haloscope.results.limits.overall_confidence import overall_confidence
+from haloscope.results.limits.overall_confidence import overall_confidence, percent_rounded_down
 from haloscope.results.limits.systematics import largest_errors
 from haloscope.results.result import Result
 
@@ -156,7 +156,7 @@ def _draw_excluded(
     y = np.where(np.isfinite(y), y, np.nan)
     label = f"excluded at {100 * found.confidence:g}%" if result.trusted else "not trusted"
     if result.trusted and result.rescans:
-        label = f"excluded at ≥ {np.floor(1e3 * overall_confidence(result)) / 10:g}%"
+        label = f"excluded at ≥ {percent_rounded_down(overall_confidence(result)):g}%"
     ax.fill_between(
         x, np.minimum(y, top), top, color=style.SKY, alpha=0.35, linewidth=0, label=label
     )

@@ -15,8 +15,11 @@ POWERS: Mapping[str, float] = {
     "area": 1,
     "boost": 1,
 }
-
-_OF_A_CAVITY, _OF_A_DISH = ("volume", "form_factor", "loaded_q", "coupling"), ("area", "boost")
+# The quantities that do not enter each of the core's power models.
+_NOT_USED_BY = {
+    "cavity": ("area", "boost"),
+    "boost": ("volume", "form_factor", "loaded_q", "coupling"),
+}
 
 
 def snr_errors(spec: Mapping[str, Any], beta: float, *, uses_magnet: bool) -> dict[str, float]:
@@ -26,8 +29,7 @@ def snr_errors(spec: Mapping[str, Any], beta: float, *, uses_magnet: bool) -> di
     themselves, and takes the place of any entry of the same name.
     """
     powers = {**POWERS, "coupling": 1 / (1 + beta), "magnetic_field": 2 * uses_magnet}
-    unused = _OF_A_CAVITY if spec["power"].get("name") == "boost" else ()
-    powers |= dict.fromkeys(_OF_A_DISH if spec["power"].get("name") == "cavity" else unused, 0)
+    powers |= dict.fromkeys(_NOT_USED_BY.get(spec["power"].get("name"), ()), 0)
     own = {name: abs(powers[name]) * error for name, error in spec.get("systematics", {}).items()}
     # A budget keeps the name "total" for the sum of its rows.
     stated = {"stated_total" if k == "total" else k: v for k, v in spec["uncertainty"].items()}

@@ -1,6 +1,7 @@
 """One run after both passes over its spectra."""
 
-from collections.abc import Iterable, Mapping
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import astropy.units as u
@@ -167,3 +168,11 @@ def under_narrow_lines(grand: Grand, scans: Iterable[Scan]) -> Array:
     """Return true in the grand bins where any of the scans masked a narrow line."""
     masked = [scan.narrow_lines.bins(grand) for scan in scans if scan.narrow_lines]
     return np.asarray(np.any([np.zeros(len(grand.snr), bool), *masked], axis=0))
+
+
+def cut_counts(scans: Sequence[Scan]) -> dict[str, int]:
+    """Return how many spectra each reason cut, over several scans."""
+    counts: Counter[str] = Counter()
+    for scan in scans:
+        counts.update(scan.cuts)
+    return dict(counts)

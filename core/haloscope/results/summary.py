@@ -1,6 +1,5 @@
 """A result's headline numbers, as in summary.json."""
 
-from collections import Counter
 from typing import Any
 
 import astropy.units as u
@@ -16,7 +15,7 @@ from haloscope.results.limits.polarisation import exposure_note
 from haloscope.results.limits.systematics import largest_errors
 from haloscope.results.progress import newest, progress
 from haloscope.results.result import Rescan, Result
-from haloscope.results.scan import Scan
+from haloscope.results.scan import Scan, cut_counts
 from haloscope.results.verdicts import STATUSES, VETOED
 
 # A signal whose relative variance is over this weakens a limit by more than 2%.
@@ -166,13 +165,10 @@ def _lab_frame_note(result: Result, factor: float) -> str:
 
 def _counts(scans: list[Scan]) -> dict[str, Any]:
     """Return what is counted in spectra and their bins, over all the parts of a search."""
-    cuts: Counter[str] = Counter()
-    for scan in scans:
-        cuts.update(scan.cuts)
     return {
         "spectra_read": sum(len(scan.used) for scan in scans),
         "spectra_used": sum(int(scan.used.sum()) for scan in scans),
-        "cuts": dict(cuts),
+        "cuts": cut_counts(scans),
         "flagged_if_bins": sum(int(scan.survey.flagged.sum()) for scan in scans),
         "outlier_bins": sum(int(np.nansum(scan.log["outliers"].value)) for scan in scans),
         "narrow_lines": sum(len(scan.narrow_lines or ()) for scan in scans),

@@ -60,7 +60,7 @@ def noise_shape(spectra: Spectra, spec: Spec) -> Array:
     a, b = (spectra.column(name).value.astype(np.float32) for name in SHAPE_COLUMNS)
     widths = cavity_bins(spectra)[:, None]
     if FOLDED in spectra.log:
-        pole = _poles(spectra, bin_response_of(spec.spectrometer, spectra.bin_width))
+        pole, _ = _poles(spectra, bin_response_of(spec.spectrometer, spectra.bin_width))
         # With the LO off the cavity, a temperature on resonance holds less of a.
         offset = spectra.column("cavity_frequency") - spectra.column("local_oscillator")
         image = 1 / (1 + (4 * (offset / spectra.bin_width).to_value(u.one) / widths) ** 2)
@@ -75,16 +75,17 @@ def noise_shape(spectra: Spectra, spec: Spec) -> Array:
     return np.asarray(shape / _reference(a, spec.noise.measured))
 
 
-def _poles(spectra: Spectra, response: Array) -> Array:
-    """Return 1/(1 − ix) in each bin. A folded spectrum has the mean of its two sidebands' L.
+def _poles(spectra: Spectra, response: Array) -> tuple[Array, Array]:
+    """Return 1/(1 − ix) in each bin, and its square, which allows for errors in ν_c and Q.
 
-    The terms in b of those sidebands nearly cancel, so its imaginary part is one that fits nothing.
+    A folded spectrum has the mean of its two sidebands. It is symmetric about the LO, and the
+    pole's imaginary part is made antisymmetric there, so that b is fitted as zero.
     """
     pole = resonance_in_bins(spectra, response)
     if FOLDED not in spectra.log:
-        return pole
+        return pole, pole**2
     image = resonance_in_bins(image_of(spectra), response)[:, ::-1]
-    return np.asarray((pole + image.conj()) / 2)
+    return (pole + image.conj()) / 2, (pole**2 + image**2) / 2
 
 
 def _reference(a: Array, measured: str | None) -> Array:
@@ -205,7 +206,7 @@ def _stack(run: Run, rows: Array, centre: Array, reach: int, spec: Spec) -> Stac
     blocks = 2 * reach // size
     first, count = centre - blocks * size // 2, blocks * size
     response = bin_response_of(spec.spectrometer, run.bin_width) if size == 1 else np.zeros(0)
-    power, pole, squares = [], [], []
+    power, poles = [], []
     for part in np.array_split(
         np.arange(len(rows)), min(len(rows) * count // _BATCH_BINS + 1, len(rows))
     ):
@@ -215,8 +216,7 @@ def _stack(run: Run, rows: Array, centre: Array, reach: int, spec: Spec) -> Stac
         power.append(medians / medians.mean(axis=1, keepdims=True))
         coarse = run.outline(rows[part], spectra.start + size // 2 * run.bin_width, blocks)
         coarse = attrs.evolve(coarse, bin_width=size * run.bin_width)
-        pole.append(_poles(coarse, response))
-        squares.append(_squared_poles(coarse, response, pole[-1]))
+        poles.append(_poles(coarse, response))
     # A median has π/2 of the variance of a mean, and correlated bins count as fewer.
     variance = run.log["bin_noise"].value[rows] ** 2 / size * (np.pi / 2 if size > 1 else 1)
     variance = variance * (1 + (FOLDED in run.log))
@@ -229,7 +229,7 @@ def _stack(run: Run, rows: Array, centre: Array, reach: int, spec: Spec) -> Stac
         return np.asarray((np.add.reduceat(values.T * weight, starts, axis=-1) / total).T)
 
     tuning = run.log["cavity_frequency"].to_value(u.Hz)[rows]
-    terms = np.stack([mean(np.concatenate(own)) for own in (pole, squares)], axis=-1)
+    terms = np.stack([mean(np.concatenate(own)) for own in zip(*poles, strict=True)], axis=-1)
     position, kept = np.linspace(-1, 1, blocks), np.ones(blocks, bool)
     if FOLDED in run.log:
         # The bins beside the LO hold the receiver's low-frequency noise.
@@ -242,14 +242,6 @@ def _stack(run: Run, rows: Array, centre: Array, reach: int, spec: Spec) -> Stac
         kept = np.abs(position) * (count - size) / 2 > min(gap, count / 6)
     log_power = np.log(mean(np.concatenate(power)))
     return Stacks(mean(tuning), log_power[:, kept], terms[:, kept], total**-0.5, position[kept])
-
-
-def _squared_poles(spectra: Spectra, response: Array, pole: Array) -> Array:
-    """Return the terms that allow for errors in the logged frequency and Q."""
-    if FOLDED not in spectra.log:
-        return pole**2
-    image = resonance_in_bins(image_of(spectra), response)[:, ::-1]
-    return np.asarray((resonance_in_bins(spectra, response) ** 2 + image**2) / 2)
 
 
 def _unknown(why: str, run: Run, spec: Spec) -> Findings:

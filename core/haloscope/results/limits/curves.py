@@ -27,6 +27,7 @@ from haloscope.pipeline.search.threshold_limit import uncertainties
 from haloscope.pipeline.table_columns import coupling_column, frequency_column
 from haloscope.results.health import all_warnings
 from haloscope.results.limits.kinds import Bounds, LimitKind
+from haloscope.results.limits.overall_confidence import percent_rounded_down
 from haloscope.results.limits.polarisation import exposure_note, exposure_of, senses_plane
 from haloscope.results.limits.rescan_depth import reopened
 from haloscope.results.limits.systematics import detector_errors, error_by_bin, largest_errors
@@ -83,8 +84,7 @@ class Curve(Summarised):
         if self.confidence is None:
             return "not trusted"
         overall = self.overall_confidence or self.confidence
-        # A confidence is never rounded up.
-        level = f"{'≥ ' * (overall < self.confidence)}{np.floor(1e3 * overall + 1e-6) / 10:g}% CL"
+        level = f"{'≥ ' * (overall < self.confidence)}{percent_rounded_down(overall):g}% CL"
         if self.kind == "bayesian":
             level = f"prior update < {1 - overall:.3g}"
         kind = {"cls": "CLs", "bayesian": "Bayesian", "dark-photon": "threshold"}

@@ -43,3 +43,8 @@ def overall_confidence(
         # The rescans of joined results were each made for their own frequencies.
         chance[rescan_depth(result.limit, rescan).deep if rescan.carried else slice(None)] *= own
     return float(chance.min())
+
+
+def percent_rounded_down(confidence: float) -> float:
+    """Return a confidence in per cent, to one decimal. It is never rounded up."""
+    return math.floor(1e3 * confidence + 1e-6) / 10

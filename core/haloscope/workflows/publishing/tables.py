@@ -17,6 +17,7 @@ from haloscope.pipeline.table_columns import coupling_column
 from haloscope.results.limits.curves import Curve
 from haloscope.results.limits.systematics import largest_errors
 from haloscope.results.result import Part, Result
+from haloscope.results.scan import cut_counts
 from haloscope.results.verdicts import NOT_RESCANNED
 
 # A thinned limit is rounded up to this many digits.
@@ -93,7 +94,7 @@ def _scan_rows(part: Part) -> Iterator[tuple[str, str]]:
 def cut_flow(result: Result) -> Table:
     """Return the spectra that each cut removed, and those that were left."""
     scans = [part.scan for part in result.parts]
-    cut = {name: sum(s.cuts.get(name, 0) for s in scans) for scan in scans for name in scan.cuts}
+    cut = cut_counts(scans)
     removed = np.array([0, *cut.values()])
     left = sum(len(scan.used) for scan in scans) - np.cumsum(removed)
     columns = [
