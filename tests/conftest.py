@@ -38,7 +38,7 @@ def cli(capsys):
         code = main([str(argument) for argument in arguments])
         out, err = capsys.readouterr()
         assert code == status, out + err
-        return err if status == 2 else out
+        return err if status in (2, 130) else out
 
     return run
 

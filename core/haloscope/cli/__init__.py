@@ -2,15 +2,13 @@
 
 import gc
 import os
-import signal
 import sys
-import threading
 import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from typing import NoReturn
 
 from haloscope.basics.errors import HaloscopeError, UntrustedWarning
+from haloscope.basics.interrupts import interruptible
 from haloscope.cli.parser import build_parser
 
 
@@ -37,7 +35,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = build_parser().parse_args(argv)
     try:
         # Each command prints why a result is not trusted.
-        with _interruptible(), warnings.catch_warnings(action="ignore", category=UntrustedWarning):
+        with interruptible(), warnings.catch_warnings(action="ignore", category=UntrustedWarning):
             from haloscope.cli import commands
 
             commands.check_output(arguments)
@@ -58,27 +56,3 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         print("haloscope: interrupted", file=sys.stderr)
         return 130
-
-
-@contextmanager
-def _interruptible() -> Iterator[None]:
-    """Treat a kill like Ctrl-C, so that unfinished files are cleared away, and never lose either.
-
-    Python drops an exception raised in a finaliser, and h5py runs many, so it is sent again.
-    """
-    if threading.current_thread() is not threading.main_thread():
-        yield
-        return
-
-    def send_again(lost: "sys.UnraisableHookArgs") -> None:
-        if lost.exc_type is KeyboardInterrupt:
-            threading.Timer(0.01, signal.raise_signal, [signal.SIGTERM]).start()
-        else:
-            hook(lost)
-
-    hook, sys.unraisablehook = sys.unraisablehook, send_again
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
-    try:
-        yield
-    finally:
-        sys.unraisablehook = hook

@@ -10,6 +10,7 @@ from typing import Any
 
 import haloscope as hs
 from haloscope.basics.display import counted
+from haloscope.basics.interrupts import interruptible
 from haloscope.basics.units import as_quantity
 from haloscope.cli.console import (
     print_cavity,
@@ -51,7 +52,8 @@ def update(arguments: Namespace) -> int:
         while pause:
             began = time.monotonic()
             try:
-                _update_once(arguments, pause)
+                with interruptible():
+                    _update_once(arguments, pause)
             except Exception as error:  # a failed round must not end a watch of months
                 print(f"haloscope: this update failed: {error}", file=sys.stderr)
             sys.stdout.flush()

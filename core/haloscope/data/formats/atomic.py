@@ -4,7 +4,6 @@ import errno
 import io
 import os
 import shutil
-import sys
 import tempfile
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -12,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from haloscope.basics.errors import InputError
+from haloscope.basics.interrupts import interrupted
 
 # The bytes that HDF5 adds to a file's arrays, at most.
 _HDF5_OVERHEAD = 2**17
@@ -103,7 +103,7 @@ def patient_file(path: Path) -> Iterator[io.FileIO]:
         yield file
     finally:
         # HDF5 may not have let go of an interrupted file, and would fail on one that was closed.
-        if not isinstance(sys.exception(), KeyboardInterrupt):
+        if not interrupted():
             file.close()
         if file.error is not None:
             raise file.error
