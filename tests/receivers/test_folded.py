@@ -8,9 +8,10 @@ from scipy import constants as si
 from scipy import optimize
 
 import haloscope as hs
+from haloscope.pipeline.spectra.selection import with_filter
 from haloscope_haystac.phase_2 import published
 from laboratory import Laboratory, line_cdf
-from laboratory_trials import follow
+from laboratory_trials import follow, places
 
 LAB = Laboratory(folded=True, spectra=60, bins=4096, bin_width=400.0)
 STILL = LAB.but(step=0, spectra=10)
@@ -170,6 +171,36 @@ def test_the_real_spectrum_has_its_synthetic_axion_where_it_was_set(measured):
     assert power[::-1] == pytest.approx(power)
 
 
-def test_a_cavity_of_few_bins_behind_an_rbw_is_not_trusted():
-    lab = Laboratory(folded=True, spectrometer="swept", bins=512, bin_width=1.6e4, spectra=100)
-    assert "bins wide" in " ".join(hs.analyse(lab.spec(), record(lab)).distrust)
+@pytest.mark.parametrize(
+    ("changes", "baseline"),
+    [
+        ({"loaded_q": 1e6, "bin_width": 900.0}, "savitzky-golay"),
+        ({"loaded_q": 1e6, "bin_width": 900.0}, "cavity"),
+        ({"loaded_q": 1.5e5, "bin_width": 3e3, "spectrometer": "hann"}, "savitzky-golay"),
+        ({"loaded_q": 1e5, "bin_width": 3e3, "t_cavity": 0.5, "method": "optimal"}, "auto"),
+    ],
+)
+def test_with_a_narrow_cavity_on_the_lo_a_line_has_the_predicted_snr(changes, baseline):
+    """Most of the signal then lies beside the LO, where it is not searched but moves the baseline."""
+    lab = Laboratory(folded=True, bins=256, spectra=1000, step=0.37, averages=3e4).but(**changes)
+    spec, random = lab.spec(baseline={"name": baseline}), np.random.default_rng(0)
+    quiet = hs.analyse(spec, record(lab))
+    grand, index = quiet.grand, places(lab, quiet, random)[1:-1]
+    rest = grand.frequency[index].value + random.uniform(-0.5, 0.5, len(index)) * grand.step.value
+    axions = list(zip(rest, 0.5 * quiet.limit.g_agg[index].value, strict=True))
+    loud = hs.analyse(spec, record(lab, axions=axions)).grand
+    rise = loud.excess[index] * loud.widening / grand.widening - grand.excess[index]
+    predicted = grand.snr[index] * (0.5 * quiet.limit.ksvz[index]) ** 2
+    assert quiet.trusted
+    assert len(index) > 3
+    # With so narrow a cavity, the prediction is for the worst offset within a bin.
+    assert 0.93 < np.mean(rise / predicted) < 1.2
+
+
+def test_a_bands_start_holds_for_whichever_filter_is_chosen():
+    spec = LAB.spec(band={"if_start": "100 kHz", "if_stop": "600 kHz"})
+    usual = hs.pipeline.select(hs.both_sidebands(record(STILL)), spec)
+    narrower = with_filter(usual, attrs.evolve(usual.spec.baseline, half_width=20))
+    combined = hs.pipeline.combine(narrower, hs.pipeline.survey(narrower)).combined
+    offset = np.abs(combined.grid.frequency.value - LAB.frequency)[combined.weight > 0]
+    assert offset.min() == pytest.approx(1e5, abs=LAB.bin_width)

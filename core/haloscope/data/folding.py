@@ -94,3 +94,8 @@ def image_of(spectra: Spectra) -> Spectra:
     """Return spectra moved to the mirror image of their bins, which then run the other way."""
     last = spectra.start + (spectra.power.shape[1] - 1) * spectra.bin_width
     return attrs.evolve(spectra, start=2 * spectra.log["local_oscillator"] - last)
+
+
+def bins_below_band(run: Run, if_start: u.Quantity | None) -> float:
+    """Return the bins from the LO to the start of a band; none if that is not stated."""
+    return 0 if if_start is None else float((if_start / run.bin_width).to_value(u.one))

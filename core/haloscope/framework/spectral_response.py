@@ -9,6 +9,7 @@ from astropy.units import Quantity
 from haloscope.basics.arrays import Array
 from haloscope.basics.errors import PluginError
 from haloscope.basics.numerics import kernels
+from haloscope.data.folding import FOLDED, image_of
 from haloscope.data.run import Spectra
 from haloscope.framework.models import Spectrometer
 
@@ -128,3 +129,16 @@ def resonance_in_bins(spectra: Spectra, bin_response: Array) -> Array:
     if not bin_response.size:
         return resonance(spectra)
     return average_over_bins(resonance(spectra, STEPS), bin_response)
+
+
+def recorded_poles(spectra: Spectra, bin_response: Array) -> tuple[Array, Array]:
+    """Return 1/(1 − ix) in each bin's noise, and its square, which allows for errors in ν_c and Q.
+
+    A folded spectrum has the mean of its two sidebands. It is symmetric about the LO, and the
+    pole's imaginary part is made antisymmetric there, so that its amplitude is fitted as zero.
+    """
+    pole = resonance_in_bins(spectra, bin_response)
+    if FOLDED not in spectra.log:
+        return pole, pole**2
+    image = resonance_in_bins(image_of(spectra), bin_response)[:, ::-1]
+    return (pole + image.conj()) / 2, (pole**2 + image**2) / 2

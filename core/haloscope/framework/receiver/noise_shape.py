@@ -14,7 +14,7 @@ import numpy as np
 from astropy.units import Quantity
 
 from haloscope.basics.arrays import Array
-from haloscope.data.folding import FOLDED, GAP, image_of
+from haloscope.data.folding import FOLDED, GAP, bins_below_band
 from haloscope.data.run import Run, Spectra
 from haloscope.framework.models import Findings
 from haloscope.framework.receiver.shape_fit import Estimate, Stacks, fit_along_scan
@@ -23,6 +23,7 @@ from haloscope.framework.spectral_response import (
     bin_response_of,
     cavity_bins,
     correlation_of,
+    recorded_poles,
     resonance_in_bins,
 )
 from haloscope.framework.windows import line_width
@@ -60,7 +61,7 @@ def noise_shape(spectra: Spectra, spec: Spec) -> Array:
     a, b = (spectra.column(name).value.astype(np.float32) for name in SHAPE_COLUMNS)
     widths = cavity_bins(spectra)[:, None]
     if FOLDED in spectra.log:
-        pole, _ = _poles(spectra, bin_response_of(spec.spectrometer, spectra.bin_width))
+        pole, _ = recorded_poles(spectra, bin_response_of(spec.spectrometer, spectra.bin_width))
         # With the LO off the cavity, a temperature on resonance holds less of a.
         offset = spectra.column("cavity_frequency") - spectra.column("local_oscillator")
         image = 1 / (1 + (4 * (offset / spectra.bin_width).to_value(u.one) / widths) ** 2)
@@ -73,19 +74,6 @@ def noise_shape(spectra: Spectra, spec: Spec) -> Array:
         pole = resonance_in_bins(spectra, bin_response_of(spec.spectrometer, spectra.bin_width))
         shape = 1 + a * pole.real + b * pole.imag
     return np.asarray(shape / _reference(a, spec.noise.measured))
-
-
-def _poles(spectra: Spectra, response: Array) -> tuple[Array, Array]:
-    """Return 1/(1 − ix) in each bin, and its square, which allows for errors in ν_c and Q.
-
-    A folded spectrum has the mean of its two sidebands. It is symmetric about the LO, and the
-    pole's imaginary part is made antisymmetric there, so that b is fitted as zero.
-    """
-    pole = resonance_in_bins(spectra, response)
-    if FOLDED not in spectra.log:
-        return pole, pole**2
-    image = resonance_in_bins(image_of(spectra), response)[:, ::-1]
-    return (pole + image.conj()) / 2, (pole**2 + image**2) / 2
 
 
 def _reference(a: Array, measured: str | None) -> Array:
@@ -216,7 +204,7 @@ def _stack(run: Run, rows: Array, centre: Array, reach: int, spec: Spec) -> Stac
         power.append(medians / medians.mean(axis=1, keepdims=True))
         coarse = run.outline(rows[part], spectra.start + size // 2 * run.bin_width, blocks)
         coarse = attrs.evolve(coarse, bin_width=size * run.bin_width)
-        poles.append(_poles(coarse, response))
+        poles.append(recorded_poles(coarse, response))
     # A median has π/2 of the variance of a mean, and correlated bins count as fewer.
     variance = run.log["bin_noise"].value[rows] ** 2 / size * (np.pi / 2 if size > 1 else 1)
     variance = variance * (1 + (FOLDED in run.log))
@@ -233,12 +221,7 @@ def _stack(run: Run, rows: Array, centre: Array, reach: int, spec: Spec) -> Stac
     position, kept = np.linspace(-1, 1, blocks), np.ones(blocks, bool)
     if FOLDED in run.log:
         # The bins beside the LO hold the receiver's low-frequency noise.
-        start = (
-            0
-            if spec.band.if_start is None
-            else float((spec.band.if_start / run.bin_width).to_value(""))
-        )
-        gap = max(run.log[GAP].value[0], start) + 1 + size / 2
+        gap = max(run.log[GAP].value[0], bins_below_band(run, spec.band.if_start)) + 1 + size / 2
         kept = np.abs(position) * (count - size) / 2 > min(gap, count / 6)
     log_power = np.log(mean(np.concatenate(power)))
     return Stacks(mean(tuning), log_power[:, kept], terms[:, kept], total**-0.5, position[kept])

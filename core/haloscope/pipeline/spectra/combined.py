@@ -75,11 +75,14 @@ class Combined:
         """Return one band with no excess, for predicting an SNR. `gain` is the SNR in each bin."""
         sums = np.zeros((2, 2, len(gain)))
         sums[1, 0] = gain**2
+        readout = attrs.evolve(
+            readout or Readout(), overlap=np.zeros(0), signal_overlap=np.zeros(0)
+        )
         return cls(
             grid=Grid(start=start, bin_width=width, size=len(gain)),
             sums=sums,
             response=response,
-            readout=attrs.evolve(readout or Readout(), overlap=np.zeros(0), shortest_time=np.inf),
+            readout=attrs.evolve(readout, shortest_time=np.inf),
         )
 
     @property

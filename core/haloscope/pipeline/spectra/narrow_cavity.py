@@ -10,10 +10,11 @@ import numpy as np
 
 from haloscope.basics.arrays import TINY, Array
 from haloscope.basics.numerics import kernels
+from haloscope.data.folding import FOLDED, near_oscillator
 from haloscope.framework.spectral_response import absorption
 from haloscope.pipeline.spectra.accumulators import Accumulator, Batch
 from haloscope.pipeline.spectra.readout import Readout
-from haloscope.pipeline.spectra.rescaling import sensitivity
+from haloscope.pipeline.spectra.rescaling import sensitivity, signal_over_noise
 from haloscope.pipeline.spectra.selection import Selection
 
 # Across a line, a cavity this many lines wide changes its response by under 0.3%.
@@ -48,14 +49,24 @@ def _steps(selection: Selection) -> int:
 
 
 def with_overlap(selection: Selection, used: Array, weight: Array) -> Readout:
-    """Return the selection's readout with its `overlap`, given the whole scan's Σ1/σ²."""
+    """Return the selection's readout with its overlaps, given the whole scan's Σ1/σ²."""
     run, layout, readout = selection.run, selection.layout, selection.readout
     if selection.widths.cavity > _WIDE_CAVITY * selection.widths.line:
         return readout
     rows, reach = used[:: max(1, len(used) // _OVERLAP_SPECTRA)], layout.band - 1
     start = run.lowest_frequency[rows] + (layout.first[rows] + layout.buffer) * run.bin_width
-    snr = sensitivity(run.outline(rows, start, layout.band), selection.spec, readout.blur)
-    within = kernels.autocorrelation(snr.astype(float), reach)
+    spectra = run.outline(rows, start, layout.band)
+    searched, filtered = (
+        snr(spectra, selection.spec, readout.blur).astype(float)
+        for snr in (sensitivity, signal_over_noise)
+    )
+    if FOLDED in run.log:
+        filtered[near_oscillator(spectra)] = 0
+    within = kernels.autocorrelation(searched, reach)
+    # Σ s(i) f(i + lag), made symmetric in the lag, is a difference of two autocorrelations.
+    more, less = (kernels.autocorrelation(searched + sign * filtered, reach) for sign in (1, -1))
     across = kernels.autocorrelation(np.sqrt(weight), reach)
-    overlap = within / within[reach] / np.maximum(across / across[reach], TINY)
-    return attrs.evolve(readout, overlap=np.clip(overlap, 0, 1))
+    whole = within[reach] * np.maximum(across / across[reach], TINY)
+    overlap = np.clip(within / whole, 0, 1)
+    unsearched = np.maximum((more - less) / 4 - within, 0) / np.maximum(whole, within)
+    return attrs.evolve(readout, overlap=overlap, signal_overlap=overlap + unsearched)

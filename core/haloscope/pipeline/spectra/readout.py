@@ -23,6 +23,10 @@ class Readout:
     overlap
         By lag, the fraction of two bins' weight that comes from the same spectra. It falls where
         the cavity is narrow, and is empty where it is 1 throughout.
+    signal_overlap
+        The same for a signal, which also reaches the filter through bins that have no weight. It
+        exceeds 1 if the cavity's peak lies in those, as it does beside the LO of folded spectra.
+        Where it is empty, `overlap` stands for it.
     narrow
         Whether the cavity is so narrow that it picks out a part of the line.
     shortest_time, cavity_time
@@ -35,6 +39,7 @@ class Readout:
     correlation: Array = attrs.field(factory=lambda: np.ones(1))
     blur: Array = IDEAL_BIN
     overlap: Array = attrs.field(factory=lambda: np.zeros(0))
+    signal_overlap: Array = attrs.field(factory=lambda: np.zeros(0))
     narrow: bool = False
     unmodelled: str = ""
     shortest_time: float = float("inf")
@@ -44,17 +49,19 @@ class Readout:
         """Say whether the cavity picks out a part of a line that is so many Hz wide."""
         return bool(np.pi * self.cavity_time * NARROW * line > 1)
 
-    def shared(self, kernel: Array) -> Array:
-        """Return a kernel that acts within each spectrum, as it acts on their combination."""
-        if not self.overlap.size:
-            return kernel
-        return np.asarray(kernel * kernels.resized(self.overlap, len(kernel) // 2))
-
     def applied(self, response: Response) -> Response:
         """Return the response of baseline removal to this instrument's signals and noise."""
         if len(self.correlation) > 1:
             covariance = kernels.convolve(response.covariance, self.correlation)
             smooth = attrs.evolve(response, local_noise=float(self.correlation.sum()))
             response = smooth.with_kernels(response.passed, covariance)
-        signal, noise = self.shared(response.signal), self.shared(response.noise)
+        reached = self.signal_overlap if self.signal_overlap.size else self.overlap
+        signal, noise = _shared(response.signal, reached), _shared(response.noise, self.overlap)
         return attrs.evolve(response, signal=signal, noise=noise)
+
+
+def _shared(kernel: Array, overlap: Array) -> Array:
+    """Return a kernel that acts within each spectrum, as it acts on their combination."""
+    if not overlap.size:
+        return kernel
+    return np.asarray(kernel * kernels.resized(overlap, len(kernel) // 2))

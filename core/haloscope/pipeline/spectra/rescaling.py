@@ -37,6 +37,15 @@ def sensitivity(spectra: Spectra, spec: Spec, blur: Array | None = None) -> Arra
         The spectrometer's spectral response, if it has already been computed.
     """
     blur = bin_response_of(spec.spectrometer, spectra.bin_width) if blur is None else blur
+    ratio = signal_over_noise(spectra, spec, blur)
+    if FOLDED in spectra.log:
+        # The filter's buffer lies beside the LO too.
+        ratio[near_oscillator(spectra, spec.baseline.buffer)] = 0
+    return ratio
+
+
+def signal_over_noise(spectra: Spectra, spec: Spec, blur: Array) -> Array:
+    """Return R^s in every bin, whether it is searched or not."""
     power, temperature = signal_and_noise(spectra, spec)
     per_kelvin = const.k_B.value * spectra.bin_width.to_value(u.Hz) * spectra.sigma
     dtype = np.result_type(power, temperature, np.float32)
@@ -44,7 +53,4 @@ def sensitivity(spectra: Spectra, spec: Spec, blur: Array | None = None) -> Arra
     ratio /= temperature
     if blur.size and cavity_bins(spectra).min() < _SMOOTH * response_width(blur):
         ratio *= average_over_bins(absorption(spectra, STEPS), blur) / absorption(spectra)
-    if FOLDED in spectra.log:
-        # The filter's buffer lies beside the LO too.
-        ratio[near_oscillator(spectra, spec.baseline.buffer)] = 0
     return ratio

@@ -11,7 +11,7 @@ from astropy.units import Quantity
 from haloscope.basics.arrays import Array
 from haloscope.basics.errors import InputError, PluginError
 from haloscope.basics.parallel.executor import Executor
-from haloscope.data.folding import FOLDED, GAP, near_oscillator
+from haloscope.data.folding import FOLDED, GAP, bins_below_band, near_oscillator
 from haloscope.data.log.times import time_conventions
 from haloscope.data.run import Run, Spectra
 from haloscope.framework.evaluation import calibrate
@@ -54,9 +54,6 @@ _LEAST_LINEWIDTH = 20
 _BATCH_BINS = 2_100_000
 # The least half-width of a filter, in bins, for one spectrum whose noise equals its power.
 _BINS_PER_SIGMA = 500
-# Folded spectra with a spectral response lose 5% of the predicted SNR if the cavity is 40 bins
-# wide, and 25% if it is 10.
-_FEWEST_FOLDED_BINS = 100
 
 
 @attrs.frozen(kw_only=True)
@@ -216,15 +213,10 @@ def select_spectra(run: Run, spec: Spec, workers: int, grid: Grid | None) -> Sel
     widths = _measure_widths(run, rows, spec, blur)
     baseline, given_band = spec.baseline.resolve(widths.scale), spec.band
     spec = attrs.evolve(spec, baseline=baseline)
-    run = _with_gap(run, spec)
+    run = _with_gap(run, spec, widths.line)
     spec, layout = _lay_out_band(run, rows, spec, widths, blur, grid)
     readout = _build_readout(spec, widths, layout, blur, run.log["integration_time"][rows])
     doubts = [readout.unmodelled, *(text for _, findings in found for text in findings.distrust)]
-    if FOLDED in run.log and blur.size and widths.cavity < _FEWEST_FOLDED_BINS:
-        doubts.append(
-            f"The cavity is only {widths.cavity:.0f} bins wide. In folded spectra with a window or "
-            "an RBW, the signal beside the LO is then not modelled. Use finer bins."
-        )
     readout = attrs.evolve(readout, unmodelled=" ".join(doubts).strip())
     window = search_window(spec, layout.grid, layout.smear, readout)
     half_width = spec.interference.half_width or baseline.buffer or widths.scale
@@ -242,7 +234,7 @@ def select_spectra(run: Run, spec: Spec, workers: int, grid: Grid | None) -> Sel
         masks=(*spec.masks, *(mask for _, findings in found for mask in findings.masks)),
         layout=layout,
         window=window,
-        wide_filter=_wide_filter(spec, layout),
+        wide_filter=_wide_filter(run, spec, layout),
         warnings=(*warnings, *implausible(run, rows, spec)),
         readout=readout,
         widths=widths,
@@ -255,10 +247,12 @@ def with_filter(
     selection: Selection, baseline: BaselineFilter, grid: Grid | None = None
 ) -> Selection:
     """Return a selection with another filter, and its spectra laid out afresh."""
-    run, rows, blur = selection.run, selection.rows, selection.readout.blur
+    rows, blur = selection.rows, selection.readout.blur
     spec = attrs.evolve(selection.spec, baseline=baseline, band=selection.given_band)
+    run = _with_gap(selection.run, spec, selection.widths.line)
     spec, layout = _lay_out_band(run, rows, spec, selection.widths, blur, grid)
-    return attrs.evolve(selection, spec=spec, layout=layout, wide_filter=_wide_filter(spec, layout))
+    wide_filter = _wide_filter(run, spec, layout)
+    return attrs.evolve(selection, run=run, spec=spec, layout=layout, wide_filter=wide_filter)
 
 
 def with_cavity_shapes(selection: Selection, executor: Executor) -> Selection:
@@ -288,18 +282,17 @@ def _apply_cuts(run: Run, spec: Spec, workers: int) -> tuple[Run, list[tuple[Mod
     return run, found
 
 
-def _with_gap(run: Run, spec: Spec) -> Run:
-    """Return a folded run with the bins near its LO that the spec's band leaves out."""
+def _with_gap(run: Run, spec: Spec, line: float) -> Run:
+    """Return a folded run with the bins near its LO that the filter is not to see.
+
+    Those are what the spec's band leaves out, and enough to keep a `line`, in bins, that is
+    searched for in one sideband from reaching the filter through the other too.
+    """
     if FOLDED not in run.log:
         return run
-    start = (
-        0
-        if spec.band.if_start is None
-        else float((spec.band.if_start / run.bin_width).to_value(u.one))
-    )
-    least = max(
-        start - spec.baseline.buffer, (run.bins + 1) / 2 - run.log[FOLDED].value[0] + spec.band.trim
-    )
+    buffer, start = spec.baseline.buffer, bins_below_band(run, spec.band.if_start)
+    trimmed = (run.bins + 1) / 2 - run.log[FOLDED].value[0] + spec.band.trim
+    least = max(start - buffer, trimmed, line - buffer / 2)
     return run.with_columns({GAP: np.maximum(run.log[GAP], least)})
 
 
@@ -323,8 +316,11 @@ def _build_readout(
     )
 
 
-def _wide_filter(spec: Spec, layout: Layout) -> BaselineFilter | None:
+def _wide_filter(run: Run, spec: Spec, layout: Layout) -> BaselineFilter | None:
     """Return the widest useful form of a filter whose window still fits well inside a spectrum."""
+    if FOLDED in run.log:
+        # The bins of most weight lie beside the LO, where a wider window does not fit.
+        return None
     factor = min(_MOST_FACTOR, layout.width / max(5 * spec.baseline.buffer, 1))
     return spec.baseline.widened(factor) if spec.method.whitens and factor > _LEAST_FACTOR else None
 

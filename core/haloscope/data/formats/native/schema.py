@@ -78,7 +78,9 @@ RECORDS: Mapping[str, Mapping[str, str]] = {
     ),
     "Veto": _names("outcome evidence labels measured error predicted chi2"),
     "Part": _names("scan provenance"),
-    "Readout": _names("correlation blur overlap narrow unmodelled shortest_time cavity_time"),
+    "Readout": _names(
+        "correlation blur overlap signal_overlap narrow unmodelled shortest_time cavity_time"
+    ),
     "Variogram": _names("lags variance pairs"),
     "Measurement": _names("value error"),
     "MeasuredNoise": _names(

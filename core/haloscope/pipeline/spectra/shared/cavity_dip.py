@@ -11,7 +11,7 @@ import numpy as np
 
 from haloscope.basics.arrays import Array
 from haloscope.basics.numerics.robust import mad_std
-from haloscope.data.folding import FOLDED
+from haloscope.data.folding import FOLDED, GAP, near_oscillator
 from haloscope.data.run import Run, Spectra
 from haloscope.framework.receiver.cavity_shape import TREND
 from haloscope.framework.shared_baselines import CAVITY, SharedBaseline, SharedShape, WholeRun
@@ -19,7 +19,7 @@ from haloscope.framework.spectral_response import (
     IDEAL_BIN,
     bin_response_of,
     cavity_bins,
-    resonance_in_bins,
+    recorded_poles,
 )
 
 # A cavity under this many of the smoothing's half-widths is too narrow for the average baseline.
@@ -51,7 +51,8 @@ class CavityDip:
 
     def shape(self, spectra: Spectra, bin_response: Array) -> Array:
         """Return the factor by which the dip multiplies each bin."""
-        return np.asarray(1 + (self.amplitude * resonance_in_bins(spectra, bin_response)).real)
+        pole, _ = recorded_poles(spectra, bin_response)
+        return np.asarray(1 + (self.amplitude * pole).real)
 
 
 @attrs.frozen
@@ -64,7 +65,7 @@ class DipBaseline(SharedBaseline):
     def fit(self, whole: WholeRun) -> SharedShape | None:
         run, settings = whole.run, whole.spec.interference
         narrow = whole.cavity < _UNFOLLOWED * settings.smoothing[0]
-        if not (settings.average_baseline and narrow) or TREND in run.log or FOLDED in run.log:
+        if not (settings.average_baseline and narrow) or TREND in run.log:
             return None
         blur = bin_response_of(whole.spec.spectrometer, run.bin_width)
         if (dip := _measure_dip(run, whole.rows, blur, whole.line)) is None:
@@ -86,12 +87,19 @@ def _measure_dip(run: Run, rows: Array, bin_response: Array, line: float) -> Cav
         return None
     count = min(2 * max(round(_LINEWIDTHS * linewidth), _FEWEST_BINS), run.bins)
     centre = tuning - (run.lowest_frequency / run.bin_width).to_value(u.one)[rows]
+    if FOLDED in run.log:
+        # Both sidebands are fitted, so that the data are symmetric as the model is.
+        offset = np.median(np.abs(centre - run.bins / 2)) + run.log[GAP].value[0]
+        count = run.bins - 2 * max(int((run.bins - count) / 2 - offset), 0)
+        centre = np.full(len(rows), run.bins // 2)
     first = np.clip(np.rint(centre) - count // 2, 0, run.bins - count).astype(int)
     parts = [slice(i, i + _BATCH) for i in range(0, len(rows), _BATCH)]
     batches = (run.read(rows[part], first[part], count) for part in parts)
     fits = np.concatenate([_fit_dips(spectra, bin_response) for spectra in batches])
     by_group = [np.bincount(group, values) / np.bincount(group) for values in fits.T]
     (a, a_clear), (b, b_clear) = map(_clipped_median, by_group)
+    if FOLDED in run.log:
+        b, b_clear = 0, False
     if not (a_clear or b_clear):
         return None
     # An axion reaches two groups, and moves the median of n by 1.25 σ/n for each, out of its 5σ.
@@ -100,8 +108,10 @@ def _measure_dip(run: Run, rows: Array, bin_response: Array, line: float) -> Cav
 
 def _fit_dips(spectra: Spectra, bin_response: Array) -> Array:
     """Return each spectrum's a and b, fitted together with a polynomial for the gain."""
-    terms, x = resonance_in_bins(spectra, bin_response), np.linspace(-1, 1, spectra.power.shape[1])
-    good = ~spectra.bad[..., None]
+    terms, _ = recorded_poles(spectra, bin_response)
+    x, good = np.linspace(-1, 1, spectra.power.shape[1]), ~spectra.bad[..., None]
+    if FOLDED in spectra.log:
+        good = good & ~near_oscillator(spectra)[..., None]
     power = spectra.power / np.median(spectra.power, axis=1, keepdims=True)
     gain = np.ones(power.shape)
     for _ in range(_ROUNDS):
