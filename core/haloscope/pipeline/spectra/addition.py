@@ -184,4 +184,5 @@ def _variogram(terms: _Terms) -> Variogram | None:
     count = min(len(own.lags) for _, _, own in seen)
     variance = sum(w * own.variance[:count] for w, _, own in seen) / sum(w for w, _, _ in seen)
     pairs = np.max([own.pairs[:count] for _, _, own in seen], axis=0)
-    return Variogram(lags=seen[0][2].lags[:count], variance=np.asarray(variance), pairs=pairs)
+    lags, fitted = seen[0][2].lags[:count], seen[-1][2].fitted[:count]
+    return Variogram(lags=lags, variance=np.asarray(variance), pairs=pairs, fitted=fitted)

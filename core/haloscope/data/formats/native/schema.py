@@ -81,7 +81,7 @@ RECORDS: Mapping[str, Mapping[str, str]] = {
     "Readout": _names(
         "correlation blur overlap signal_overlap narrow unmodelled shortest_time cavity_time"
     ),
-    "Variogram": _names("lags variance pairs"),
+    "Variogram": _names("lags variance pairs fitted"),
     "Measurement": _names("value error"),
     "MeasuredNoise": _names(
         "scatter neighbours advice spread near structure repeats troughs correlated widening "

@@ -23,6 +23,8 @@ _HARMLESS_WIDTH = 0.1
 # If measured over predicted σ lies outside this range, a wrong integration time is an unlikely
 # cause, and the data may not be what the spec says they are.
 _LEAST_SIGMA, _MOST_SIGMA = 0.8, 3.0
+# A fit is never taken to remove more than this fraction of the variance at any lag.
+_MOST_TAKEN = 0.9
 # The windows that instruments offer, and how closely one must match to be named.
 _WINDOWS = ("hann", "hamming", "blackman", "blackmanharris", "flattop")
 _OVERLAPS = (0.0, 0.5, 0.75)
@@ -64,10 +66,13 @@ def measure_bins(combined: Combined, window: Window) -> tuple[MeasuredNoise, Arr
 def _variogram(combined: Combined, correlation: Array) -> Array:
     """Return the variogram that unit noise of this correlation leaves after the filter."""
     assert combined.scatter is not None
-    lags = combined.scatter.lags
-    covariance = kernels.convolve(combined.response.covariance, correlation)
-    covariance = kernels.resized(covariance, int(lags[-1]))[lags[-1] :]
-    return np.asarray(np.maximum(covariance[0] - covariance[lags], TINY))
+    lags, fitted, response = combined.scatter.lags, combined.scatter.fitted, combined.response
+    covariance = kernels.complement(response.noise) if fitted.size else response.covariance
+    covariance = kernels.resized(kernels.convolve(covariance, correlation), int(lags[-1]))
+    variance = covariance[lags[-1]] - covariance[lags[-1] + lags]
+    # A fit takes smooth modes, in which correlated noise has more power.
+    taken = np.minimum(correlation.sum() * fitted, _MOST_TAKEN * variance) if fitted.size else 0
+    return np.asarray(np.maximum(variance - taken, TINY))
 
 
 def _best_spectrometer(combined: Combined) -> tuple[str, Array, float]:
