@@ -197,3 +197,56 @@ def test_deep_spectra_that_share_one_error_in_their_log_are_fitted_as_stated(q, 
     result = hs.analyse(lab.spec(baseline={"name": "cavity"}), run)
     assert np.abs(result.grand.excess).max() < 4
     assert result.grand.eta[result.grand.index(lab.frequency * u.Hz)] < 0.7
+
+
+COARSE = Laboratory(loaded_q=1e5, bin_width=2e4, bins=256, spectra=700, step=0.5, averages=1e4)
+COARSE = COARSE.but(logged="on-resonance")
+SMOOTHING = {"baseline.name": "savitzky-golay"}
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"t_backward": 0.06, "cable_period": 400},
+        {"t_backward": 0.08, "cable_period": 300, "averages": 30},
+        {"t_cavity": 0.5, "interfered": 0.15, "interference": 2, "burst": 30},
+    ],
+    ids=["a cable", "a cable and few averages", "interference, which dilutes it"],
+)
+def test_the_dip_of_a_cavity_of_few_bins_is_followed_along_the_scan(changes):
+    lab = COARSE.but(**changes)
+    result = hs.analyse(lab.spec(**SMOOTHING), lab.record(np.random.default_rng(0), 1))
+    assert result.trusted
+    assert result.grand.excess[result.grand.covered].std() == pytest.approx(1, abs=0.1)
+    assert result.grand.widening < 1.05
+    assert len(result.candidates) < 6
+
+
+def test_a_rise_in_gain_does_not_dilute_the_dip():
+    lab = COARSE.but(t_cavity=0.5)
+    run = lab.record(np.random.default_rng(0))
+    power = np.array(run.power)
+    power[300:330] *= 2
+    result = hs.analyse(lab.spec(**SMOOTHING), attrs.evolve(run, power=power))
+    assert np.abs(result.grand.excess).max() < 5
+
+
+@pytest.mark.parametrize("tuning", [0, 3, 350, 699])
+def test_the_trend_of_a_dip_takes_no_axion_even_at_an_end_of_the_scan(tuning):
+    lab = COARSE.but(t_backward=0.06, cable_period=400)
+    spec, run = lab.spec(**SMOOTHING), lab.record(np.random.default_rng(0))
+    quiet = hs.analyse(spec, run)
+    at = quiet.grand.index(lab.tunings[tuning] * u.Hz)
+    axion = hs.Axion(frequency=quiet.grand.frequency[at], coupling=0.8 * quiet.limit.ksvz[at])
+    loud = hs.analyse(spec, hs.inject(run, spec, [axion])).grand
+    predicted = quiet.grand.snr[at] * float(axion.coupling) ** 2
+    assert loud.excess[at] - quiet.grand.excess[at] > 0.93 * predicted
+
+
+def test_a_fit_to_a_cavity_of_few_bins_is_not_taken_for_correlated_noise():
+    lab = Laboratory(loaded_q=1.7e5, bin_width=3e3, bins=256, spectra=400, step=0.58)
+    lab = lab.but(t_termination=0.37, q_error=0.04, averages=3e5)
+    spec = lab.spec(baseline={"name": "cavity-prior", "reach": 4})
+    noise = hs.analyse(spec, lab.record(np.random.default_rng(0))).grand.noise
+    assert noise.scatter.value == pytest.approx(1, abs=0.03)
+    assert noise.neighbours.value == pytest.approx(0, abs=0.05)

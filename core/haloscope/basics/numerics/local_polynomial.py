@@ -23,15 +23,22 @@ class LocalPolynomial(NamedTuple):
     solution: Array
 
     @classmethod
-    def through(cls, x: Array, weight: Array, half_width: int, degree: int) -> "LocalPolynomial":
-        """Return the fits to the 2 × `half_width` + 1 points around each of the rising `x`."""
+    def through(
+        cls, x: Array, weight: Array, half_width: int, degree: int, left_out: int = 0
+    ) -> "LocalPolynomial":
+        """Return the fits to the 2 × `half_width` + 1 points around each of the rising `x`.
+
+        The points that are fewer than `left_out` places from a fit's own do not enter it.
+        """
         length = min(2 * half_width + 1, len(x))
         window = np.clip(np.arange(len(x)) - half_width, 0, len(x) - length)[:, None]
         window = window + np.arange(length)
         distance = x[window] - x[:, None]
         scale = np.abs(distance).max(axis=1) + TINY
         design = np.polynomial.polynomial.polyvander(distance / scale[:, None], degree)
-        weighted = design.swapaxes(1, 2) * (weight / (weight.max() + TINY))[window][:, None]
+        counted = np.abs(window - np.arange(len(x))[:, None]) >= left_out
+        weight = (weight / (weight.max() + TINY))[window] * counted
+        weighted = design.swapaxes(1, 2) * weight[:, None]
         normal = weighted @ design + _RIDGE * np.eye(degree + 1)
         return cls(x, scale, window, np.linalg.inv(normal) @ weighted)
 

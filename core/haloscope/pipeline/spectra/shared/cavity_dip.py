@@ -2,25 +2,31 @@
 
 A cavity at another temperature than the receiver multiplies the spectrum by 1 + aL + bxL, L being
 its Lorentzian. In one spectrum that looks like an axion. But the dip follows the cavity and an
-axion does not, so the median over many tunings gives a and b and leaves the axion.
+axion does not, so the median over many tunings gives a and b and leaves the axion. If they change
+along the scan, as a reflection through a cable makes them, a smooth trend replaces the median.
 """
+
+from typing import NamedTuple
 
 import astropy.units as u
 import attrs
 import numpy as np
+from scipy import ndimage
 
 from haloscope.basics.arrays import Array
+from haloscope.basics.numerics import kernels
 from haloscope.basics.numerics.robust import mad_std
 from haloscope.data.folding import FOLDED, GAP, near_oscillator
 from haloscope.data.run import Run, Spectra
+from haloscope.framework.receiver import broadband
 from haloscope.framework.receiver.cavity_shape import TREND
 from haloscope.framework.shared_baselines import CAVITY, SharedBaseline, SharedShape, WholeRun
 from haloscope.framework.spectral_response import (
     IDEAL_BIN,
     bin_response_of,
-    cavity_bins,
     recorded_poles,
 )
+from haloscope.pipeline.spectra.shared.trend_smoothing import HALF_WIDTHS, group_means, smooth
 
 # A cavity under this many of the smoothing's half-widths is too narrow for the average baseline.
 _UNFOLLOWED = 2.5
@@ -29,18 +35,25 @@ _LINEWIDTHS, _FEWEST_BINS = 2.5, 16
 # Over that span, a polynomial of this degree follows an amplifier that is a few linewidths wide.
 # The dip multiplies the gain, so the fit is repeated with the gain that it found.
 _DEGREE, _ROUNDS, _LEAST_GAIN = 6, 2, 0.01
+# With more noise than this in a bin, a spectrum's own gain would bias its dip. It takes the
+# others'.
+_NOISIEST_GAIN = 0.02
 # Smaller dips, in σ of their own measurement, are left: they may be noise.
 _SIGNIFICANT = 5
 # With fewer tunings a line apart, one axion would move the median.
 _FEWEST_TUNINGS = 8
 # Tunings this many σ from the median may hold an axion, and are left out of it.
 _CLIP = 2.5
+# A trend replaces the median if it leaves this fraction of the σ between tunings, or less.
+_WORTHWHILE = 0.85
 _BATCH = 256
+# The column of the log that holds each spectrum's a and b.
+_COLUMN = "cavity_dip"
 
 
 @attrs.frozen
 class CavityDip:
-    """A dip's `amplitude`, a − ib. `share` is the fraction of a line that is removed with it."""
+    """A dip's typical `amplitude`, a − ib. `share` is the fraction of a line removed with it."""
 
     amplitude: complex
     share: float
@@ -52,12 +65,15 @@ class CavityDip:
     def shape(self, spectra: Spectra, bin_response: Array) -> Array:
         """Return the factor by which the dip multiplies each bin."""
         pole, _ = recorded_poles(spectra, bin_response)
-        return np.asarray(1 + (self.amplitude * pole).real)
+        own = (
+            spectra.log[_COLUMN].value @ [[1], [-1j]] if _COLUMN in spectra.log else self.amplitude
+        )
+        return np.asarray(1 + (own * pole).real)
 
 
 @attrs.frozen
 class DipBaseline(SharedBaseline):
-    """One dip for the whole run, if the cavity is narrow and its trend is not being followed."""
+    """The dip of a narrow cavity, for a filter that does not fit the cavity about a trend."""
 
     name = "cavity-dip"
     stage = CAVITY
@@ -68,25 +84,97 @@ class DipBaseline(SharedBaseline):
         if not (settings.average_baseline and narrow) or TREND in run.log:
             return None
         blur = bin_response_of(whole.spec.spectrometer, run.bin_width)
-        if (dip := _measure_dip(run, whole.rows, blur, whole.line)) is None:
+        rows, tuning = whole.rows, (run.log["cavity_frequency"] / run.bin_width).to_value(u.one)
+        tuning = tuning[rows] - tuning[rows].min()
+        if len(np.unique(tuning // (whole.line + whole.cavity))) < _FEWEST_TUNINGS:
             return None
-        note = (
-            f"The cavity changes the noise by {dip.amplitude.real:+.2%} on resonance. That was "
-            "measured over all tunings, and divided out of every spectrum."
+        fits = _fit_each(run, rows, whole.cavity, blur)
+        dilution = _dilution(run, rows, fits)
+        fits = fits / dilution[:, None]
+        found = _along_scan(whole, tuning, fits, dilution) or _constant(whole, tuning, fits)
+        if found is None:
+            return None
+        values, absorbed, absorbed_noise = found
+        a, b = np.median(values, axis=0)
+        column = np.tile([a, b], (len(run), 1))
+        column[rows] = values * dilution[:, None]
+        ends = dict.fromkeys(f"{end:+.2%}" for end in (values[:, 0].min(), values[:, 0].max()))
+        return SharedShape(
+            varying=CavityDip(complex(a, -b), float(absorbed[len(absorbed) // 2]), blur),
+            columns={_COLUMN: column << u.one},
+            absorbed=absorbed,
+            absorbed_noise=absorbed_noise,
+            notes=[
+                f"The cavity changes the noise by {' to '.join(ends)} on resonance. That was "
+                "measured over all tunings, and divided out of every spectrum."
+            ],
         )
-        taken = np.full(1, dip.share)
-        return SharedShape(varying=dip, absorbed=taken, absorbed_noise=taken, notes=[note])
 
 
-def _measure_dip(run: Run, rows: Array, bin_response: Array, line: float) -> CavityDip | None:
-    """Return the dip common to the spectra, if it is clear. `line` is the linewidth in bins."""
-    tuning = (run.log["cavity_frequency"] / run.bin_width).to_value(u.one)[rows]
-    linewidth = float(np.median(cavity_bins(run.outline(rows, run.lowest_frequency[rows], 1))))
-    group = np.unique((tuning - tuning.min()) // (line + linewidth), return_inverse=True)[1]
-    if group.max() + 1 < _FEWEST_TUNINGS:
+class _Dips(NamedTuple):
+    """Each spectrum's a and b, and the kernels of what they take of a signal and of the noise."""
+
+    values: Array
+    absorbed: Array
+    absorbed_noise: Array
+
+
+def _groups(tuning: Array, width: float) -> Array:
+    return np.unique(tuning // width, return_inverse=True)[1]
+
+
+def _constant(whole: WholeRun, tuning: Array, fits: Array) -> _Dips | None:
+    """Return the dip common to the spectra, if it is clear."""
+    group = _groups(tuning, whole.line + whole.cavity)
+    means = group_means(group, np.ones(len(group)), fits)
+    (a, a_clear), (b, b_clear) = map(_clipped_median, means.T)
+    # An axion reaches two groups, and moves the median of n by 1.25 σ/n for each, out of its 5σ.
+    taken = np.full(1, 0.5 / len(means))
+    return _Dips(np.tile([a, b], (len(fits), 1)), taken, taken) if a_clear or b_clear else None
+
+
+def _along_scan(whole: WholeRun, tuning: Array, fits: Array, dilution: Array) -> _Dips | None:
+    """Return the trend of the dip against tuning, if it predicts better than a constant does."""
+    # A group spans at least a bin, because the tunings within one are searched together.
+    width = max(whole.line + whole.cavity, 1)
+    group = _groups(tuning, width)
+    if group.max() < 2 * HALF_WIDTHS[0]:
         return None
+    weight = (dilution / whole.run.log["bin_noise"].value[whole.rows]) ** 2
+    trend = smooth(tuning, group, tuning, fits, weight, blind=True)
+    means, left = (group_means(group, weight, v).T for v in (fits, fits - trend.values))
+    steady = means - np.median(means, axis=1, keepdims=True)
+    if not (mad_std(left) < _WORTHWHILE * mad_std(steady)).any():
+        return None
+    taken = trend.absorbed(whole.cavity, int(np.ceil(np.abs(trend.lags).max())))
+    noise = kernels.add(2 * taken, -kernels.convolve(taken, taken))
+    # At the ends of the scan the trend is extrapolated, but never beyond what the tunings show.
+    low, high = (
+        bound(means, 2 * HALF_WIDTHS[0] + 1).T[group]
+        for bound in (ndimage.minimum_filter1d, ndimage.maximum_filter1d)
+    )
+    return _Dips(np.clip(trend.values, low, high), taken, noise)
+
+
+def _dilution(run: Run, rows: Array, fits: Array) -> Array:
+    """Return the factor by which broadband interference makes each spectrum's dip shallower.
+
+    A rise in gain raises the level too, but leaves the dip as it was. The dips say which it was.
+    """
+    added = run.log[broadband.COLUMN].value[rows] if broadband.COLUMN in run.log else 0 * rows
+    hit, clean = np.flatnonzero(added > 0), np.flatnonzero(added == 0)
+    if not (hit.size and clean.size):
+        return np.ones(len(rows))
+    usual = np.transpose([np.interp(hit, clean, term[clean]) for term in fits.T])
+    options = (np.ones(len(rows)), 1 / (1 + added))
+    return min(options, key=lambda own: np.abs(fits[hit] - own[hit, None] * usual).sum())
+
+
+def _fit_each(run: Run, rows: Array, linewidth: float, bin_response: Array) -> Array:
+    """Return each spectrum's own a and b. `linewidth` is the cavity's, in bins."""
     count = min(2 * max(round(_LINEWIDTHS * linewidth), _FEWEST_BINS), run.bins)
-    centre = tuning - (run.lowest_frequency / run.bin_width).to_value(u.one)[rows]
+    centre = ((run.log["cavity_frequency"] - run.lowest_frequency) / run.bin_width).to_value(u.one)
+    centre = centre[rows]
     if FOLDED in run.log:
         # Both sidebands are fitted, so that the data are symmetric as the model is.
         offset = np.median(np.abs(centre - run.bins / 2)) + run.log[GAP].value[0]
@@ -96,14 +184,7 @@ def _measure_dip(run: Run, rows: Array, bin_response: Array, line: float) -> Cav
     parts = [slice(i, i + _BATCH) for i in range(0, len(rows), _BATCH)]
     batches = (run.read(rows[part], first[part], count) for part in parts)
     fits = np.concatenate([_fit_dips(spectra, bin_response) for spectra in batches])
-    by_group = [np.bincount(group, values) / np.bincount(group) for values in fits.T]
-    (a, a_clear), (b, b_clear) = map(_clipped_median, by_group)
-    if FOLDED in run.log:
-        b, b_clear = 0, False
-    if not (a_clear or b_clear):
-        return None
-    # An axion reaches two groups, and moves the median of n by 1.25 σ/n for each, out of its 5σ.
-    return CavityDip(complex(a, -b), 0.5 / (group.max() + 1), bin_response)
+    return np.asarray(fits * [1, FOLDED not in run.log])
 
 
 def _fit_dips(spectra: Spectra, bin_response: Array) -> Array:
@@ -127,6 +208,8 @@ def _fit_dips(spectra: Spectra, bin_response: Array) -> Array:
         normal = design.swapaxes(1, 2) @ design
         found = np.linalg.pinv(normal, hermitian=True) @ (design.swapaxes(1, 2) @ power[..., None])
         gain = np.maximum((smooth @ found[:, 2:])[..., 0], _LEAST_GAIN)
+        noisy = spectra.sigma > _NOISIEST_GAIN
+        gain[noisy] = np.median(gain, axis=0)
     return np.asarray(found[:, :2, 0])
 
 

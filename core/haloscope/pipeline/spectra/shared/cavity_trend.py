@@ -219,18 +219,9 @@ def _outliers(left: Array, variance: Array) -> Array:
 
 
 def _absorbed(whole: WholeRun, trends: list[Trend]) -> Array:
-    """Return the kernel of what the trends take of a signal, if every prior held to them.
-
-    A signal moves a in proportion to the square of the Lorentzian. The trend carries that to other
-    tunings, where it is taken from the signal with the same square.
-    """
-    reach = _half_band(whole)
-    squared = 1 / (1 + (2 * np.arange(-reach, reach + 1) / whole.cavity) ** 2) ** 2
-    own, left = kernels.autocorrelation(squared / squared.sum(), reach), np.ones(1)
+    """Return the kernel of what the trends take of a signal, if every prior held to them."""
+    left = np.ones(1)
     for trend in trends:
-        lags = np.rint(trend.lags).astype(int)
-        near = np.abs(lags) <= 2 * reach
-        carried = np.bincount(lags[near] + 2 * reach, trend.weights[near], 4 * reach + 1)
-        taken = kernels.resized(kernels.convolve(own, (carried + carried[::-1]) / 2), reach)
+        taken = trend.absorbed(whole.cavity, _half_band(whole))
         left = kernels.convolve(left, kernels.complement(taken))
     return kernels.complement(left)

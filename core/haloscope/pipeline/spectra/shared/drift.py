@@ -25,6 +25,8 @@ _LEAST_FILLED, _PARTS = 0.4, 16
 _LEAST_CORRELATION = 0.5
 # A spectrum's fit is repeated without the bins this many σ from it, which may hold a strong line.
 _CLIP, _ROUNDS = 6, 3
+# A fit that changes the logarithm of the gain by more than this has failed, and must not overflow.
+_MOST_SHAPE = 1
 # A fit's band is filtered over this many lines on each side, if the filter has no width of its own.
 _LINES = 10
 
@@ -60,7 +62,8 @@ class Drift:
             usable = good & (left < _CLIP * spectra.scatter[:, None])
             if (usable == good).all():
                 break
-        return np.asarray(np.exp((found.swapaxes(1, 2) @ windows(self.components))[:, 0]))
+        shape = (found.swapaxes(1, 2) @ windows(self.components))[:, 0]
+        return np.asarray(np.exp(np.clip(shape, -_MOST_SHAPE, _MOST_SHAPE)))
 
 
 @attrs.frozen

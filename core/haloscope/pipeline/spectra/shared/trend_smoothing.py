@@ -10,6 +10,7 @@ import numpy as np
 from scipy import ndimage
 
 from haloscope.basics.arrays import TINY, Array
+from haloscope.basics.numerics import kernels
 from haloscope.basics.numerics.intervals import dilate
 from haloscope.basics.numerics.local_polynomial import LocalPolynomial
 from haloscope.basics.numerics.robust import mad_std
@@ -17,6 +18,9 @@ from haloscope.basics.numerics.robust import mad_std
 # The trend is a moving polynomial of degree 6 through this many groups on each side. With the
 # fewest, it takes a seventh of what one group alone shows.
 HALF_WIDTHS, _DEGREE = (17, 24, 34, 48, 68, 96), 6
+# A blind trend leaves out a group and its neighbours, which share an axion. It must extrapolate at
+# the ends, so its degree is low.
+_BLIND_GROUPS, _BLIND_DEGREE = 2, 3
 # A group this many σ from the trend is left out of it, with its neighbours. The first trend is a
 # running median of 9 groups.
 _OUTLIER, _MEDIAN_GROUPS, _ROUNDS = 4.5, 9, 2
@@ -38,6 +42,18 @@ class Trend(NamedTuple):
     lags: Array
     weights: Array
 
+    def absorbed(self, cavity: float, reach: int) -> Array:
+        """Return the kernel of what the trend takes of a signal, for a `cavity` of so many bins.
+
+        A signal moves a in proportion to the square of the Lorentzian. The trend carries that to
+        other tunings, where it is taken from the signal with the same square.
+        """
+        squared = 1 / (1 + (2 * np.arange(-reach, reach + 1) / cavity) ** 2) ** 2
+        own, lags = kernels.autocorrelation(squared / squared.sum(), reach), np.rint(self.lags)
+        near = np.abs(lags) <= 2 * reach
+        carried = np.bincount(lags[near].astype(int) + 2 * reach, self.weights[near], 4 * reach + 1)
+        return kernels.resized(kernels.convolve(own, (carried + carried[::-1]) / 2), reach)
+
 
 def group_means(group: Array, weight: Array, values: Array) -> Array:
     """Return the weighted mean of the rows in each group."""
@@ -46,8 +62,14 @@ def group_means(group: Array, weight: Array, values: Array) -> Array:
     return np.asarray(means.reshape(-1, *values.shape[1:]))
 
 
-def smooth(x: Array, group: Array, tuning: Array, values: Array, weight: Array) -> Trend:
-    """Return the trend against `x`, whose `group` numbers rise with it."""
+def smooth(
+    x: Array, group: Array, tuning: Array, values: Array, weight: Array, *, blind: bool = False
+) -> Trend:
+    """Return the trend against `x`, whose `group` numbers rise with it.
+
+    A `blind` trend takes its value at each group from the others alone. It suits a shape that is
+    divided out with no fit of its own, since no axion is then absorbed, even at the scan's ends.
+    """
     own, total = group_means(group, weight, values), np.bincount(group, weight)
     position, place = (group_means(group, weight + TINY, v) for v in (x, tuning))
     points, root = np.arange(len(own)), np.sqrt(total)[:, None]
@@ -59,7 +81,8 @@ def smooth(x: Array, group: Array, tuning: Array, values: Array, weight: Array) 
         return dilate(far.any(axis=1), 1)
 
     def fit(half_width: int, ignored: Array) -> tuple[LocalPolynomial, Array]:
-        found = LocalPolynomial.through(position, total * ~ignored, half_width, _DEGREE)
+        form = (_BLIND_DEGREE, _BLIND_GROUPS) if blind else (_DEGREE, 0)
+        found = LocalPolynomial.through(position, total * ~ignored, half_width, *form)
         return found, own - found.at(own, position, points)
 
     ignored = outliers(own - ndimage.median_filter(own, (_MEDIAN_GROUPS, 1), mode="mirror"))
