@@ -181,7 +181,7 @@ def test_the_real_spectrum_has_its_synthetic_axion_where_it_was_set(measured):
     ],
 )
 def test_with_a_narrow_cavity_on_the_lo_a_line_has_the_predicted_snr(changes, baseline):
-    """Most of the signal then lies beside the LO, where it is not searched but moves the baseline."""
+    """Most of the signal lies beside the LO, where it is not searched but moves the baseline."""
     lab = Laboratory(folded=True, bins=256, spectra=1000, step=0.37, averages=3e4).but(**changes)
     spec, random = lab.spec(baseline={"name": baseline}), np.random.default_rng(0)
     quiet = hs.analyse(spec, record(lab))

@@ -69,3 +69,10 @@ def test_a_narrow_amplifier_is_not_mistaken_for_the_dip_of_a_narrow_cavity():
     outcome = trial(lab, 60, most_runs=2)
     assert outcome.quiet.trusted
     assert outcome.chance > UNLIKELY, outcome
+
+
+def test_many_strong_tones_do_not_switch_off_the_measurement_of_the_noise():
+    lab, random = Laboratory(bins=512, bin_width=5e4, spectra=1000), np.random.default_rng(0)
+    tones = [(tuning, 300) for tuning in lab.tunings[50::100]]
+    grand = hs.analyse(lab.spec(), lab.record(random, tones=tones)).grand
+    assert grand.noise.spread.value == pytest.approx(1, abs=0.15)

@@ -106,7 +106,8 @@ def _trials_factor(
     blocks = np.pad(rebinned(weight, rebin, 0, len(factor)).sum(axis=1), reach)
     around, covered = sites[:, None] + reach, np.pad(grand.covered, reach)
     actual = chance(blocks[around + span], own.covariance, covered[around + near])
-    return np.asarray(actual / chance(np.ones((1, len(span))), mean.covariance, near[None] != 0))
+    uniform = chance(np.ones((1, len(span))), mean.covariance, near[None] != 0)
+    return np.asarray(np.divide(actual, uniform, out=np.ones(len(HEIGHTS)), where=uniform > 0))
 
 
 def _block_covariance(kernel: Array, rebin: int, blocks: int) -> Array:

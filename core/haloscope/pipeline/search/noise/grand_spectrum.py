@@ -12,7 +12,15 @@ from haloscope.basics.numerics.peaks import neighbourhood, peaks
 from haloscope.basics.numerics.robust import mad_std
 from haloscope.pipeline.search.fluctuations import window_total
 from haloscope.pipeline.search.grand import Grand
-from haloscope.pipeline.search.lines import FAINT, LIKELY, OVERWHELMING, STRONG, beside, lines_above
+from haloscope.pipeline.search.lines import (
+    FAINT,
+    LIKELY,
+    OVERWHELMING,
+    STRONG,
+    beside,
+    is_ringing,
+    lines_above,
+)
 from haloscope.pipeline.search.noise.record import SIGNIFICANT, MeasuredNoise, Measurement
 from haloscope.pipeline.spectra.combined import Combined
 
@@ -21,6 +29,9 @@ from haloscope.pipeline.spectra.combined import Combined
 _MOST_SCALE = 1.1
 # The lobes of a strong line are left out until they fall under this many σ.
 _FAINT_LOBE = 0.3
+# More than 4 strong lines are not one axion. If all that they might disturb is over this fraction
+# of the scan, only their lobes are left out, so that interference cannot stop the measurement.
+_MANY_STRONG, _MOST_NEAR = 4, 0.75
 # A σ with a larger standard error than this is treated as not measured.
 _WORST_ERROR = 0.25
 # Values beyond this many σ are left out when σ is measured.
@@ -98,15 +109,18 @@ def measure_lines(
 
 
 def _near_strong(grand: Grand, filtering: Filtering, strong: Array) -> Array:
-    near = np.zeros(len(grand.snr), bool)
+    """Return true wherever the `strong` lines may have moved the baseline."""
+    near, lobes = np.zeros((2, len(grand.snr)), bool)
     lag = np.abs(np.arange(len(grand.profile)) - len(grand.profile) // 2)
     whole = 2 * filtering.reach + grand.window.length
     for peak, height in zip(strong.tolist(), grand.excess[strong].tolist(), strict=True):
         reach = lag[height * np.abs(grand.profile) > _FAINT_LOBE].max()
+        lobes[max(peak - reach, 0) : peak + reach + 1] = True
         if height > OVERWHELMING or filtering.fitted:
             reach = max(reach, whole)
         near[max(peak - reach, 0) : peak + reach + 1] = True
-    return near
+    crowded = near[grand.covered].mean() > _MOST_NEAR
+    return lobes if crowded and (~is_ringing(grand, strong)).sum() > _MANY_STRONG else near
 
 
 def _correlation_error(grand: Grand, count: int) -> float:
@@ -177,6 +191,6 @@ def _mostly_positive(grand: Grand, floor: float) -> bool:
     high, low = grand.excess[grand.excess > -floor], grand.excess[grand.excess < floor]
     profile = grand.profile
     lobes = np.minimum(profile, 0) @ profile / (np.maximum(profile, 0) @ profile)
-    kept = (grand.xi * grand.eta)[grand.excess.argmax()]
-    allowed = _LOBE_MARGIN * max(lobes, 1 / kept - 1, _LEAST_LOBE)
+    kept = (grand.xi * grand.eta)[np.where(grand.covered, grand.excess, -np.inf).argmax()]
+    allowed = _LOBE_MARGIN * max(lobes, 1 / max(kept, TINY) - 1, _LEAST_LOBE)
     return bool(low @ low <= allowed * (high @ high))

@@ -7,7 +7,7 @@ from haloscope.basics.arrays import Array
 from haloscope.framework.spec_tables import Search
 from haloscope.pipeline.search.fluctuations import as_gaussian
 from haloscope.pipeline.search.grand import Grand
-from haloscope.pipeline.search.lines import LIKELY, beside, lines_above
+from haloscope.pipeline.search.lines import LIKELY, beside, is_ringing, lines_above
 from haloscope.pipeline.search.noise.grand_spectrum import Filtering, measure_lines
 from haloscope.pipeline.search.noise.record import NEGLIGIBLE, MeasuredNoise
 from haloscope.pipeline.search.noise.stretches import local_scale, noisy_stretches
@@ -132,10 +132,11 @@ def _baseline_warnings(noise: MeasuredNoise, grand: Grand, broad: float) -> list
     if broad > _MOST_SIGMA:
         return [f"The grand spectrum's σ is {broad:.3g} times that of its noise. {remedy}"]
     lines = lines_above(grand, LIKELY)
-    if len(lines) > _MANY_LINES and beside(grand, lines)[grand.covered].mean() > _MOST_LINES:
-        return [
-            f"{len(lines)} lines fill most of the scan, so its noise cannot be measured. {remedy}"
-        ]
+    crowded = len(lines) > _MANY_LINES and beside(grand, lines)[grand.covered].mean() > _MOST_LINES
+    # Strong lines keep far more than their own bins out of the measurement, through their lobes.
+    unmeasured = np.isnan(noise.spread.value)
+    if crowded or (unmeasured and (~is_ringing(grand, lines)).sum() > _MANY_LINES):
+        return [f"{len(lines)} lines disturb most of the scan, so its noise is unknown. {remedy}"]
     if (count := len(noise.troughs)) > _MOST_DEFICITS * grand.covered.sum():
         return [f"{count} bins lie too low for noise, and could hide an axion. {remedy}"]
     return []
