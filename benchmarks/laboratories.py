@@ -41,6 +41,8 @@ def try_random(axions, seed):
         outcome = trial(draw(seed), axions, seed, MOST_RUNS)
     except hs.HaloscopeError as error:
         return Row(1, 1, False, 0, 0, f"{seed}: REFUSED: {draw(seed)} {error}")
+    except Exception as error:  # a crash fails the benchmark, but the other trials go on
+        return Row(0, 0, True, 0, 0, f"{seed}: CRASHED: {draw(seed)} {error!r}")
     chances, found = (outcome.chance, outcome.chance_of_candidates), outcome.found
     text = f"{seed}: {outcome} {' '.join(outcome.quiet.distrust)[:70]}"
     return Row(*chances, outcome.quiet.trusted, found.sum(), len(found), text)

@@ -202,7 +202,9 @@ def trial(lab, count, seed=0, most_runs=25, strength=1, **settings):
             )
             axions = list(zip(rest, strength * limit[index] * true**0.5, strict=True))
             loud = search(lab, random, history, axions, tones, **settings)
-            at = loud.grand.index(rest * u.Hz)
+            # Another filter may search a narrower range. An axion beyond it is not excluded.
+            ends = loud.grand.frequency.value[[1, -2]]
+            at = loud.grand.index(np.clip(rest, *ends) * u.Hz)
             crowded = (
                 len(index) > 20 and np.median(loud.grand.snr[at] / quiet.grand.snr[index]) < 0.9
             )
@@ -210,7 +212,7 @@ def trial(lab, count, seed=0, most_runs=25, strength=1, **settings):
                 # So many axions have changed the analysis, as one would not. It is tried with few.
                 stride = len(index) // 10
                 continue
-            found += loud.limit.open[at].tolist()
+            found += (loud.limit.open[at] | (rest != np.clip(rest, *ends))).tolist()
             excesses.append(np.max([loud.grand.excess[at + step] for step in (-1, 0, 1)], axis=0))
             if len(found) >= count or len(excesses) == most_runs:
                 break

@@ -1,6 +1,6 @@
 """The passes over a run's spectra, which are made again if they reveal interference."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from itertools import chain, islice
 from pathlib import Path
 
@@ -21,7 +21,7 @@ from haloscope.pipeline.search.narrow_lines import find_narrow_lines
 from haloscope.pipeline.spectra.band import Grid
 from haloscope.pipeline.spectra.monitors import excess_noise
 from haloscope.pipeline.spectra.monitors.example_spectrum import take_example
-from haloscope.pipeline.spectra.selection import masks_outside_scan
+from haloscope.pipeline.spectra.selection import AllCutError, masks_outside_scan
 from haloscope.results.scan import Scan
 
 # Each filter that is tried on the whole run costs two more passes.
@@ -45,14 +45,15 @@ def run_passes(
 
     def passes(run: Run, masks: tuple[Mask, ...] = ()) -> Iterator[tuple[Selection, Scan]]:
         masked = attrs.evolve(spec, masks=(*spec.masks, *masks))
-        for selection in selections(run, masked, executor, grid):
-            selection = attrs.evolve(selection, spec=attrs.evolve(selection.spec, masks=spec.masks))
-            if first is None:
-                yield selection, _second_pass(selection, survey(selection, executor), executor)
-            else:
-                # The rescan's own filter suits its long exposures, and its plan assumed it.
-                selection = attrs.evolve(selection, wide_filter=None)
-                yield selection, _second_pass(selection, first.survey.for_other_data(), executor)
+        return _those_that_work(selections(run, masked, executor, grid), scan_of)
+
+    def scan_of(selection: Selection) -> tuple[Selection, Scan]:
+        selection = attrs.evolve(selection, spec=attrs.evolve(selection.spec, masks=spec.masks))
+        if first is None:
+            return selection, _second_pass(selection, survey(selection, executor), executor)
+        # The rescan's own filter suits its long exposures, and its plan assumed it.
+        selection = attrs.evolve(selection, wide_filter=None)
+        return selection, _second_pass(selection, first.survey.for_other_data(), executor)
 
     known = first.narrow_lines.masks(run.bin_width) if first and first.narrow_lines else ()
     attempts = passes(run, known)
@@ -93,6 +94,23 @@ def run_passes(
             "analyse the spectra with interference.narrow_lines = false."
         )
     return selection, attrs.evolve(scan, warnings=tuple(warnings), narrow_lines=lines)
+
+
+def _those_that_work(
+    offered: Iterator[Selection], scan_of: Callable[[Selection], tuple[Selection, Scan]]
+) -> Iterator[tuple[Selection, Scan]]:
+    """Yield the scan with each filter. One that can fit no spectrum is an error only if all are."""
+    errors, worked = [], False
+    for selection in offered:
+        try:
+            found = scan_of(selection)
+        except AllCutError as error:
+            errors.append(error)
+        else:
+            worked = True
+            yield found
+    if not worked:
+        raise errors[0]
 
 
 def _first_that_passes(attempts: Iterator[tuple[Selection, Scan]]) -> tuple[Selection, Scan]:

@@ -360,10 +360,14 @@ def masks_outside_scan(selection: Selection) -> list[str]:
     ]
 
 
-def all_cut(run: Run, cuts: Mapping[str, int]) -> InputError:
+class AllCutError(InputError):
+    """The cuts left no spectrum."""
+
+
+def all_cut(run: Run, cuts: Mapping[str, int]) -> AllCutError:
     """Return the error for a run with no spectrum left."""
     counts = ", ".join(f"{count} by {reason}" for reason, count in cuts.items() if count)
-    return InputError(f"{run.origin.name}: every one of the {len(run)} spectra was cut: {counts}")
+    return AllCutError(f"{run.origin.name}: every one of the {len(run)} spectra was cut: {counts}")
 
 
 def _cut_reasons(run: Run, found: Iterable[tuple[Model, Findings]]) -> tuple[Array, dict[str, int]]:
