@@ -357,3 +357,18 @@ def test_interference_that_is_recognised_too_late_is_not_trusted():
     power[130:270] *= 1.6
     result = in_pieces(LAB.spec(), attrs.evolve(run, power=power), 60)
     assert "ended too late" in " ".join(result.distrust)
+
+
+@pytest.mark.parametrize("earlier", [3, 290], ids=["long ago", "recent"])
+def test_a_repeated_spectrum_is_cut_and_does_not_stop_the_updates(earlier):
+    lab = LAB.but(bins=1024, bin_width=1600.0, spectra=310)
+    run = record(lab)
+    deliver(run, (0, 300), "data")
+    hs.update(lab.spec(), "data", "live", report=False)
+    hs.write_run(some_rows(run, np.array([300, 301, earlier, 302])), "data/next.h5")
+    scan = hs.update(lab.spec(), "data", "live", report=False).scan
+    assert scan.reasons[-4:] == ("", "", "repeated", "")
+    assert any("repeats an earlier spectrum" in text for text in scan.warnings)
+    deliver(run, (303, 310), "data")
+    scan = hs.update(lab.spec(), "data", "live", report=False).scan
+    assert (scan.used.sum(), scan.cuts["repeated"]) == (310, 1)

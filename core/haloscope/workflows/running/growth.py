@@ -30,7 +30,7 @@ from haloscope.pipeline import Combined, Selection, combine
 from haloscope.pipeline.search.narrow_lines import NarrowLines
 from haloscope.pipeline.spectra.addition import Sums, added
 from haloscope.pipeline.spectra.monitors import excess_noise
-from haloscope.pipeline.spectra.monitors.duplicates import check_distinct
+from haloscope.pipeline.spectra.monitors.duplicates import RepeatedSpectraError, check_distinct
 from haloscope.results.running import HardwareInjection, Recent, Running
 from haloscope.results.scan import Scan
 from haloscope.results.warning_groups import by_kind
@@ -85,13 +85,36 @@ def grown(
 ) -> tuple[Selection, Scan]:
     """Return the selection of the recent spectra, and the whole scan with the `new` ones in it.
 
-    Its `running` state lacks the records of the files.
+    Its `running` state lacks the records of the files. A new spectrum that repeats an earlier one,
+    as those of a stalled digitiser do, is cut, since an error would stop every later update too.
     """
+    new, reasons, found = _calibrated(new, len(earlier.used) if earlier else 0, spec, executor)
+    while True:
+        try:
+            return _with_calibrated(earlier, new, reasons, found, spec, injections, executor)
+        except RepeatedSpectraError as error:
+            rows = [row + len(new) for row in error.rows]
+            if min(rows) < 0 or any(reasons[rows]):
+                raise
+            reasons[rows] = "repeated"
+            said = [f"{new.label(row)} repeats an earlier spectrum, and is cut." for row in rows]
+            found = attrs.evolve(found, warnings=[*found.warnings, *said])
+
+
+def _with_calibrated(
+    earlier: Scan | None,
+    new: Run,
+    reasons: Array,
+    found: Findings,
+    spec: Spec,
+    injections: Sequence[HardwareInjection],
+    executor: Executor,
+) -> tuple[Selection, Scan]:
+    """Return what `grown` does, given the new spectra's calibration and its cuts."""
     state = earlier and earlier.running
     count, first, final = (
         (len(earlier.used), state.recent.first, state.final) if earlier and state else (0, 0, 0)
     )
-    new, reasons, found = _calibrated(new, count, spec, executor)
     masks = [
         *(state.masks if state else ()),
         *(_as_row(mask, count, len(new)) for mask in found.masks),

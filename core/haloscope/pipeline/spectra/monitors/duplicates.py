@@ -1,7 +1,7 @@
 """Identifying a spectrum by its noise, so that none is counted twice under another name."""
 
 import hashlib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 
 import astropy.units as u
 import numpy as np
@@ -16,6 +16,14 @@ from haloscope.data.run import Run, Spectra, take_windows
 _BINS = 24
 # A spectrum with under this fraction of its noise was computed, and may rightly equal another.
 _LEAST_NOISE = 0.05
+
+
+class RepeatedSpectraError(InputError):
+    """Some spectra hold the data of earlier ones. `rows` are theirs, counted back from the end."""
+
+    def __init__(self, message: str, rows: Sequence[int] = ()) -> None:
+        super().__init__(message)
+        self.rows = list(rows)
 
 
 def content_hashes(spectra: Spectra) -> Array:
@@ -64,7 +72,9 @@ def check_distinct(log: Mapping[str, Quantity], label: Callable[[int], str]) -> 
         order = np.argsort(hashes, kind="stable")
         if (twins := np.flatnonzero(np.diff(hashes[order]) == 0)).size:
             first, second = order[twins[0] : twins[0] + 2].tolist()
-            raise InputError(
+            message = (
                 f"{label(second)} holds the same data as {label(first)}{how}. In all, {len(twins)} "
                 "spectra are given twice, and would count twice; remove the copies"
             )
+            rows = (order[twins + 1] - len(hashes)).tolist()
+            raise InputError(message) if how else RepeatedSpectraError(message, rows)
