@@ -12,6 +12,7 @@ from astropy.table import QTable
 from hepdata_validator.full_submission_validator import FullSubmissionValidator
 
 import haloscope as hs
+from haloscope.cli import commands
 from haloscope.workflows.publishing.latex import escaped
 
 TEXT = 'R&D_1: 100% of $5 #2 {a} \\input{x} ~^<>|"[é] ß β 軸 --- yes'
@@ -128,3 +129,32 @@ def test_figures_show_a_discovery_and_the_spectra_that_were_cut(result):
     lines = {line.get_label(): line for line in hs.figures.history(cut, name="scatter").lines}
     assert lines["cut"].get_ydata() == pytest.approx([5], rel=0.1)
     assert len(lines["cut, no value"].get_xdata()) == 1
+
+
+def test_overlays_of_the_same_name_are_all_drawn(result, tmp_path, cli, monkeypatch):
+    files = [tmp_path / year / "limit.txt" for year in ("2020", "2024")]
+    for start, file in zip((20, 30), files, strict=True):
+        file.parent.mkdir()
+        file.write_text(f"{start}e-6 1e-13\n{start + 1}e-6 1e-13\n")
+    drawn = []
+    monkeypatch.setattr(commands, "_save_figure", lambda ax, file: (drawn.append(ax), file.touch()))
+    hs.write_result(result, tmp_path / "in", report=False)
+    options = ["--out", tmp_path / "a.txt", "--figure", tmp_path / "a.png", "--overlay", *files]
+    cli("limit", tmp_path / "in", *options)
+    assert [text.get_text() for text in drawn[0].texts].count("limit") == 2
+
+
+def test_a_joint_result_is_exported_with_every_scan_and_its_rescan(tmp_path):
+    axions = [hs.Axion.parse("5.75 GHz:4", hs.load_spec("haystac"))]
+    runs = [hs.simulate("haystac", spectra=20, seed=seed, axions=axions) for seed in (0, 1)]
+    joint = hs.join_results([hs.analyse("haystac", run) for run in runs])
+    again = hs.simulate("haystac", seed=2, plan=hs.plan_rescan(joint), axions=axions)
+    final = hs.analyse_rescan(joint, again)
+    hs.export(final, tmp_path / "release", "hepdata")
+    validator = FullSubmissionValidator()
+    assert validator.validate(directory=str(tmp_path / "release")), validator.get_messages()
+    assert "90.2% CL" in (tmp_path / "release" / "limit.yaml").read_text()
+    hs.export(final, tmp_path, "tables")
+    assert list(QTable.read(tmp_path / "parameters.ecsv")["parameter"]).count("Scan") == 2
+    assert QTable.read(tmp_path / "cuts.ecsv")["remaining"][0] == 40
+    assert list(QTable.read(tmp_path / "candidates.ecsv")["status"]).count("persistent") == 1

@@ -157,8 +157,9 @@ def limit(arguments: Namespace) -> None:
     result = hs.read_result(arguments.folder)
     curve = _curve(result, arguments)
     if arguments.figure:
-        overlay, columns = dict(map(_named_file, arguments.overlay)), arguments.columns or 2
-        refuse_overwrite([arguments.out, arguments.figure], overlay.values())
+        overlay, columns = list(map(_named_file, arguments.overlay)), arguments.columns or 2
+        files = [entry[1] if isinstance(entry, tuple) else entry for entry in overlay]
+        refuse_overwrite([arguments.out, arguments.figure], files)
         axes = (
             hs.figures.exclusion(result, limit=curve, overlay=overlay, columns=columns)
             if among_others
@@ -177,12 +178,10 @@ def _curve(result: hs.Result, arguments: Namespace) -> hs.Curve:
     return hs.limit_curve(result, **{name: getattr(arguments, name) for name in options})
 
 
-def _named_file(given: Path) -> tuple[str, Path]:
-    """Return the label and the file in ``NAME=FILE``. By default, the label is the file's name."""
+def _named_file(given: Path) -> tuple[str, Path] | Path:
+    """Return the label and the file in ``NAME=FILE``, or a file that is given without a label."""
     name, _, file = str(given).partition("=")
-    return (
-        (name, Path(file)) if file and not given.exists() else (given.stem.replace("_", " "), given)
-    )
+    return (name, Path(file)) if file and not given.exists() else given
 
 
 def export(arguments: Namespace) -> None:

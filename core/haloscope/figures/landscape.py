@@ -17,12 +17,13 @@ from haloscope.basics.errors import SpecError
 from haloscope.data.formats.axionlimits import read_curve
 from haloscope.figures import style
 from haloscope.figures.style import FrequencyAxis, thin
-from haloscope.framework.coupling import COUPLINGS, Coupling
+from haloscope.framework.coupling import BY_COLUMN, Coupling
 from haloscope.physics import axion_mass
 from haloscope.results.limits.curves import Curve, limit_curve
 from haloscope.results.result import Result
 
-Overlay = Mapping[str, str | Path] | Iterable[str | Path] | str | Path
+_File = str | Path
+Overlay = Mapping[str, _File] | Iterable[_File | tuple[str, _File]] | _File
 _MICRO_EV_PER_GHZ = float(axion_mass(1 * u.GHz).to_value(u.ueV))
 # By the number of a journal's columns: the width and height in inches, and the font in points.
 _SIZES = {1: (3.375, 3.5, 7), 2: (7.0, 4.4, 9)}
@@ -75,12 +76,12 @@ def exclusion(
         A kind, such as ``"cls"``, or a curve from `haloscope.limit_curve`.
     overlay
         Files in the format of AxionLimits. Each is labelled with its file's name, or with its key
-        if they are given as a dict.
+        if they are given as a dict. A file may also be given as a pair of a label and a path.
     columns
         Whether the figure is to fill 1 or 2 of a journal's columns.
     """
     found = limit if isinstance(limit, Curve) else limit_curve(result, limit)
-    coupling = next((own for own in COUPLINGS.values() if own.column == found.name), None)
+    coupling = BY_COLUMN.get(found.name)
     if coupling is None:
         raise SpecError("relative_to: the exclusion plot shows the coupling itself; leave it out")
     if columns not in _SIZES:
@@ -110,11 +111,11 @@ def exclusion(
 
 
 def _read_regions(overlay: Overlay, *, dark_photon: bool) -> list[_Region]:
-    if isinstance(overlay, Mapping):
-        named = list(overlay.items())
-    else:
-        paths = [overlay] if isinstance(overlay, str | Path) else overlay
-        named = [(Path(path).stem.replace("_", " ").strip(), path) for path in paths]
+    given = [overlay] if isinstance(overlay, str | Path) else overlay
+    named = [
+        entry if isinstance(entry, tuple) else (Path(entry).stem.replace("_", " ").strip(), entry)
+        for entry in (given.items() if isinstance(given, Mapping) else given)
+    ]
     return [
         _Region.of(name, *read_curve(Path(path), dark_photon=dark_photon)) for name, path in named
     ]
@@ -229,10 +230,9 @@ def _draw_inset(
     inset.yaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5]))
     inset.tick_params(direction="in", labelsize=font - 1, length=2, pad=2)
     inset.set_xlabel(axis.label.replace("Frequency −", "ν −"), fontsize=font - 1, labelpad=1)
-    name = r"$\chi$" if found.name == "chi" else r"$|g_{a\gamma\gamma}|$"
-    per = "" if found.name == "chi" else r" GeV$^{-1}$"
-    power = round(np.log10(unit))
-    inset.set_ylabel(f"{name}\n($10^{{{power}}}${per})", fontsize=font - 1, labelpad=1)
+    coupling, power = BY_COLUMN[found.name], round(np.log10(unit))
+    scale = f"$10^{{{power}}}$ {coupling.latex_unit}".strip()
+    inset.set_ylabel(f"{coupling.latex}\n({scale})", fontsize=font - 1, labelpad=1)
 
 
 def _excluded(found: Curve) -> Array:

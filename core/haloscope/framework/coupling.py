@@ -22,6 +22,8 @@ class Coupling:
     ----------
     particle, column, symbol, unit
         The particle's name in a spec; the coupling's name in tables and in text; and its unit.
+    latex, latex_unit
+        Its symbol and its unit in LaTeX.
     axis_label, file_label
         Its name and unit on a figure, and in the format of AxionLimits.
     reference, record_key, template, signal
@@ -39,6 +41,8 @@ class Coupling:
     column: str
     symbol: str
     unit: str
+    latex: str
+    latex_unit: str
     axis_label: str
     file_label: str
     reference: str
@@ -68,6 +72,8 @@ AXION = Coupling(
     column="g_agg",
     symbol="g_aγγ",
     unit="/GeV",
+    latex=r"$|g_{a\gamma\gamma}|$",
+    latex_unit="GeV$^{-1}$",
     axis_label=r"$|g_{a\gamma\gamma}|$ (GeV$^{-1}$)",
     file_label="g_agg [GeV^-1]",
     reference="ksvz",
@@ -83,6 +89,8 @@ DARK_PHOTON = Coupling(
     column="chi",
     symbol="χ",
     unit="",
+    latex=r"$\chi$",
+    latex_unit="",
     axis_label=r"Kinetic mixing $\chi$",
     file_label="kinetic mixing",
     reference="chi",
@@ -94,3 +102,4 @@ DARK_PHOTON = Coupling(
     model_value=1e-15,
 )
 COUPLINGS = {coupling.particle: coupling for coupling in (AXION, DARK_PHOTON)}
+BY_COLUMN = {coupling.column: coupling for coupling in COUPLINGS.values()}

@@ -59,6 +59,8 @@ class Curve(Summarised):
         The confidence level that holds over the scan and its rescans together.
     systematics
         Whether the systematic errors are folded in.
+    density, lineshape
+        The dark matter's density and the name of its lineshape, as the limit assumes them.
     """
 
     mass: Quantity
@@ -72,6 +74,8 @@ class Curve(Summarised):
     labels: tuple[str, ...] = ()
     overall_confidence: float | None = None
     systematics: bool = False
+    density: Quantity | None = None
+    lineshape: str = ""
 
     @property
     def frequency(self) -> Quantity:
@@ -214,6 +218,8 @@ def limit_curve(
         labels=tuple(result.labels),
         overall_confidence=(bounds.overall_confidence or confidence) if result.trusted else None,
         systematics=systematics,
+        density=limit.density,
+        lineshape=limit.lineshape,
     )
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from haloscope.basics.arrays import Array
 from haloscope.results.limits.rescan_depth import ALWAYS_PERSISTENT, confidence_of, rescan_depth
-from haloscope.results.limits.systematics import error_of_rescan, threshold_factor
+from haloscope.results.limits.systematics import errors_of_rescans, threshold_factor
 from haloscope.results.result import Result
 
 
@@ -26,13 +26,13 @@ def overall_confidence(
     # A limit restated at another confidence is on an axion of another strength.
     strength = result.limit.at_confidence(first).target / result.limit.target
     chance = np.full(len(result.grand.snr), first)
-    for rescan in result.rescans:
+    for rescan, stated in zip(result.rescans, errors_of_rescans(result), strict=True):
         signal, error = strength, 0.0
         if errors is not None and (tested := rescan.grand.covered & result.grand.covered).any():
             # The rescan has the whole error of its detector, however little the limit was moved.
             least = errors[tested].min(keepdims=True)
             signal *= float(threshold_factor(result.limit.threshold, first, least)[0])
-            error = error_of_rescan(result, rescan)
+            error = stated
         margin = normal.inv_cdf(confidence_of(rescan))
         # An error costs most in a deep rescan, up to the depth at which its threshold stops rising.
         depths = [rescan.target_snr, *[ALWAYS_PERSISTENT + margin] * bool(error)]

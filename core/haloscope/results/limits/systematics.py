@@ -19,7 +19,7 @@ from haloscope.framework.spec_loading import load_spec
 from haloscope.framework.systematics import snr_errors
 from haloscope.pipeline.search.polarisation import needed_signal
 from haloscope.pipeline.search.regridding import on_grid
-from haloscope.results.result import Part, Rescan, Result
+from haloscope.results.result import Part, Result
 
 # The factor is integrated over these steps, in σ, and solved for at this many sizes of the error.
 _STEPS, _SIZES = np.linspace(-6, 6, 241), 9
@@ -95,9 +95,10 @@ def error_by_bin(result: Result, confidence: float, *, dark_photon: bool) -> Arr
     return found
 
 
-def error_of_rescan(result: Result, rescan: Rescan) -> float:
-    """Return the total fractional error in the SNR of the detector that took a rescan."""
-    return math.hypot(*detector_errors(result)[_detector(rescan.part)].values())
+def errors_of_rescans(result: Result) -> list[float]:
+    """Return the total fractional error in the SNR of the detector that took each rescan."""
+    errors = detector_errors(result)
+    return [math.hypot(*errors[_detector(rescan.part)].values()) for rescan in result.rescans]
 
 
 def _squared_snr(result: Result, part: Part) -> Array:

@@ -8,10 +8,10 @@ import numpy as np
 import yaml
 
 from haloscope.data.formats.text.ecsv import Column
+from haloscope.framework.coupling import BY_COLUMN
 from haloscope.results.limits.curves import Curve
 from haloscope.workflows.publishing.tables import Table
 
-_NAMES = {"g_agg": r"$|g_{a\gamma\gamma}|$", "chi": r"$\chi$"}
 _Entry = dict[str, Any]
 
 
@@ -50,19 +50,17 @@ def _limit(table: Table, curve: Curve, status: list[_Entry]) -> _Entry:
         ends = zip(low.values.tolist(), high.values.tolist(), strict=True)
         values = [{"low": start, "high": stop} for start, stop in ends]
         independent.append({"header": _header(name.capitalize(), low.unit), "values": values})
-    name = _NAMES.get(curve.name, f"Coupling over {curve.name.upper()}")
-    assumed = dict(line.partition(": ")[::2] for line in curve.header)
-    common = [
-        {"name": "Method", "value": curve.caption},
-        *({"name": key.capitalize(), "value": assumed[key]} for key in ("density", "lineshape")),
-    ]
+    known = BY_COLUMN.get(curve.name)
+    name = known.latex if known else f"Coupling over {curve.name.upper()}"
+    assumed = {"Method": curve.caption, "Density": str(curve.density), "Lineshape": curve.lineshape}
+    common = [{"name": key, "value": value} for key, value in assumed.items()]
     dependent = []
     for key, column in columns.items():
         band = key.removeprefix(curve.name).replace("_", " ").replace("sigma", " sigma").strip()
         which = f"expected, {band}".removesuffix(", expected") if band else "observed"
         dependent.append(
             {
-                "header": _header(name, column.unit and "GeV$^{-1}$"),
+                "header": _header(name, known.latex_unit if known else ""),
                 "qualifiers": [{"name": "Limit", "value": which}, *common, *status],
                 "values": _values(column),
             }

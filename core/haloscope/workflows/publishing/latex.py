@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from haloscope.data.formats.text.ecsv import Column
+from haloscope.framework.coupling import BY_COLUMN
 from haloscope.workflows.publishing.tables import Table
 
 # A float holds this many rows. LaTeX keeps few floats waiting, so a long table ends its pages.
@@ -22,8 +23,7 @@ _SYMBOLS |= {"æ": r"\ae{}", "–": "--{}", "—": "---{}", "“": "``", "”": 
 _ACCENTS = dict(zip("\u0300\u0301\u0302\u0303\u0308\u030a\u030c\u0327", "`'^~\"rvc", strict=True))
 _GREEK = set("αβγδεζηθικμνξπρστυφχψωΓΔΘΞΠΣΦΨΩ")
 _OWN_NOTATION = {
-    r"g\_agg =": r"$g_{a\gamma\gamma}$ =",
-    "chi =": r"$\chi$ =",
+    **{f"{name} =".replace("_", r"\_"): f"{own.latex} =" for name, own in BY_COLUMN.items()},
     "GeV / cm3": "GeV/cm$^3$",
     "1 / GeV": "GeV$^{-1}$",
 }

@@ -49,9 +49,8 @@ def parameters(result: Result, curve: Curve) -> Table:
     for name, part in zip(result.scan_names, result.parts, strict=True):
         rows += [("Scan", name), *_scan_rows(part)]
     found, settings = result.candidates, result.settings
-    stated = dict(line.partition(": ")[::2] for line in curve.header)
     rows += [
-        ("Dark-matter density", stated["density"]),
+        ("Dark-matter density", str(curve.density)),
         ("Lineshape", result.limit.lineshape),
         ("Search method", settings["search"]["method"]),
         ("Threshold", f"{found.threshold:.3f} σ"),
