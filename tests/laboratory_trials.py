@@ -82,7 +82,7 @@ def draw(seed):
     if random.random() < 0.2 and not dish:
         lab = lab.but(ripple=between(3e-4, 3e-3), ripple_period=between(4, 30))
         lab = lab.but(ripple_turns=random.uniform(0, 2), ripple_jump=random.uniform(0, 0.5))
-    if random.random() < 0.2 and receiver in ("flat", "hot", "cold") and lab.averages > 300:
+    if random.random() < 0.2 and receiver in ("flat", "hot", "cold"):
         lab = lab.but(folded=True, squeezing=between(0.2, 1), tones=0)
     if random.random() < 0.2 and not lab.partner:
         lab = lab.but(systematic=between(0.05, 0.3))
@@ -271,6 +271,7 @@ def _named_laboratories():
         "varying cavity": narrow.but(t_cavity=0.4, t_cavity_jitter=0.05),
         "folded": cavity.but(folded=True, lo_step=700, t_cavity=0.6),
         "folded and squeezed": cavity.but(folded=True, squeezing=0.2, beta=6, t_added=0.03),
+        "folded, few averages": cavity.but(folded=True, averages=8, bin_width=4e3, bins=512),
         "systematic error": cavity.but(systematic=0.3),
         "drifting ripple": cavity.but(ripple=1e-3, averages=1e6),
         "flat receiver": cavity,

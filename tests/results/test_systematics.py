@@ -131,3 +131,19 @@ def test_a_rescan_brings_its_own_detector_s_error_into_the_overall_confidence():
     threshold = min(final.limit.sensitivity[index] ** 2 * depth - 1.645, 5)
     passed = (scan > final.limit.threshold) & (random.normal(power * depth * own) > threshold)
     assert passed.mean() - 0.15 < curve.overall_confidence < passed.mean()
+
+
+@pytest.mark.parametrize("hours", [0.01, 8])
+def test_a_fixed_polarisation_covers_when_the_true_snr_is_drawn_from_the_error(hours):
+    lab = LAB.but(particle="dark-photon", averages=3600 * hours * LAB.bin_width, spectra=8, step=0)
+    site = {"latitude": "41.3 deg", "axis": "zenith"}
+    result = analysed(lab, site=site, **{"systematics.volume": 0.25, "search.threshold": 4})
+    index, random = result.grand.snr.argmax(), np.random.default_rng(0)
+    curve = hs.limit_curve(result, polarisation="fixed", systematics=True)
+    signal = curve.expected["expected"].value[index] ** 2 * result.grand.snr[index]
+    hour = 2 * np.pi * np.linspace(0, 8 * hours * 3600, 100) / 86164.1
+    latitude, direction = np.radians(41.3), random.standard_normal((10**5, 3))
+    axis = np.cos(latitude) * np.array([np.cos(hour), np.sin(hour), 0 * hour + np.tan(latitude)])
+    aligned = 3 * np.vecdot(direction @ (axis @ axis.T / 100), direction) / (direction**2).sum(1)
+    found = stats.norm.sf(4 - signal * aligned * random.normal(1, 0.25, len(aligned))).mean()
+    assert 0.948 < found < 0.99

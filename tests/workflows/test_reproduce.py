@@ -170,3 +170,17 @@ def test_the_resolved_spec_gives_the_same_analysis(experiment):
     again = hs.analyse("out/resolved.toml", run)
     assert again.settings == result.settings
     assert again.limit.sensitivity == pytest.approx(result.limit.sensitivity)
+
+
+def test_a_folded_run_is_reproduced():
+    lab = LAB.but(folded=True)
+    assert moved(hs.analyse(lab.spec(), saved("a.h5", lab=lab, axions=AXION))).same
+
+
+def test_updates_with_a_rescan_between_them_are_reproduced():
+    first = hs.update(LAB.spec(), saved("0.h5", axions=AXION), "live", report=False)
+    rescanned = hs.analyse_rescan(first, saved("again.h5", 1, axions=AXION))
+    hs.write_result(rescanned, "live", report=False)
+    found = moved(hs.update(LAB.spec(), saved("1.h5", 2, axions=AXION), "live", report=False))
+    assert found.same, found
+    assert (len(found.result.scan.used), len(found.result.rescans)) == (32, 1)
