@@ -76,3 +76,18 @@ def test_many_strong_tones_do_not_switch_off_the_measurement_of_the_noise():
     tones = [(tuning, 300) for tuning in lab.tunings[50::100]]
     grand = hs.analyse(lab.spec(), lab.record(random, tones=tones)).grand
     assert grand.noise.spread.value == pytest.approx(1, abs=0.15)
+
+
+def test_a_scan_whose_sensitive_part_is_all_lines_is_not_trusted_for_its_clean_wings():
+    lab = Laboratory(loaded_q=1.2e5, bin_width=5e4, bins=512, spectra=600, step=0.22, averages=8e3)
+    lab = lab.but(amplifier_width=2.3, t_second_stage=0.1, logged="every-bin")
+    spec = lab.spec(**{"baseline.name": "savitzky-golay"})
+    with pytest.warns(hs.UntrustedWarning, match="lines disturb most of the scan"):
+        hs.analyse(spec, lab.record(np.random.default_rng(0)))
+
+
+def test_short_spectra_of_one_average_get_a_filter_that_is_wide_enough():
+    lab = Laboratory(loaded_q=5e4, bin_width=6e3, bins=512, spectra=1200, step=0.2, averages=1)
+    outcome = trial(lab, 60, most_runs=2)
+    assert outcome.quiet.trusted
+    assert outcome.chance > UNLIKELY, outcome

@@ -54,6 +54,8 @@ _LEAST_LINEWIDTH = 20
 _BATCH_BINS = 2_100_000
 # The least half-width of a filter, in bins, for one spectrum whose noise equals its power.
 _BINS_PER_SIGMA = 500
+# The half-width at which the baseline of such a spectrum has a noise of 15%, the most that is safe.
+_BINS_PER_VARIANCE = 80
 
 
 @attrs.frozen(kw_only=True)
@@ -417,6 +419,9 @@ def _measure_widths(run: Run, rows: Array, spec: Spec, blur: Array) -> Widths:
     sigma = np.median(run.log["bin_noise"].value[rows])
     scale = max(scale, _BINS_PER_SIGMA * sigma * max(overlapping**-0.5, sigma / 2))
     recorded = run.log[FOLDED].value[0] if FOLDED in run.log else run.bins
-    scale = min(scale, (recorded - 2 * spec.band.trim) / 8)
+    recorded -= 2 * spec.band.trim
+    # A filter leaves most of a short spectrum to be searched, unless it would then be too noisy.
+    variance = sigma**2 * correlation_of(spec.spectrometer, run.bin_width).sum()
+    scale = min(scale, max(recorded / 8, min(_BINS_PER_VARIANCE * variance, recorded / 3)))
     own = float(intrinsic - line_width(spec.lineshape, frequency, 0.1) / run.bin_width)
     return Widths(line=line, cavity=cavity, scale=max(4, round(scale)), signal=min(own, cavity))

@@ -19,7 +19,8 @@ _MOST_SIGMA = 1.5
 # Nothing is excluded beside a significant deficit. If deficits fill more than this fraction of the
 # scan, the baseline is taken to be wrong everywhere.
 _MOST_DEFICITS = 0.005
-# If more than 20 lines cover over half of the scan, they may well be a residual baseline.
+# If more than 20 lines cover over half of the scan, by its bins or by its SNR², they may well be a
+# residual baseline.
 _MANY_LINES, _MOST_LINES = 20, 0.5
 # Severe misfit in more than this fraction of a scan is not a fault of one stretch.
 _MOST_SEVERE = 1 / 3
@@ -132,7 +133,9 @@ def _baseline_warnings(noise: MeasuredNoise, grand: Grand, broad: float) -> list
     if broad > _MOST_SIGMA:
         return [f"The grand spectrum's σ is {broad:.3g} times that of its noise. {remedy}"]
     lines = lines_above(grand, LIKELY)
-    crowded = len(lines) > _MANY_LINES and beside(grand, lines)[grand.covered].mean() > _MOST_LINES
+    taken, rate = beside(grand, lines), grand.snr**2
+    fraction = max(taken[grand.covered].mean(), rate[taken].sum() / rate.sum())
+    crowded = len(lines) > _MANY_LINES and fraction > _MOST_LINES
     # Strong lines keep far more than their own bins out of the measurement, through their lobes.
     unmeasured = np.isnan(noise.spread.value)
     if crowded or (unmeasured and (~is_ringing(grand, lines)).sum() > _MANY_LINES):
