@@ -62,11 +62,17 @@ def test_the_reference_y_factor_and_its_error(tmp_path):
         assert np.std((found.noise - 0.32) / found.error) == pytest.approx(1, abs=0.2)
 
 
-def test_other_units_and_letter_case(tmp_path):
+@pytest.mark.parametrize(
+    "header",
+    [
+        "Frequency (MHz),Load Temperature [mK],Power [dBm]",
+        "frequency,load_temperature,power\nMHz,mK,dBm",
+    ],
+    ids=["in the header", "in a row of their own"],
+)
+def test_other_units_and_letter_case(tmp_path, header):
     rows = [(1e3 * f, 1e3 * t, 10 * np.log10(p)) for f, t, p in loads([5])]
-    found, _ = read_loads(
-        table(tmp_path / "a.csv", rows, "Frequency (MHz),Load Temperature [mK],Power [dBm]")
-    )
+    found, _ = read_loads(table(tmp_path / "a.csv", rows, header))
     assert (found.frequency, found.noise) == pytest.approx((5e9, 0.32))
 
 

@@ -13,7 +13,7 @@ from haloscope.basics.errors import InputError, choices
 from haloscope.basics.numerics.robust import mad_std
 from haloscope.basics.units import frequency_unit_in, from_decibels, number_and_unit
 from haloscope.data.formats.instruments.headers import AMPLITUDE, DECIBELS, power_scale
-from haloscope.data.formats.text.log_table import LogTable, read_table
+from haloscope.data.formats.text.log_table import LogTable, Style, read_table
 from haloscope.data.formats.text.sheets import Sheet, bracketed
 from haloscope.data.log.column_names import label_unit, plain_name
 from haloscope.physics import noise_temperature, y_factor_fit
@@ -94,7 +94,8 @@ class Loads(NamedTuple):
 
 def read_loads(path: Path) -> tuple[Loads, list[str]]:
     """Fit each measurement in a table. Return them, and a warning on each that is left out."""
-    table = read_table(path, ("load_temperature", "load_temperature_k", "load_temperature_mk"))
+    needed = ("load_temperature", "load_temperature_k", "load_temperature_mk")
+    table = read_table(path, needed, Style(numeric=("freq", "load_temperature", "power")))
     frequency, physical, power = _columns(table)
     time = table.columns()[0]["time"].value if "time" in table.names else np.zeros(len(power))
     valid = (

@@ -63,6 +63,8 @@ class Style:
     header: Sequence[str] = ()
     columns: Mapping[str, str] = attrs.field(factory=dict)
     sensors: Mapping[str, str] = attrs.field(factory=dict)
+    # How the names begin of any columns of numbers that a log would not have.
+    numeric: tuple[str, ...] = ()
     # The readers that plugins offer, by the suffix of their files.
     readers: Mapping[str, Callable[[Path], Mapping[str, Array]]] = attrs.field(factory=dict)
 
@@ -308,7 +310,7 @@ def _table_below(sheet: Sheet, top: int, header: list[str], style: Style) -> Log
     body = [row for row in range(top + 1, len(sheet.rows)) if not is_comment(sheet.rows[row])]
     body = [row for row in body if sheet.rows[row] != header]
     header = style.renamed(header)
-    if body and (with_units := _with_units(header, sheet.rows[body[0]])):
+    if body and (with_units := _with_units(header, sheet.rows[body[0]], style)):
         header, body = with_units, body[1:]
     while body and _TOTAL.fullmatch(next(filter(None, sheet.rows[body[-1]]))):
         body.pop()
@@ -325,7 +327,7 @@ def _table_below(sheet: Sheet, top: int, header: list[str], style: Style) -> Log
     )
 
 
-def _with_units(header: list[str], cells: list[str]) -> list[str]:
+def _with_units(header: list[str], cells: list[str], style: Style) -> list[str]:
     """Return the header with the units of the row below it, or nothing if that row holds data."""
     units = ["" if is_blank(cell) else cell.strip("[]() ") for cell in cells]
     if not any(units) or any(unit[:1].isdigit() for unit in units if not unit.startswith("1/")):
@@ -341,9 +343,10 @@ def _with_units(header: list[str], cells: list[str]) -> list[str]:
         parsed = {unit: parse_unit(unit) for unit in wanted}
     except (ValueError, TypeError):
         return []
-    if not parsed:
+    own = {unit for label, unit in pairs if unit and plain_name(label).startswith(style.numeric)}
+    if not (stated := parsed.keys() | own) or any(unit.strip("+-.")[:1].isdigit() for unit in own):
         return []
     return [
-        f"{label} [{unit}]" if unit in parsed and not bracketed(label)[1] else label
+        f"{label} [{unit}]" if unit in stated and not bracketed(label)[1] else label
         for label, unit in pairs
     ]
