@@ -178,6 +178,7 @@ def test_the_real_spectrum_has_its_synthetic_axion_where_it_was_set(measured):
         ({"loaded_q": 1e6, "bin_width": 900.0}, "cavity"),
         ({"loaded_q": 1.5e5, "bin_width": 3e3, "spectrometer": "hann"}, "savitzky-golay"),
         ({"loaded_q": 1e5, "bin_width": 3e3, "t_cavity": 0.5, "method": "optimal"}, "auto"),
+        ({"loaded_q": 2e5, "bin_width": 1e4, "spectrometer": "hann", "method": "optimal"}, "auto"),
     ],
 )
 def test_with_a_narrow_cavity_on_the_lo_a_line_has_the_predicted_snr(changes, baseline):

@@ -75,7 +75,8 @@ def _predicted_grand(combined: Combined, sliding: SlidingWindow) -> tuple[Grand,
     """Return the grand spectrum in units of the predicted noise, and that noise's skewness."""
     spec, window = sliding.spec, sliding.window
     sums = (NarrowCavitySums if combined.readout.narrow else WindowSums)(combined, sliding)
-    if spec.method.whitens:
+    # Whitening would rest on the side lobes of a hidden signal, which are known only on average.
+    if spec.method.whitens and not combined.readout.hides_signal:
         values, response, knee = _whitened_sums(sums)
     else:
         values, response, knee = sums(), combined.response, float("nan")

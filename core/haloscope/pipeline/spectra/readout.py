@@ -10,6 +10,8 @@ from haloscope.pipeline.spectra.filter_response import Response
 
 # A cavity under this many lines wide picks out a part of the line.
 NARROW = 2
+# A signal that reaches the filter by this fraction more than the noise does is partly hidden.
+_HIDDEN = 0.05
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -48,6 +50,12 @@ class Readout:
     def is_narrow_for(self, line: float) -> bool:
         """Say whether the cavity picks out a part of a line that is so many Hz wide."""
         return bool(np.pi * self.cavity_time * NARROW * line > 1)
+
+    @property
+    def hides_signal(self) -> bool:
+        """Whether much of a signal reaches the filter through bins that are not searched."""
+        size = self.signal_overlap.size
+        return bool(size and np.max(self.signal_overlap - self.overlap) > _HIDDEN)
 
     def applied(self, response: Response) -> Response:
         """Return the response of baseline removal to this instrument's signals and noise."""
