@@ -53,6 +53,7 @@ def summarise(rows):
     trusted, bar = [row for row in rows if row.trusted], FALSE_ALARM / len(rows)
     found, tried = sum(row.found for row in trusted), sum(row.tried for row in trusted)
     print(f"\n{len(trusted)} of {len(rows)} are trusted, and found {found / tried:.1%} of {tried}.")
+    print(f"In {sum(row.tried < 10 for row in trusted)} of those, under ten axions were counted.")
     for title, field in ("lowest coverage", "chance"), ("most candidates", "chance_of_candidates"):
         print(f"\nThe {title}, where p < {bar:.1g} is significant:")
         for row in sorted(trusted, key=lambda row: getattr(row, field))[:5]:

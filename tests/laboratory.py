@@ -11,7 +11,7 @@ from functools import cached_property
 import astropy.units as u
 import numpy as np
 from scipy import constants as si
-from scipy import signal, stats
+from scipy import ndimage, signal, stats
 
 import haloscope as hs
 
@@ -233,10 +233,7 @@ class Laboratory:
         events = np.random.default_rng(history)
         tuning = self.tunings[:, None]
         frequency = self.first[:, None] + np.arange(self.bins) * self.bin_width
-        # The noise is averaged over each bin, which matters if the cavity is as narrow as that.
-        parts = int(np.clip(8 * self.bin_width / self.linewidth, 1, 64)) if self.loaded_q else 1
-        within = ((np.arange(parts) + 0.5) / parts - 0.5) * self.bin_width
-        quiet = sum(self.temperature(frequency + offset, tuning) for offset in within) / parts
+        quiet = self.recorded_temperature(frequency, tuning)
         hit = events.random(self.spectra // self.burst + 1).repeat(self.burst)[: self.spectra]
         strength = self.interference * events.uniform(0.5, 1.5, self.spectra)
         extra = np.where(hit < self.interfered, strength, 0) * (self.t_termination + self.t_added)
@@ -262,6 +259,19 @@ class Laboratory:
             if self.logged == "every-bin":
                 log["system_temperature"] = log["system_temperature"][:, upper]
         return hs.Run.from_arrays(frequency * u.Hz, power, log)
+
+    def recorded_temperature(self, frequency, tuning):
+        """Return the noise through each bin's spectral response, which blurs a narrow cavity."""
+        parts = int(np.clip(8 * self.bin_width / self.linewidth, 1, 64)) if self.loaded_q else 1
+        total, weight = 0, 0
+        for offset in (np.arange(parts) + 0.5) / parts - 0.5:
+            noise = self.temperature(frequency + offset * self.bin_width, tuning)
+            taken = np.ones(1)
+            if self.spectrometer != "ideal":
+                taken = RESPONSES[self.spectrometer](np.arange(-6, 7) + offset)
+                noise = ndimage.correlate1d(noise, taken, mode="nearest")
+            total, weight = total + noise, weight + taken.sum()
+        return total / weight
 
     def gain(self, random):
         across, along = np.linspace(-1, 1, self.bins), np.linspace(0, 1, self.spectra)[:, None]

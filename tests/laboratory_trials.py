@@ -191,7 +191,7 @@ def trial(lab, count, seed=0, most_runs=25, strength=1, **settings):
         quiet = search(lab, random, history, (), tones, **settings)
         limit = hs.limit_curve(quiet, systematics=bool(lab.systematic)).coupling.value
         stride = 1
-        for _ in range(most_runs + 1 if quiet.trusted else 1):
+        for _ in range(most_runs + 2 if quiet.trusted else 1):
             index = places(lab, quiet, random)[::stride]
             rest = (
                 quiet.grand.frequency[index]
@@ -205,18 +205,25 @@ def trial(lab, count, seed=0, most_runs=25, strength=1, **settings):
             # Another filter may search a narrower range. An axion beyond it is not excluded.
             ends = loud.grand.frequency.value[[1, -2]]
             at = loud.grand.index(np.clip(rest, *ends) * u.Hz)
-            crowded = (
-                len(index) > 20 and np.median(loud.grand.snr[at] / quiet.grand.snr[index]) < 0.9
-            )
-            if crowded and stride == 1 and quiet.trusted:
-                # So many axions have changed the analysis, as one would not. It is tried with few.
-                stride = len(index) // 10
+            if quiet.trusted and has_changed(quiet, loud, index, at):
+                # The axions are not at the limit of this analysis, so they say nothing about it.
+                # Many of them can change it as one would not, so the next run has fewer.
+                stride *= max(min(len(index) // 4, 8), 1)
                 continue
             found += (loud.limit.open[at] | (rest != np.clip(rest, *ends))).tolist()
             excesses.append(np.max([loud.grand.excess[at + step] for step in (-1, 0, 1)], axis=0))
             if len(found) >= count or len(excesses) == most_runs:
                 break
-    return Outcome(lab, np.array(found), np.concatenate(excesses), quiet)
+    return Outcome(lab, np.array(found, bool), np.concatenate([[], *excesses]), quiet)
+
+
+def has_changed(quiet, loud, index, at):
+    """Say whether a run with axions in bins `at` was filtered or scaled to a weaker limit."""
+    ratio = np.median(loud.grand.snr[at] / quiet.grand.snr[index]) if len(index) else 1
+    scaled = loud.grand.widening > 1.03 * quiet.grand.widening
+    return ratio < (
+        0.97 if scaled or loud.settings["baseline"] != quiet.settings["baseline"] else 0.9
+    )
 
 
 def matched_snr(lab, rest, coupling):

@@ -60,7 +60,8 @@ def test_one_overwhelming_tone_does_not_switch_off_the_measurement_of_the_noise(
 
 def test_an_axion_in_a_few_of_the_tunings_within_one_bin_is_not_cut_as_a_spike():
     lab = Laboratory(loaded_q=6e6, bin_width=3.6e4, bins=512, spectra=1200, step=3.2, averages=6e3)
-    assert trial(lab, 8, most_runs=1, strength=1.3).found.all()
+    found = trial(lab, 8, most_runs=1, strength=1.3).found
+    assert found.sum() == len(found) > 0
 
 
 def test_a_narrow_amplifier_is_not_mistaken_for_the_dip_of_a_narrow_cavity():
@@ -68,6 +69,7 @@ def test_a_narrow_amplifier_is_not_mistaken_for_the_dip_of_a_narrow_cavity():
     lab = lab.but(amplifier_width=6, t_second_stage=0.1, logged="every-bin")
     outcome = trial(lab, 60, most_runs=2)
     assert outcome.quiet.trusted
+    assert len(outcome.found) > 20
     assert outcome.chance > UNLIKELY, outcome
 
 
@@ -90,4 +92,5 @@ def test_short_spectra_of_one_average_get_a_filter_that_is_wide_enough():
     lab = Laboratory(loaded_q=5e4, bin_width=6e3, bins=512, spectra=1200, step=0.2, averages=1)
     outcome = trial(lab, 60, most_runs=2)
     assert outcome.quiet.trusted
+    assert len(outcome.found) > 20
     assert outcome.chance > UNLIKELY, outcome
