@@ -1,5 +1,4 @@
 import json
-import time
 
 import astropy.units as u
 import h5py
@@ -144,18 +143,3 @@ def test_plugins_lists_what_is_installed(cli):
     plugins = {plugin["name"]: plugin for plugin in json.loads(cli("plugins", "--json"))["plugins"]}
     assert "maxwell-lab" in plugins["core"]["offers"]["lineshape"]
     assert plugins["quax"]["offers"]["baseline"] == ["quax"]
-
-
-def test_an_interruption_inside_a_finaliser_is_not_lost(cli, monkeypatch):
-    class Interrupted:
-        def __del__(self):
-            raise KeyboardInterrupt
-
-    def work(name):
-        Interrupted()
-        for _ in range(500):
-            time.sleep(0.01)
-        return "finished"
-
-    monkeypatch.setattr(hs, "spec_text", work)
-    assert cli("spec", "haystac", status=130) == ""

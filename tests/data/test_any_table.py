@@ -105,7 +105,7 @@ def test_a_curve_with_an_infinite_frequency_is_refused(tmp_path):
 def test_a_word_among_the_numbers_does_not_become_the_header(tmp_path):
     (tmp_path / "b.csv").write_text("frequency [Hz],boost [dB]\nnear 1.8e10,2\n2e10,3\n3e10,4\n")
     with pytest.raises(hs.HaloscopeError, match="row 2"):
-        boost(np.random.default_rng())[1](tmp_path / "b.csv")
+        boost(np.random.default_rng(0))[1](tmp_path / "b.csv")
 
 
 def test_a_format_that_is_not_read_is_named(tmp_path):

@@ -31,6 +31,7 @@ def interruptible() -> Iterator[None]:
 
     def send_again(lost: "sys.UnraisableHookArgs") -> None:
         if lost.exc_type is KeyboardInterrupt:
+            _received.set()
             threading.Timer(0.01, _send_if_pending).start()
         elif not _received.is_set():
             hook(lost)
@@ -42,11 +43,11 @@ def interruptible() -> Iterator[None]:
     try:
         yield
     finally:
-        sys.unraisablehook = hook
+        sys.unraisablehook, received = hook, _received.is_set()
+        _received.clear()
         for number, handler in before.items():
             signal.signal(number, handler)
-        if _received.is_set():
-            _received.clear()
+        if received:
             raise KeyboardInterrupt from None
 
 
