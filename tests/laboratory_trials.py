@@ -219,7 +219,8 @@ def trial(lab, count, seed=0, most_runs=25, strength=1, **settings):
 
 def has_changed(quiet, loud, index, at):
     """Say whether a run with axions in bins `at` was filtered or scaled to a weaker limit."""
-    ratio = np.median(loud.grand.snr[at] / quiet.grand.snr[index]) if len(index) else 1
+    ratios = (quiet.limit.sensitivity[index] / loud.limit.sensitivity[at]) ** 2
+    ratio = np.median(ratios) if len(index) else 1
     scaled = loud.grand.widening > 1.03 * quiet.grand.widening
     return ratio < (
         0.97 if scaled or loud.settings["baseline"] != quiet.settings["baseline"] else 0.9
