@@ -231,7 +231,7 @@ def test_a_rise_in_gain_does_not_dilute_the_dip():
     assert np.abs(result.grand.excess).max() < 5
 
 
-@pytest.mark.parametrize("tuning", [0, 3, 350, 699])
+@pytest.mark.parametrize("tuning", [0, 7, 350, 699])
 def test_the_trend_of_a_dip_takes_no_axion_even_at_an_end_of_the_scan(tuning):
     lab = COARSE.but(t_backward=0.06, cable_period=400)
     spec, run = lab.spec(**SMOOTHING), lab.record(np.random.default_rng(0))
@@ -241,6 +241,19 @@ def test_the_trend_of_a_dip_takes_no_axion_even_at_an_end_of_the_scan(tuning):
     loud = hs.analyse(spec, hs.inject(run, spec, [axion])).grand
     predicted = quiet.grand.snr[at] * float(axion.coupling) ** 2
     assert loud.excess[at] - quiet.grand.excess[at] > 0.93 * predicted
+    strong = hs.analyse(
+        spec, hs.inject(run, spec, [attrs.evolve(axion, coupling=3 * axion.coupling)])
+    )
+    assert strong.limit.open[strong.grand.index(axion.frequency)]
+    assert strong.scan.cuts["dip-extrapolated"] == quiet.scan.cuts["dip-extrapolated"] < 20
+
+
+def test_the_trend_of_a_dip_that_turns_quickly_leaves_no_bias():
+    lab = COARSE.but(t_backward=0.06, cable_period=45, spectra=400)
+    grand = hs.analyse(lab.spec(**SMOOTHING), lab.record(np.random.default_rng(0))).grand
+    excess = grand.excess[grand.index(lab.tunings[20:-20] * u.Hz)]
+    assert np.abs(excess.reshape(12, -1).mean(axis=1)).max() < 0.7
+    assert grand.widening < 1.1
 
 
 def test_a_fit_to_a_cavity_of_few_bins_is_not_taken_for_correlated_noise():

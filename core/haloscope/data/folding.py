@@ -99,3 +99,20 @@ def image_of(spectra: Spectra) -> Spectra:
 def bins_below_band(run: Run, if_start: u.Quantity | None) -> float:
     """Return the bins from the LO to the start of a band; none if that is not stated."""
     return 0 if if_start is None else float((if_start / run.bin_width).to_value(u.one))
+
+
+def one_sideband(run: Run, bins: slice) -> slice:
+    """Return the part of some `bins` that lies above the gap, if the run is folded; otherwise all.
+
+    Smoothing must stay on one side, because a sloping gain has a cusp where it is mirrored.
+    """
+    if FOLDED not in run.log:
+        return slice(None)
+    return slice(int(np.ceil((run.bins - 1) / 2 + run.log[GAP].value[0])) - bins.start, None)
+
+
+def on_both_sidebands(values: Array, bins: int) -> Array:
+    """Return the values of `one_sideband` on all the `bins` that it was taken from."""
+    if len(values) == bins:
+        return values
+    return np.concatenate([values[::-1], np.full(bins - 2 * len(values), values[0]), values])

@@ -12,8 +12,9 @@ from astropy.units import Quantity
 
 from haloscope.basics.arrays import Array
 from haloscope.basics.errors import PluginError
-from haloscope.basics.numerics import kernels
+from haloscope.basics.numerics import kernels, savgol
 from haloscope.basics.parallel.executor import Executor
+from haloscope.data.folding import on_both_sidebands, one_sideband
 from haloscope.data.run import Run, Spectra
 from haloscope.framework.models import Model
 from haloscope.framework.spec import Spec
@@ -41,6 +42,8 @@ class SharedShape:
         each one's first bin there, counted from its lowest frequency.
     columns
         Quantities to add to the log, for a model that is fitted at the cavity's stage.
+    cuts
+        For such a model too: by reason, true for each spectrum of the run whose shape is unknown.
     absorbed, absorbed_noise
         Centred kernels, by lag in bins: what the division takes from a signal in the combined
         spectrum, and from the covariance of its noise. By default the second follows from the
@@ -52,6 +55,7 @@ class SharedShape:
     level: Array | None = None
     varying: Callable[[Spectra, Array], Array] | None = None
     columns: Mapping[str, Quantity] = attrs.field(factory=dict)
+    cuts: Mapping[str, Array] = attrs.field(factory=dict)
     absorbed: Array = attrs.field(factory=lambda: np.zeros(1))
     absorbed_noise: Array = attrs.field()
     notes: Sequence[str] = ()
@@ -99,6 +103,12 @@ class WholeRun:
     by_time_sigma: Array = attrs.field(factory=_none)
     dwell: float = 1.0
     overlap: Array = attrs.field(factory=lambda: np.ones(1))
+
+    def smoothed_mean(self, half_width: int, degree: int) -> Array:
+        """Return the mean through a Savitzky-Golay filter that ignores the spurs."""
+        side = one_sideband(self.run, self.surveyed)
+        level = savgol.smooth(self.mean[None, side], self.spurs[None, side], half_width, degree)
+        return on_both_sidebands(level[0], len(self.mean))
 
     def from_mean(self, level: Array, kernel: Array) -> SharedShape:
         """Return a `level` that was made by smoothing the mean with `kernel`, with its losses."""

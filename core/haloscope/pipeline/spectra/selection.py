@@ -261,9 +261,13 @@ def with_cavity_shapes(selection: Selection, executor: Executor) -> Selection:
     """Return a selection with the shared baselines that follow the cavity, for its filter."""
     for model in shared_models(selection.spec):
         if model.stage == CAVITY and (shape := fit_shared(model, selection.whole_run(executor))):
+            found = [(model, Findings(cuts={k: v for k, v in shape.cuts.items() if np.any(v)}))]
+            reasons, cuts = _cut_reasons(selection.run, found, selection.reasons)
             selection = attrs.evolve(
                 selection,
                 run=selection.run.with_columns(shape.columns),
+                reasons=tuple(reasons),
+                cuts={**selection.cuts, **cuts},
                 shapes=(*selection.shapes, shape),
                 notes=(*selection.notes, *shape.notes),
             )
@@ -372,8 +376,10 @@ def all_cut(run: Run, cuts: Mapping[str, int]) -> AllCutError:
     return AllCutError(f"{run.origin.name}: every one of the {len(run)} spectra was cut: {counts}")
 
 
-def _cut_reasons(run: Run, found: Iterable[tuple[Model, Findings]]) -> tuple[Array, dict[str, int]]:
-    reasons = np.full(len(run), "", object)
+def _cut_reasons(
+    run: Run, found: Iterable[tuple[Model, Findings]], earlier: tuple[str, ...] = ()
+) -> tuple[Array, dict[str, int]]:
+    reasons = np.array(earlier or [""] * len(run), object)
     counts: dict[str, int] = {}
     for model, findings in found:
         for reason, given in findings.cuts.items():

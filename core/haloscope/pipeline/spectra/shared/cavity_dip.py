@@ -46,6 +46,10 @@ _FEWEST_TUNINGS = 8
 _CLIP = 2.5
 # A trend replaces the median if it leaves this fraction of the σ between tunings, or less.
 _WORTHWHILE = 0.85
+# A spectrum is cut where the trend adds this much more than usual to the variance of its dip.
+_MORE_LEVERAGE = 0.15
+# Interference is tried at up to 1.5 times what the levels show, against the dips of 15 neighbours.
+_STRENGTHS, _NEIGHBOURS = np.linspace(0, 1.5, 151), 15
 _BATCH = 256
 # The column of the log that holds each spectrum's a and b.
 _COLUMN = "cavity_dip"
@@ -94,14 +98,15 @@ class DipBaseline(SharedBaseline):
         found = _along_scan(whole, tuning, fits, dilution) or _constant(whole, tuning, fits)
         if found is None:
             return None
-        values, absorbed, absorbed_noise = found
+        values, absorbed, absorbed_noise, uncertain = found
         a, b = np.median(values, axis=0)
         column = np.tile([a, b], (len(run), 1))
         column[rows] = values * dilution[:, None]
-        ends = dict.fromkeys(f"{end:+.2%}" for end in (values[:, 0].min(), values[:, 0].max()))
+        ends = dict.fromkeys(f"{end:+.2%}" for end in np.quantile(values[~uncertain, 0], [0, 1]))
         return SharedShape(
             varying=CavityDip(complex(a, -b), float(absorbed[len(absorbed) // 2]), blur),
             columns={_COLUMN: column << u.one},
+            cuts={"dip-extrapolated": np.isin(np.arange(len(run)), rows[uncertain])},
             absorbed=absorbed,
             absorbed_noise=absorbed_noise,
             notes=[
@@ -112,11 +117,15 @@ class DipBaseline(SharedBaseline):
 
 
 class _Dips(NamedTuple):
-    """Each spectrum's a and b, and the kernels of what they take of a signal and of the noise."""
+    """Each spectrum's a and b, and the kernels of what they take of a signal and of the noise.
+
+    `uncertain` is true where they had to be extrapolated, at an end of the scan or beside a gap.
+    """
 
     values: Array
     absorbed: Array
     absorbed_noise: Array
+    uncertain: Array
 
 
 def _groups(tuning: Array, width: float) -> Array:
@@ -130,7 +139,8 @@ def _constant(whole: WholeRun, tuning: Array, fits: Array) -> _Dips | None:
     (a, a_clear), (b, b_clear) = map(_clipped_median, means.T)
     # An axion reaches two groups, and moves the median of n by 1.25 σ/n for each, out of its 5σ.
     taken = np.full(1, 0.5 / len(means))
-    return _Dips(np.tile([a, b], (len(fits), 1)), taken, taken) if a_clear or b_clear else None
+    values, uncertain = np.tile([a, b], (len(fits), 1)), np.zeros(len(fits), bool)
+    return _Dips(values, taken, taken, uncertain) if a_clear or b_clear else None
 
 
 def _along_scan(whole: WholeRun, tuning: Array, fits: Array, dilution: Array) -> _Dips | None:
@@ -148,26 +158,25 @@ def _along_scan(whole: WholeRun, tuning: Array, fits: Array, dilution: Array) ->
         return None
     taken = trend.absorbed(whole.cavity, int(np.ceil(np.abs(trend.lags).max())))
     noise = kernels.add(2 * taken, -kernels.convolve(taken, taken))
-    # At the ends of the scan the trend is extrapolated, but never beyond what the tunings show.
-    low, high = (
-        bound(means, 2 * HALF_WIDTHS[0] + 1).T[group]
-        for bound in (ndimage.minimum_filter1d, ndimage.maximum_filter1d)
-    )
-    return _Dips(np.clip(trend.values, low, high), taken, noise)
+    # The cut must not depend on outliers, or it would remove the spectra that hold an axion.
+    uncertain = trend.full_leverage > _MORE_LEVERAGE + np.median(trend.full_leverage)
+    return _Dips(trend.values, taken, noise, uncertain)
 
 
 def _dilution(run: Run, rows: Array, fits: Array) -> Array:
     """Return the factor by which broadband interference makes each spectrum's dip shallower.
 
-    A rise in gain raises the level too, but leaves the dip as it was. The dips say which it was.
+    A rise in gain raises the level too, but leaves the dip as it was. So the dips themselves say
+    how much of the rise was interference.
     """
     added = run.log[broadband.COLUMN].value[rows] if broadband.COLUMN in run.log else 0 * rows
     hit, clean = np.flatnonzero(added > 0), np.flatnonzero(added == 0)
     if not (hit.size and clean.size):
         return np.ones(len(rows))
-    usual = np.transpose([np.interp(hit, clean, term[clean]) for term in fits.T])
-    options = (np.ones(len(rows)), 1 / (1 + added))
-    return min(options, key=lambda own: np.abs(fits[hit] - own[hit, None] * usual).sum())
+    nearby = ndimage.median_filter(fits[clean], (_NEIGHBOURS, 1), mode="mirror")
+    usual = np.transpose([np.interp(hit, clean, term) for term in nearby.T])
+    misfit = [np.abs(fits[hit] - usual / (1 + s * added[hit, None])).sum() for s in _STRENGTHS]
+    return np.asarray(1 / (1 + _STRENGTHS[np.argmin(misfit)] * added))
 
 
 def _fit_each(run: Run, rows: Array, linewidth: float, bin_response: Array) -> Array:

@@ -21,6 +21,8 @@ HALF_WIDTHS, _DEGREE = (17, 24, 34, 48, 68, 96), 6
 # A blind trend leaves out a group and its neighbours, which share an axion. It must extrapolate at
 # the ends, so its degree is low.
 _BLIND_GROUPS, _BLIND_DEGREE = 2, 3
+# It takes no signal, so it may be narrower, and is chosen by its error alone.
+_BLIND_HALF_WIDTHS = (8, 12, *HALF_WIDTHS)
 # A group this many σ from the trend is left out of it, with its neighbours. The first trend is a
 # running median of 9 groups.
 _OUTLIER, _MEDIAN_GROUPS, _ROUNDS = 4.5, 9, 2
@@ -33,12 +35,14 @@ _BETTER = 0.9
 class Trend(NamedTuple):
     """The smoothed parameters, and for each spectrum the variance of its group's over one group's.
 
-    `lags` and `weights` say at which distances in tuning the trend draws on other groups, and how
-    much on average.
+    `full_leverage` is that ratio if no group were left out as an outlier, so an axion leaves it as
+    it is. `lags` and `weights` say at which distances in tuning the trend draws on other groups,
+    and how much on average.
     """
 
     values: Array
     leverage: Array
+    full_leverage: Array
     lags: Array
     weights: Array
 
@@ -85,22 +89,24 @@ def smooth(
         found = LocalPolynomial.through(position, total * ~ignored, half_width, *form)
         return found, own - found.at(own, position, points)
 
+    widths, better = (_BLIND_HALF_WIDTHS, 1.0) if blind else (HALF_WIDTHS, _BETTER)
     ignored = outliers(own - ndimage.median_filter(own, (_MEDIAN_GROUPS, 1), mode="mirror"))
     for _ in range(_ROUNDS):
-        found, left = fit(HALF_WIDTHS[0], ignored)
+        found, left = fit(widths[0], ignored)
         ignored = outliers(_left_out(found, left))
-    best, least = found, np.inf
-    for half_width in reversed([h for h in HALF_WIDTHS if h <= max(len(own), HALF_WIDTHS[0])]):
+    chosen, least = widths[0], np.inf
+    for half_width in reversed([h for h in widths if h <= max(len(own), widths[0])]):
         found, left = fit(half_width, ignored)
         squares = (_left_out(found, left)[:, :2] * root / noise)[~ignored | ignored.all()] ** 2
-        if (error := float(np.minimum(squares, _OUTLIER**2).mean())) < _BETTER * least:
-            best, least = found, error
-    leverage = (best.weights**2).sum(axis=1)
-    leverage[np.abs(best.weights.sum(axis=1) - 1) > 0.01] = np.inf
+        if (error := float(np.minimum(squares, _OUTLIER**2).mean())) < better * least:
+            chosen, least = half_width, error
+    best, complete = (fit(chosen, omitted)[0] for omitted in (ignored, np.zeros_like(ignored)))
+    leverage = _leverage(best)
     usual = leverage <= 2 * np.median(leverage)
     return Trend(
         values=best.at(own, x, group),
         leverage=leverage[group],
+        full_leverage=_leverage(complete)[group],
         lags=(place[best.window] - place[:, None])[usual].ravel(),
         weights=best.weights[usual].ravel() / usual.sum(),
     )
@@ -111,6 +117,12 @@ def local_variance(values: Array) -> Array:
     size = (2 * HALF_WIDTHS[0] + 1, 1)
     upper_quartile = ndimage.percentile_filter(values**2, 75, size, mode="mirror")
     return np.asarray(upper_quartile / _UPPER_QUARTILE)
+
+
+def _leverage(fit: LocalPolynomial) -> Array:
+    """Return the variance of the fit over that of one point; infinite where it has too few."""
+    determined = np.abs(fit.weights.sum(axis=1) - 1) <= 0.01
+    return np.where(determined, (fit.weights**2).sum(axis=1), np.inf)
 
 
 def _left_out(fit: LocalPolynomial, left: Array) -> Array:
