@@ -56,6 +56,7 @@ class Laboratory:
     averages: float = 1e5
     step: float = 0.3
     lo_step: float = 0.0
+    lo_offset: float = 0.0  # from the cavity
     spectrometer: str = "ideal"
     common_grid: bool = True
     grid_offset: float = 0.0  # of the common grid, in bins
@@ -143,6 +144,7 @@ class Laboratory:
     def first(self):
         """The centre of each spectrum's first bin. The LO follows the cavity."""
         lo = self.tunings + (np.arange(self.spectra) - (self.spectra - 1) / 2) * self.lo_step
+        lo = lo + self.lo_offset
         if self.folded:
             return (
                 np.round(lo / self.bin_width) * self.bin_width

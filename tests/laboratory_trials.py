@@ -86,6 +86,8 @@ def draw(seed):
         lab = lab.but(folded=True, squeezing=between(0.2, 1), tones=0)
     if random.random() < 0.2 and not lab.partner:
         lab = lab.but(systematic=between(0.05, 0.3))
+    if lab.folded and random.random() < 0.5:
+        lab = lab.but(lo_offset=random.uniform(-0.25, 0.25) * lab.bins * lab.bin_width)
     return lab
 
 

@@ -205,3 +205,24 @@ def test_a_bands_start_holds_for_whichever_filter_is_chosen():
     combined = hs.pipeline.combine(narrower, hs.pipeline.survey(narrower)).combined
     offset = np.abs(combined.grid.frequency.value - LAB.frequency)[combined.weight > 0]
     assert offset.min() == pytest.approx(1e5, abs=LAB.bin_width)
+
+
+@pytest.mark.parametrize("offset", [0, 3e5])
+def test_a_gain_that_slopes_in_if_leaves_no_excess(offset):
+    """Mirrored about the LO, the slope has a cusp, which no smoothing may straddle."""
+    lab = LAB.but(lo_offset=offset, averages=1e7, spectra=200, step=0.05)
+    run = record(lab)
+    sloping = attrs.evolve(run, power=run.power * np.exp(-np.arange(run.bins) / 500))
+    flat, result = (hs.analyse(lab.spec(), one).grand for one in (run, sloping))
+    assert np.abs(result.excess - flat.excess)[flat.covered].max() < 0.3
+
+
+def test_a_plan_keeps_the_offset_of_the_lo_and_tunes_onto_the_candidate():
+    lab = LAB.but(loaded_q=1e5, lo_offset=3e5)
+    quiet, at = hs.analyse(lab.spec(), record(lab)), lab.tunings[30]
+    axions = [(at, 1.5 * quiet.limit.g_agg[quiet.grand.index(at * u.Hz)].value)]
+    first = hs.analyse(lab.spec(), record(lab, axions=axions))
+    plan = hs.plan_rescan(first)
+    assert np.abs(plan.cavity_frequency.to_value(u.Hz) - at).min() < 0.2 * lab.linewidth
+    final = hs.analyse_rescan(first, follow(lab, plan, np.random.default_rng(1), axions))
+    assert final.candidates.frequency[final.unsettled].value == pytest.approx([at], abs=3e3)

@@ -137,12 +137,9 @@ def _tune(
     The cavity is moved a little from their middle if that keeps them clear of flagged IF bins.
     """
     middle, linewidth = (frequency.min() + frequency.max()) / 2, _linewidth(detector)
-    shift, scan, settings = np.linspace(-0.1, 0.1, 101), detector.scan, detector.spec.rescan
-    if FOLDED in scan.log:
-        # The LO sits on the cavity, and the candidate must stay clear of the gap around it.
-        gap = scan.log[GAP][0] + max(scan.sample.buffer, detector.spec.baseline.buffer)
-        clear = gap * scan.combined.grid.bin_width + (settings.spectra / 2 + 2) * settings.lo_step
-        shift = np.sign(shift + 1e-9) * float((clear / linewidth).to_value(u.one)) + shift
+    shift = np.linspace(-0.1, 0.1, 101)
+    if FOLDED in detector.scan.log:
+        shift = _clear_of_oscillator(detector, linewidth)
     detuning = frequency - middle - shift[:, None] * linewidth
     # Beside a narrow cavity, the outermost of a candidate's bins may be too shallow to reject it.
     reach = detector.response.reach * detector.result.grand.step * np.array([0, -1, 1])
@@ -158,6 +155,20 @@ def _tune(
             f"to {frequency[-1]}; use a smaller value"
         )
     return round((middle + shift[best] * linewidth).to_value(u.Hz)), float(seconds[best].max())
+
+
+def _clear_of_oscillator(detector: Detector, linewidth: Quantity) -> Array:
+    """Return the least shifts of the cavity, in linewidths, that keep a line out of the LO's gap.
+
+    The LO is taken to lie as far from the cavity as it did in the scan.
+    """
+    scan, settings = detector.scan, detector.spec.rescan
+    gap = scan.log[GAP][0] + max(scan.sample.buffer, detector.spec.baseline.buffer)
+    clear = gap * scan.combined.grid.bin_width + (settings.spectra / 2 + 2) * settings.lo_step
+    offset = np.median((scan.log["local_oscillator"] - scan.tuning)[scan.used])
+    below, above = ((end / linewidth).to_value(u.one) for end in (-offset - clear, clear - offset))
+    steps = np.linspace(0, 0.1, 51)
+    return np.concatenate([min(below, 0.05) - steps[::-1], max(above, -0.05) + steps])
 
 
 def _unmasked_fraction(detector: Detector, detuning: Quantity) -> Array:

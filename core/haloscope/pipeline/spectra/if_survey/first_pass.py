@@ -14,7 +14,7 @@ from haloscope.basics.errors import InputError
 from haloscope.basics.numerics.intervals import intervals
 from haloscope.basics.numerics.outlier_bound import block_size, ceiling, in_blocks
 from haloscope.basics.parallel.executor import Executor
-from haloscope.data.folding import FOLDED
+from haloscope.data.folding import on_both_sidebands, one_sideband
 from haloscope.data.run import Spectra, take_windows
 from haloscope.framework.receiver.cavity_shape import TREND
 from haloscope.framework.shared_baselines import (
@@ -106,6 +106,10 @@ class _SurveyPlan:
     period: Array
 
     @property
+    def surveyed(self) -> slice:
+        return slice(self.first, self.first + self.count)
+
+    @property
     def block(self) -> int:
         return block_size(self.half_width, self.count)
 
@@ -142,15 +146,13 @@ def survey(selection: Selection, executor: Executor | None = None) -> Survey:
     plan = _plan_survey(selection, _assign_lo_sets(tuning, 2 * reach), periods)
     (sums, weights), (by_time, time_weights) = _sum_run(plan, executor)
     found, flagged, notes = _flag_spurs(plan, sums, weights)
-    if FOLDED in run.log:
-        found, flagged = found | found[::-1], flagged | flagged[::-1]
     known = time_weights > 0
     # An average would follow the axions that a narrow cavity lets in. A trend has allowed for that,
     # and needs the average to take out whatever it has mistaken of the gain.
     bridged = selection.readout.narrow and TREND not in run.log
     whole = attrs.evolve(
         selection.whole_run(executor),
-        surveyed=slice(plan.first, plan.first + plan.count),
+        surveyed=plan.surveyed,
         mean=sums.sum(axis=(0, 1)) / weights.sum(),
         spurs=found | _on_cavity(plan) if bridged else found,
         by_time=by_time[known] / time_weights[known, None],
@@ -226,15 +228,17 @@ def _flag_spurs(
 ) -> tuple[Array, Array, tuple[str, ...]]:
     """Return the spurs, those of them that are to be cut, and why others are not."""
     settings, smoothing = plan.selection.spec.interference, (plan.half_width, plan.degree)
-    found = none = np.zeros(plan.count, bool)
+    side = one_sideband(plan.selection.run, plan.surveyed)
+    found, sums = np.zeros(plan.count, bool), sums[..., side]
     if settings.flag_bins or settings.average_baseline:
         found = find_spurs(sums.sum(axis=1), weights.sum(axis=1), settings, *smoothing)
+        found = on_both_sidebands(found, plan.count)
     if not settings.flag_bins:
-        return found, none, ()
+        return found, np.zeros_like(found), ()
     by_set, correlation = weights.sum(axis=0), plan.selection.readout.correlation
-    flagged = persistent_spurs(found, sums.sum(axis=0), by_set, correlation, *smoothing)
+    flagged = persistent_spurs(found[side], sums.sum(axis=0), by_set, correlation, *smoothing)
     found_away = found & ~_on_cavity(plan)
-    flagged &= found_away
+    flagged = on_both_sidebands(flagged, plan.count) & found_away
     if np.count_nonzero(by_set) == 1:
         note = (
             "The LO hardly moves, so the cut on IF bins would erase an axion and is left out; "

@@ -20,7 +20,7 @@ class AverageBaseline(SharedBaseline):
         settings = whole.spec.interference
         if not settings.average_baseline:
             return None
-        level = savgol.smooth(whole.mean[None], whole.spurs[None], *settings.smoothing)[0]
+        level = whole.smoothed_mean(*settings.smoothing)
         if whole.dwell > settings.max_dwell:
             cause = (
                 f"{whole.dwell:.0%} of the exposure has one LO setting, so it would absorb an axion"
