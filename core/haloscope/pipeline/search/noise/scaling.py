@@ -7,7 +7,7 @@ from haloscope.basics.arrays import Array
 from haloscope.framework.spec_tables import Search
 from haloscope.pipeline.search.fluctuations import as_gaussian
 from haloscope.pipeline.search.grand import Grand
-from haloscope.pipeline.search.lines import LIKELY, beside, is_ringing, lines_above
+from haloscope.pipeline.search.lines import CERTAIN, LIKELY, beside, is_ringing, lines_above
 from haloscope.pipeline.search.noise.grand_spectrum import Filtering, measure_lines
 from haloscope.pipeline.search.noise.record import NEGLIGIBLE, MeasuredNoise
 from haloscope.pipeline.search.noise.stretches import local_scale, noisy_stretches
@@ -22,6 +22,9 @@ _MOST_DEFICITS = 0.005
 # If more than 20 lines cover over half of the scan, by its bins or by its SNR², they may well be a
 # residual baseline.
 _MANY_LINES, _MOST_LINES = 20, 0.5
+# A very strong line disturbs the average baseline, which leaves faint peaks far from the line. They
+# stay below this fraction of its height.
+_ECHO = 0.01
 # Severe misfit in more than this fraction of a scan is not a fault of one stretch.
 _MOST_SEVERE = 1 / 3
 
@@ -138,8 +141,15 @@ def _baseline_warnings(noise: MeasuredNoise, grand: Grand, broad: float) -> list
     crowded = len(lines) > _MANY_LINES and fraction > _MOST_LINES
     # Strong lines keep far more than their own bins out of the measurement, through their lobes.
     unmeasured = np.isnan(noise.spread.value)
-    if crowded or (unmeasured and (~is_ringing(grand, lines)).sum() > _MANY_LINES):
+    if crowded or (unmeasured and _count_independent(grand, lines) > _MANY_LINES):
         return [f"{len(lines)} lines disturb most of the scan, so its noise is unknown. {remedy}"]
     if (count := len(noise.troughs)) > _MOST_DEFICITS * grand.covered.sum():
         return [f"{count} bins lie too low for noise, and could hide an axion. {remedy}"]
     return []
+
+
+def _count_independent(grand: Grand, lines: Array) -> int:
+    """Count the lines that a stronger one does not explain."""
+    excess = grand.excess[lines]
+    echoes = excess < min(CERTAIN, _ECHO * excess.max(initial=0))
+    return int((~echoes & ~is_ringing(grand, lines)).sum())
