@@ -215,10 +215,8 @@ def test_a_failed_round_does_not_end_the_watch(cli, monkeypatch):
         next(rounds, lambda: (_ for _ in ()).throw(KeyboardInterrupt))()
 
     monkeypatch.setattr(time, "sleep", wait)
-    printed = cli(
-        "update", "admx", "data", "--out", "live", "--every", "1 h", "--no-report", status=130
-    )
-    assert "Used 5 of 5" in printed
+    cli("update", "admx", "data", "--out", "live", "--every", "1 h", "--no-report", status=130)
+    assert hs.summarise(hs.read_result("live/result.h5"))["spectra_used"] == 5
 
 
 def test_blinding_carries_over():
