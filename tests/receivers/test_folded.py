@@ -226,3 +226,13 @@ def test_a_plan_keeps_the_offset_of_the_lo_and_tunes_onto_the_candidate():
     assert np.abs(plan.cavity_frequency.to_value(u.Hz) - at).min() < 0.2 * lab.linewidth
     final = hs.analyse_rescan(first, follow(lab, plan, np.random.default_rng(1), axions))
     assert final.candidates.frequency[final.unsettled].value == pytest.approx([at], abs=3e3)
+
+
+def test_whitening_correlated_bins_after_a_fit_gives_the_snr_of_the_plain_search():
+    lab = Laboratory(folded=True, spectrometer="hann", bin_width=1250.0, bins=1024, spectra=60)
+    run, grands = lab.but(step=0.55).record(np.random.default_rng(0)), {}
+    for method in ("ml", "optimal"):
+        spec = lab.but(method=method).spec(baseline={"name": "cavity", "free_pole": True})
+        grands[method] = grand = hs.analyse(spec, run).grand
+        assert grand.excess[grand.covered].std() == pytest.approx(1, abs=0.1)
+    assert grands["optimal"].snr.max() == pytest.approx(grands["ml"].snr.max(), rel=0.08)

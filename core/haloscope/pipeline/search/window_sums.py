@@ -25,7 +25,8 @@ from haloscope.pipeline.spectra.filter_response import Response
 _WIDTH_STEP = 0.004
 # The fraction of a line that its template holds: the rest cannot move a baseline.
 _WHOLE_LINE = 0.999
-# Where the filter leaves less than this fraction of a line, its first-order response means nothing.
+# Where the filter leaves less than this fraction of a line, or of the noise's variance, its
+# first-order response means nothing.
 _LEAST_KEPT = 1e-3
 # The losses change little within a window, so they are computed at this many points in it.
 _LOSS_SAMPLES = 8
@@ -176,7 +177,7 @@ class WindowSums:
         snr *= self._scalloping(first, factor)[at]
         if self.skew is not None:
             skew = np.einsum("nq,nq->n", factor**3, windows(self.skew))[at] / variance[at] ** 1.5
-        searched = (kept > _LEAST_KEPT) & (snr > 0)
+        searched = (np.minimum(kept, xi**2) > _LEAST_KEPT) & (snr > 0)
         out[:, at] = np.where(searched, [total / sigma, snr, xi, kept / xi, skew], 0)
         return out
 

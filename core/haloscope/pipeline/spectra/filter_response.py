@@ -59,6 +59,15 @@ class Response:
             noise=kernels.add(kernels.complement(covariance), -self.local_noise * self.local_mean),
         )
 
+    def with_local_gain(self, gain: float) -> "Response":
+        """Return the response with its local part as it is after a filter of this gain."""
+        return attrs.evolve(
+            self,
+            local=gain * self.local,
+            local_mean=gain * self.local_mean,
+            local_noise=gain * self.local_noise,
+        )
+
     def after(self, signal: Array, noise: Array) -> "Response":
         """Return the response with another step's K and C included."""
         return self.with_kernels(

@@ -49,7 +49,9 @@ def whiten(combined: Combined, line: Array) -> tuple[Combined, float, Array]:
     excess = kernels.convolve(combined.excess - apart, kernel)[psd.reach :][: len(root)] + apart
     sums = np.array([excess * root, root**2])[:, None]
     covariance = kernels.convolve(covariance, kernels.convolve(kernel, kernel))
-    filtered = response.with_kernels(kernels.convolve(response.passed, kernel), covariance)
+    # What a fit takes in one place, beyond its average, passes through the filter as a line does.
+    filtered = response.with_local_gain(_gain_for(line, kernel, size))
+    filtered = filtered.with_kernels(kernels.convolve(response.passed, kernel), covariance)
     whitened = attrs.evolve(combined, sums=sums, response=filtered, wide=None)
     period = int(min(kernels.cutoff(response.passed), len(root)))
     unsure = np.zeros(len(root), bool)
@@ -62,6 +64,12 @@ def _whitening_kernel(psd: ResidualPsd) -> Array:
     """Return the kernel of H/P, tapered to the lags that were measured."""
     kernel = kernels.from_transfer((psd.passed + _RIDGE) / (psd.power + _RIDGE), psd.reach)
     return np.asarray(kernel * np.minimum(2 * kernels.taper(len(kernel)), 1))
+
+
+def _gain_for(line: Array, kernel: Array, size: int) -> float:
+    """Return a kernel's transfer function, averaged over the Fourier modes of a line."""
+    modes = np.abs(fft.rfft(line, size)) ** 2
+    return float(np.average(kernels.transfer(kernel, size), weights=modes))
 
 
 def _relative_snr(psd: ResidualPsd, line: Array) -> float:
