@@ -259,7 +259,9 @@ class Laboratory:
             frequency, power = frequency[0, upper] - oscillator[0], power[:, upper]
             log["local_oscillator"] = oscillator * u.Hz
             if self.logged == "every-bin":
-                log["system_temperature"] = log["system_temperature"][:, upper]
+                # A load heats both sidebands, so a calibration gives their mean temperature.
+                by_bin = log["system_temperature"]
+                log["system_temperature"] = ((by_bin + by_bin[:, ::-1]) / 2)[:, upper]
         return hs.Run.from_arrays(frequency * u.Hz, power, log)
 
     def recorded_temperature(self, frequency, tuning):
