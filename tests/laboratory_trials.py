@@ -222,11 +222,12 @@ def trial(lab, count, seed=0, most_runs=25, strength=1, **settings):
 def has_changed(quiet, loud, index, at):
     """Say whether a run with axions in bins `at` was filtered or scaled to a weaker limit."""
     ratios = (quiet.limit.sensitivity[index] / loud.limit.sensitivity[at]) ** 2
-    ratio = np.median(ratios) if len(index) else 1
-    scaled = loud.grand.widening > 1.03 * quiet.grand.widening
-    return ratio < (
-        0.97 if scaled or loud.settings["baseline"] != quiet.settings["baseline"] else 0.9
-    )
+    if not len(index):
+        return False
+    if loud.settings["baseline"] != quiet.settings["baseline"]:
+        # Another filter can have the same average depth, and a ripple with another phase.
+        return np.quantile(ratios, 0.25) < 0.97
+    return np.median(ratios) < (0.97 if loud.grand.widening > 1.03 * quiet.grand.widening else 0.9)
 
 
 def matched_snr(lab, rest, coupling):
