@@ -224,10 +224,14 @@ def has_changed(quiet, loud, index, at):
     ratios = (quiet.limit.sensitivity[index] / loud.limit.sensitivity[at]) ** 2
     if not len(index):
         return False
-    if loud.settings["baseline"] != quiet.settings["baseline"]:
+    if filters(loud) != filters(quiet):
         # Another filter can have the same average depth, and a ripple with another phase.
         return np.quantile(ratios, 0.25) < 0.97
     return np.median(ratios) < (0.97 if loud.grand.widening > 1.03 * quiet.grand.widening else 0.9)
+
+
+def filters(result):
+    return [part.provenance.spec["baseline"] for part in result.parts]
 
 
 def matched_snr(lab, rest, coupling):
