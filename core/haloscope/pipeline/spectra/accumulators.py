@@ -10,6 +10,7 @@ import numpy as np
 from haloscope.basics.arrays import Array
 from haloscope.data.run import Spectra
 from haloscope.framework.models import BaselineFilter
+from haloscope.pipeline.spectra.band import Layout
 from haloscope.pipeline.spectra.baseline_removal import Processed, filter_again
 from haloscope.pipeline.spectra.rescaling import sensitivity
 from haloscope.pipeline.spectra.selection import Selection
@@ -27,8 +28,8 @@ class Batch:
         The normalised spectra, within the analysis band.
     snr
         R^s in each bin of the band, or zero where the bin is not used.
-    outlier_snr
-        R^s in each of ``processed.outliers``, or zero for one that lies outside the band.
+    outliers, outlier_snr
+        The spectrum and the bin of the band of each outlier that lies in the band, and R^s there.
     dead, unfitted
         True for a spectrum that is mostly not finite and positive, and for one without a baseline.
     """
@@ -38,6 +39,7 @@ class Batch:
     processed: Processed
     spectra: Spectra
     snr: Array
+    outliers: tuple[Array, Array]
     outlier_snr: Array
     dead: Array
     unfitted: Array
@@ -51,15 +53,16 @@ class Batch:
         dead = processed.dead > layout.width / 2
         unfitted = ~dead & processed.unused.all(axis=1) & ~processed.spectra.bad.all(axis=1)
         snr[dead | unfitted] = 0
-        row, column = processed.outliers[0], processed.outliers[1] - layout.buffer
-        outlier_snr = snr[row, column % layout.band] * (column == column % layout.band)
+        row, column = (each[_in_band(processed, layout)] for each in processed.outliers)
+        outliers = row, column - layout.buffer
         batch = cls(
             selection=selection,
             rows=rows,
             processed=processed,
             spectra=spectra,
             snr=snr,
-            outlier_snr=outlier_snr.astype(float),
+            outliers=outliers,
+            outlier_snr=snr[outliers].astype(float),
             dead=dead,
             unfitted=unfitted,
         )
@@ -76,6 +79,12 @@ class Batch:
     def excess(self) -> Array:
         """δ^p/σ^p in the band."""
         return self.processed.excess[:, self.selection.layout.inside]
+
+    @property
+    def outlier_excess(self) -> Array:
+        """δ^p/σ^p in each of the `outliers`."""
+        inside = _in_band(self.processed, self.selection.layout)
+        return np.asarray(self.processed.outlier_excess[inside])
 
     @cached_property
     def good(self) -> Array:
@@ -133,6 +142,12 @@ class Accumulator(ABC):
     @abstractmethod
     def finish(self, used: Array) -> dict[str, Any]:
         """Return what was found from the spectra `used`, by the names of the fields it fills."""
+
+
+def _in_band(processed: Processed, layout: Layout) -> Array:
+    """Return true for each outlier that lies in the band, and not in the filter's buffer."""
+    column = processed.outliers[1] - layout.buffer
+    return np.asarray((column >= 0) & (column < layout.band))
 
 
 def add_overlap(total: Array, part: Array, first: int) -> None:

@@ -38,9 +38,8 @@ class SubBinWeights(Accumulator):
         fine = absorption(batch.spectra, _steps(batch.selection))
         fine = fine.reshape(*batch.snr.shape, -1).swapaxes(1, 2)
         # Outliers count, because they are put back wherever the weight varies much within a bin.
-        weight, (row, column) = batch.snr**2, batch.processed.outliers
-        column = (column - batch.selection.layout.buffer) % weight.shape[1]
-        np.add.at(weight, (row, column), batch.outlier_snr**2)
+        weight = batch.snr**2
+        weight[batch.outliers] += batch.outlier_snr**2
         return batch.sum_on_grid(fine / fine.mean(axis=1, keepdims=True) * weight[:, None])
 
     def finish(self, used: Array) -> dict[str, Any]:

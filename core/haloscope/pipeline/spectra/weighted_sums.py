@@ -124,12 +124,11 @@ def _even_and_odd(batch: Batch, low: Array, high: Array) -> Array:
 
 def _outliers(batch: Batch, low: Array, high: Array) -> tuple[Array, Array, Array]:
     """Return each outlier's grid bin, whether it is in the wings, and its terms of the two sums."""
-    layout, processed, snr = batch.selection.layout, batch.processed, batch.outlier_snr
-    row, column = processed.outliers[0], processed.outliers[1] - layout.buffer
+    layout, (row, column), snr = batch.selection.layout, batch.outliers, batch.outlier_snr
     bins = layout.position[batch.rows][row] + column
-    inside = (column >= 0) & (column < layout.band) & (bins >= 0) & (bins < layout.grid.size)
+    inside = (bins >= 0) & (bins < layout.grid.size)
     wing = ((column < low[row]) | (column >= high[row])).astype(int)
-    return bins[inside], wing[inside], np.array([snr * processed.outlier_excess, snr**2])[:, inside]
+    return bins[inside], wing[inside], np.array([snr * batch.outlier_excess, snr**2])[:, inside]
 
 
 def _stated_response(batch: Batch) -> Convolution | tuple[int, Array] | None:
