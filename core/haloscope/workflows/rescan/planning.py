@@ -27,6 +27,8 @@ from haloscope.workflows.rescan.detectors import Detector, deepest, detectors
 _SPANS = 40
 # Candidates within this many linewidths of each other lose little by sharing a measurement.
 _SHARED_LINEWIDTHS = 0.4
+# To avoid flagged IF bins the cavity may move by this many linewidths, which costs 4% of the power.
+_MOST_SHIFT = 0.1
 
 
 @working("Planning")
@@ -137,7 +139,7 @@ def _tune(
     The cavity is moved a little from their middle if that keeps them clear of flagged IF bins.
     """
     middle, linewidth = (frequency.min() + frequency.max()) / 2, _linewidth(detector)
-    shift = np.linspace(-0.1, 0.1, 101)
+    shift = np.linspace(-_MOST_SHIFT, _MOST_SHIFT, 101)
     if FOLDED in detector.scan.log:
         shift = _clear_of_oscillator(detector, linewidth)
     detuning = frequency - middle - shift[:, None] * linewidth
@@ -167,8 +169,9 @@ def _clear_of_oscillator(detector: Detector, linewidth: Quantity) -> Array:
     clear = gap * scan.combined.grid.bin_width + (settings.spectra / 2 + 2) * settings.lo_step
     offset = np.median((scan.log["local_oscillator"] - scan.tuning)[scan.used])
     below, above = ((end / linewidth).to_value(u.one) for end in (-offset - clear, clear - offset))
-    steps = np.linspace(0, 0.1, 51)
-    return np.concatenate([min(below, 0.05) - steps[::-1], max(above, -0.05) + steps])
+    # Where the gap is far away, the shifts are centred on the candidate.
+    steps, half = np.linspace(0, _MOST_SHIFT, 51), _MOST_SHIFT / 2
+    return np.concatenate([min(below, half) - steps[::-1], max(above, -half) + steps])
 
 
 def _unmasked_fraction(detector: Detector, detuning: Quantity) -> Array:

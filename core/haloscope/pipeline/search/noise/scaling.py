@@ -24,7 +24,7 @@ _MOST_DEFICITS = 0.005
 _MANY_LINES, _MOST_LINES = 20, 0.5
 # A very strong line disturbs the average baseline, which leaves faint peaks far from the line. They
 # stay below this fraction of its height.
-_ECHO = 0.01
+_BY_PRODUCT = 0.01
 # Severe misfit in more than this fraction of a scan is not a fault of one stretch.
 _MOST_SEVERE = 1 / 3
 
@@ -151,5 +151,5 @@ def _baseline_warnings(noise: MeasuredNoise, grand: Grand, broad: float) -> list
 def _count_independent(grand: Grand, lines: Array) -> int:
     """Count the lines that a stronger one does not explain."""
     excess = grand.excess[lines]
-    echoes = excess < min(CERTAIN, _ECHO * excess.max(initial=0))
-    return int((~echoes & ~is_ringing(grand, lines)).sum())
+    by_products = excess < min(CERTAIN, _BY_PRODUCT * excess.max(initial=0))
+    return int((~by_products & ~is_ringing(grand, lines)).sum())

@@ -49,7 +49,7 @@ def whiten(combined: Combined, line: Array) -> tuple[Combined, float, Array]:
     excess = kernels.convolve(combined.excess - apart, kernel)[psd.reach :][: len(root)] + apart
     sums = np.array([excess * root, root**2])[:, None]
     covariance = kernels.convolve(covariance, kernels.convolve(kernel, kernel))
-    # What a fit takes in one place, beyond its average, passes through the filter as a line does.
+    # A fit absorbs more in some places than on average. Whitening scales that as it does a line.
     filtered = response.with_local_gain(_gain_for(line, kernel, size))
     filtered = filtered.with_kernels(kernels.convolve(response.passed, kernel), covariance)
     whitened = attrs.evolve(combined, sums=sums, response=filtered, wide=None)
