@@ -231,7 +231,7 @@ def test_a_rise_in_gain_does_not_dilute_the_dip():
     assert np.abs(result.grand.excess).max() < 5
 
 
-@pytest.mark.parametrize("tuning", [0, 7, 350, 699])
+@pytest.mark.parametrize("tuning", [0, 3, 7, 350, 699])
 def test_the_trend_of_a_dip_takes_no_axion_even_at_an_end_of_the_scan(tuning):
     lab = COARSE.but(t_backward=0.06, cable_period=400)
     spec, run = lab.spec(**SMOOTHING), lab.record(np.random.default_rng(0))

@@ -101,6 +101,19 @@ def test_every_kind_of_sum_adds(lab, settings):
 
 
 @pytest.mark.slow
+def test_spectra_cut_for_an_extrapolated_dip_come_back_once_the_scan_has_gone_on():
+    lab = Laboratory(loaded_q=1e5, bin_width=2e4, bins=256, spectra=400, step=0.5, averages=1e4)
+    lab = lab.but(logged="on-resonance", t_backward=0.06, cable_period=100)
+    run, spec = record(lab), lab.spec(**{"baseline.name": "savitzky-golay"})
+    deliver(run, (0, 200), "data")
+    assert hs.update(spec, "data", "live", report=False).scan.reasons[199] == "dip-extrapolated"
+    deliver(run, (200, 400), "data")
+    grown = hs.update(spec, "data", "live", report=False)
+    assert grown.scan.used[20:-20].all()
+    assert compare(grown, hs.analyse(spec, run)) == pytest.approx((1, 1), abs=0.02)
+
+
+@pytest.mark.slow
 def test_spectra_with_raw_calibrations_are_calibrated_as_they_arrive():
     runs = [hs.simulate("haystac", spectra=40, seed=seed) for seed in (1, 2)]
     for number, run in enumerate(runs):
