@@ -12,6 +12,7 @@ import pytest
 import bench
 import haloscope as hs
 from haloscope.basics.parallel import cluster
+from haloscope.data.formats.native import hdf5
 
 SMALL = {"spectra": 6, "bins": 600, "width": 1e3}
 
@@ -67,6 +68,15 @@ def test_a_locked_file_is_not_called_damaged(stored):
         with pytest.raises(hs.InputError, match="is locked"):
             power_of(stored)
         process.communicate(b"\n")
+
+
+def test_reading_does_not_lock_out_the_writer(stored):
+    writer = "import h5py, sys; h5py.File(sys.argv[1], 'a').attrs['note'] = 'written'"
+    with hdf5.open_file(stored):
+        subprocess.run([sys.executable, "-c", writer, stored], check=True)
+    with h5py.File(stored) as file:
+        assert file.attrs["note"] == "written"
+        assert power_of(stored).shape == (3, 490)
 
 
 def test_a_missing_compression_plugin_is_named(stored):

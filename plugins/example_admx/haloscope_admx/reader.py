@@ -65,7 +65,7 @@ def _one_spectrum(file: Path, sheet: hs.Sheet, row: int) -> hs.Run:
         if not np.isfinite(value).all():
             raise hs.InputError(f"{sheet.place(row)}: there is no value for {name}")
     try:
-        with h5py.File(file) as contents:
+        with h5py.File(file, locking=False) as contents:
             (dataset,) = contents.values()
             if dataset.ndim != 1 or not 16 <= dataset.size <= 2**20:
                 raise ValueError(f"its shape is {dataset.shape}")

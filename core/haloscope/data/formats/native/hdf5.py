@@ -1,7 +1,7 @@
 """Opening HDF5 files, and the format name and version that run and result files carry."""
 
 import contextlib
-import errno
+import os
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -13,10 +13,12 @@ from haloscope.basics.errors import HaloscopeError, InputError
 from haloscope.data.formats.errors import FileError
 from haloscope.data.formats.native import schema
 
-# Another process holds the lock, or the file system has no locks.
-_LOCK_ERRNOS = (errno.EAGAIN, errno.ENOLCK, errno.ENOSYS)
-# HDF5 gives no errno for a file that is flagged as open for writing, and no useful one on Windows.
-_LOCK_WORDING = re.compile(r"(?<!b)lock|already open")
+# How HDF5 words its refusal of a file that is marked as open for writing.
+_MARKED_OPEN = re.compile(r"(?<!b)lock|already open")
+_BEING_WRITTEN = (
+    "this HDF5 file is locked: another program has it open for writing. Close it there, or work on "
+    "a copy. If its writer crashed, h5clear -s removes the mark"
+)
 
 
 def stamp(file: h5py.File, kind: str) -> None:
@@ -62,27 +64,40 @@ def _kind(file: h5py.File) -> str:
 
 
 def open_file(path: Path) -> h5py.File:
-    """Open any HDF5 file to read, or say why it cannot be."""
+    """Open any HDF5 file to read, or say why it cannot be.
+
+    No lock is taken, because even a reader's lock stops the data acquisition from opening the file.
+    """
     if not path.is_file():
         raise FileError(path, "no such file")
+    if _has_writer(path):
+        raise FileError(path, _BEING_WRITTEN)
     try:
-        return h5py.File(path, "r")
+        return h5py.File(path, "r", locking=False)
     except PermissionError:
         raise FileError(path, "cannot be read: permission denied") from None
     except OSError as error:
+        if "locking flag" in str(error):
+            # This process has the file open already, and HDF5 shares its lock.
+            return h5py.File(path, "r")
         if not h5py.is_hdf5(path):
             raise FileError(path, "not an HDF5 file") from None
         # A file that is written in SWMR mode, or was left so, opens only in that mode.
         with contextlib.suppress(OSError):
-            return h5py.File(path, "r", libver="latest", swmr=True)
-        if error.errno in _LOCK_ERRNOS or _LOCK_WORDING.search(str(error)):
-            raise FileError(
-                path,
-                "this HDF5 file is locked: another program has it open for writing. Close "
-                "it there, or work on a copy. If none has, the file system may lack locks: set "
-                "HDF5_USE_FILE_LOCKING=FALSE. If its writer crashed, h5clear -s removes the mark",
-            ) from None
+            return h5py.File(path, "r", libver="latest", swmr=True, locking=False)
+        if _MARKED_OPEN.search(str(error)):
+            raise FileError(path, _BEING_WRITTEN) from None
         raise FileError(path, f"this HDF5 file is truncated or damaged: {error}") from None
+
+
+def _has_writer(path: Path) -> bool:
+    """Say whether Linux lists another process's write lock on a file; false on other systems."""
+    try:
+        locks, found = Path("/proc/locks").read_text(), path.stat()
+    except OSError:
+        return False
+    place = f"{os.major(found.st_dev):02x}:{os.minor(found.st_dev):02x}:{found.st_ino}"
+    return any(int(pid) != os.getpid() for pid in re.findall(rf"WRITE (-?\d+) {place} ", locks))
 
 
 def check_filters(dataset: h5py.Dataset) -> None:
