@@ -15,7 +15,7 @@ import haloscope as hs
 from haloscope.data.concatenation import some_rows
 from haloscope.data.formats import atomic
 from haloscope.results.warning_groups import by_kind
-from haloscope.workflows.running.updating import sole_updater
+from haloscope.workflows.destinations import sole_updater
 from laboratory import Laboratory
 from laboratory_trials import NAMED
 
@@ -199,14 +199,15 @@ def test_an_update_that_dies_while_it_writes_loses_nothing_and_counts_nothing_tw
     run, spec = record(LAB.but(spectra=20)), LAB.spec()
     hs.update(spec, deliver(run, (0, 10), "data"), "live", report=False)
     deliver(run, (10, 20), "data")
-    move = atomic._move_files
+    take, moved = atomic._take, []
 
-    def die(source, target, names, stale):
-        move(source, target, names[:moves], set())
-        raise SystemExit
+    def die(source, target):
+        if len(moved) >= moves:
+            raise SystemExit
+        moved.append(take(source, target))
 
     with monkeypatch.context() as patch, pytest.raises(SystemExit):
-        patch.setattr(atomic, "_move_files", die)
+        patch.setattr(atomic, "_take", die)
         hs.update(spec, "data", "live", report=False)
     assert len(hs.read_result("live").scan.used) == 10
     Path("live/.haloscope-left").mkdir()

@@ -1,7 +1,6 @@
 """The commands, each a thin call of the public API."""
 
 import json
-import math
 import sys
 import time
 from argparse import Namespace
@@ -19,15 +18,16 @@ from haloscope.cli.console import (
     print_summary,
     print_update_notes,
 )
-from haloscope.data.formats.atomic import check_destination, refuse_overwrite, staged_file
-from haloscope.data.formats.folders import is_result_file
+from haloscope.data.formats.atomic import staged_file
 from haloscope.data.formats.instruments.sweeps import read_trace
 from haloscope.data.formats.text.encoding import read_text
 from haloscope.framework.spec_loading import parse_settings
-from haloscope.workflows.running.updating import sole_updater, update_once
-from haloscope.workflows.writing import FILES
+from haloscope.workflows.destinations import FILES, check_outputs, sole_updater
+from haloscope.workflows.running.updating import update_once
 
 _NOT_TRUSTED = 3
+# The most seconds between updates. A browser's timer overflows at 25 days.
+_LONGEST_PAUSE = 20 * 86400
 
 
 def demo(arguments: Namespace) -> int:
@@ -44,8 +44,10 @@ def run(arguments: Namespace) -> int:
 
 def update(arguments: Namespace) -> int:
     pause = arguments.every and float(as_quantity(arguments.every, "s", "--every").to_value("s"))
-    if arguments.every and not 0 < pause < math.inf:
-        raise hs.SpecError(f"--every: must be a positive time, not {arguments.every}")
+    if arguments.every and not 0 < pause <= _LONGEST_PAUSE:
+        raise hs.SpecError(
+            f"--every: must be a positive time of at most 20 days, not {arguments.every}"
+        )
     # A spec that is wrong from the start ends the command. One that is edited later costs a round.
     _spec(arguments)
     with sole_updater(arguments.out):
@@ -157,9 +159,8 @@ def limit(arguments: Namespace) -> None:
     result = hs.read_result(arguments.folder)
     curve = _curve(result, arguments)
     if arguments.figure:
-        overlay, columns = list(map(_named_file, arguments.overlay)), arguments.columns or 2
-        files = [entry[1] if isinstance(entry, tuple) else entry for entry in overlay]
-        refuse_overwrite([arguments.out, arguments.figure], files)
+        named, columns = map(_overlay, arguments.overlay), arguments.columns or 2
+        overlay = [(label, file) if label else file for label, file in named]
         axes = (
             hs.figures.exclusion(result, limit=curve, overlay=overlay, columns=columns)
             if among_others
@@ -178,10 +179,11 @@ def _curve(result: hs.Result, arguments: Namespace) -> hs.Curve:
     return hs.limit_curve(result, **{name: getattr(arguments, name) for name in options})
 
 
-def _named_file(given: Path) -> tuple[str, Path] | Path:
-    """Return the label and the file in ``NAME=FILE``, or a file that is given without a label."""
-    name, _, file = str(given).partition("=")
-    return (name, Path(file)) if file and not given.exists() else given
+def _overlay(given: Path) -> tuple[str, Path]:
+    """Return the label and the file in ``NAME=FILE``. Either may hold an equals sign itself."""
+    text = str(given)
+    ways = [("", given)] + [(text[:i], Path(text[i + 1 :])) for i, c in enumerate(text) if c == "="]
+    return next((way for way in ways if way[1].exists()), ways[-1])
 
 
 def export(arguments: Namespace) -> None:
@@ -207,7 +209,7 @@ def _save_figure(axes: Any, file: Path) -> None:
         # Journals refuse the Type 3 fonts that matplotlib would otherwise embed.
         with rc_context({"pdf.fonttype": 42, "ps.fonttype": 42}):
             axes.figure.savefig(file, format=file.suffix[1:] or "png", dpi=300)
-    except ValueError as error:
+    except (ValueError, RuntimeError) as error:  # an unknown format, or one that needs LaTeX
         raise hs.InputError(f"{file.name}: {error}") from None
 
 
@@ -318,27 +320,21 @@ def _result_folder(given: Path) -> Path:
 
 
 def check_output(arguments: Namespace) -> None:
-    """Before any work, refuse an output that cannot be written or would replace an input."""
+    """Before any work, refuse an output that cannot be written or would replace something."""
     if "out" not in arguments:
         return
     given = {name: v if isinstance(v, list) else [v] for name, v in vars(arguments).items()}
-    outputs = [*given.pop("out"), *filter(None, given.pop("figure", []))]
-    named = [Path(v) for values in given.values() for v in values if isinstance(v, Path)]
-    named += [Path(arguments.spec)] if "spec" in arguments else []
-    refuse_overwrite([*outputs, *(arguments.out / name for name in FILES)], _unless_results(named))
+    outputs = [(given.pop("out")[0], arguments.writes)]
+    outputs += [(path, "figure") for path in given.pop("figure", []) if path]
     read = [arguments.folder] if "folder" in arguments else getattr(arguments, "folders", [])
     kept = {(_result_folder(given) / name).resolve() for given in read for name in ("", *FILES)}
-    if any(output.resolve() in kept for output in outputs):
+    if any(path.resolve() in kept for path, _ in outputs):
         raise hs.InputError(
             f"{arguments.out}: this would change the result being read; choose another --out"
         )
-    if "no_report" in arguments:
-        check_destination(arguments.out, folder=True)
-
-
-def _unless_results(paths: list[Path]) -> list[Path]:
-    """Return the paths without result files, which have a message of their own."""
-    return [path for path in paths if not is_result_file(path)]
+    named = [v for values in given.values() for v in values if isinstance(v, Path)]
+    named += [_overlay(entry)[1] for entry in given.get("overlay", [])]
+    check_outputs(outputs, [*named, *map(Path, given.get("spec", []))])
 
 
 def _write_run(made: hs.Run, arguments: Namespace) -> None:

@@ -221,6 +221,7 @@ def _add_data(commands: Commands) -> None:
     simulate = _command(commands, "simulate", "write a simulated run")
     _spec(simulate)
     _out(simulate, "RUN.h5")
+    simulate.set_defaults(writes="simulated run")
     simulate.add_argument("--seed", type=int, default=0, metavar="N", help="default: 0")
     simulate.add_argument("--spectra", type=int, metavar="N", help="take this many spectra")
     simulate.add_argument("--plan", type=Path, metavar="PLAN", help="take this rescan's data")
@@ -297,6 +298,9 @@ def _out(parser: ArgumentParser, what: str, default: Path | None = None) -> None
     text = f"where to write (default: {default})" if default else "where to write"
     parser.add_argument(
         "--out", type=Path, required=default is None, default=default, metavar=what, help=text
+    )
+    parser.set_defaults(
+        writes={"PLAN": "plan", "FILE": "limit", "RUN.h5": "run"}.get(what, "folder")
     )
 
 

@@ -29,17 +29,8 @@ from haloscope.results.result import Result
 from haloscope.results.result_file import as_result, write_result_file
 from haloscope.results.summary import summarise
 from haloscope.results.verdicts import Verdict
+from haloscope.workflows.destinations import FILES, unless_updating
 
-FILES = (
-    "summary.json",
-    "grand.ecsv",
-    "candidates.ecsv",
-    "limit.txt",
-    "result.h5",
-    "report.html",
-    "narrow_lines.ecsv",
-    "resolved.toml",
-)
 # Files of an earlier analysis that would mislead if they stayed beside a new one.
 _OUTDATED = ("report.html", "figures/haloscope-*.png", "figures/haloscope-*.pdf")
 
@@ -86,9 +77,17 @@ def write_result(
     >>> sorted(path.name for path in Path("out").iterdir())
     ['candidates.ecsv', 'grand.ecsv', 'limit.txt', 'resolved.toml', 'result.h5', 'summary.json']
     """
-    executor, summary = executor or Executor(), cache(partial(summarise, result))
-    spare_inputs(result, Path(folder), FILES)
-    with staged_folder(Path(folder), (*_OUTDATED, *_OPTIONAL), "result.h5") as staging:
+    with unless_updating(Path(folder)):
+        return replace_outputs(result, Path(folder), report, executor or Executor(), reload)
+
+
+def replace_outputs(
+    result: Result, folder: Path, report: bool, executor: Executor, reload: float | None
+) -> dict[str, Any]:
+    """Do as `write_result` does, for a caller that holds the folder's lock."""
+    summary = cache(partial(summarise, result))
+    spare_inputs(result, folder, FILES)
+    with staged_folder(folder, (*_OUTDATED, *_OPTIONAL), "result.h5") as staging:
 
         def file_and_report() -> None:
             write_result_file(result, staging / "result.h5")
@@ -139,7 +138,7 @@ def write_report(
     from haloscope.workflows.report.page import write_page
 
     result = as_result(result)
-    with staged_folder(Path(folder), _OUTDATED) as staging:
+    with unless_updating(Path(folder)), staged_folder(Path(folder), _OUTDATED) as staging:
         write_page(result, summarise(result), staging, executor or Executor(), overlay, vector=True)
 
 

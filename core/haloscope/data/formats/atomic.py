@@ -6,7 +6,7 @@ import os
 import shutil
 import tempfile
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -114,7 +114,8 @@ def staged_folder(folder: Path, outdated: Iterable[str], last: str = "") -> Iter
     """Yield a temporary folder, whose files move into `folder` if the block succeeds.
 
     Files that match a pattern in `outdated` and were not replaced are removed; any others stay.
-    The file named `last` is moved after all the others.
+    The file named `last` is moved after all the others, so that it shows whether a process that
+    was killed had finished.
     """
     check_destination(folder, folder=True)
     # Files that are made inside the folder get its group, and are on its file system.
@@ -132,21 +133,47 @@ def staged_folder(folder: Path, outdated: Iterable[str], last: str = "") -> Iter
         for name in names:
             check_destination(folder / name, folder=False)
         stale = {path for pattern in outdated for path in folder.glob(pattern) if path.is_file()}
-        stale -= {folder / name for name in names}
-        try:
-            _move_files(new, folder, names, stale)
-        except KeyboardInterrupt:
-            _move_files(new, folder, names, stale)
-            raise
+        removed = sorted({path.relative_to(folder) for path in stale} - set(names))
+        _replace_all(folder, new, [*removed, *names], staging / "old")
 
 
-def _move_files(source: Path, target: Path, names: list[Path], stale: set[Path]) -> None:
-    for name in names:
-        if (source / name).exists():
-            (target / name).parent.mkdir(exist_ok=True)
-            (source / name).replace(target / name)
-    for path in stale:
-        path.unlink(missing_ok=True)
+def _replace_all(folder: Path, new: Path, names: list[Path], old: Path) -> None:
+    """Replace or remove each named file. If one cannot be, put all the earlier files back."""
+    for name in (name for name in names if (folder / name).exists()):
+        (old / name).parent.mkdir(parents=True, exist_ok=True)
+        link_or_copy(folder / name, old / name)
+    begun: list[Path] = []
+    try:
+        for name in names:
+            begun.append(name)
+            _take(new / name, folder / name)
+    except BaseException as error:
+        for name in begun:
+            with suppress(OSError):
+                _take(old / name, folder / name)
+        if isinstance(error, OSError):
+            raise InputError(
+                f"{folder / begun[-1]}: cannot be replaced ({error.strerror}), so every file in "
+                "the folder is as it was. Close any program that has it open"
+            ) from None
+        raise
+
+
+def _take(source: Path, target: Path) -> None:
+    """Move a file over another; if there is no such file, remove the other."""
+    if source.exists():
+        target.parent.mkdir(exist_ok=True)
+        source.replace(target)
+    else:
+        target.unlink(missing_ok=True)
+
+
+def link_or_copy(source: Path, target: Path) -> None:
+    """Give a file a second name, or copy it where the file system has no hard links."""
+    try:
+        target.hardlink_to(source)
+    except OSError:
+        shutil.copyfile(source, target)
 
 
 @contextmanager

@@ -1,9 +1,7 @@
 """Bringing a result up to date with the files that are new."""
 
 import json
-import shutil
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +11,6 @@ from haloscope.basics.display import counted
 from haloscope.basics.errors import InputError
 from haloscope.basics.parallel.executor import Executor, one_blas_thread
 from haloscope.basics.progress import working
-from haloscope.data.formats.atomic import STAGING, check_destination
 from haloscope.data.run import Run
 from haloscope.framework.spec import Spec
 from haloscope.framework.spec_loading import load_spec
@@ -23,16 +20,16 @@ from haloscope.results.result_file import read_result
 from haloscope.results.steps import spec_record, with_step
 from haloscope.workflows.analysis import as_run
 from haloscope.workflows.blinding import blind_record, with_hidden_axions
+from haloscope.workflows.destinations import sole_updater
 from haloscope.workflows.joint_analysis import with_rescans_of
 from haloscope.workflows.reanalysis import search_parts
 from haloscope.workflows.running.arrivals import Arrivals, changed_file, collect, expanded
 from haloscope.workflows.running.growth import grown
-from haloscope.workflows.writing import write_result
+from haloscope.workflows.writing import replace_outputs
 
 Sources = str | Path | Sequence[str | Path]
 # The tables of a spec that change no spectrum's analysis.
 _HARMLESS = ("title", "target", "simulator", "blind", "uncertainty", "systematics", "rescan")
-_LOCK = ".haloscope.lock"
 
 
 @working("Updating")
@@ -82,23 +79,6 @@ def update(
         )[0]
 
 
-@contextmanager
-def sole_updater(folder: Path) -> Iterator[None]:
-    """Hold a folder's lock, and clear away what an update that was killed has left in it."""
-    from filelock import FileLock, Timeout
-
-    check_destination(folder, folder=True)
-    folder.mkdir(parents=True, exist_ok=True)
-    try:
-        lock = FileLock(folder / _LOCK).acquire(blocking=False)
-    except Timeout:
-        raise InputError(f"{folder}: another update is running on this folder") from None
-    with lock:
-        for left in folder.glob(f"{STAGING}*"):
-            shutil.rmtree(left, ignore_errors=True)
-        yield
-
-
 def update_once(
     spec: Spec,
     data: Sources,
@@ -139,7 +119,7 @@ def update_once(
     running = attrs.evolve(result.scan.running, sources=sources, messages=messages)
     result = attrs.evolve(result, scan=attrs.evolve(result.scan, running=running))
     result = _with_update_step(result, earlier, stored, spec, found)
-    return result, write_result(result, folder, report=report, executor=executor, reload=reload)
+    return result, replace_outputs(result, folder, report, executor, reload)
 
 
 def _with_update_step(
