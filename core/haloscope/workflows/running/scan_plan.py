@@ -12,6 +12,7 @@ import numpy as np
 from astropy.units import Quantity
 
 from haloscope.basics.arrays import TINY, Array
+from haloscope.basics.display import span
 from haloscope.basics.errors import InputError, SpecError
 from haloscope.basics.fields import from_table
 from haloscope.basics.progress import working
@@ -37,6 +38,9 @@ _SHORTEST = 0.1
 _NEAREST = 20
 # The predicted depth is compared with the real one at this many frequencies.
 _SAMPLES = 200
+# A cavity's Q, form factor and noise change too much beyond these ratios of frequency: that from
+# the run to the nearer end of a range, and that to its farther end.
+_NEAREST_END, _FARTHEST_END = 1.2, 2
 
 
 @attrs.frozen(eq=False)
@@ -143,6 +147,7 @@ def plan_scan(
     spec = attrs.evolve(result.load_spec(), target=from_table(Target, table, "target"))
     if spec.target.coupling is None:
         raise SpecError("target.coupling: give the coupling to reach, in the spec or as an option")
+    _check_near(result, spec.target)
     found = depths(result, spec.target)
     responses = [
         _Response.of(part.scan, _line_weights(result, number))
@@ -168,6 +173,22 @@ def plan_scan(
         experiment=result.parts[number].provenance.spec["experiment"],
         labels=tuple(result.labels),
     )
+
+
+def _check_near(result: Result, target: Target) -> None:
+    """Refuse a range so far from the run that the run says nothing of the detector there."""
+    low, high = result.grand.frequency[[0, -1]]
+    start = low if target.start is None else target.start
+    stop = high if target.stop is None else target.stop
+    if (
+        max(start / high, low / stop) > _NEAREST_END
+        or max(stop / high, low / start) > _FARTHEST_END
+    ):
+        raise SpecError(
+            f"target.start, target.stop: {start.to(u.GHz):.7g} to {stop.to(u.GHz):.7g} is too far "
+            f"from the run, which covers {span(u.Quantity([low, high]), u.GHz)}. Check the units; "
+            "for another range, use `haloscope forecast`"
+        )
 
 
 def _line_weights(result: Result, number: int) -> Array:
