@@ -178,3 +178,11 @@ def test_loads_that_are_read_in_turn_with_units_in_their_cells(tmp_path, power):
     run = lab.record(np.random.default_rng(0)).with_columns({"time": np.arange(6) * u.h})
     with pytest.raises(hs.InputError, match="different clocks"):
         hs.analyse(lab.spec(), run)
+
+
+def test_dates_that_could_be_either_way_round_ask_for_the_key(tmp_path):
+    path = tmp_path / "loads.csv"
+    rows = "01/03/2026 08:00,5,0.1,1\n01/03/2026 08:05,5,1,2.9\n"
+    path.write_text(f"time,frequency [GHz],load_temperature [K],power\n{rows}")
+    with pytest.raises(hs.InputError, match=r"loads\.csv.*log\.dates"):
+        read_loads(path)

@@ -97,7 +97,7 @@ def read_loads(path: Path) -> tuple[Loads, list[str]]:
     needed = ("load_temperature", "load_temperature_k", "load_temperature_mk")
     table = read_table(path, needed, Style(numeric=("freq", "load_temperature", "power")))
     frequency, physical, power = _columns(table)
-    time = table.columns()[0]["time"].value if "time" in table.names else np.zeros(len(power))
+    time = table.times().value if "time" in table.names else np.zeros(len(power))
     valid = (
         (frequency > 0)
         & (physical > 0)

@@ -192,6 +192,13 @@ class LogTable:
                         found[name] = values
         return found, faults
 
+    def times(self) -> Quantity:
+        """Return the column ``time``, with NaN for a bad cell, or say why none can be read."""
+        values, faults = self._read_times(bare=False)
+        if faults and np.isnan(values).all():
+            raise InputError(faults[0])
+        return values
+
     def _read_column(self, name: str) -> tuple[Quantity, list[str]]:
         values, faults = self._numbers(name)
         return column_names.checked(name, values, self.top), faults
