@@ -98,3 +98,11 @@ def test_inspect_names_the_format(name, words, tmp_path):
     text = hs.inspect_files([tmp_path / name])
     assert words in text
     assert 'name = "samples"' in text
+
+
+def test_both_files_of_a_sigmf_recording_are_inputs_and_its_numbers_may_be_quoted(tmp_path):
+    run = read(tmp_path, "a.sigmf-data", channel=1)
+    assert [path.name for path in run.origin.files] == ["table.csv", "a.sigmf-data", "a.sigmf-meta"]
+    meta = tmp_path / "a.sigmf-meta"
+    meta.write_text(meta.read_text().replace("2000000.0", '"2e6"'))
+    assert "at 2 MHz" in hs.inspect_files([meta])

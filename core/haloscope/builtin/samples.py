@@ -16,10 +16,10 @@ from haloscope.basics.parallel.executor import Executor
 from haloscope.builtin.listings import Listing, listed_files, read_listings
 from haloscope.builtin.spectrometers import Fft, Ideal
 from haloscope.data.concatenation import join_runs, resolve_axes
+from haloscope.data.formats.folders import distinct_paths
 from haloscope.data.frequency_axis import MAX_SPECTRUM_BINS
 from haloscope.data.run import Origin, Run
 from haloscope.data.timeseries.adc_checks import check_type, probe, rails, steps_in_noise
-from haloscope.data.timeseries.described import is_sigmf
 from haloscope.data.timeseries.files import FORMATS, Layout, Series, open_series, series_hash
 from haloscope.data.timeseries.periodograms import Segments
 from haloscope.data.timeseries.welch import Averaged, average
@@ -148,13 +148,11 @@ class SampleReader(Reader):
                 sources=tuple(str(listing.files[row]) for row in rows),
                 origin=Origin(
                     name=listing.name,
-                    files=tuple(
-                        dict.fromkeys(
-                            [
-                                *listing.inputs,
-                                *(file.series.path for file in files if is_sigmf(file.series.path)),
-                            ]
-                        )
+                    files=distinct_paths(
+                        [
+                            *listing.inputs,
+                            *(p for f in files for p in (f.series.path, *f.series.linked)),
+                        ]
                     ),
                     notes=notes,
                     transform={"window": fft.window, "overlap": fft.overlap},

@@ -1,6 +1,6 @@
 """Finding the files in the folders that a user names."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from haloscope.basics.errors import InputError
@@ -42,3 +42,11 @@ def find_files(paths: Sequence[Path], suffixes: Sequence[str], what: str) -> lis
             if files.setdefault(file.resolve(), file) is not file:
                 raise InputError(f"{file}: given twice, which would count its spectra twice")
     return list(files.values())
+
+
+def distinct_paths(paths: Iterable[Path]) -> tuple[Path, ...]:
+    """Return each file once, as it was first named."""
+    found: dict[Path, Path] = {}
+    for path in paths:
+        found.setdefault(path.absolute(), path)
+    return tuple(found.values())

@@ -60,7 +60,7 @@ def read_sigmf(path: Path) -> Recording:
         stated, captures = described["global"], described.get("captures") or [{}]
         if not (kind := _SIGMF_TYPE.fullmatch(stated["core:datatype"])):
             raise ValueError(f"the datatype {stated['core:datatype']!r} is not known")
-        centres = {own["core:frequency"] for own in captures if "core:frequency" in own}
+        centres = {float(own["core:frequency"]) for own in captures if "core:frequency" in own}
         if len(centres) > 1 or any(own.get("core:header_bytes") for own in captures[1:]):
             raise ValueError("its captures differ; save each as a recording of its own")
         dtype = np.dtype(f"{'>' if kind[4] == 'b' else '<'}{kind[2]}{int(kind[3]) // 8}")
@@ -71,7 +71,10 @@ def read_sigmf(path: Path) -> Recording:
         if rest:
             raise ValueError("its data are not a whole number of samples, so they are truncated")
         values = np.memmap(sigmf_data(path), dtype, "r", offset, (count, *shape))
-        return Recording(values, offset, stated.get("core:sample_rate"), next(iter(centres), None))
+        rate = float(stated["core:sample_rate"]) if "core:sample_rate" in stated else None
+        if rate is not None and not 0 < rate < np.inf:
+            raise ValueError(f"its sample rate is {rate}")
+        return Recording(values, offset, rate, next(iter(centres), None))
     except (ValueError, KeyError, TypeError, AttributeError, ZeroDivisionError, OSError) as error:
         raise InputError(f"{meta}: not a SigMF recording that can be read: {error}") from None
 

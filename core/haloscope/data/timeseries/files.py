@@ -60,7 +60,8 @@ class Series:
     The file holds them from byte `offset`, or else in its HDF5 `dataset`, or else `load` reads them
     whole. They are the `channel`, counted from 0, of several interleaved `channels`. Numbers that
     are `unsigned` in the file are shifted by half their range. `rate` and `centre` are the sample
-    rate and the centre frequency in Hz, where the file states them.
+    rate and the centre frequency in Hz, where the file states them. `linked` are any other files
+    that hold or describe the samples.
     """
 
     path: Path
@@ -76,6 +77,7 @@ class Series:
     unsigned: bool = False
     rate: float | None = None
     centre: float | None = None
+    linked: tuple[Path, ...] = ()
 
     @contextmanager
     def opened(self) -> Iterator[Callable[[int, Array], None]]:
@@ -162,7 +164,7 @@ def open_series(path: Path, given: Layout) -> Series:
                 stored[0] if stored.names else np.empty(0, stored).real.dtype,
                 (*(*shape, 1)[:2], 2),
             )
-        found |= {"offset": array.offset, "dataset": array.name}
+        found |= {"offset": array.offset, "dataset": array.name, "linked": array.files}
     else:
         values, offset, rate, centre = read()
         stored, shape = values.dtype, values.shape
@@ -171,6 +173,7 @@ def open_series(path: Path, given: Layout) -> Series:
             "load": read if offset is None else None,
             "rate": rate,
             "centre": centre,
+            "linked": (path.with_suffix(".sigmf-meta"),) if is_sigmf(path) else (),
         }
     is_array = kind == NPY or h5py.is_hdf5(path) or is_container(path)
     count, channels, width = _sample_layout(path, stored, shape, given, pairs_are_iq=is_array)
