@@ -142,3 +142,10 @@ def test_bare_times_are_given_one_meaning_for_the_whole_run(tmp_path):
         np.savez(tmp_path / f"{i}.npz", **{k: v[i] for k, v in ARRAYS.items()}, t=12000.0 * i)
     run = hs.read_run(hs.load_spec(array_spec(time="t")), Path(tmp_path))
     assert u.allclose(np.diff(run.log["time"]), 12000 * u.s)
+
+
+def test_thirty_daily_logs_are_read_by_the_quick_parser_and_as_one(tmp_path, monkeypatch):
+    for day, times in enumerate(np.array_split(NOON + np.arange(-9e3, 3e4), 30)):
+        write(tmp_path / f"{day}.csv", times=times)
+    monkeypatch.delattr("haloscope.data.formats.text.log_table.read_sheets")
+    assert kelvin(joined(tmp_path, tmp_path / "*.csv")) == RIGHT

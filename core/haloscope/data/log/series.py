@@ -44,7 +44,7 @@ class Series:
 
 def read_series(files: Sequence[Path], style: Style) -> list[Series]:
     """Return the series in some tables, in the order in which they can be joined."""
-    found = [series for path in files for series in _series_in(path, style)]
+    found = [series for path in files for series in _series_in(path, style, len(files))]
     for name, label in style.columns.items():
         if not any(name in (own.key, *own.columns, "date") for own in found):
             sensor = f" from the sensor {style.sensors[name]!r}" if name in style.sensors else ""
@@ -61,8 +61,8 @@ def read_series(files: Sequence[Path], style: Style) -> list[Series]:
     return sorted(map(_dated, joined), key=lambda series: KEYS.index(series.key))
 
 
-def _series_in(path: Path, style: Style) -> Iterator[Series]:
-    table = read_table(path, KEYS, style)
+def _series_in(path: Path, style: Style, parts: int) -> Iterator[Series]:
+    table = read_table(path, KEYS, style, parts)
     if "file" in table.names or not (column := _sensor_column(table, style)):
         yield _whole(table)
         return
@@ -81,7 +81,7 @@ def _series_in(path: Path, style: Style) -> Iterator[Series]:
             if key == name or key not in style.sensors
         }
         own = (
-            read_table(path, KEYS, attrs.evolve(style, columns=labels))
+            read_table(path, KEYS, attrs.evolve(style, columns=labels), parts)
             if labels != style.columns
             else table
         )

@@ -44,8 +44,10 @@ _BODY = slice(1, None)
 _MAX_HEADER_ROW = 200
 # The first cell of a spreadsheet's summary row.
 _TOTAL = re.compile(r"(grand )?(totals?|sum|mean|average):?", re.IGNORECASE)
-# A text table of this many bytes is read by numpy, in the layout that its first 64 kB show.
-_LONG_BYTES, _HEAD_BYTES = 2**19, 2**16
+# A text table of this many bytes, in all of its files, is read by numpy.
+_LONG_BYTES = 2**19
+# Its layout is then taken from this many lines of each file, within this many bytes.
+_HEAD_LINES, _HEAD_BYTES = 250, 2**16
 _PLAIN_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?|nan", re.IGNORECASE)
 # A logger writes all its times alike, so this many show whether it states their zone.
 _TIMES_CHECKED = 5
@@ -224,8 +226,13 @@ class LogTable:
             return values if undecided else as_time(values, self.top), faults
 
 
-def read_table(path: Path, needed: Sequence[str], style: Style | None = None) -> LogTable:
-    """Read the table in a file that has one of the `needed` columns."""
+def read_table(
+    path: Path, needed: Sequence[str], style: Style | None = None, parts: int = 1
+) -> LogTable:
+    """Read the table in a file that has one of the `needed` columns.
+
+    A log that is kept in many `parts`, such as a file a day, is read as quickly as if it were one.
+    """
     style, reader = style or Style(), (style or Style()).readers.get(path.suffix.lower())
     if reader or is_container(path):
         typed = TypedTable.of(str(path), reader(path)) if reader else table_in_container(path)
@@ -236,18 +243,21 @@ def read_table(path: Path, needed: Sequence[str], style: Style | None = None) ->
             attrs.evolve(typed, labels=labels), column_names.meanings(labels, str(path)), str(path)
         )
         return _usable([table], needed)
-    return _read_long(path, needed, style) or _table_in(read_sheets(path), path, needed, style)
+    long = path.is_file() and path.stat().st_size * parts >= _LONG_BYTES and not is_workbook(path)
+    table = _read_long(path, needed, style) if long else None
+    return table or _table_in(read_sheets(path), path, needed, style)
 
 
 def _read_long(path: Path, needed: Sequence[str], style: Style) -> LogTable | None:
     """Return a long table of plain rows, whose layout its first rows show; otherwise None."""
-    if is_workbook(path) or not path.is_file() or path.stat().st_size < _LONG_BYTES:
-        return None
     with path.open("rb") as file:
         start = file.read(_HEAD_BYTES)
     if b"\0" in start or start.startswith(b"# %ECSV") or b"\n" not in start:
         return None
     lines = decoded(start.rpartition(b"\n")[0], path).split("\n")
+    if len(lines) <= _HEAD_LINES and len(start) < _HEAD_BYTES:
+        return None
+    lines = lines[:_HEAD_LINES]
     head = _table_in([split_cells(path, lines)], path, needed, style)
     assert isinstance(head.body, _TextTable)
     units, numeric = [], []
