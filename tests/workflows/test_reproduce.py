@@ -1,5 +1,6 @@
 """Repeating an analysis from a moved copy of its data."""
 
+import itertools
 import shutil
 from pathlib import Path
 
@@ -87,6 +88,19 @@ def test_a_run_is_reproduced_and_each_changed_file_is_named(cli):
     assert "19 input files" in cli("reproduce", "out", "copy")
     assert "s0.txt is missing" in cli("reproduce", "out", status=1)
     assert state("out") == before
+
+
+def test_a_log_may_grow_during_the_analysis_and_after_it():
+    def log_a_row(*_):
+        with Path("data/logs/a.csv").open("a") as file:
+            file.write(f"{LAB.times[0] + 1e5 + next(rows)},0.07\n")
+
+    rows, table = itertools.count(), text_files("night")
+    run = hs.read_run("data/spec.toml", table)
+    found = moved(hs.analyse("data/spec.toml", run, executor=hs.Executor(progress=log_a_row)))
+    assert next(rows) > 0
+    assert found.same, found
+    assert "have grown, and were read only as far as before: a.csv" in found.notes[0]
 
 
 def test_a_rescan_whose_log_has_grown_and_whose_files_have_the_scan_s_names():

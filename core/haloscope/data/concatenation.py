@@ -89,6 +89,7 @@ def join_runs(runs: Sequence[Run]) -> Run:
             files=tuple(file for origin in origins for file in origin.files),
             inputs={name: digest for origin in origins for name, digest in origin.inputs.items()},
             states={path: state for origin in origins for path, state in origin.states.items()},
+            stamps={path: stamp for origin in origins for path, stamp in origin.stamps.items()},
             source={"joined": [dict(origin.source) for origin in origins]},
             injections=tuple(r for i, r in enumerate(records) if r not in records[:i]),
             search=max(origin.search for origin in origins),

@@ -74,6 +74,8 @@ class Origin:
         The ``window`` and ``overlap`` of its FFTs, if its spectra were made here from samples.
     states
         The state of each of the `files` when it was read, by which a later change is noticed.
+    stamps
+        The size and SHA-256, when it was read, of each of the `files` that may since grow or go.
     source
         How to get it again: the ``paths`` that were read, or what was ``simulated``.
     """
@@ -90,7 +92,13 @@ class Origin:
     notes: tuple[str, ...] = ()
     transform: Mapping[str, Any] | None = None
     states: Mapping[Path, tuple[int, ...]] = attrs.field(factory=dict, eq=False, repr=False)
+    stamps: Mapping[Path, tuple[int, str]] = attrs.field(factory=dict, eq=False, repr=False)
     source: Mapping[str, Any] = attrs.field(factory=dict, eq=False, repr=False)
+
+    @property
+    def fixed_files(self) -> list[Path]:
+        """Those of the `files` that must not change until the analysis ends."""
+        return [path for path in self.files if path not in self.stamps]
 
 
 @attrs.frozen(kw_only=True, eq=False)

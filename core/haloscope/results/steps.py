@@ -40,7 +40,8 @@ def data_record(run: Run, hashes: Mapping[str, str]) -> Table:
         "name": origin.name,
         "fingerprint": run.fingerprint,
         "source": dict(origin.source),
-        "files": _stamps(origin.files, hashes),
+        "files": _stamps(origin.fixed_files, hashes)
+        | {str(path.absolute()): list(stamp) for path, stamp in origin.stamps.items()},
         "injections": [dict(record) for record in origin.injections],
         "blind": origin.blind and dict(origin.blind),
     }

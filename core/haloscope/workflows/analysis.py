@@ -68,7 +68,7 @@ def analyse(spec: Spec | str | Path, data: Data, *, executor: Executor | None = 
 def analyse_run(spec: Spec, run: Run, executor: Executor, like: Result | None = None) -> Result:
     """Analyse each kind of spectra in a run, with `spec` or just as an earlier result did."""
     earlier = {part.provenance.name: _as_chosen(part) for part in like.parts} if like else {}
-    states = {path: file_state(path) for path in run.origin.files}
+    states = {path: file_state(path) for path in run.origin.fixed_files}
     with in_background(executor, partial(input_hashes, run.origin)) as inputs, one_blas_thread():
         parts: list[tuple[Part, Spec]] = []
         for rows, part in split_by_binning(run):

@@ -70,7 +70,7 @@ def read_run(
             raise InputError(f"{path}: given twice, which would count its spectra twice")
         seen.add(identity)
     run = _read_paths(spec, paths, executor or Executor())
-    states = {path: file_state(path) for path in run.origin.files}
+    states = {path: file_state(path) for path in run.origin.fixed_files}
     source = {"paths": [str(path.absolute()) for path in paths]}
     return attrs.evolve(run, origin=attrs.evolve(run.origin, states=states, source=source))
 

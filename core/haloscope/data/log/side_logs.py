@@ -13,6 +13,7 @@ from haloscope.basics.arrays import Array
 from haloscope.basics.errors import InputError
 from haloscope.data.formats.file_changes import check_unchanged, file_state
 from haloscope.data.formats.text.log_table import Style
+from haloscope.data.hashes import begins_as, file_stamp
 from haloscope.data.log.columns import COLUMNS
 from haloscope.data.log.series import Series, read_series
 from haloscope.data.log.times import time_text
@@ -44,6 +45,7 @@ def with_side_logs(
     found: dict[str, Quantity] = {}
     notes: list[str] = []
     states = [(path, file_state(path)) for path in files]
+    stamps = {path: file_stamp(path) for path in files}
     # A table that is joined by name may supply the times that another is joined by, and so on.
     for table in read_series(files, style):
         notes += table.faults
@@ -65,9 +67,14 @@ def with_side_logs(
         for name, values in columns.items():
             found[name] = _merge(name, found.get(name, run.log.get(name)), values, table)
     for path, state in states:
-        check_unchanged(path, state)
+        # A logger may add rows at any time.
+        if file_state(path) != state and not begins_as(path, stamps[path]):
+            check_unchanged(path, state)
     origin = attrs.evolve(
-        run.origin, files=(*run.origin.files, *files), notes=(*run.origin.notes, *notes)
+        run.origin,
+        files=(*run.origin.files, *files),
+        stamps={**run.origin.stamps, **stamps},
+        notes=(*run.origin.notes, *notes),
     )
     return attrs.evolve(run.with_columns(found), origin=origin)
 

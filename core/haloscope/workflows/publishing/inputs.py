@@ -12,7 +12,7 @@ from typing import Any
 import attrs
 
 from haloscope.basics.errors import InputError
-from haloscope.data.hashes import file_hash
+from haloscope.data.hashes import begins_as, file_hash
 
 # By its path at the time, a file's size and SHA-256.
 Stamps = Mapping[str, Sequence[Any]]
@@ -52,24 +52,21 @@ def locate(
     """Return where each file is, by its old path and its hash; and which are missing or changed.
 
     A file is looked for among `data` by its name, then by its content, and then in its old place.
+    One that has only grown, as a log does, begins with what was read.
     """
     by_name, by_size = defaultdict(list), defaultdict(list)
     for path in (offered := dict.fromkeys(files_under(data))):
         by_name[path.name].append(path)
         by_size[path.stat().st_size].append(path)
     digest_of, found, faults = cache(file_hash), dict[tuple[str, str], Path](), []
-    longest: dict[str, tuple[int, Path | None]] = {}
-    for name, size, digest in sorted(set(files), key=lambda own: (-own[1], own[0])):
+    for name, size, digest in sorted(set(files)):
         parts = _parts(name)
         named = sorted(by_name[parts[-1]], key=lambda path: -_common_ending(path, parts))
         old = [Path(name)] if Path(name).is_file() else []
-        place = next((p for p in named or by_size[size] + old if digest_of(p) == digest), None)
-        grown_size, grown = longest.setdefault(name, (size, place))
-        # A log that grew between two steps begins with what the first of them read.
-        if place is None and grown_size > size:
-            if grown is None:
-                continue
-            place = grown if file_hash(grown, size) == digest else None
+        # A copy that was named stands for the original, and must not be passed over if damaged.
+        places = [*named, *by_size[size], *([] if named else old)]
+        place = next((path for path in places if digest_of(path) == digest), None)
+        place = place or next((p for p in named or old if begins_as(p, (size, digest))), None)
         if place is not None:
             found[name, digest] = place
         elif changed := named or old:

@@ -132,7 +132,8 @@ def reproduce(
 def _from_steps(
     stored: Result, data: list[Path], secret: str | None, executor: Executor
 ) -> Reproduction:
-    found, faults = inputs.locate(list(inputs.recorded_files(stored.steps)), data)
+    recorded = list(inputs.recorded_files(stored.steps))
+    found, faults = inputs.locate(recorded, data)
     if faults:
         return Reproduction(differences=tuple(faults))
     offered = inputs.files_under(data)
@@ -148,6 +149,9 @@ def _from_steps(
     if data and (others := sorted({*found.values()} - {*offered})):
         names = ", ".join(map(str, others[:_MOST_NAMED]))
         note += f" {len(others)} were not among the data named, and were read in place: {names}."
+    sizes = {found[name, digest]: size for name, size, digest in sorted(recorded)}
+    if grown := [path.name for path, size in sizes.items() if path.stat().st_size > size]:
+        note += f" These have grown, and were read only as far as before: {', '.join(grown)}."
     return Reproduction(differences=(), notes=(note,), result=again)
 
 

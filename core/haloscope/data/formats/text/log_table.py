@@ -244,8 +244,8 @@ def read_table(
         )
         return _usable([table], needed)
     long = path.is_file() and path.stat().st_size * parts >= _LONG_BYTES and not is_workbook(path)
-    table = _read_long(path, needed, style) if long else None
-    return table or _table_in(read_sheets(path), path, needed, style)
+    quick = _read_long(path, needed, style) if long else None
+    return quick or _table_in(read_sheets(path), path, needed, style)
 
 
 def _read_long(path: Path, needed: Sequence[str], style: Style) -> LogTable | None:
