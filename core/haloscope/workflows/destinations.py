@@ -63,6 +63,7 @@ def _check_file(path: Path, kind: str, inputs: list[Path]) -> None:
     if place.name in FILES and is_result_file(place.with_name("result.h5")):
         raise InputError(f"{path}: this name belongs to the result in its folder; choose another")
     if path.is_file() and path.stat().st_size and not _IS_EARLIER_OUTPUT[kind](path):
+        refuse_overwrite([path], [folder / path.name for folder in inputs])
         raise InputError(
             f"{path}: this file exists and is not a {kind} that haloscope can make again, so it is "
             "not overwritten. Choose another name, or remove it first"
