@@ -16,7 +16,7 @@ from haloscope.basics.errors import InputError, choices
 from haloscope.basics.fields import setting
 from haloscope.basics.parallel.executor import Executor
 from haloscope.basics.units import parse_unit
-from haloscope.data.concatenation import join_runs, resolve_axes
+from haloscope.data.concatenation import BARE_TIME, join_runs, resolve_axes, with_dated_times
 from haloscope.data.formats.arrays.containers import SUFFIXES, numbered_alike, open_container
 from haloscope.data.formats.arrays.entry import Entry
 from haloscope.data.formats.folders import find_files
@@ -24,14 +24,11 @@ from haloscope.data.formats.instruments import headers
 from haloscope.data.formats.text.sheets import bracketed
 from haloscope.data.frequency_axis import row_axes
 from haloscope.data.log import column_names
-from haloscope.data.log.times import as_time
 from haloscope.data.power_sources import Linear, per_spectrum
 from haloscope.data.run import Origin, Run
 from haloscope.framework.models import Reader, Spectrometer
 
 Entries = Mapping[str, Entry]
-# Times that are bare numbers wait in this column, so that their meaning is decided once for a run.
-_BARE_TIME = "bare_time"
 
 
 @attrs.frozen(kw_only=True)
@@ -65,31 +62,28 @@ class ArrayReader(Reader):
     sideband: str | None = setting(None, choices=("upper", "lower", "both"))
 
     def read(self, paths: Sequence[Path]) -> Run:
-        runs = []
-        for path in find_files(paths, SUFFIXES, "files of arrays"):
-            with open_container(path) as entries:
-                runs += self._read_steps(path, entries)
-        run = join_runs(runs)
-        if _BARE_TIME not in run.log:
-            return run
-        log = {name: values for name, values in run.log.items() if name != _BARE_TIME}
-        return attrs.evolve(run, log=log | {"time": as_time(run.log[_BARE_TIME])})
+        files = find_files(paths, SUFFIXES, "files of arrays")
+        return with_dated_times(join_runs(list(map(self._read_alone, files))))
 
     def by_file(
         self, paths: Sequence[Path], spectrometer: Spectrometer, executor: Executor
     ) -> dict[Path, Callable[[], Run]]:
         files = find_files(paths, SUFFIXES, "files of arrays")
-        return {path: partial(self.read, [path]) for path in files}
+        return {path: partial(self._read_alone, path) for path in files}
 
-    def _read_steps(self, path: Path, entries: Entries) -> list[Run]:
-        """Return a run for each array of power that the spec's name matches."""
+    def _read_alone(self, path: Path) -> Run:
+        with open_container(path) as entries:
+            return self._read_steps(path, entries)
+
+    def _read_steps(self, path: Path, entries: Entries) -> Run:
+        """Return the spectra of each array of power that the spec's name matches."""
         name = bracketed(self.power)[0].strip("/")
         pattern = re.compile(re.escape(name).replace(r"\*", "([^/]*)"))
         steps = [m[1] for key in entries if name.count("*") == 1 and (m := pattern.fullmatch(key))]
         if len(steps) < 2:
             run = self._read_file(path, entries)
             origin = attrs.evolve(run.origin, notes=_unread_arrays_note(name, entries))
-            return [attrs.evolve(run, origin=origin)]
+            return attrs.evolve(run, origin=origin)
         runs: list[Run] = []
         for step in sorted(steps, key=lambda text: re.sub(r"\d+", lambda m: m[0].zfill(20), text)):
             run = attrs.evolve(
@@ -102,7 +96,7 @@ class ArrayReader(Reader):
             origin = attrs.evolve(run.origin, name=label, files=() if runs else run.origin.files)
             runs.append(attrs.evolve(run, origin=origin))
         whole = join_runs(runs)
-        return [attrs.evolve(whole, origin=attrs.evolve(whole.origin, name=path.name))]
+        return attrs.evolve(whole, origin=attrs.evolve(whole.origin, name=path.name))
 
     def _read_file(self, path: Path, entries: Entries) -> Run:
         entry, unit = _find_array(entries, self.power, "reader.power")
@@ -116,7 +110,7 @@ class ArrayReader(Reader):
             given[f"{name} [{column_unit}]" if column_unit else name] = found.load().squeeze()
         for label in [label for label in given if column_names.meaning(label) == ("time", "")]:
             if given[label].dtype.kind in "fiu":
-                given[_BARE_TIME] = given.pop(label)
+                given[BARE_TIME] = given.pop(label)
         columns = column_names.from_mapping(given, "reader.columns")
         axis, axis_unit = self._frequency_axis(entries)
         power = self._spectra_as_rows(entry.rows(), axis, columns)

@@ -1,6 +1,6 @@
 """The reader of voltage samples: a table with a row for each time series."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 
 import astropy.units as u
@@ -13,17 +13,16 @@ from haloscope.basics.errors import InputError, SpecError
 from haloscope.basics.fields import setting
 from haloscope.basics.numerics import fft_windows
 from haloscope.basics.parallel.executor import Executor
-from haloscope.builtin.listings import Listing, listed_files, read_listings
 from haloscope.builtin.spectrometers import Fft, Ideal
-from haloscope.data.concatenation import join_runs, resolve_axes
-from haloscope.data.formats.folders import distinct_paths
 from haloscope.data.frequency_axis import MAX_SPECTRUM_BINS
+from haloscope.data.listings import Listing
 from haloscope.data.run import Origin, Run
 from haloscope.data.timeseries.adc_checks import check_type, probe, rails, steps_in_noise
 from haloscope.data.timeseries.files import FORMATS, Layout, Series, open_series, series_hash
 from haloscope.data.timeseries.periodograms import Segments
 from haloscope.data.timeseries.welch import Averaged, average
-from haloscope.framework.models import Reader, Spectrometer
+from haloscope.framework.listed_reader import ListedReader, labelled
+from haloscope.framework.models import Spectrometer
 
 # Clipping this fraction of Gaussian noise costs 1.2% of the SNR. A spectrum with more is cut.
 _MAX_CLIPPED_FRACTION = 0.05
@@ -42,10 +41,18 @@ _SAME_RATE = 1e-4
 _BINS_NEAR_DC, _MAX_LEAKAGE = 32, 0.5
 # With real samples, no receiver puts its cavity closer to DC than this fraction of the band.
 _MIN_IF_FRACTION = 0.002
+# What is noted of each series in order to judge it, and is not kept in the run's log.
+_SERIES_COLUMNS = (
+    "series_samples",
+    "series_width",
+    "series_segments",
+    "kept_segments",
+    "adc_steps",
+)
 
 
 @attrs.frozen(kw_only=True)
-class SampleReader(Reader):
+class SampleReader(ListedReader):
     """A table of time series, each of which is averaged into one spectrum.
 
     Attributes
@@ -66,6 +73,7 @@ class SampleReader(Reader):
     """
 
     name = "samples"
+    counts_empty_rows = False
 
     format: str | None = setting(None, choices=tuple(FORMATS))
     sample_rate: Quantity | None = setting(None, unit="Hz", above=0)
@@ -84,81 +92,67 @@ class SampleReader(Reader):
     def read(self, paths: Sequence[Path]) -> Run:
         return self.read_with(paths, Fft(), Executor())
 
-    def read_with(
-        self, paths: Sequence[Path], spectrometer: Spectrometer, executor: Executor
-    ) -> Run:
-        fft = _as_fft(spectrometer)
-        return join_runs(
-            [self._read_table(one, fft, executor) for one in read_listings(paths, executor)]
-        )
-
-    def by_file(
-        self, paths: Sequence[Path], spectrometer: Spectrometer, executor: Executor
-    ) -> dict[Path, Callable[[], Run]]:
-        fft = _as_fft(spectrometer)
-        return listed_files(paths, executor, lambda row: self._read_table(row, fft, executor))
-
-    def _read_table(self, listing: Listing, fft: Fft, executor: Executor) -> Run:
-        rows = [row for row, file in enumerate(listing.files) if file]
+    def read_files(self, listing: Listing, spectrometer: Spectrometer, executor: Executor) -> Run:
+        fft, count = _as_fft(spectrometer), len(listing.files)
         taper = fft_windows.window(fft.window, self.segment).astype(np.float32)
         hop = self.segment - int(fft.overlap * self.segment)
-        files = [self._open_segments(listing, row, taper, hop) for row in rows]
-        rate = self._rate(files[0].series)
-        if not np.allclose(
-            [self._rate(file.series).value for file in files], rate.value, rtol=_SAME_RATE
-        ):
-            raise InputError(
-                f"{listing.name}: its files differ in sample rate; list them in separate tables"
-            )
-        if len({file.series.width for file in files}) > 1:
-            raise InputError(f"{listing.name}: some of its files are real, and some I and Q")
-        real = files[0].series.width == 1
+        files = [self._open_segments(listing, row, taper, hop) for row in range(count)]
+        series = [file.series for file in files]
+        rates = Quantity(list(map(self._rate, series)))
+        widths = np.array([own.width for own in series])
+        _check_alike(listing, rates, widths)
+        real = widths[0] == 1
         if self.sideband == "both" and not real:
             raise SpecError(
                 'reader.sideband: I and Q tell the sidebands apart, so it is not "both"'
             )
         sums = average(files, self.segment // 2 + 1 if real else self.segment, executor)
-        power, first = self._power_densities(sums, files, real, rate)
-        step = (-1 if self.sideband == "lower" else 1) * rate / self.segment
-        faults = dict(_unusable_rows(sums, files, [listing.places[row] for row in rows]))
-        if len(faults) == len(rows):
-            raise InputError(faults[0])
-        integration_time = fft.integration_time(abs(step), sums.kept).to(u.s)
-        integration_time[list(faults)] = np.nan
-        columns = {
-            "first_frequency": np.full(len(rows), np.nan) * u.Hz,
-            "first_if": np.full(len(rows), first) * step,
-            "bin_step": np.ones(len(rows)) * step,
-            "bin_count": np.full(len(rows), power.shape[1]),
-            "integration_time": integration_time,
-            "series_mark": np.array([series_hash(file.series) for file in files], float),
+        power, first = self._power_densities(sums, files, real, rates[0])
+        step = (-1 if self.sideband == "lower" else 1) * rates[0] / self.segment
+        log = {
+            "first_frequency": np.full(count, np.nan) * u.Hz,
+            "first_if": np.full(count, first) * step,
+            "bin_step": np.ones(count) * step,
+            "bin_count": np.full(count, power.shape[1]),
+            "integration_time": fft.integration_time(abs(step), sums.kept).to(u.s),
+            "local_oscillator": np.array([own.centre for own in series], float) << u.Hz,
+            "series_mark": np.array(list(map(series_hash, series)), float),
             "clipped_samples": sums.clipped,
             "burst_segments": sums.bursts,
             "dropout_segments": sums.dropouts,
+            "series_samples": [own.count for own in series],
+            "series_width": widths,
+            "series_segments": list(map(len, files)),
+            "kept_segments": sums.kept,
+            "adc_steps": [file.steps for file in files],
         }
-        columns |= _stated_centres(files, listing, rows)
-        notes = (*listing.notes, *faults.values(), *_quality_notes(sums, files))
-        return resolve_axes(
-            Run(
-                power=power,
-                step=step,
-                log={name: v[rows] for name, v in listing.log.items() if name != "averages"}
-                | columns,
-                labels=tuple(listing.places[row] for row in rows),
-                sources=tuple(str(listing.files[row]) for row in rows),
-                origin=Origin(
-                    name=listing.name,
-                    files=distinct_paths(
-                        [
-                            *listing.inputs,
-                            *(p for f in files for p in (f.series.path, *f.series.linked)),
-                        ]
-                    ),
-                    notes=notes,
-                    transform={"window": fft.window, "overlap": fft.overlap},
-                ),
-            )
+        origin = Origin(
+            name=listing.path.name,
+            files=tuple(path for own in series for path in (own.path, *own.linked)),
+            transform={"window": fft.window, "overlap": fft.overlap},
         )
+        return Run(power=power, step=step, log=log, origin=origin)
+
+    def with_rows(self, run: Run, listing: Listing) -> Run:
+        series = {name: column.value for name, column in run.log.items()}
+        _check_alike(listing, run.log["bin_step"], series["series_width"])
+        faults = dict(_unusable_rows(series, listing))
+        if len(faults) == len(run):
+            raise InputError(faults[0])
+        log = {name: column for name, column in run.log.items() if name not in _SERIES_COLUMNS}
+        # Rates that differ only by their rounding are all taken as the first.
+        scale = series["bin_step"][0] / series["bin_step"]
+        log |= {name: log[name] * scale for name in ("first_if", "bin_step")}
+        log["integration_time"] = log["integration_time"] / scale
+        log["integration_time"][list(faults)] = np.nan
+        # A digitiser behind a mixer knows only its own frequency, so the table's goes first.
+        stated = log.pop("local_oscillator")
+        if np.isfinite(stated).any():
+            logged = listing.log.get("local_oscillator", stated)
+            log["local_oscillator"] = np.where(np.isnan(logged), stated, logged)
+        table = {name: column for name, column in listing.log.items() if name != "averages"}
+        notes = (*faults.values(), *_quality_notes(series, listing))
+        return labelled(attrs.evolve(run, log=table | log), listing, notes)
 
     def _rate(self, series: Series) -> Quantity:
         """Return the sample rate that the spec or the file states, if they agree."""
@@ -270,56 +264,55 @@ def _as_fft(spectrometer: Spectrometer) -> Fft:
     return fft
 
 
-def _stated_centres(
-    files: list[Segments], listing: Listing, rows: list[int]
-) -> dict[str, Quantity]:
-    """Return the local oscillator of each row, if the files state it."""
-    stated = np.array([file.series.centre for file in files], float) << u.Hz
-    if np.isnan(stated).all():
-        return {}
-    logged = listing.log["local_oscillator"][rows] if "local_oscillator" in listing.log else stated
-    # A digitiser behind a mixer knows only its own frequency, so the table's goes first.
-    return {"local_oscillator": np.where(np.isnan(logged), stated, logged)}
+def _check_alike(listing: Listing, rates: Quantity, widths: Array) -> None:
+    name = listing.path.name
+    if not np.allclose(rates.value, rates.value[0], rtol=_SAME_RATE, atol=0):
+        raise InputError(f"{name}: its files differ in sample rate; list them in separate tables")
+    if np.ptp(widths):
+        raise InputError(f"{name}: some of its files are real, and some I and Q")
 
 
-def _unusable_rows(
-    sums: Averaged, files: list[Segments], places: list[str]
-) -> Iterator[tuple[int, str]]:
+def _unusable_rows(series: Mapping[str, Array], listing: Listing) -> Iterator[tuple[int, str]]:
     """Yield each row whose spectrum cannot be used, and why."""
-    for row, (file, place) in enumerate(zip(files, places, strict=True)):
-        name = file.series.path.name
-        clipped = sums.clipped[row] / (file.series.count * file.series.width)
-        if sums.kept[row] < (1 - _MAX_CUT_FRACTION) * len(file):
-            counts = f"{sums.dropouts[row]} hold dropouts and {sums.bursts[row]} bursts"
-            yield row, f"{place}: of the {len(file)} segments of {name}, {counts}"
-        elif file.steps < _MIN_ADC_STEPS:
-            cause = f"the noise in {name} spans only {file.steps:.2f} of the converter's steps"
+    clipped = series["clipped_samples"] / (series["series_samples"] * series["series_width"])
+    for row, (file, place) in enumerate(zip(listing.files, listing.places, strict=True)):
+        name, segments, steps = (
+            Path(str(file)).name,
+            series["series_segments"][row],
+            series["adc_steps"][row],
+        )
+        if series["kept_segments"][row] < (1 - _MAX_CUT_FRACTION) * segments:
+            dropouts, bursts = series["dropout_segments"][row], series["burst_segments"][row]
+            counts = f"{dropouts:.0f} hold dropouts and {bursts:.0f} bursts"
+            yield row, f"{place}: of the {segments:.0f} segments of {name}, {counts}"
+        elif steps < _MIN_ADC_STEPS:
+            cause = f"the noise in {name} spans only {steps:.2f} of the converter's steps"
             yield row, f"{place}: {cause}, so rounding hides much of any signal"
-        elif clipped > _MAX_CLIPPED_FRACTION:
-            yield row, f"{place}: {clipped:.1%} of the samples of {name} are clipped"
+        elif clipped[row] > _MAX_CLIPPED_FRACTION:
+            yield row, f"{place}: {clipped[row]:.1%} of the samples of {name} are clipped"
 
 
-def _quality_notes(sums: Averaged, files: list[Segments]) -> Iterator[str]:
+def _quality_notes(series: Mapping[str, Array], listing: Listing) -> Iterator[str]:
     """Yield a sentence on each kind of flaw in the samples."""
-    if sums.clipped.any():
+    if clipped := series["clipped_samples"].sum():
+        yield f"{clipped:,.0f} samples were clipped; the column clipped_samples has each file's."
+    bursts, dropouts = series["burst_segments"].sum(), series["dropout_segments"].sum()
+    if bursts or dropouts:
+        segments = series["series_segments"].sum()
         yield (
-            f"{sums.clipped.sum():,} samples were clipped; the column clipped_samples has each "
-            "file's."
+            f"Of {segments:,.0f} segments, {bursts:,.0f} were cut for bursts and {dropouts:,.0f} "
+            "for dropouts. The exposure counts only the rest."
         )
-    if sums.bursts.any() or sums.dropouts.any():
-        yield (
-            f"Of {sum(map(len, files)):,} segments, {sums.bursts.sum():,} were cut for bursts and "
-            f"{sums.dropouts.sum():,} for dropouts. The exposure counts only the rest."
-        )
-    if (steps := float(np.median([file.steps for file in files]))) < _WARN_ADC_STEPS:
+    if (steps := float(np.median(series["adc_steps"]))) < _WARN_ADC_STEPS:
         yield (
             f"The noise spans only {steps:.2f} of the converter's steps, so rounding adds "
             f"{1 / (12 * steps**2):.0%} to it. The system temperature must include that."
         )
-    counts = np.array([file.series.count for file in files])
+    counts = series["series_samples"].astype(int)
     usual = int(np.median(counts))
     if (counts == usual).mean() > 0.5 and counts.min() < usual:
+        shortest = Path(str(listing.files[counts.argmin()])).name
         yield (
-            f"{files[counts.argmin()].series.path.name} has {counts.min():,} samples, and most "
-            f"files {usual:,}; it may be truncated. Its exposure counts only those that it has."
+            f"{shortest} has {counts.min():,} samples, and most files {usual:,}; it may be "
+            "truncated. Its exposure counts only those that it has."
         )

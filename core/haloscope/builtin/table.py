@@ -1,7 +1,7 @@
 """The reader of plain tables: a row for each spectrum, which names its file."""
 
 import hashlib
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -17,12 +17,12 @@ from haloscope.basics.fields import setting
 from haloscope.basics.parallel.executor import Executor
 from haloscope.basics.parallel.processes import in_processes
 from haloscope.basics.progress import working
-from haloscope.builtin.listings import Listing, listed_files, read_listings
-from haloscope.data.concatenation import join_runs, resolve_axes
 from haloscope.data.formats.file_changes import check_unchanged, file_state
 from haloscope.data.formats.instruments.spectrum_file import SpectrumFile, read_spectrum
+from haloscope.data.listings import Listing
 from haloscope.data.run import Origin, PowerSource, Run
-from haloscope.framework.models import IdealSpectrometer, Reader, Spectrometer
+from haloscope.framework.listed_reader import ListedReader, labelled
+from haloscope.framework.models import Spectrometer
 
 # A run with more bins than this is read again from its files for each pass.
 _BINS_IN_MEMORY = 2**25
@@ -33,7 +33,7 @@ _EXPOSURES = {"integration_time", "averages"}
 
 
 @attrs.frozen(kw_only=True)
-class TableReader(Reader):
+class TableReader(ListedReader):
     """A table of spectra, as text, ECSV or xlsx.
 
     Attributes
@@ -53,21 +53,6 @@ class TableReader(Reader):
     power_unit: str = setting("linear", choices=("linear", "dBm"))
     column: Any = None
     sideband: str | None = setting(None, choices=("upper", "lower", "both"))
-
-    def read(self, paths: Sequence[Path]) -> Run:
-        return self.read_with(paths, IdealSpectrometer(), Executor())
-
-    def read_with(
-        self, paths: Sequence[Path], spectrometer: Spectrometer, executor: Executor
-    ) -> Run:
-        seen: dict[bytes, str] = {}
-        tables = read_listings(paths, executor)
-        return join_runs([self._read_table(table, seen, executor) for table in tables])
-
-    def by_file(
-        self, paths: Sequence[Path], spectrometer: Spectrometer, executor: Executor
-    ) -> dict[Path, Callable[[], Run]]:
-        return listed_files(paths, executor, lambda row: self._read_table(row, {}, executor))
 
     def spectrum(self, path: Path) -> SpectrumFile:
         """Return one file's spectrum."""
@@ -93,7 +78,8 @@ class TableReader(Reader):
                 yield from in_processes(executor, jobs[first : first + size])
                 count(len(jobs[first : first + size]))
 
-    def _read_table(self, listing: Listing, seen: dict[bytes, str], executor: Executor) -> Run:
+    def read_files(self, listing: Listing, spectrometer: Spectrometer, executor: Executor) -> Run:
+        seen: dict[bytes, str] = {}
         axes, kept, held = np.full((len(listing.files), 3), np.nan), {}, 0
         stated: list[dict[str, Quantity]] = []
         for row, spectrum in enumerate(self._spectra(listing, executor)):
@@ -117,36 +103,34 @@ class TableReader(Reader):
             "bin_step": side * axes[:, 1] * u.Hz,
             "bin_count": axes[:, 2],
         }
-        headers = _header_columns(stated, listing.log)
-        if "system_temperature" in headers.keys() & listing.log.keys():
-            raise InputError(
-                f"{listing.name}: both it and its spectra give system_temperature; remove one"
-            )
-        log |= headers | listing.log
-        if not _EXPOSURES & set(log):
-            # A side log or a constant may yet give it.
-            log["integration_time"] = np.full(len(axes), np.nan) * u.s
+        headers = _header_columns(stated)
+        # The table, a side log or a constant may yet give the exposure.
+        unknown = {"integration_time": np.full(len(axes), np.nan) * u.s}
         files = tuple((f.absolute(), file_state(f)) if f else None for f in listing.files)
-        run = Run(
+        return Run(
             power=_array_if_in_memory(_FilePower(self, files, kept, int(np.nanmax(axes[:, 2])))),
             step=next(iter(log["bin_step"][np.isfinite(log["bin_step"])]), 1 * u.Hz),
-            log=log,
-            labels=tuple(listing.places),
-            sources=tuple(str(file or "") for file in listing.files),
-            origin=Origin(name=listing.name, files=listing.inputs, notes=listing.notes),
+            log=log | headers | ({} if _EXPOSURES & set(headers) else unknown),
+            origin=Origin(name=listing.path.name),
         )
-        return resolve_axes(run)
+
+    def with_rows(self, run: Run, listing: Listing) -> Run:
+        if "system_temperature" in run.log and "system_temperature" in listing.log:
+            raise InputError(
+                f"{listing.path.name}: both it and its spectra give system_temperature; remove one"
+            )
+        # The table's exposure goes before that in the files' headers.
+        overruled = _EXPOSURES if _EXPOSURES & set(listing.log) else set()
+        log = {name: column for name, column in run.log.items() if name not in overruled}
+        return labelled(attrs.evolve(run, log=log | listing.log), listing)
 
 
-def _header_columns(
-    headers: list[dict[str, Quantity]], log: dict[str, Quantity]
-) -> dict[str, Quantity]:
-    """Return the columns that the spectra's headers give. The table's exposure comes first."""
+def _header_columns(headers: list[dict[str, Quantity]]) -> dict[str, Quantity]:
+    """Return the columns that the spectra's headers give."""
     units = {name: value.unit for header in headers for name, value in header.items()}
     return {
         name: _stacked([header.get(name, np.nan * unit) for header in headers])
         for name, unit in units.items()
-        if not (name in _EXPOSURES and _EXPOSURES & set(log))
     }
 
 

@@ -11,10 +11,13 @@ from haloscope.basics.arrays import Array
 from haloscope.basics.errors import InputError
 from haloscope.data.frequency_axis import same_step
 from haloscope.data.log.columns import AXIS_COLUMNS, OPTIONAL_COLUMNS
+from haloscope.data.log.times import as_time
 from haloscope.data.run import PowerSource, Run
 
 # Spectra whose lengths differ by less than this fraction are cropped to the shortest, and grouped.
 _LENGTH_TOLERANCE = 0.01
+# Times that are bare numbers wait in this column, so that their meaning is decided once for a run.
+BARE_TIME = "bare_time"
 
 
 @attrs.frozen(eq=False)
@@ -127,6 +130,15 @@ def _check_compatible(first: Run, other: Run) -> None:
 def stacked(parts: Sequence[PowerSource]) -> PowerSource:
     """Return blocks of spectra as one source, with the shorter ones padded."""
     return _JoinedPower(tuple(parts), np.cumsum([0, *(part.shape[0] for part in parts)]))
+
+
+def with_dated_times(run: Run) -> Run:
+    """Return a run with any times that are bare numbers read as dates."""
+    if BARE_TIME not in run.log:
+        return run
+    return attrs.evolve(
+        run, log={**run.log.without(BARE_TIME), "time": as_time(run.log[BARE_TIME])}
+    )
 
 
 def with_own_axes(run: Run) -> Run:
