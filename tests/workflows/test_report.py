@@ -2,6 +2,9 @@
 
 import re
 import shutil
+import subprocess
+import sys
+import time
 from pathlib import Path
 
 import astropy.units as u
@@ -225,3 +228,49 @@ def test_a_running_search_shows_its_progress_first_and_reloads_itself(browser, t
     assert page.locator("details.warning li").count() == 2
     with page.expect_event("load", timeout=20_000):
         pass
+
+
+def test_a_live_page_keeps_its_view_and_says_when_its_numbers_are_old(browser, tmp_path):
+    expect = pytest.importorskip("playwright.sync_api").expect
+    text = """experiment = "generic"
+    detector = {magnetic_field = "8 T", volume = "1.2 L"}
+    target = {coupling = 3}
+    simulator = {bins = 2048, spectra = 8}
+    """
+    (spec := tmp_path / "spec.toml").write_text(text)
+    (tmp_path / "in").mkdir()
+
+    def arrives(seed):
+        hs.write_run(hs.simulate(spec, seed=seed), tmp_path / "in" / f"{seed}.h5")
+        expect(page.get_by_text(f"of {8 * seed + 8} spectra").first).to_be_visible(timeout=90_000)
+
+    hs.write_run(hs.simulate(spec), tmp_path / "in" / "0.h5")
+    command = ["update", spec, tmp_path / "in", "--out", tmp_path / "live", "--every", "1 s"]
+    page = browser.new_page()
+    with subprocess.Popen(
+        [sys.executable, "-m", "haloscope", *command], stdout=subprocess.PIPE
+    ) as watch:
+        try:
+            next(line for line in watch.stdout if line.startswith(b"Wrote"))
+            page.goto((tmp_path / "live" / "report.html").as_uri())
+            page.get_by_text("Zoom in").click()
+            page.get_by_text("The holes").click()
+            page.get_by_role("link", name="Health").click()
+            zoomed = shown(page)
+            page.reload()
+            arrives(1)
+            assert shown(page) == zoomed
+            expect(page.locator("#progress details")).to_have_attribute("open", "")
+            expect(page.locator("#health")).to_be_in_viewport()
+            expect(page.locator("#live")).to_be_hidden()
+
+            spec.write_text(f"{text}titel = '<b>'")
+            expect(page.locator("#live")).to_contain_text(
+                re.compile("failed.*titel"), timeout=30_000
+            )
+            spec.write_text(text)
+            expect(page.locator("#live")).to_be_hidden(timeout=30_000)
+        finally:
+            watch.kill()
+    page.clock.set_system_time(time.time() + 3600)
+    expect(page.locator("#live")).to_contain_text("stale", timeout=30_000)

@@ -5,7 +5,7 @@ import sys
 import time
 from argparse import Namespace
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 import haloscope as hs
 from haloscope.basics.display import counted
@@ -23,6 +23,7 @@ from haloscope.data.formats.instruments.sweeps import read_trace
 from haloscope.data.formats.text.encoding import read_text
 from haloscope.framework.spec_loading import parse_settings
 from haloscope.workflows.destinations import FILES, check_outputs, sole_updater
+from haloscope.workflows.report.status import write_status
 from haloscope.workflows.running.updating import update_once
 
 _NOT_TRUSTED = 3
@@ -51,16 +52,27 @@ def update(arguments: Namespace) -> int:
     # A spec that is wrong from the start ends the command. One that is edited later costs a round.
     _spec(arguments)
     with sole_updater(arguments.out):
-        while pause:
-            began = time.monotonic()
+        return _watch(arguments, pause) if pause else _update_once(arguments, None)
+
+
+def _watch(arguments: Namespace, pause: float) -> NoReturn:
+    """Update until interrupted, and tell the open report how each round has ended."""
+    failure, longest = "", 0.0
+    try:
+        while True:
+            began, failure = time.monotonic(), ""
             try:
                 with interruptible():
                     _update_once(arguments, pause)
             except Exception as error:  # a failed round must not end a watch of months
-                print(f"haloscope: this update failed: {error}", file=sys.stderr)
+                failure = str(error) or type(error).__name__
+                print(f"haloscope: this update failed: {failure}", file=sys.stderr)
+            longest = max(longest, time.monotonic() - began)
+            write_status(arguments.out, pause + longest, failure)
             sys.stdout.flush()
             time.sleep(max(began + pause - time.monotonic(), 0))
-        return _update_once(arguments, None)
+    finally:
+        write_status(arguments.out, pause, failure, stopped=True)
 
 
 def _update_once(arguments: Namespace, pause: float | None) -> int:

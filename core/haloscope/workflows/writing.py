@@ -30,9 +30,10 @@ from haloscope.results.result_file import as_result, write_result_file
 from haloscope.results.summary import summarise
 from haloscope.results.verdicts import Verdict
 from haloscope.workflows.destinations import FILES, unless_updating
+from haloscope.workflows.report.status import STATUS_FILE
 
 # Files of an earlier analysis that would mislead if they stayed beside a new one.
-_OUTDATED = ("report.html", "figures/haloscope-*.png", "figures/haloscope-*.pdf")
+_OUTDATED = ("report.html", STATUS_FILE, "figures/haloscope-*.png", "figures/haloscope-*.pdf")
 
 _OPTIONAL = ("narrow_lines.ecsv", "resolved-scan-*.toml")
 
@@ -135,11 +136,17 @@ def write_report(
     executor
         How to share the work; by default, among this machine's cores.
     """
+    with unless_updating(Path(folder)):
+        options = {"overlay": overlay, "vector": True}
+        replace_report(as_result(result), Path(folder), executor or Executor(), **options)
+
+
+def replace_report(result: Result, folder: Path, executor: Executor, **options: Any) -> None:
+    """Write the report, with the options of `write_page`, for a caller that holds the lock."""
     from haloscope.workflows.report.page import write_page
 
-    result = as_result(result)
-    with unless_updating(Path(folder)), staged_folder(Path(folder), _OUTDATED) as staging:
-        write_page(result, summarise(result), staging, executor or Executor(), overlay, vector=True)
+    with staged_folder(folder, _OUTDATED) as staging:
+        write_page(result, summarise(result), staging, executor, **options)
 
 
 def spare_inputs(result: Result, folder: Path, names: Iterable[str]) -> None:

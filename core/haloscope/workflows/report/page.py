@@ -22,6 +22,7 @@ from haloscope.workflows.report import overview
 from haloscope.workflows.report.candidates import candidate_rows
 from haloscope.workflows.report.contents import sections
 from haloscope.workflows.report.drawing import draw_all
+from haloscope.workflows.report.status import page_attributes
 from haloscope.workflows.report.zoom import zoom_data
 
 # The page shows the specs of this many scans, to bound its size. summary.json has them all.
@@ -40,12 +41,12 @@ def write_page(
 ) -> None:
     """Write report.html into `folder`, and its figures as PNG and PDF."""
     panels = sections(result, overlay if isinstance(overlay, str | Path) else list(overlay))
-    script = _source("zoom.js")
+    script = "".join(map(_source, ["remember.js", "zoom.js", *["live.js"] * bool(reload)]))
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
     text = environment.from_string(_source("report.html.jinja")).render(
         result=result,
         summary=summary,
-        reload=reload and max(round(reload), 1),
+        live=reload and page_attributes(reload),
         warnings=by_kind(summary["warnings"]),
         waiting=by_kind((summary["update"] or {}).get("messages", ())),
         progress=summary["progress"] and progress_words(summary["progress"], result),

@@ -124,6 +124,8 @@
     const half = Math.min(Math.max(width, FEWEST_BINS * data.step), whole[1] - whole[0]) / 2;
     const centre = Math.min(Math.max(middle, whole[0] + half), whole[1] - half);
     view = [centre - half, centre + half];
+    // A view of the whole scan stays one as the scan grows.
+    remembered.set("view", 2 * half < 0.999 * (whole[1] - whole[0]) ? view : null);
     draw();
   }
 
@@ -171,5 +173,7 @@
     link.addEventListener("click", () => show(Number(link.dataset.frequency), data.around));
   }
   document.getElementById("zoom").hidden = false;
+  const before = document.getElementById("live") && remembered.get("view");
+  if (before) show((before[0] + before[1]) / 2, before[1] - before[0]);
   new ResizeObserver(draw).observe(plots[0].canvas);
 })();
