@@ -22,7 +22,15 @@ def datasets(path):
     return found
 
 
-@pytest.mark.parametrize("path", [FOLDER / "result.h5", SECOND / "result.h5", SECOND / "joint.h5"])
+@pytest.mark.parametrize(
+    "path",
+    [
+        FOLDER / "result.h5",
+        SECOND / "result.h5",
+        SECOND / "joint.h5",
+        FIXTURES / "running-2" / "result.h5",
+    ],
+)
 def test_nothing_in_a_result_is_lost_when_it_is_written_again(path, tmp_path):
     hs.write_result(hs.read_result(path), tmp_path, report=False)
     stored, rewritten = datasets(path), datasets(tmp_path / "result.h5")

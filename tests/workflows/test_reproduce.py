@@ -134,11 +134,11 @@ def test_software_axions_and_blinding_are_repeated():
         hs.reproduce("out", "moved")
 
 
-def test_updates_are_repeated_in_their_rounds():
+def test_many_updates_are_repeated_as_one():
     for seed in (0, 1):
         saved(f"{seed}.h5", seed)
         result = hs.update(LAB.spec(), "data", "live", report=False)
-    assert [len(step["rounds"]) for step in result.steps] == [2]
+    assert len(result.steps) == 1
     assert moved(result).same
 
 

@@ -1,5 +1,6 @@
 """A search that grows: `update`, its progress, `plan`, and hardware injections."""
 
+import itertools
 import json
 import os
 import shutil
@@ -17,7 +18,6 @@ from haloscope.data.formats import atomic
 from haloscope.results.warning_groups import by_kind
 from haloscope.workflows.destinations import sole_updater
 from laboratory import Laboratory
-from laboratory_trials import NAMED
 
 LAB = Laboratory(bins=4096, bin_width=400.0, spectra=300)
 ONE = hs.Executor(workers=1)
@@ -40,16 +40,20 @@ def in_pieces(spec, run, size, **options):
     return result
 
 
-def compare(grown, whole):
-    """Return the median ratio of two results' SNRs, and the correlation of their excesses."""
-    deep = whole.grand.snr > 0.3 * whole.grand.snr.max()
-    snr, excess = (
-        np.interp(whole.grand.frequency[deep], grown.grand.frequency, values)
-        for values in (grown.grand.snr, grown.grand.excess)
-    )
-    return np.median(snr / whole.grand.snr[deep]), np.corrcoef(excess, whole.grand.excess[deep])[
-        0, 1
-    ]
+def assert_same(grown, whole):
+    assert grown.scan.reasons == whole.scan.reasons
+    assert grown.distrust == whole.distrust
+    np.testing.assert_array_equal(grown.candidates.index, whole.candidates.index)
+    np.testing.assert_allclose(grown.grand.excess, whole.grand.excess, atol=1e-6)
+    np.testing.assert_allclose(grown.limit.bound, whole.limit.bound, rtol=1e-6)
+
+
+def updated(data="data", spec=None):
+    return hs.update(spec or LAB.spec(), data, "live", report=False, executor=ONE)
+
+
+def files_in(folder):
+    return {p: p.stat().st_mtime_ns for p in Path(folder).rglob("[!.]*") if p.is_file()}
 
 
 @pytest.fixture(autouse=True)
@@ -57,82 +61,23 @@ def in_a_folder_of_its_own(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
-@pytest.mark.slow
-def test_a_scan_in_pieces_ends_as_one_run_does():
-    lab = LAB.but(t_cavity=0.4, interfered=0.05)
-    run, spec = record(lab, tones=[(lab.tunings[200], 40)]), lab.spec()
-    power = np.array(run.power)
-    power[210:216] *= np.random.default_rng(1).normal(1, 0.01, (6, lab.bins))
-    run = attrs.evolve(run, power=power)
-    grown, whole = in_pieces(spec, run, 30), hs.analyse(spec, run)
-    assert compare(grown, whole) == pytest.approx((1, 1), abs=0.02)
-    assert grown.scan.reasons == whole.scan.reasons
-    assert grown.scan.cuts["excess-noise"] == 6
-    assert len(grown.scan.narrow_lines) == 1
-    assert 0 < grown.scan.running.final < 300
+def test_raw_calibrations_and_files_that_come_out_of_order():
+    for seed in (2, 1):
+        hs.write_run(hs.simulate("haystac", spectra=20, seed=seed), f"{seed}.h5")
+        grown = updated("*.h5", "haystac")
+    assert_same(grown, hs.analyse("haystac", ["1.h5", "2.h5"]))
+    assert grown.scan.running.newest == list(range(20))
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    ("lab", "settings"),
-    [
-        (NAMED["high Q"].but(spectra=600, bins=2048, step=-0.3), {}),
-        (LAB.but(common_grid=False, averages=300), {"search.method": "optimal"}),
-        (
-            LAB.but(spectra=180),
-            {
-                "theory.particle": "dark-photon",
-                "theory.polarisation": "fixed",
-                "site.latitude": "45 deg",
-            },
-        ),
-    ],
-    ids=["falling with a trend", "few averages", "fixed polarisation"],
-)
-def test_every_kind_of_sum_adds(lab, settings):
-    run, spec = record(lab), lab.spec(**settings)
-    grown, whole = in_pieces(spec, run, lab.spectra // 3), hs.analyse(spec, run)
-    snr, correlation = compare(grown, whole)
-    assert snr == pytest.approx(1, abs=0.04)
-    assert correlation > 0.9
-    assert np.median(grown.limit.sensitivity) == pytest.approx(
-        np.median(whole.limit.sensitivity), rel=0.03
-    )
-
-
-@pytest.mark.slow
-def test_spectra_cut_for_an_extrapolated_dip_come_back_once_the_scan_has_gone_on():
-    lab = Laboratory(loaded_q=1e5, bin_width=2e4, bins=256, spectra=400, step=0.5, averages=1e4)
-    lab = lab.but(logged="on-resonance", t_backward=0.06, cable_period=100)
-    run, spec = record(lab), lab.spec(**{"baseline.name": "savitzky-golay"})
-    deliver(run, (0, 200), "data")
-    assert hs.update(spec, "data", "live", report=False).scan.reasons[199] == "dip-extrapolated"
-    deliver(run, (200, 400), "data")
-    grown = hs.update(spec, "data", "live", report=False)
-    assert grown.scan.used[20:-20].all()
-    assert compare(grown, hs.analyse(spec, run)) == pytest.approx((1, 1), abs=0.02)
-
-
-@pytest.mark.slow
-def test_spectra_with_raw_calibrations_are_calibrated_as_they_arrive():
-    runs = [hs.simulate("haystac", spectra=40, seed=seed) for seed in (1, 2)]
-    for number, run in enumerate(runs):
-        hs.write_run(run, f"{number}.h5")
-        grown = hs.update("haystac", f"{number}.h5", "live", report=False)
-    assert compare(grown, hs.analyse("haystac", hs.join_runs(runs))) == pytest.approx(
-        (1, 1), abs=0.04
-    )
-
-
-def test_a_half_written_file_waits_and_a_changed_one_starts_afresh():
-    run, spec = record(LAB.but(spectra=30)), LAB.spec()
+def test_a_half_written_file_waits_and_a_copy_is_left_out():
+    run = record(LAB.but(spectra=30))
     first, second, third = (deliver(run, (n, n + 10), "data") for n in (0, 10, 20))
     whole = second.read_bytes()
     second.write_bytes(whole[: len(whole) // 2])
     shutil.copy(first, "data/copy.h5")
-    state = hs.update(spec, "data", "live", report=False).scan.running
+    state = updated().scan.running
     assert state.added == 20
-    assert [text.split()[:2] for text in state.messages] == [
+    assert sorted(text.split()[:2] for text in state.messages) == [
         ["00010.h5", "waits"],
         ["copy.h5", "is"],
     ]
@@ -140,13 +85,122 @@ def test_a_half_written_file_waits_and_a_changed_one_starts_afresh():
     Path("data/copy.h5").unlink()
     third.rename("archived.h5")
     os.utime(first)
-    assert hs.update(spec, "data", "live", report=False).scan.running.added == 10
-    deliver(record(LAB.but(spectra=30), 1), (0, 10), "data")
-    again = hs.update(spec, "data", "live", report=False).scan
-    assert len(again.used) == 20
-    assert "00000.h5 has changed" in again.running.messages[0]
-    other = hs.update(LAB.spec(**{"band.trim": 9}), "data", "live", report=False)
-    assert "spec has changed in band" in other.scan.running.messages[0]
+    result = updated()
+    assert (result.scan.running.added, result.scan.running.messages) == (10, ())
+    assert_same(result, hs.analyse(LAB.spec(), run))
+
+
+def test_a_round_with_nothing_new_reads_no_spectra_and_rewrites_nothing(monkeypatch):
+    deliver(record(LAB.but(spectra=10)), (0, 10), "data")
+    updated()
+    before = files_in("live")
+    monkeypatch.delattr("haloscope.workflows.running.sources.open_run")
+    assert len(updated().scan.used) == 10
+    assert files_in("live") == before
+
+
+def test_archived_files_stay_when_their_names_are_used_again_or_the_spec_changes():
+    run = record(LAB.but(spectra=30))
+    Path("data").mkdir()
+    for first in (0, 10, 20):
+        deliver(run, (first, first + 10), "new").rename("data/current.h5")
+        result = updated()
+        Path("data/current.h5").rename(f"archived-{first}.h5")
+    assert "The 20 spectra that had this name before stay" in result.scan.running.messages[0]
+    assert_same(result, hs.analyse(LAB.spec(), run))
+    other = LAB.spec(**{"band.trim": 9})
+    assert_same(updated(spec=other), hs.analyse(other, run))
+    assert "store gave" in hs.reproduce("live").notes[0]
+    shutil.rmtree("live/haloscope-store")
+    assert hs.reproduce("live", list(Path().glob("archived-*.h5"))).same
+
+
+@pytest.mark.parametrize("change", ["extended", "renamed and extended", "rescaled", "relabelled"])
+def test_a_file_that_comes_again_in_another_form_counts_once(change):
+    run = record(LAB.but(spectra=20))
+    path = deliver(run, (0, 20 - 10 * ("extended" in change)), "data")
+    updated()
+    path.unlink()
+    if change == "rescaled":
+        run = attrs.evolve(run, power=1.7 * run.power)
+    elif change == "relabelled":
+        run = run.with_columns({"loaded_q": 0.9 * run.log["loaded_q"]})
+    hs.write_run(run, "data/other.h5" if change.startswith(("renamed", "relab")) else path)
+    assert_same(updated(), hs.analyse(LAB.spec(), run))
+    assert len(list(Path("live/haloscope-store").glob("*.h5"))) == 1
+
+
+def test_a_file_that_stops_the_analysis_is_forgotten_once_it_is_removed():
+    run = record(LAB.but(spectra=20))
+    deliver(run, (0, 10), "data")
+    updated()
+    far = run.with_columns(
+        {name: run.log[name] + 50 * u.GHz for name in ("first_frequency", "cavity_frequency")}
+    )
+    wrong = deliver(far, (10, 20), "data")
+    with pytest.raises(hs.InputError, match="the scan spans"):
+        updated()
+    wrong.unlink()
+    assert len(updated().scan.used) == 10
+
+
+def test_a_result_that_is_written_elsewhere_takes_its_archived_spectra_along():
+    run = record(LAB.but(spectra=20))
+    first = deliver(run, (0, 10), "data")
+    hs.write_result(hs.update(LAB.spec(), "data", "first", report=False), "live", report=False)
+    first.unlink()
+    updated()
+    shutil.rmtree("first")
+    deliver(run, (10, 20), "data")
+    assert_same(updated(), hs.analyse(LAB.spec(), run))
+
+
+class TestARunningResultOfRelease2:
+    FOLDER = Path(__file__).parents[1] / "fixtures" / "running-2"
+
+    @pytest.fixture(autouse=True)
+    def copied(self, in_a_folder_of_its_own):
+        shutil.copytree(self.FOLDER, "data")
+        Path("live").mkdir()
+        Path("data/result.h5").rename("live/result.h5")
+        spec = hs.load_spec("data/spec.toml")
+        self.new = hs.simulate(spec, seed=2, axions=[hs.Axion.parse("4.2 GHz:8", spec)])
+
+    def check_verdict_and_injection(self, result):
+        strongest = result.candidates.excess.argmax()
+        assert result.verdicts[strongest].status == "persistent"
+        assert len(hs.summarise(result)["hardware_injections"]) == 1
+        assert result.grand.snr[result.grand.index(4.2002 * u.GHz)] == 0
+        assert hs.plan_rescan(result).search == hs.read_result(self.FOLDER).provenance.search
+
+    def test_its_files_are_read_again(self):
+        hs.write_run(self.new, "data/night-3.h5")
+        result = updated(spec="data/spec.toml")
+        assert (len(result.scan.used), result.scan.running.added, result.others) == (420, 140, ())
+        self.check_verdict_and_injection(result)
+
+    def test_it_is_a_finished_scan_if_a_file_is_gone(self):
+        Path("data/night-1.h5").unlink()
+        before = hs.read_result("live")
+        result = updated(spec="data/spec.toml")
+        assert "finished scan" in result.scan.running.messages[0]
+        np.testing.assert_allclose(result.grand.excess, before.grand.excess, atol=1e-6)
+        for count in (70, 140):
+            deliver(self.new, (count - 70, count), "data")
+            result = updated(spec="data/spec.toml")
+            assert sorted(len(part.scan.used) for part in result.parts) == [count, 280]
+            assert hs.summarise(result)["update"]["newest"]["spectra"] == 70
+        middle = 4.1999 * u.GHz
+        snrs = [own.grand.snr[own.grand.index(middle)] for own in (result, before)]
+        assert snrs[0] / snrs[1] == pytest.approx(1.5**0.5, rel=0.05)
+        self.check_verdict_and_injection(result)
+
+    def test_spectra_of_the_finished_scan_do_not_count_again_under_another_name(self):
+        old = hs.read_run("data/spec.toml", "data/night-1.h5")
+        deliver(hs.join_runs([some_rows(old, np.arange(5)), self.new]), (0, 25), "data")
+        Path("data/night-1.h5").unlink()
+        summary = hs.summarise(updated(spec="data/spec.toml"))
+        assert (summary["spectra_used"], summary["cuts"]["repeated"]) == (300, 5)
 
 
 def test_a_table_and_a_side_log_that_grow():
@@ -175,10 +229,13 @@ def test_a_table_and_a_side_log_that_grow():
     assert "s6.txt waits" in messages[0]
     shutil.rmtree("live")
     Path("s6.txt").write_text(complete)
-    count, _, messages = update("\n".join(rows) + "\n", 5)
-    assert count == 5
-    assert "side logs end before it" in messages[0]
-    assert update("\n".join(rows) + "\n", 8) == (8, 3, ())
+    assert update("\n".join(rows) + "\n", 5) == (8, 8, ())
+    assert hs.read_result("live").scan.used.sum() == 5
+    assert update("\n".join(rows) + "\n", 8) == (8, 0, ())
+    assert hs.read_result("live").scan.used.all()
+    assert update("\n".join(rows[:3] + rows[4:]) + "\n", 8)[0] == 7
+    assert "taken as it stands" in update("\n".join(rows), 8)[2][0]
+    assert_same(hs.read_result("live"), hs.analyse(spec, "table.csv"))
 
 
 def test_a_reader_that_takes_only_whole_folders(measured):
@@ -187,9 +244,10 @@ def test_a_reader_that_takes_only_whole_folders(measured):
     last.rename("late")
     assert len(hs.update("admx", "admx", "live", report=False).scan.used) == 24
     Path("late").rename(last)
-    assert compare(
-        hs.update("admx", "admx", "live", report=False), hs.analyse("admx", "admx")
-    ) == pytest.approx((1, 1), abs=1e-3)
+    assert_same(updated("admx", "admx"), whole := hs.analyse("admx", "admx"))
+    last.unlink()
+    assert_same(updated("admx", "admx"), whole)
+    assert hs.reproduce("live").same
 
 
 @pytest.mark.parametrize("moves", [0, 2, 4])
@@ -214,6 +272,28 @@ def test_an_update_that_dies_while_it_writes_loses_nothing_and_counts_nothing_tw
     assert len(hs.update(spec, "data", "live", report=False).scan.used) == 20
     assert json.loads(Path("live/summary.json").read_text())["spectra_read"] == 20
     assert not Path("live/.haloscope-left").exists()
+
+
+@pytest.mark.parametrize("fails", range(4))
+def test_a_disk_that_fills_loses_nothing_and_counts_nothing_twice(monkeypatch, fails):
+    run = record(LAB.but(spectra=30))
+    first = deliver(run, (0, 10), "data")
+    updated()
+    first.unlink()
+    deliver(run, (10, 20), "data")
+    deliver(run, (20, 30), "data")
+    replace, count = Path.replace, itertools.count()
+
+    def until_full(source, target):
+        if next(count) == fails:
+            raise OSError(28, "No space left on device")
+        return replace(source, target)
+
+    with monkeypatch.context() as patch, pytest.raises(hs.InputError, match="No space"):
+        patch.setattr(Path, "replace", until_full)
+        updated()
+    assert len(hs.read_result("live").scan.used) == 10
+    assert_same(updated(), hs.analyse(LAB.spec(), run))
 
 
 def test_a_second_updater_is_refused():
@@ -310,25 +390,6 @@ def test_warnings_that_differ_only_in_numbers_and_files_are_one_kind():
     assert by_kind(texts) == [texts[::2], [texts[1]]]
 
 
-@pytest.mark.parametrize("ending", ["", "{},1"], ids=["before the end", "in a line"])
-def test_a_spectrum_waits_until_its_side_log_is_complete(ending):
-    lab = LAB.but(spectra=12, bins=1024)
-    run = record(lab)
-    log = {name: column for name, column in run.log.items() if name != "system_temperature"}
-    for first in (0, 6):
-        deliver(attrs.evolve(run, log=log), (first, first + 6), "data")
-    step = lab.seconds if ending else lab.seconds / 10
-    times = np.arange(lab.times[0], lab.times[-1] + 3 * lab.seconds, step)
-    rows = ["time [s],system_temperature [K]\n", *(f"{time},1.9\n" for time in times)]
-    spec, last = lab.spec(log={"files": [str(Path("log.csv").absolute())]}), 11 if ending else 112
-    Path("log.csv").write_text("".join(rows[: last + 1]) + ending.format(times[last]))
-    assert len(hs.update(spec, "data", "live", report=False).scan.used) == 6
-    Path("log.csv").write_text("".join(rows))
-    scan = hs.update(spec, "data", "live", report=False).scan
-    assert scan.running.added == 6
-    assert scan.log["system_temperature"].value == pytest.approx(1.9)
-
-
 def test_a_rescan_does_not_count_twice():
     lab = LAB.but(spectra=30, bins=2048)
     first = in_pieces(lab.spec(), record(lab, axions=[(lab.tunings[15], 2e-13)]), 30)
@@ -361,23 +422,12 @@ def test_an_injection_that_is_declared_on_a_rescan_is_kept_out_of_later_data():
     assert later.excess[later.index(at * u.Hz)] < 4
 
 
-@pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::haloscope.UntrustedWarning")
-def test_interference_that_is_recognised_too_late_is_not_trusted():
-    run = record()
-    power = np.array(run.power)
-    power[130:270] *= 1.6
-    result = in_pieces(LAB.spec(), attrs.evolve(run, power=power), 60)
-    assert "ended too late" in " ".join(result.distrust)
-
-
-@pytest.mark.parametrize("earlier", [3, 290], ids=["long ago", "recent"])
-def test_a_repeated_spectrum_is_cut_and_does_not_stop_the_updates(earlier):
+def test_a_repeated_spectrum_is_cut_and_does_not_stop_the_updates():
     lab = LAB.but(bins=1024, bin_width=1600.0, spectra=310)
     run = record(lab)
     deliver(run, (0, 300), "data")
     hs.update(lab.spec(), "data", "live", report=False)
-    hs.write_run(some_rows(run, np.array([300, 301, earlier, 302])), "data/next.h5")
+    hs.write_run(some_rows(run, np.array([300, 301, 3, 302])), "data/next.h5")
     scan = hs.update(lab.spec(), "data", "live", report=False).scan
     assert scan.reasons[-4:] == ("", "", "repeated", "")
     assert any("repeats an earlier spectrum" in text for text in scan.warnings)

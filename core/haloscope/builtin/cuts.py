@@ -14,7 +14,6 @@ from haloscope.basics.numerics.intervals import intervals
 from haloscope.basics.units import as_quantity
 from haloscope.data.log.times import as_time, period
 from haloscope.data.run import Run
-from haloscope.framework.evaluation import CALIBRATED
 from haloscope.framework.models import Cut, Findings, Mask
 
 # An injection is masked over these fractions of its frequency, below and above it.
@@ -156,7 +155,7 @@ class HardwareInjections(Cut):
         if "injection_frequency" in run.raw:
             first, last = (run.raw[f"injection_{end}_spectrum"].value for end in ("first", "last"))
             spans += zip(run.raw["injection_frequency"], first, last + 1, strict=True)
-        elif not (self.signals or run.raw or CALIBRATED in run.log):
+        elif not (self.signals or run.raw):
             warnings.append(
                 "The cut hardware-injections masks nothing: the run records no injection. List "
                 "them in cuts.hardware-injections.signals."
@@ -168,7 +167,7 @@ class HardwareInjections(Cut):
                 on = signal.touches(begins, begins + run.log["integration_time"].to_value(u.s))
                 on |= np.isnan(begins)
             spans += [(signal.frequency, start, stop) for start, stop in intervals(on)]
-            if not on.any() and CALIBRATED not in run.log:
+            if not on.any():
                 warnings.append(
                     f"No spectrum was taken during the injection at {signal.frequency}: they are "
                     f"from {period(run.log['time'])}."

@@ -79,6 +79,8 @@ def print_summary(result: Result, summary: dict[str, Any], written: Path) -> Non
 
 def _newest_words(update: dict[str, Any]) -> str:
     new, run = update["newest"], update["run"]
+    if not new["spectra"]:
+        return "No spectrum is new."
     words = f"The newest {counted(new['spectra'], 'spectrum', 'spectra')}: "
     if new["scatter"]:
         words += (
@@ -90,7 +92,7 @@ def _newest_words(update: dict[str, Any]) -> str:
 
 
 def print_update_notes(result: Result) -> None:
-    """Print which files wait, and why the last update started afresh."""
+    """Print what the last update has to say, such as which files wait."""
     messages = result.scan.running.messages if result.scan.running else ()
     for note in one_line_each(messages, "summary.json"):
         print(f"Note: {note}")

@@ -38,6 +38,8 @@ class _JoinedPower:
             if missing := width - block.shape[1]:
                 padding = ((0, 0), (0, missing))
                 read[i] = np.pad(block.astype(float), padding, constant_values=np.nan)
+        if len(read) == 1:
+            return np.asarray(read[0])
         return np.asarray(np.concatenate(read)[np.argsort(np.argsort(part, kind="stable"))])
 
 

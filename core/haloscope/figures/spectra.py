@@ -151,7 +151,7 @@ def waterfall(result: Result, ax: Axes | None = None) -> Axes:
         raise InputError("this result holds no waterfall; analyse its spectra again to get one")
     ax = first_scan_axes(result, ax)
     half = len(scan.sample.sensitivity) / 2 * scan.combined.grid.bin_width.to_value(u.kHz)
-    # A search that grows keeps the residuals of its recent spectra alone.
+    # An update of release 0.2 kept the residuals of its recent spectra alone.
     first = scan.running.pictured if scan.running else 0
     image = ax.imshow(
         scan.waterfall,

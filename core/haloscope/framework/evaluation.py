@@ -29,8 +29,6 @@ from haloscope.physics import ksvz_coupling, mixing_per_coupling
 
 # At most this many bad rows are named in warnings. The result holds every spectrum's reason.
 _MOST_NAMED = 20
-# A run with this column holds the columns of its power and noise models already.
-CALIBRATED = "calibrated"
 
 
 @attrs.frozen(eq=False)
@@ -70,7 +68,7 @@ def calibrate_models(
             'noise.sidebands: "double" is for folded spectra, with reader.sideband = "both"'
         )
     found: list[tuple[Model, Findings]] = []
-    for model in () if CALIBRATED in run.log else (spec.power, spec.noise):
+    for model in (spec.power, spec.noise):
         with time_conventions(spec.log.dates, spec.log.time_zone):
             findings = model.calibrate(run, workers=workers)
         run = run.with_columns(findings.columns)

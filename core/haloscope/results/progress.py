@@ -18,7 +18,7 @@ from haloscope.framework.models import Mask
 from haloscope.framework.spec_tables import Target
 from haloscope.pipeline.spectra.band import check_scan_size
 from haloscope.results.result import Result
-from haloscope.results.scan import Scan, under_narrow_lines
+from haloscope.results.scan import under_narrow_lines
 
 # The summary lists the widest holes. Two that are closer than 20 windows are listed as one.
 _MOST_HOLES, _WINDOWS_APART = 20, 20
@@ -138,28 +138,42 @@ def progress_words(found: dict[str, Any], result: Result) -> str:
     return words
 
 
-def newest(scan: Scan) -> dict[str, Any] | None:
+def newest(result: Result) -> dict[str, Any] | None:
     """Return the health of the last update's spectra, and of all; None for a single analysis."""
-    if scan.running is None:
+    if (state := result.scan.running) is None:
         return None
-    count, reasons = len(scan.used), np.array(scan.reasons)
-    scatter, new = np.full(count, np.nan), np.arange(count) >= count - scan.running.added
-    scatter[scan.used] = scan.scatter
+    scans = [part.scan for part in result.parts]
+    reasons = np.concatenate([scan.reasons for scan in scans])
+    used, scatter = reasons == "", np.full(len(reasons), np.nan)
+    scatter[used] = np.concatenate([scan.scatter for scan in scans])
+    noise = np.concatenate([scan.log["noise_temperature"].to_value(u.K) for scan in scans])
+    numbers = range(len(used) - state.added, len(used)) if state.newest is None else state.newest
+    new = np.concatenate(
+        [
+            np.isin(part.scan.log["number_in_run"].value, numbers)
+            & (part.provenance.search not in state.finished)
+            for part in result.parts
+        ]
+    )
 
     def health(rows: Array) -> dict[str, Any]:
-        used = rows & scan.used
-        noise = scan.log["noise_temperature"].to_value(u.K)
+        kept = rows & used
         return {
             "spectra": int(rows.sum()),
             "cuts": dict(Counter(reasons[rows & ~used].tolist())),
-            "scatter": float(np.nanmedian(scatter[used])) if used.any() else None,
-            "noise_temperature_k": float(np.median(noise[used])) if used.any() else None,
+            "scatter": float(np.nanmedian(scatter[kept])) if kept.any() else None,
+            "noise_temperature_k": float(np.median(noise[kept])) if kept.any() else None,
         }
 
-    cut = np.flatnonzero(new & ~scan.used)[:_MOST_NAMED].tolist()
+    labels = [
+        scan.labels[row] if scan.labels else f"spectrum {row}"
+        for scan in scans
+        for row in range(len(scan.used))
+    ]
+    cut = np.flatnonzero(new & ~used)[:_MOST_NAMED].tolist()
     return {
         "newest": health(new),
-        "run": health(np.ones(count, bool)),
-        "cut": [f"{scan.labels[row]} ({scan.reasons[row]})" for row in cut],
-        "messages": list(scan.running.messages),
+        "run": health(np.ones(len(used), bool)),
+        "cut": [f"{labels[row]} ({reasons[row]})" for row in cut],
+        "messages": list(state.messages),
     }

@@ -1,8 +1,9 @@
-"""What a result keeps so that `update` can add spectra to it, and the injections declared on it."""
+"""What a result records of the update that made it, and the injections declared on it."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
+import astropy.units as u
 import attrs
 import numpy as np
 from astropy.units import Quantity
@@ -10,29 +11,6 @@ from astropy.units import Quantity
 from haloscope.basics.arrays import Array
 from haloscope.basics.numerics.intervals import intervals
 from haloscope.framework.models import Mask
-from haloscope.pipeline.spectra.addition import Sums
-
-
-@attrs.frozen(kw_only=True, eq=False)
-class Recent:
-    """The newest spectra of a run, calibrated: the context in which the next ones are judged.
-
-    Attributes
-    ----------
-    first
-        The number in the run of the first of them.
-    power, step, log, labels
-        As in a `Run`.
-    reasons
-        Why their calibration cut each, if it did.
-    """
-
-    first: int
-    power: Array
-    step: Quantity
-    log: Mapping[str, Quantity]
-    labels: tuple[str, ...]
-    reasons: tuple[str, ...]
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -43,34 +21,48 @@ class Running:
     ----------
     spec, sources
         The spec as it was given, and every file or folder that was named as data.
-    files
-        By path, the size, the time of change and the SHA-256 of each file that was read.
-    rounds
-        For each update, the files that gave its spectra.
-    recent
-        The newest spectra.
-    final, provisional
-        The number of spectra whose place in the sums is final. The later ones are analysed again at
-        each update, so their sums are kept, to be taken out first.
-    masks
-        The masks that calibrations found: start and stop in Hz, and first and last spectrum.
-    added, pictured
-        How many spectra the last update added, and the first of those in the scan's waterfall.
-    messages
-        What the last update has to say: which files wait, and why it started afresh.
+    store, search
+        The folder that holds its spectra, and the search's fingerprint.
+    inputs
+        A hash of all that was analysed, by which a round with nothing new is recognised.
+    spectra
+        For each file that was analysed, its SHA-256, a hash of its first spectrum, and their count.
+    added, newest
+        How many spectra the last update added, and their numbers in the run.
+    messages, waiting
+        What the last update has to say, and the part of that which is on files that wait.
+    finished, finished_files
+        The fingerprints of any scans whose spectra are gone, and the SHA-256 of their files.
+    files, rounds, recent, final, provisional, masks, pictured
+        The state of release 0.2, which kept sums and its newest spectra in place of a store. It is
+        kept as it was read.
     """
 
     spec: dict[str, Any]
-    sources: tuple[str, ...]
-    files: dict[str, list[Any]]
-    rounds: list[list[str]]
-    recent: Recent
-    final: int
-    provisional: Sums | None
-    masks: list[list[float]]
-    added: int
-    pictured: int
+    sources: tuple[str, ...] = ()
+    store: str = ""
+    search: str = ""
+    inputs: str = ""
+    spectra: Sequence[Sequence[Any]] = ()
+    added: int = 0
+    newest: Sequence[int] | None = None
     messages: tuple[str, ...] = ()
+    waiting: tuple[str, ...] = ()
+    finished: Sequence[str] = ()
+    finished_files: tuple[str, ...] = ()
+    files: Mapping[str, Sequence[Any]] = attrs.field(factory=dict)
+    rounds: Sequence[Sequence[str]] = ()
+    recent: Any = None
+    final: int = 0
+    provisional: Any = None
+    masks: Sequence[Sequence[float]] = ()
+    pictured: int = 0
+
+    @property
+    def digests(self) -> list[str]:
+        """The SHA-256 of each file whose spectra were analysed."""
+        of_release_2 = [self.files[name][2] for names in self.rounds for name in names]
+        return [*of_release_2, *(digest for digest, _, _ in self.spectra)]
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -101,15 +93,16 @@ class HardwareInjection:
 
     def was_on(self, log: Mapping[str, Quantity]) -> Array:
         """Return true for each spectrum that it may have been in. One without a time counts."""
-        lengths = np.nan_to_num(log["integration_time"].to_value("s"))
-        begins = log["time"].to_value("s") if "time" in log else lengths * np.nan
+        unknown = np.full(len(log["first_frequency"]), np.nan) * u.s
+        lengths = np.nan_to_num(log.get("integration_time", unknown).to_value(u.s))
+        begins = log.get("time", unknown).to_value(u.s)
         start = -np.inf if self.start is None else self.start
         stop = np.inf if self.stop is None else self.stop
         return np.asarray(~((begins + lengths <= start) | (begins > stop)))
 
-    def masks(self, log: Mapping[str, Quantity], first: int = 0) -> list[Mask]:
-        """Return the masks that keep it out of later spectra, whose numbers begin at `first`."""
+    def masks(self, log: Mapping[str, Quantity]) -> list[Mask]:
+        """Return the masks that keep it out of the spectra that were taken while it was on."""
         return [
-            Mask(start=self.low, stop=self.high, first=first + on, last=first + off - 1)
+            Mask(start=self.low, stop=self.high, first=on, last=off - 1)
             for on, off in intervals(self.was_on(log))
         ]

@@ -25,8 +25,13 @@ def with_step(result: Result, earlier: Result | None, command: str, **arguments:
     """
     if earlier is not None and not earlier.steps:
         return attrs.evolve(result, steps=())
-    step = json.loads(json.dumps({"command": command, **to_table(arguments)}, default=_as_plain))
+    step = as_json({"command": command, **to_table(arguments)})
     return attrs.evolve(result, steps=(*(earlier.steps if earlier else ()), step))
+
+
+def as_json(table: Mapping[str, Any]) -> Table:
+    """Return a table as it is after being stored and read back."""
+    return dict(json.loads(json.dumps(table, default=_as_plain)))
 
 
 def _as_plain(value: Any) -> Any:

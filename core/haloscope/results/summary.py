@@ -76,7 +76,7 @@ def summarise(result: Result) -> dict[str, Any]:
         "open_candidates": int(result.unsettled.sum()),
         "statuses": _status_counts(result) if result.rescans else None,
         "progress": progress(result),
-        "update": newest(result.scan),
+        "update": newest(result),
         "hardware_injections": _hardware_injections(result),
         "scans": scan_records(result),
         "rescans": [_rescan(rescan) for rescan in result.rescans],

@@ -25,6 +25,7 @@ from haloscope.framework.spec_loading import load_spec
 from haloscope.pipeline import Executor
 from haloscope.results.provenance import provenance
 from haloscope.results.result import Part, Result
+from haloscope.results.running import HardwareInjection
 from haloscope.results.steps import data_record, spec_record, with_step
 from haloscope.workflows.passes import run_passes
 from haloscope.workflows.reading import attach_side_logs, read_run
@@ -65,7 +66,13 @@ def analyse(spec: Spec | str | Path, data: Data, *, executor: Executor | None = 
     return analyse_run(spec, as_run(spec, data, executor), executor)
 
 
-def analyse_run(spec: Spec, run: Run, executor: Executor, like: Result | None = None) -> Result:
+def analyse_run(
+    spec: Spec,
+    run: Run,
+    executor: Executor,
+    like: Result | None = None,
+    injections: Sequence[HardwareInjection] = (),
+) -> Result:
     """Analyse each kind of spectra in a run, with `spec` or just as an earlier result did."""
     earlier = {part.provenance.name: _as_chosen(part) for part in like.parts} if like else {}
     states = {path: file_state(path) for path in run.origin.fixed_files}
@@ -75,7 +82,7 @@ def analyse_run(spec: Spec, run: Run, executor: Executor, like: Result | None = 
             own = renumber_masks(spec, rows) if run.mixed else spec
             part = _name_part(part, rows, first=not parts) if run.mixed else part
             own = load_spec(earlier[part.origin.name], registry=spec.registry) if like else own
-            selection, scan = run_passes(part, own, executor)
+            selection, scan = run_passes(part, own, executor, injections=injections)
             record = provenance(part, spec, selection, inputs())
             parts.append((Part(scan=scan, provenance=record), selection.spec))
         for path, state in states.items():
@@ -118,12 +125,17 @@ def as_run(spec: Spec, data: Data, executor: Executor | None = None) -> Run:
         run = attach_side_logs(data, spec)
     else:
         run = read_run(spec, data, executor=executor)
+    check_experiment(run, spec)
+    return run
+
+
+def check_experiment(run: Run, spec: Spec) -> None:
+    """Refuse a run that another experiment recorded."""
     if run.origin.experiment not in ("", spec.experiment):
         raise InputError(
             f"{run.origin.name} is a run of the experiment {run.origin.experiment!r}, "
             f"but the spec is for {spec.experiment!r}"
         )
-    return run
 
 
 @working("Simulating")

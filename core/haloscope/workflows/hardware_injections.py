@@ -16,13 +16,13 @@ from haloscope.framework.registry import Registry
 from haloscope.framework.spec import Spec
 from haloscope.framework.spec_loading import load_spec
 from haloscope.framework.windows import line_width
-from haloscope.pipeline import Combined, Grand
+from haloscope.pipeline import Grand
 from haloscope.results.result import Result
 from haloscope.results.result_file import as_result
 from haloscope.results.running import HardwareInjection
 from haloscope.results.scan import Scan
 from haloscope.results.steps import with_step
-from haloscope.workflows.joint_analysis import with_rescans_of
+from haloscope.workflows.joint_analysis import with_earlier_rescans
 from haloscope.workflows.reanalysis import search_parts
 
 # An injection's side lobes are removed out to where they fall under this many σ.
@@ -76,7 +76,7 @@ def declare_injection(
         raise InputError(f"no spectrum covered {frequency} while the injection was on{dates}")
     specs = [load_spec(part.provenance.spec, registry=result.registry) for part in parts]
     again = search_parts(list(zip(parts, specs, strict=True)), result.provenance.name)
-    again = with_rescans_of(again, attrs.evolve(result, rescans=tuple(rescans)))
+    again = with_earlier_rescans(again, rescans, result.verdicts)
     return with_step(again, result, "declare", frequency=frequency, start=ends[0], stop=ends[1])
 
 
@@ -106,20 +106,11 @@ def _without(scan: Scan, injection: HardwareInjection) -> Scan:
     if not (count := int(np.sum(scan.used & covering & injection.was_on(scan.log)))):
         return scan
 
-    def cleared(combined: Combined) -> Combined:
-        grid = combined.grid
-        ends = (
-            round(float((f - grid.start) / grid.bin_width)) for f in (injection.low, injection.high)
-        )
-        first, last = np.clip(list(ends), -1, grid.size)
-        return combined.without(slice(max(first, 0), last + 1))
-
-    running = scan.running
-    if running and (sums := running.provisional):
-        running = attrs.evolve(
-            running, provisional=attrs.evolve(sums, combined=cleared(sums.combined))
-        )
+    grid = scan.combined.grid
+    ends = [
+        round(float((f - grid.start) / grid.bin_width)) for f in (injection.low, injection.high)
+    ]
+    first, last = np.clip(ends, -1, grid.size)
+    combined = scan.combined.without(slice(max(first, 0), last + 1))
     injections = (*scan.hardware_injections, attrs.evolve(injection, spectra=count))
-    return attrs.evolve(
-        scan, combined=cleared(scan.combined), hardware_injections=injections, running=running
-    )
+    return attrs.evolve(scan, combined=combined, hardware_injections=injections)

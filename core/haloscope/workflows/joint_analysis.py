@@ -96,13 +96,14 @@ def judged_by(
     return with_vetoes(with_rescans(result, carried), verdicts)
 
 
-def with_rescans_of(result: Result, earlier: Result) -> Result:
+def with_earlier_rescans(
+    result: Result, rescans: Iterable[Rescan], verdicts: Iterable[Verdict]
+) -> Result:
     """Return a new search of the same detectors, judged by an earlier one's rescans and vetoes."""
-    rescans = [
-        (own, own.part, load_spec(own.provenance.spec, registry=result.registry))
-        for own in earlier.rescans
+    with_specs = [
+        (own, own.part, load_spec(own.provenance.spec, registry=result.registry)) for own in rescans
     ]
-    return judged_by(result, rescans, earlier.verdicts)
+    return judged_by(result, with_specs, verdicts)
 
 
 def _remembering(result: Result) -> list[Part]:

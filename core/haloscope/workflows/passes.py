@@ -1,16 +1,14 @@
 """The passes over a run's spectra, which are made again if they reveal interference."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Sequence
 from itertools import chain, islice
 from pathlib import Path
 
 import attrs
 import numpy as np
-from astropy.units import Quantity
 
 from haloscope.basics.arrays import TINY
 from haloscope.basics.display import counted
-from haloscope.data.log.columns import joined_logs
 from haloscope.data.run import Run
 from haloscope.framework.models import Mask
 from haloscope.framework.receiver import broadband
@@ -22,6 +20,7 @@ from haloscope.pipeline.spectra.band import Grid
 from haloscope.pipeline.spectra.monitors import excess_noise
 from haloscope.pipeline.spectra.monitors.example_spectrum import take_example
 from haloscope.pipeline.spectra.selection import AllCutError, masks_outside_scan
+from haloscope.results.running import HardwareInjection
 from haloscope.results.scan import Scan
 
 # Each filter that is tried on the whole run costs two more passes.
@@ -34,13 +33,13 @@ def run_passes(
     executor: Executor,
     first: Scan | None = None,
     grid: Grid | None = None,
-    history: Mapping[str, Quantity] | None = None,
+    injections: Sequence[HardwareInjection] = (),
 ) -> tuple[Selection, Scan]:
     """Return a run's selection and its scan. A rescan takes the `first` scan's survey and `grid`.
 
     Spectra that are far too noisy, broadband interference and narrow lines are all known only after
     the spectra have been read. If there are any, the passes are made again to allow for them.
-    The first two are judged against any earlier spectra too, whose log is the `history`.
+    Any hardware `injections` are masked in the spectra that were taken while they were on.
     """
 
     def passes(run: Run, masks: tuple[Mask, ...] = ()) -> Iterator[tuple[Selection, Scan]]:
@@ -56,14 +55,13 @@ def run_passes(
         return selection, _second_pass(selection, first.survey.for_other_data(), executor)
 
     known = first.narrow_lines.masks(run.bin_width) if first and first.narrow_lines else ()
+    known += tuple(mask for injection in injections for mask in injection.masks(run.log))
     attempts = passes(run, known)
     selection, scan = next(attempts)
     settings, columns = spec.interference, {}
-    log = joined_logs([history, scan.log]) if history else scan.log
-    columns[excess_noise.COLUMN] = excess_noise.excess_noise(log, settings.max_noise)[-len(run) :]
+    columns[excess_noise.COLUMN] = excess_noise.excess_noise(scan.log, settings.max_noise)
     if settings.broadband:
-        added_noise = broadband.broadband_noise(log, run.bins * run.bin_width)
-        columns[broadband.COLUMN] = added_noise[-len(run) :]
+        columns[broadband.COLUMN] = broadband.broadband_noise(scan.log, run.bins * run.bin_width)
     columns = {name: values for name, values in columns.items() if values.any()}
     if columns:
         attempts = passes(run := run.with_columns(columns), known)

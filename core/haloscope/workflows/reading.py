@@ -1,6 +1,6 @@
 """Turning the files that a user names into one run."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 
 import attrs
@@ -17,7 +17,6 @@ from haloscope.data.formats.native.hdf5 import format_of
 from haloscope.data.formats.native.run_file import open_run
 from haloscope.data.formats.text.log_table import Style
 from haloscope.data.hashes import file_hash
-from haloscope.data.log.series import Series, read_series
 from haloscope.data.log.side_logs import with_constants, with_side_logs
 from haloscope.data.log.times import time_conventions
 from haloscope.data.run import Origin, Run
@@ -114,14 +113,6 @@ def _log_style(spec: Spec) -> Style:
     readers = [spec.registry.find("log_reader", n)() for n in spec.registry.names("log_reader")]
     by_suffix = {end: own.read for own in readers for end in own.suffixes}
     return attrs.evolve(spec.log.style, readers=by_suffix)
-
-
-def side_series(run: Run, spec: Spec) -> Iterator[tuple[Series, list[Path]]]:
-    """Yield each series in the side logs that a run lacks, with the files of them all."""
-    if not run.origin.simulated and (files := _not_yet_joined(run, spec.log.files)):
-        with time_conventions(spec.log.dates, spec.log.time_zone):
-            found = read_series(files, _log_style(spec))
-        yield from ((series, files) for series in found)
 
 
 def attach_side_logs(run: Run, spec: Spec) -> Run:

@@ -1,9 +1,8 @@
 """The quantities that are logged with a run's spectra."""
 
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from typing import Any
 
-import numpy as np
 from astropy.units import Quantity
 
 from haloscope.basics.arrays import Array
@@ -101,20 +100,3 @@ class Log(Mapping[str, Quantity]):
 def as_log(columns: Mapping[str, Any]) -> Log:
     """Return columns as a `Log`."""
     return columns if isinstance(columns, Log) else Log(columns)
-
-
-def joined_logs(
-    logs: Sequence[Mapping[str, Quantity]], zeros: Collection[str] = ()
-) -> dict[str, Quantity]:
-    """Return logs end to end. A column that one lacks is NaN there, or 0 if it is among `zeros`."""
-    known = {name: column for log in logs for name, column in log.items()}
-
-    def part(log: Mapping[str, Quantity], name: str) -> Quantity:
-        shape = (len(log["first_frequency"]), *known[name].shape[1:])
-        return (
-            log[name]
-            if name in log
-            else np.full(shape, 0 if name in zeros else np.nan) << known[name].unit
-        )
-
-    return {name: np.concatenate([part(log, name) for log in logs]) for name in known}

@@ -11,7 +11,6 @@ from haloscope.basics.memory import check_memory
 from haloscope.data.folding import FOLDED, GAP
 from haloscope.data.run import MAX_SCAN_BINS, Run
 from haloscope.framework.spec_tables import Band
-from haloscope.pipeline.spectra.filter_response import cell_layout
 
 # The least memory that the sums and the search take for each bin of the grid.
 _BYTES_A_BIN = 130
@@ -74,11 +73,7 @@ class Layout:
 
 
 def lay_out(run: Run, rows: Array, band: Band, buffer: int, grid: Grid | None = None) -> Layout:
-    """Place the spectra in `rows` on a grid: the one given, or one made to fit them.
-
-    A grid of no size only says where the bins lie. It is extended over the spectra, by whole cells
-    of a filter's response, so that the sums of different calls can be added.
-    """
+    """Place the spectra in `rows` on a grid: the one given, or one made to fit them."""
     low, high = band.trim + buffer, run.bins - band.trim - buffer
     if high - low < 4:
         raise SpecError(
@@ -92,20 +87,14 @@ def lay_out(run: Run, rows: Array, band: Band, buffer: int, grid: Grid | None = 
     frequency = lowest + start * width
     if grid is None:
         grid = _fit_grid(run, rows, frequency, count)
-    elif not grid.size:
-        ends = np.rint((np.sort(frequency)[[0, -1]] - grid.start.to_value(u.Hz)) / width)
-        below = int(ends[0]) // (cell := cell_layout(count)[0]) * cell
-        size = int(ends[1]) - below + count
-        check_scan_size(size, run.bin_width, "the scan", f"{frequency.min():.9g} Hz")
-        grid = attrs.evolve(grid, start=grid.start + below * grid.bin_width, size=size)
     exact = (frequency - grid.start.to_value(u.Hz)) / width
     first, position = np.zeros((2, len(run)), int)
     first[rows], position[rows] = start - buffer, np.rint(exact)
-    smear = grid_offsets(exact)
+    smear = _grid_offsets(exact)
     return Layout(first=first, buffer=buffer, band=count, grid=grid, position=position, smear=smear)
 
 
-def grid_offsets(exact: Array) -> tuple[float, ...]:
+def _grid_offsets(exact: Array) -> tuple[float, ...]:
     """Return `Layout.smear`, from the exact place of each spectrum on the grid."""
     shifts = np.quantile(exact - np.rint(exact), np.arange(0.1, 1, 0.2)).round(2)
     return tuple(shifts.tolist()) if np.ptp(shifts) else (float(shifts[0]),)

@@ -32,7 +32,7 @@ class Combined:
         The outliers that were put back, which no baseline has followed: their bins, and their
         part of Σδ/σ².
     outliers
-        Every bin that had outliers, in six rows: the bin, their count, and their part of `sums`.
+        Empty, except in a result of release 0.2, whose updates needed a table of them.
     wide
         For the optimal search, the same spectra combined after a wider filter.
     readout, scatter
@@ -125,7 +125,6 @@ class Combined:
             response=attrs.evolve(self.response, local=local),
             recurrent=self.recurrent + before,
             restored=self.restored + np.array([[before], [0]]),
-            outliers=self.outliers + before * np.eye(6, 1),
             wide=self.wide and self.wide.padded(before, after),
             odd=pad(self.odd),
             skew=pad(self.skew),
@@ -140,7 +139,6 @@ class Combined:
             self,
             sums=self.sums * powers[..., None],
             restored=self.restored * np.array([[1], [factor]]),
-            outliers=self.outliers * factor ** np.array([0, 0, 1, 1, 2, 2])[:, None],
             wide=self.wide and self.wide.scaled(factor),
             odd=self.odd * powers,
             skew=self.skew * factor**3,
@@ -160,7 +158,6 @@ class Combined:
             sums=cleared(self.sums),
             recurrent=self.recurrent[kept[self.recurrent]],
             restored=self.restored[:, kept[self.restored[0].astype(int)]],
-            outliers=self.outliers[:, kept[self.outliers[0].astype(int)]],
             wide=self.wide and self.wide.without(bins),
             odd=cleared(self.odd),
             skew=cleared(self.skew),

@@ -35,7 +35,7 @@ from haloscope.framework.spectral_response import (
 )
 from haloscope.framework.windows import FINE_BINS, USUAL_BINS, Window, choose_window, line_width
 from haloscope.pipeline.spectra.band import Grid, Layout, lay_out
-from haloscope.pipeline.spectra.monitors import excess_noise
+from haloscope.pipeline.spectra.monitors import duplicates, excess_noise
 from haloscope.pipeline.spectra.plausibility import implausible
 from haloscope.pipeline.spectra.readout import NARROW, Readout
 from haloscope.pipeline.spectra.shared.cavity_dip import CavityDip
@@ -278,6 +278,8 @@ def _apply_cuts(run: Run, spec: Spec, workers: int) -> tuple[Run, list[tuple[Mod
     """Return the calibrated run, and what each calibration and cut found."""
     run, found = calibrate(run, spec, workers)
     cuts = list(spec.cuts.values())
+    if duplicates.REPEATED in run.log:
+        cuts.append(duplicates.RepeatCut())
     if excess_noise.COLUMN in run.log:
         cuts.append(excess_noise.ExcessNoiseCut())
     for cut in cuts:

@@ -65,45 +65,42 @@ class WeightedSums(Accumulator):
         if self.projections is not None:
             weight = self.total[1].sum(axis=0)
             response = filter_response.from_projections(self.projections, weight, self.layout.band)
-        bins = np.flatnonzero(self.repeats)
-        outliers = np.vstack([bins, self.repeats[bins], self.outliers[..., bins].reshape(4, -1)])
-        found = with_outliers(self.total, outliers, self.layout.position[used], self.selection)
-        return {**found, "odd": self.odd, "response": response}
+        return {**self._with_outliers(used), "odd": self.odd, "response": response}
 
+    def _with_outliers(self, used: Array) -> dict[str, Array]:
+        """Put the outliers that may be an axion back, and return the fields of `Combined`.
 
-def with_outliers(
-    sums: Array, outliers: Array, positions: Array, selection: Selection
-) -> dict[str, Array]:
-    """Put the outliers that may be an axion back into `sums`, and return the fields of `Combined`.
-
-    An outlier stays cut only where the other spectra show that nothing so strong is there.
-    `positions` are the grid bins at which the spectra's bands begin.
-    """
-    layout, positions = selection.layout, np.sort(positions)
-    bins, repeats, terms = outliers[0].astype(int), outliers[1], outliers[2:].reshape(2, 2, -1)
-    weighted, weight = terms.sum(axis=1)
-    rest_weighted, rest = sums[..., bins].sum(axis=1)
-    covering = np.searchsorted(positions, bins, "right")
-    covering -= np.searchsorted(positions, bins - layout.band, "right")
-    recurs = repeats >= np.maximum(_FEWEST_REPEATS, _REPEAT_FRACTION * covering)
-    apparent = np.divide(weighted, weight, out=np.zeros_like(weight), where=weight > 0)
-    variance = rest
-    if len(layout.smear) > 1 and bins.size:
-        # On offset grids, some of the other spectra hold the same line in the next bin.
-        beside = np.clip(bins + np.array([[-1], [1]]), 0, sums.shape[-1] - 1)
-        place = np.minimum(np.searchsorted(bins, beside), len(bins) - 1)
-        near = sums[..., beside] + terms[..., place] * (bins[place] == beside)
-        near_weighted, near_weight = near.sum(axis=1).max(axis=1)
-        rest_weighted, variance = rest_weighted + np.maximum(near_weighted, 0), rest + near_weight
-    expected = apparent * rest
-    refuted = (expected > _REFUTING_SNR * np.sqrt(variance)) & (rest_weighted < expected / 2)
-    refuted &= selection.signal_samples / max(selection.widths.signal, 1) > _STEADY
-    # Tunings within one bin need not share a signal, if the cavity is no wider than that.
-    refuted &= selection.widths.cavity > _RESOLVED
-    back = recurs | ~refuted
-    sums[..., bins[back]] += terms[..., back]
-    restored = np.array([bins[back], weighted[back]])
-    return {"sums": sums, "outliers": outliers, "restored": restored, "recurrent": bins[recurs]}
+        An outlier stays cut only where the other spectra show that nothing so strong is there.
+        """
+        selection, layout, sums = self.selection, self.layout, self.total
+        positions, bins = np.sort(layout.position[used]), np.flatnonzero(self.repeats)
+        repeats, terms = self.repeats[bins], self.outliers[..., bins]
+        weighted, weight = terms.sum(axis=1)
+        rest_weighted, rest = sums[..., bins].sum(axis=1)
+        covering = np.searchsorted(positions, bins, "right")
+        covering -= np.searchsorted(positions, bins - layout.band, "right")
+        recurs = repeats >= np.maximum(_FEWEST_REPEATS, _REPEAT_FRACTION * covering)
+        apparent = np.divide(weighted, weight, out=np.zeros_like(weight), where=weight > 0)
+        variance = rest
+        if len(layout.smear) > 1 and bins.size:
+            # On offset grids, some of the other spectra hold the same line in the next bin.
+            beside = np.clip(bins + np.array([[-1], [1]]), 0, sums.shape[-1] - 1)
+            place = np.minimum(np.searchsorted(bins, beside), len(bins) - 1)
+            near = sums[..., beside] + terms[..., place] * (bins[place] == beside)
+            near_weighted, near_weight = near.sum(axis=1).max(axis=1)
+            rest_weighted, variance = (
+                rest_weighted + np.maximum(near_weighted, 0),
+                rest + near_weight,
+            )
+        expected = apparent * rest
+        refuted = (expected > _REFUTING_SNR * np.sqrt(variance)) & (rest_weighted < expected / 2)
+        refuted &= selection.signal_samples / max(selection.widths.signal, 1) > _STEADY
+        # Tunings within one bin need not share a signal, if the cavity is no wider than that.
+        refuted &= selection.widths.cavity > _RESOLVED
+        back = recurs | ~refuted
+        sums[..., bins[back]] += terms[..., back]
+        restored = np.array([bins[back], weighted[back]])
+        return {"sums": sums, "restored": restored, "recurrent": bins[recurs]}
 
 
 def _even_and_odd(batch: Batch, low: Array, high: Array) -> Array:

@@ -47,31 +47,36 @@ def _parts(name: str) -> tuple[str, ...]:
 
 
 def locate(
-    files: Sequence[tuple[str, int, str]], data: Sequence[Path]
+    files: Sequence[tuple[str, int, str]],
+    data: Sequence[Path],
+    stored: Mapping[tuple[str, str], bool],
 ) -> tuple[dict[tuple[str, str], Path], list[str]]:
     """Return where each file is, by its old path and its hash; and which are missing or changed.
 
     A file is looked for among `data` by its name, then by its content, and then in its old place.
-    One that has only grown, as a log does, begins with what was read.
+    One that has only grown, as a log does, begins with what was read. One that an update has
+    `stored` may be missing, and if it was archived, another file may have its name.
     """
     by_name, by_size = defaultdict(list), defaultdict(list)
     for path in (offered := dict.fromkeys(files_under(data))):
         by_name[path.name].append(path)
         by_size[path.stat().st_size].append(path)
     digest_of, found, faults = cache(file_hash), dict[tuple[str, str], Path](), []
+    recorded = {digest for _, _, digest in files}
     for name, size, digest in sorted(set(files)):
         parts = _parts(name)
         named = sorted(by_name[parts[-1]], key=lambda path: -_common_ending(path, parts))
         old = [Path(name)] if Path(name).is_file() else []
+        place = next((p for p in named + by_size[size] if digest_of(p) == digest), None)
         # A copy that was named stands for the original, and must not be passed over if damaged.
-        places = [*named, *by_size[size], *([] if named else old)]
-        place = next((path for path in places if digest_of(path) == digest), None)
-        place = place or next((p for p in named or old if begins_as(p, (size, digest))), None)
+        changed = [] if place else [p for p in named if digest_of(p) not in recorded]
+        places = named + ([] if changed else old)
+        place = place or next((p for p in places if begins_as(p, (size, digest))), None)
         if place is not None:
             found[name, digest] = place
-        elif changed := named or old:
+        elif (changed := changed or old) and not stored.get((name, digest)):
             faults.append(_changed(changed[0], digest_of(changed[0]), digest))
-        else:
+        elif (name, digest) not in stored:
             faults.append(f"{parts[-1]} is missing. It was at {name}.")
     inside = {path for path in found.values() if path in offered}
     if len(inside) < len(set(found.values())):

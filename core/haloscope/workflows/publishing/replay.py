@@ -18,27 +18,33 @@ from haloscope.framework.registry import Registry
 from haloscope.framework.spec import Spec, Table
 from haloscope.framework.spec_loading import load_spec
 from haloscope.results.result import Result
-from haloscope.results.steps import with_paths
+from haloscope.results.running import Running
+from haloscope.results.steps import as_json, with_paths
 from haloscope.workflows.analysis import analyse, as_run, simulate
 from haloscope.workflows.blinding import with_hidden_axions
 from haloscope.workflows.hardware_injections import declare_injection
 from haloscope.workflows.joint_analysis import join_results
 from haloscope.workflows.publishing.inputs import Layout
+from haloscope.workflows.publishing.update_inputs import rebuilt_store
 from haloscope.workflows.reading import read_run
 from haloscope.workflows.reanalysis import search_again
 from haloscope.workflows.rescan.coincidence import analyse_rescan
 from haloscope.workflows.rescan.detectors import detectors
 from haloscope.workflows.rescan.vetoes import veto
-from haloscope.workflows.running.updating import update
-from haloscope.workflows.writing import write_result
+from haloscope.workflows.running.assembly import gather
+from haloscope.workflows.running.carrying import Earlier, analyse_gathered
 
 
 @attrs.frozen(kw_only=True)
 class Replay:
-    """What the steps need. `offered` are files that may hold runs which were made in Python."""
+    """What the steps need. `offered` are files that may hold runs which were made in Python.
+
+    `stores` are the folders in which an update may have kept the spectra of files that are gone.
+    """
 
     layout: Layout
     offered: Sequence[Path]
+    stores: Sequence[Path]
     secret: str | None
     registry: Registry | None
     executor: Executor
@@ -83,21 +89,22 @@ class Replay:
         return veto(result, data, antenna=antenna, scan=step["scan"], executor=self.executor)
 
     def _update(self, result: Result | None, step: Table) -> Result:
-        """Let the files arrive in the same rounds."""
-        spec, files = self._spec(step["spec"]), step["files"]
-        arriving = {name for names in step["rounds"] for name in names}
-        self.layout.provide({name: stamp for name, stamp in files.items() if name not in arriving})
+        """Read each file into a new store, and analyse that with the tables and side logs."""
+        spec = self._spec(step["spec"])
+        earlier = Earlier.of(result, spec)
+        earlier = attrs.evolve(earlier, blind=step.get("blind") or earlier.blind)
         with tempfile.TemporaryDirectory() as folder:
-            if result is not None:
-                write_result(result, folder, report=False, executor=self.executor)
-            for names in step["rounds"] or [[]]:
-                self.layout.provide({name: files[name] for name in names})
-                sources = map(self.layout.path, step["sources"])
-                there = [path for path in sources if path.exists() or "*" in str(path)]
-                options: dict[str, Any] = {"secret": self.secret, "executor": self.executor}
-                result = update(spec, there, folder, report=False, **options)
-        assert result is not None
-        return result
+            store = rebuilt_store(Path(folder), step, spec, self.layout, self.stores, self.executor)
+            self.layout.provide(step["files"])
+            found = gather(store, spec, earlier.left_out, self.executor)
+            if found.run is None:
+                raise InputError(" ".join(["No spectra were read.", *found.arrivals.waiting[:3]]))
+            again = analyse_gathered(found, spec, earlier, self.secret, self.executor)
+        # A later update must not find what was archived in the meantime.
+        for path in (*found.logs, *(entry.path for entry in store.entries)):
+            Path(path).unlink(missing_ok=True)
+        running = Running(spec=as_json(spec.to_dict()))
+        return attrs.evolve(again, scan=attrs.evolve(again.scan, running=running))
 
     def _table(self, record: Table) -> Table:
         self.layout.provide(record["files"])

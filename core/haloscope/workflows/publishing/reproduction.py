@@ -25,8 +25,10 @@ from haloscope.results.result import Result
 from haloscope.results.result_file import as_result
 from haloscope.results.summary import summarise
 from haloscope.workflows.analysis import analyse
+from haloscope.workflows.destinations import STORE
 from haloscope.workflows.publishing import inputs
 from haloscope.workflows.publishing.replay import Replay
+from haloscope.workflows.publishing.update_inputs import stored_files
 from haloscope.workflows.writing import resolved_specs, write_result
 
 # Sums in single precision depend on their order, and so on the machine. Differences under these,
@@ -115,9 +117,8 @@ def reproduce(
         raise InputError(f"{stored.provenance.name} is blind; give its secret (--blind)")
     with warnings.catch_warnings(action="ignore", category=UntrustedWarning):
         if stored.steps:
-            found = _from_steps(
-                stored, paths, secret if stored.provenance.blind else None, executor
-            )
+            secret = secret if stored.provenance.blind else None
+            found = _from_steps(stored, paths, _stores(stored, result), secret, executor)
         else:
             found = _from_provenance(stored, paths, executor)
     if found.result is None:
@@ -129,11 +130,19 @@ def reproduce(
     return attrs.evolve(found, differences=tuple(differences), notes=notes)
 
 
+def _stores(stored: Result, given: Result | str | Path) -> list[Path]:
+    """Return the folders in which an update may have kept a result's spectra."""
+    stores = [Path(stored.scan.running.store)] if stored.scan.running else []
+    if not isinstance(given, Result):
+        stores.append((Path(given) if Path(given).is_dir() else Path(given).parent) / STORE)
+    return stores
+
+
 def _from_steps(
-    stored: Result, data: list[Path], secret: str | None, executor: Executor
+    stored: Result, data: list[Path], stores: list[Path], secret: str | None, executor: Executor
 ) -> Reproduction:
     recorded = list(inputs.recorded_files(stored.steps))
-    found, faults = inputs.locate(recorded, data)
+    found, faults = inputs.locate(recorded, data, dict(stored_files(stored.steps, stores)))
     if faults:
         return Reproduction(differences=tuple(faults))
     offered = inputs.files_under(data)
@@ -141,6 +150,7 @@ def _from_steps(
         again = Replay(
             layout=inputs.Layout(Path(folder), found),
             offered=offered,
+            stores=stores,
             secret=secret,
             registry=stored.registry,
             executor=executor,
@@ -149,7 +159,18 @@ def _from_steps(
     if data and (others := sorted({*found.values()} - {*offered})):
         names = ", ".join(map(str, others[:_MOST_NAMED]))
         note += f" {len(others)} were not among the data named, and were read in place: {names}."
-    sizes = {found[name, digest]: size for name, size, digest in sorted(recorded)}
+    sizes = {
+        found[name, digest]: size
+        for name, size, digest in sorted(recorded)
+        if (name, digest) in found
+    }
+    if gone := sorted({name for name, _, digest in recorded if (name, digest) not in found}):
+        note += (
+            f" {len(gone)} were not found, so the update's store gave their spectra: "
+            f"{', '.join(gone[:_MOST_NAMED])}."
+        )
+    if any("rounds" in step for step in stored.steps):
+        note += " Release 0.2 made this update from running sums, so its numbers differ a little."
     if grown := [path.name for path, size in sizes.items() if path.stat().st_size > size]:
         note += f" These have grown, and were read only as far as before: {', '.join(grown)}."
     return Reproduction(differences=(), notes=(note,), result=again)
@@ -161,8 +182,8 @@ def _from_provenance(stored: Result, data: list[Path], executor: Executor) -> Re
     if stored.others or stored.rescans or stored.scan.running or record.blind or not data:
         raise InputError(
             f"{record.name} has no record of its steps, because it is from an earlier release or "
-            "from an update that started afresh. Only a single run can then be repeated, from the "
-            "data that you name"
+            "holds a finished scan whose files are gone. Only a single run can then be repeated, "
+            "from the data that you name"
         )
     spec = stored.load_spec()
     named = [path for path in (*spec.files, *spec.log.files) if path.is_file()]

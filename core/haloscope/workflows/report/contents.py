@@ -23,6 +23,7 @@ _NOT_SHOWN = {
     *("time", "bin_noise", "band_start", "content_mark", "mean_excess", "outliers", "dead_bins"),
     *("signal_power", "neighbour_scatter", "excess_noise", "number_in_run", "series_mark"),
     *("level", "lowest_frequency", "band_temperature", "calibrated", "had_raw_data"),
+    "repeats_earlier_spectrum",
     *("smooth_bin_variance", "response_variance", "cavity_fit_block", "mirror_mark"),
     *("folded_bins", "folded_gap", "line_efficiency", "added_noise_start", "added_noise_step"),
 } - {"magnetic_field"}

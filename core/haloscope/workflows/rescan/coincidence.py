@@ -83,9 +83,8 @@ def analyse_rescan(
     step = {"data": data_record(run, inputs), "settings": settings_record(settings)}
     run = _with_software_axions(result, with_earlier_shape(run, first.log), spec)
     run = blind_rescan(run, spec, result, secret)
-    declared = [mask for own in declared_injections(result) for mask in own.masks(run.log)]
-    masked = attrs.evolve(spec, masks=(*spec.masks, *declared))
-    selection, found = run_passes(run, masked, executor, first, _across_search(result, detector))
+    grid = _across_search(result, detector)
+    selection, found = run_passes(run, spec, executor, first, grid, declared_injections(result))
     new = Part(scan=found, provenance=provenance(run, spec, selection, inputs))
     before, result = result.verdicts, _ready_for(result, new)
     search = partial(on_grid, result.grand) if result.others else grand_spectrum

@@ -1,8 +1,8 @@
-"""Finding the files that are new since the last update, and reading those that are ready."""
+"""Reading the files that are new into the store, and recognising those that came before."""
 
-import glob
-from collections import Counter
-from collections.abc import Callable, Iterable, Mapping, Sequence, Set
+import hashlib
+from collections import Counter, defaultdict
+from collections.abc import Mapping, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -10,261 +10,244 @@ from typing import Any
 import astropy.units as u
 import attrs
 import numpy as np
-from astropy.units import Quantity
 
 from haloscope.basics.arrays import Array
+from haloscope.basics.display import counted
 from haloscope.basics.errors import InputError
 from haloscope.basics.parallel.executor import Executor
-from haloscope.data.concatenation import join_runs, resolve_axes, some_rows
-from haloscope.data.folding import FOLDED
+from haloscope.basics.parallel.processes import in_processes
+from haloscope.data.formats.errors import FileError
 from haloscope.data.formats.file_changes import check_unchanged, file_state
-from haloscope.data.formats.folders import is_result_file
-from haloscope.data.formats.native.hdf5 import format_of
-from haloscope.data.formats.native.run_file import open_run
-from haloscope.data.formats.tables import is_container
-from haloscope.data.formats.text.delimited import is_workbook
-from haloscope.data.frequency_axis import same_step
-from haloscope.data.hashes import file_hash
-from haloscope.data.log.times import time_conventions
 from haloscope.data.run import Run
 from haloscope.framework.spec import Spec
-from haloscope.results.running import Recent
-from haloscope.workflows.reading import attach_side_logs, read_run, side_series, with_logged_columns
+from haloscope.results.steps import as_json
+from haloscope.workflows.running.sources import Offer
+from haloscope.workflows.running.store import Entry, Store
 
-# By path: a file's size, its time of change, its SHA-256, and whether it may grow, as a log does.
-Stamps = dict[str, list[Any]]
-# A log's next row is due within this many of its usual intervals.
-_LATE_ROW = 1.5
-_RUN_SUFFIXES = (".h5", ".hdf5")
+# Two measured spectra never agree in this many bins.
+_MARKED_BINS = 64
+# Two spectra are one measurement if their ratio has under this fraction of the noise of either.
+_SAME_NOISE = 0.01
+# Bin steps that agree to this fraction are the same setting of the instrument.
+_SAME_STEP = 1e-3
 
 
-@attrs.frozen(eq=False)
+@attrs.define(eq=False)
 class Arrivals:
-    """The new spectra, the `files` that hold them, the stamps of all inputs, and what must wait."""
+    """The entries that a round has `read`, the files that are `waiting`, and its other `events`.
 
-    run: Run | None
-    files: list[str]
-    stamps: Stamps
-    waiting: list[str]
+    The last two are sentences for the user. Only those on waiting files recur in later rounds.
+    """
 
+    read: list[Entry] = attrs.field(factory=list)
+    waiting: list[str] = attrs.field(factory=list)
+    events: list[str] = attrs.field(factory=list)
 
-def _stamp(path: Path, *, grows: bool) -> list[Any]:
-    _, size, changed = file_state(path)
-    return [size, changed, file_hash(path, size), grows]
-
-
-def changed_file(stamps: Stamps) -> str:
-    """Return a file that is no longer what was read. One that was moved away has not changed."""
-    for name, (size, changed, digest, grows) in stamps.items():
-        try:
-            now = Path(name).stat()
-        except OSError:
-            continue
-        if (now.st_size, now.st_mtime_ns) == (size, changed):
-            continue
-        if (now.st_size != size and not grows) or file_hash(Path(name), size) != digest:
-            return name
-    return ""
+    def wait(self, path: str | Path, why: object) -> None:
+        """Note that a file waits."""
+        self.waiting.append(f"{Path(path).name} waits for the next update: {why}.")
 
 
-def expanded(sources: Iterable[str]) -> list[Path]:
-    """Return the files and folders that exist, with any star in a name expanded."""
-    names = [n for s in sources for n in ([s] if Path(s).exists() else sorted(glob.glob(s)))]  # noqa: PTH207
-    return [Path(name) for name in dict.fromkeys(names)]
+def reading_settings(spec: Spec) -> dict[str, Any]:
+    """Return the settings on which a file's spectra may depend."""
+    table = as_json(spec.to_dict())
+    return {
+        "reader": table.get("reader"),
+        "spectrometer": table["spectrometer"],
+        "log.dates, log.time_zone": [spec.log.dates, spec.log.time_zone],
+    }
 
 
-def collect(
+def changed_settings(entry: Entry, settings: Mapping[str, Any]) -> list[str]:
+    """Return the names of the settings that differ from those that an entry was read with."""
+    return [name for name, value in entry.settings.items() if settings[name] != value]
+
+
+def read_new_files(
+    store: Store,
+    offers: Sequence[Offer],
     spec: Spec,
-    paths: Sequence[Path],
-    known: Stamps,
-    like: Recent | None,
-    rescanned: Set[str],
+    left_out: Mapping[str, str],
     executor: Executor,
 ) -> Arrivals:
-    """Read the files that are not among those `known`. They must be `like` the earlier spectra.
+    """Add an entry for each file that the store lacks, or that must be read again.
 
-    `rescanned` holds the hashes of the rescans' files, which must not count twice.
+    `left_out` has the hashes of files that must not be analysed, each with any reason to print.
     """
-    runs: dict[str, Run] = {}
-    stamps, waiting = dict(known), list[str]()
-    copies = {stamp[2]: name for name, stamp in known.items()}
-    for path, read in _readers(spec, paths, known, executor).items():
+    found, settings, new = Arrivals(), reading_settings(spec), list[Offer]()
+    by_digest = {entry.digest: entry for entry in store.entries}
+    first = {e.digest: e.path for e in store.entries if store.is_present(e)}
+    for offer in offers:
         try:
-            state, stamp = file_state(path), _stamp(path, grows=False)
-            if stamp[2] in rescanned:
-                waiting.append(f"{path.name} was analysed as a rescan, and is left out.")
-                continue
-            if (twin := copies.setdefault(stamp[2], str(path))) != str(path):
-                if Path(twin).exists():
-                    waiting.append(f"{path.name} is a copy of {Path(twin).name}, and is left out.")
-                continue
-            with time_conventions(spec.log.dates, spec.log.time_zone):
-                run = read()
-            check_unchanged(path, state)
-        except (InputError, OSError) as error:
-            waiting.append(f"{path.name} waits for the next update: {error}.")
+            stamp = store.stamp(offer.path)
+        except OSError as error:
+            found.wait(offer.path, error.strerror)
             continue
-        runs[str(path)], stamps[str(path)] = run, stamp
-    waiting += _drop_unlike(runs, like) + _drop_unlogged(runs, spec)
-    stamps = {name: stamp for name, stamp in stamps.items() if name in known or name in runs}
-    if not runs:
-        return Arrivals(None, [], stamps, waiting)
-    run = attach_side_logs(join_runs(list(runs.values())), spec)
-    if spec.reader is not None and not any(map(_is_native, map(Path, runs))):
-        spec.reader.check(run)
-    for path in dict.fromkeys(
-        file.absolute() for file in (*run.origin.files, *filter(Path.is_file, spec.files))
-    ):
-        if str(path) not in runs:
-            stamps[str(path)] = _stamp(path, grows=True)
-    return Arrivals(run, list(runs), stamps, waiting)
-
-
-def _is_native(path: Path) -> bool:
-    try:
-        return format_of(path) == "run"
-    except InputError:
-        return False
-
-
-def _readers(
-    spec: Spec, paths: Sequence[Path], known: Stamps, executor: Executor
-) -> dict[Path, Callable[[], Run]]:
-    """Return each new file of spectra, with the function that reads it."""
-    found: dict[Path, Callable[[], Run]] = {}
-    others = []
-    for path in paths:
-        inside = sorted(path.iterdir()) if path.is_dir() else [path]
-        files = [f for f in inside if f.suffix.lower() in _RUN_SUFFIXES and f.name[0] != "."]
-        # One run file shows what a folder holds. Another may be unreadable while it is written.
-        if spec.reader is None or any(
-            map(_is_native, files[:1] + files[-2:] if files else inside[:1])
-        ):
-            new = [f for f in files or inside[: not path.is_dir()] if str(f) not in known]
-            found |= {f: partial(open_run, f) for f in new if not _is_result(f)}
-        elif files == [path] and spec.reader.name == "table":
-            found |= {} if str(path) in known else {path: partial(open_run, path)}
-        elif inside:
-            others.append(path)
-    if others and spec.reader is not None:
-        with time_conventions(spec.log.dates, spec.log.time_zone):
-            each = spec.reader.by_file(others, spec.spectrometer, executor)
-        each = _by_source(read_run(spec, others, executor=executor)) if each is None else each
-        logs = {path.absolute() for path in spec.log.files}
-        for path, read in each.items():
-            if str(path := path.absolute()) not in known and path not in logs:
-                found[path] = read
+        if stamp is None:
+            continue
+        if (digest := stamp[1]) in left_out:
+            found.waiting += [f"{offer.path.name} {why}" for why in [left_out[digest]] if why]
+        elif (twin := first.setdefault(digest, str(offer.path))) != str(offer.path):
+            found.waiting.append(_copy_note(offer.path, twin))
+        elif not _is_current(by_digest.get(digest), offer, store, settings):
+            new.append(offer)
+    # The files of a table are small and many, so each core takes some of them.
+    shared = len(new) > executor.workers and all(offer.listed for offer in new)
+    outer, inner = (executor, Executor(workers=1)) if shared else (Executor(workers=1), executor)
+    jobs = [partial(read_entry, store, offer, settings, inner) for offer in new]
+    earlier = _Earlier(store)
+    for offer, entry in zip(new, in_processes(outer, jobs), strict=True):
+        if isinstance(entry, str):
+            found.wait(offer.path, entry)
+        else:
+            earlier.admit(entry, found)
     return found
 
 
-def _is_result(path: Path) -> bool:
-    try:
-        return is_result_file(path)
-    except InputError:
-        return True
+def _copy_note(path: str | Path, twin: str) -> str:
+    return f"{Path(path).name} is a copy of {Path(twin).name}, and is left out."
 
 
-def _by_source(run: Run) -> Mapping[Path, Callable[[], Run]]:
-    """Divide a run that could only be read whole among the files that its spectra came from."""
-    named = {path.name: path for path in run.origin.files}
-    sources = np.array([Path(source).name for source in run.sources])
-    if run.raw or not sources.size or not set(sources.tolist()) <= set(named):
-        raise InputError(
-            f"{run.origin.name}: its reader cannot take one file at a time. Convert each new file "
-            "with `haloscope import`, and update from the run files"
-        )
-    rows = {name: np.flatnonzero(sources == name) for name in dict.fromkeys(sources.tolist())}
-    shared = tuple(path for path in run.origin.files if path.name not in rows)
-
-    def part(name: str) -> Run:
-        origin = attrs.evolve(run.origin, name=name, files=(named[name], *shared))
-        return attrs.evolve(some_rows(run, rows[name]), origin=origin)
-
-    return {named[name]: partial(part, name) for name in rows}
-
-
-def _recorded_bins(log: Mapping[str, Any], bins: int) -> int:
-    return int(log[FOLDED][0]) if FOLDED in log else bins
-
-
-def _drop_unlike(runs: dict[str, Run], like: Recent | None) -> list[str]:
-    """Remove the runs whose spectra are shorter than the others', as a half-written file's is."""
-    lengths = Counter(_recorded_bins(run.log, run.bins) for run in runs.values())
-    bins = max(lengths, key=lambda count: (lengths[count], count), default=0)
-    bins = _recorded_bins(like.log, like.power.shape[1]) if like else bins
-    notes = []
-    for name, run in list(runs.items()):
-        if _recorded_bins(run.log, run.bins) != bins or (
-            like and not run.mixed and not same_step(like.step.value, run.step.value, bins)
-        ):
-            del runs[name]
-            notes.append(
-                f"{Path(name).name} waits for the next update: its spectra have {run.bins} bins, "
-                f"which are not the run's {bins} or not as wide. If it is finished, analyse it "
-                "apart and combine the results."
-            )
-    return notes
-
-
-def _drop_unlogged(runs: dict[str, Run], spec: Spec) -> list[str]:
-    """Remove the runs that are newer than the last spectrum for which the side logs have values."""
-    if not (runs and spec.log.files):
-        return []
-    plain = join_runs(list(runs.values()))
-    try:
-        logged = resolve_axes(with_logged_columns(plain, spec)).log
-    except InputError as error:
-        notes = [f"{Path(name).name} waits for the next update: {error}." for name in runs]
-        runs.clear()
-        return notes
-    lacking = np.zeros(len(plain), bool)
-    for name, column in logged.items():
-        # A column that the spectra leave open counts only if the logs fill it somewhere.
-        if column.ndim == 1 and (
-            name not in plain.log or np.isnan(plain.log[name]).sum() > np.isnan(column).sum()
-        ):
-            lacking |= np.isnan(column)
-    order = (
-        np.nan_to_num(logged["time"].value, nan=np.inf)
-        if "time" in logged
-        else np.arange(len(plain))
-    )
-    late = lacking & (order > order[~lacking].max(initial=-1))
-    late |= _not_fully_logged(plain, {**spec.log.constant_columns(), **logged}, spec)
-    notes = []
-    ends = np.cumsum([len(run) for run in runs.values()])
-    for name, own in zip(list(runs), np.split(late, ends[:-1]), strict=True):
-        if own.any():
-            del runs[name]
-            notes.append(
-                f"{Path(name).name} waits for the next update: the side logs end before it does, "
-                "or in an unfinished line."
-            )
-    return notes
-
-
-def _not_fully_logged(run: Run, log: Mapping[str, Quantity], spec: Spec) -> Array:
-    """Return true for each spectrum on which a side log's last or next row may still bear."""
-    late = np.zeros(len(run), bool)
-    for series, files in side_series(run, spec):
-        last = series.places[len(series.places) - 1]
-        unfinished = any(path.name in last and _ends_inside_a_line(path) for path in files)
-        if series.key == "file" and unfinished:
-            late |= np.array([Path(series.files[-1]).stem in source for source in run.sources])
-        elif series.key == "time" and "time" in log:
-            times = series.columns["time"].value
-            times = np.unique((finished := times[: len(times) - unfinished])[np.isfinite(finished)])
-            if len(times) > 1:
-                start = log["time"].to_value(u.s)
-                stop = start + log.get("integration_time", 0 * u.s).to_value(u.s)
-                next_row = times[-1] + _LATE_ROW * np.median(np.diff(times))
-                late |= (stop > next_row) | (unfinished & (start > times[-1]))
-    return late
-
-
-def _ends_inside_a_line(path: Path) -> bool:
-    if is_container(path) or is_workbook(path):
+def _is_current(
+    entry: Entry | None, offer: Offer, store: Store, settings: Mapping[str, Any]
+) -> bool:
+    if entry is None or entry.path != str(offer.path) or changed_settings(entry, settings):
         return False
-    with path.open("rb") as file:
-        file.seek(max(path.stat().st_size - 4, 0))
-        return not file.read().rstrip(b"\0").endswith((b"\n", b"\r"))
+    return all(store.stamp(path) in (stamp, None) for path, stamp in entry.files.items())
+
+
+def read_entry(
+    store: Store, offer: Offer, settings: Mapping[str, Any], executor: Executor
+) -> Entry | str:
+    """Read a file and keep its spectra. Return their entry, or why it cannot be read yet."""
+    try:
+        state, stamp = file_state(offer.path), store.stamp(offer.path)
+        run = offer.read(executor)
+        files = {str(offer.path): stamp or []}
+        for path in (str(path.absolute()) for path in run.origin.files):
+            files[path] = files.get(path) or store.stamp(path) or []
+        noisy = _first_with_noise(run)
+    except (InputError, OSError) as error:
+        return str(error)
+    try:
+        copy = store.keep(run)
+        check_unchanged(offer.path, state)
+    except FileError as error:  # the source's fault; a full disk must end the round
+        return str(error)
+    relevant = {
+        "reader": not offer.native,
+        "spectrometer": not offer.native and run.origin.transform is not None,
+        "log.dates, log.time_zone": not offer.native and "time" in run.log,
+    }
+    start = None if noisy is None else _spectrum(run, noisy)[:_MARKED_BINS]
+    return Entry(
+        path=str(offer.path),
+        digest=files[str(offer.path)][1],
+        files={path: stamp for path, stamp in files.items() if stamp},
+        settings={name: value for name, value in settings.items() if relevant[name]},
+        copy=copy,
+        name=run.origin.name,
+        labels=list(run.labels),
+        sources=list(run.sources),
+        count=len(run),
+        bins=run.bins,
+        step=float(np.nan_to_num(run.log.get("bin_step", [run.step])[0].to_value(u.Hz))),
+        fingerprint=run.fingerprint,
+        mark=hashlib.sha256(start.tobytes()).hexdigest()[:16]
+        if start is not None and np.ptp(start) > 0
+        else "",
+        listed=offer.listed,
+        header=store.header_of(copy) if offer.listed else {},
+    )
+
+
+def _spectrum(run: Run, row: int) -> Array:
+    return np.asarray(run.power[np.array([row]), slice(0, run.bins)][0], float)
+
+
+def _noise(power: Array) -> float:
+    """Return the typical second difference of a spectrum's logarithm; 0 if it has no values."""
+    with np.errstate(all="ignore"):
+        bends = np.abs(np.diff(np.log(power), 2))
+    bends = bends[np.isfinite(bends)]
+    return float(np.median(bends)) if bends.size else 0.0
+
+
+def _first_with_noise(run: Run) -> int | None:
+    return next((row for row in range(len(run)) if _noise(_spectrum(run, row))), None)
+
+
+class _Earlier:
+    """A store's entries, by each of the things that a new entry may share with them."""
+
+    def __init__(self, store: Store) -> None:
+        self.store = store
+        self.by_key: defaultdict[str, list[Entry]] = defaultdict(list)
+        for entry in store.entries:
+            self._index(entry)
+
+    @staticmethod
+    def _keys(entry: Entry) -> set[str]:
+        return {entry.path, entry.digest, entry.fingerprint, entry.mark} - {""}
+
+    def _index(self, entry: Entry) -> None:
+        for key in self._keys(entry):
+            self.by_key[key].append(entry)
+
+    def admit(self, new: Entry, found: Arrivals) -> None:
+        """Add an entry to the store, in place of an earlier version of the same spectra."""
+        entries = self.store.entries
+        related = list(
+            dict.fromkeys(old for key in sorted(self._keys(new)) for old in self.by_key[key])
+        )
+        if old := next((old for old in related if self._replaces(new, old)), None):
+            new.row, new.used, new.logged = old.row, old.used, old.logged * (old.count == new.count)
+            new.outlived_logs, entries[entries.index(old)] = old.outlived_logs, new
+            self.store.replaced += [old.digest] * (old.digest != new.digest)
+            for key in self._keys(old):
+                self.by_key[key].remove(old)
+        elif twins := [o for o in related if o.fingerprint == new.fingerprint and not new.listed]:
+            found.waiting.append(_copy_note(new.path, twins[0].path))
+            return
+        else:
+            entries.append(new)
+            if same_name := [old for old in related if old.path == new.path and not new.listed]:
+                kept = counted(sum(old.count for old in same_name), "spectrum", "spectra")
+                found.events.append(
+                    f"{Path(new.path).name} now holds other spectra. The {kept} that had this name "
+                    "before stay in the run."
+                )
+        self._index(new)
+        found.read.append(new)
+
+    def _replaces(self, new: Entry, old: Entry) -> bool:
+        """Say whether a file is an earlier one that was moved, extended, finished or corrected."""
+        if old.digest == new.digest:
+            return True
+        if self.store.is_present(old):
+            return False
+        if old.path != new.path:
+            same = old.fingerprint == new.fingerprint or (old.mark and old.mark == new.mark)
+            return bool(same and new.count >= old.count)
+        before, after = self.store.run_of(old), self.store.run_of(new)
+        if (row := _first_with_noise(before)) is None or row >= len(after):
+            return row is None
+        bins = min(before.bins, after.bins)
+        one, other = (_spectrum(run, row)[:bins] for run in (before, after))
+        with np.errstate(all="ignore"):
+            ratio = other / one
+        return bool(_noise(other) and _noise(ratio) < _SAME_NOISE * _noise(one))
+
+
+def possibly_unfinished(store: Store, read: Sequence[Entry]) -> list[Entry]:
+    """Return the entries just `read` whose spectra are shorter than most at their bin width."""
+    lengths = Counter(entry.bins for entry in store.entries)
+    usual = max(store.entries, key=lambda own: (lengths[own.bins], own.bins), default=None)
+    return [
+        entry
+        for entry in read
+        if usual
+        and not entry.used
+        and entry.bins < usual.bins
+        and np.isclose(entry.step, usual.step, _SAME_STEP, 0)
+    ]

@@ -86,9 +86,12 @@ def _parts(value: Any) -> Mapping[str, Any] | None:
         return entries(value)
     if isinstance(value, tuple) and value and attrs.has(type(value[0])):
         return {str(i): item for i, item in enumerate(value)}
-    if isinstance(value, Mapping) and any(isinstance(v, np.ndarray) for v in value.values()):
-        return value
-    return None
+    return value if isinstance(value, Mapping) and _holds_arrays(value) else None
+
+
+def _holds_arrays(value: Any) -> bool:
+    inside = isinstance(value, Mapping) and any(map(_holds_arrays, value.values()))
+    return inside or isinstance(value, np.ndarray)
 
 
 def _plain(value: Any) -> Any:

@@ -36,10 +36,9 @@ RECORDS: Mapping[str, Mapping[str, str]] = {
     ),
     "HardwareInjection": _names("frequency start stop excess spectra low high"),
     "Running": _names(
-        "spec sources files rounds recent final provisional masks added pictured messages"
+        "spec sources store search inputs spectra added newest messages waiting finished "
+        "finished_files files rounds recent final provisional masks pictured"
     ),
-    "Recent": _names("first power step log labels reasons"),
-    "Sums": _names("combined bearings"),
     "Survey": _names("mean average flagged dwell absorbed absorbed_noise notes drift"),
     "Drift": _names("components filtered half_width absorbed"),
     "Combined": _names(

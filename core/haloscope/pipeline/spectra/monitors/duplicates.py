@@ -1,9 +1,10 @@
 """Identifying a spectrum by its noise, so that none is counted twice under another name."""
 
 import hashlib
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 
 import astropy.units as u
+import attrs
 import numpy as np
 from astropy.units import Quantity
 
@@ -11,19 +12,37 @@ from haloscope.basics.arrays import Array
 from haloscope.basics.errors import InputError
 from haloscope.data.folding import FOLDED
 from haloscope.data.run import Run, Spectra, take_windows
+from haloscope.framework.models import Cut, Findings
 
 # Two measured spectra never agree in this many bins.
 _BINS = 24
 # A spectrum with under this fraction of its noise was computed, and may rightly equal another.
 _LEAST_NOISE = 0.05
+# The column that marks the spectra which repeat earlier ones, and how many of those are named.
+REPEATED, _MOST_NAMED = "repeats_earlier_spectrum", 20
 
 
 class RepeatedSpectraError(InputError):
-    """Some spectra hold the data of earlier ones. `rows` are theirs, counted back from the end."""
+    """Some spectra hold the data of earlier ones. `numbers` are theirs in the run."""
 
-    def __init__(self, message: str, rows: Sequence[int] = ()) -> None:
+    def __init__(self, message: str, numbers: Sequence[int] = ()) -> None:
         super().__init__(message)
-        self.rows = list(rows)
+        self.numbers = list(numbers)
+
+
+@attrs.frozen
+class RepeatCut(Cut):
+    """Cut the spectra that are marked as repeats."""
+
+    name = "repeated"
+
+    def apply(self, run: Run) -> Findings:
+        marked = run.log[REPEATED].value > 0
+        warnings = [
+            f"{run.label(row)} repeats an earlier spectrum, and is cut."
+            for row in np.flatnonzero(marked)[:_MOST_NAMED].tolist()
+        ]
+        return Findings(cuts={self.name: marked}, warnings=warnings)
 
 
 def content_hashes(spectra: Spectra) -> Array:
@@ -64,8 +83,8 @@ def _hashes(power: Array, hashed: Array, sigma: Array) -> Array:
     return np.where(noise > _LEAST_NOISE * sigma, hashes, np.nan)
 
 
-def check_distinct(log: Mapping[str, Quantity], label: Callable[[int], str]) -> None:
-    """Refuse a log in which two spectra have the same hash. `label` gives a spectrum's name."""
+def check_distinct(log: Mapping[str, Quantity], run: Run) -> None:
+    """Refuse a run if two of its spectra have the same hash in a `log`."""
     mirrored = ', mirrored. If a bin holds both sidebands, give it once with sideband = "both"'
     for column, how in (("content_mark", ""), ("mirror_mark", mirrored)):
         hashes = log[column].value
@@ -73,8 +92,9 @@ def check_distinct(log: Mapping[str, Quantity], label: Callable[[int], str]) -> 
         if (twins := np.flatnonzero(np.diff(hashes[order]) == 0)).size:
             first, second = order[twins[0] : twins[0] + 2].tolist()
             message = (
-                f"{label(second)} holds the same data as {label(first)}{how}. In all, {len(twins)} "
-                "spectra are given twice, and would count twice; remove the copies"
+                f"{run.label(second)} holds the same data as {run.label(first)}{how}. In all, "
+                f"{len(twins)} spectra are given twice, and would count twice; remove the copies"
             )
-            rows = (order[twins + 1] - len(hashes)).tolist()
-            raise InputError(message) if how else RepeatedSpectraError(message, rows)
+            numbers = np.asarray(run.log.get("number_in_run", np.arange(len(run))), int)
+            repeats = numbers[order[twins + 1]].tolist()
+            raise InputError(message) if how else RepeatedSpectraError(message, repeats)

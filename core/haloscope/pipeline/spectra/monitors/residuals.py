@@ -67,7 +67,7 @@ class SpectrumStatistics(Accumulator):
 
     def finish(self, used: Array) -> dict[str, Any]:
         run = self.selection.run
-        check_distinct(self.columns, run.label)
+        check_distinct(self.columns, run)
         power, noise = on_resonance(run, used, self.selection.spec)
         self.add({"signal_power": power, "noise_temperature": noise}, used)
         return {"columns": self.columns}
