@@ -1,9 +1,11 @@
-"""Compare `update` with `run` on a simulated scan, and time it on a short and on a long one.
+"""Time an update that adds six spectra to a simulated HAYSTAC run 1, beside `run`.
 
-python benchmarks/update.py [--spectra 7000]
+python benchmarks/update.py [--spectra N]
 """
 
 import argparse
+import os
+import statistics
 import subprocess
 import sys
 import tempfile
@@ -11,76 +13,54 @@ import time
 from contextlib import chdir
 from pathlib import Path
 
-import attrs
-import numpy as np
-
-import haloscope as hs
-from haloscope.data.concatenation import some_rows
-
-SPEC = 'experiment = "generic"\n[detector]\nmagnetic_field = "8 T"\nvolume = "1.2 L"\n'
-PIECES, HOUR = 100, 6
-
-
-def deliver(run, first, stop, folder):
-    hs.write_run(some_rows(run, np.arange(first, stop)), Path(folder, f"{first:06}.h5"))
+ROUNDS, HOUR = 3, 6
+# Run in a process of its own, so that this one's memory is not counted in the commands'.
+SIMULATE = """
+import sys, haloscope as hs
+name, seed, spectra = sys.argv[1:]
+hs.write_run(hs.simulate("haystac", seed=int(seed), spectra=int(spectra) or None), name)
+"""
 
 
-def size(folder):
-    return sum(path.stat().st_size for path in Path(folder).iterdir())
+def timed(*arguments):
+    """Return a command's seconds and its peak memory in MB."""
+    start = time.perf_counter()
+    with subprocess.Popen([sys.executable, *map(str, arguments)], stdout=subprocess.DEVNULL) as job:
+        _, status, usage = os.wait4(job.pid, 0)
+    if status:
+        raise SystemExit(f"{arguments} failed")
+    return time.perf_counter() - start, usage.ru_maxrss / 1e3
 
 
-def agreement():
-    run = hs.simulate("spec.toml", spectra=PIECES * HOUR)
-    power = run.power[np.arange(len(run)), slice(None)]
-    power[300:306] *= np.random.default_rng(0).normal(1, 0.02, (6, run.bins))
-    run = attrs.evolve(run, power=power)
-    for first in range(0, len(run), HOUR):
-        deliver(run, first, first + HOUR, "pieces")
-        grown = hs.update("spec.toml", "pieces", "grown", report=False)
-    whole = hs.analyse("spec.toml", run)
-    hs.write_result(whole, "whole", report=False)
-    both = whole.grand.covered & grown.grand.covered
-    low, middle, high = np.quantile(
-        grown.grand.snr[both] / whole.grand.snr[both], [0.01, 0.5, 0.99]
-    )
-    correlation = np.corrcoef(grown.grand.excess[both], whole.grand.excess[both])[0, 1]
-    print(
-        f"{PIECES} pieces: SNR {middle:.4f} of run's ({low:.3f} to {high:.3f}), correlation "
-        f"{correlation:.4f}, the same cuts: {grown.scan.reasons == whole.scan.reasons}, folder "
-        f"{size('grown') / size('whole'):.2f} times as large"
-    )
-
-
-def seconds_to_add(count):
-    """Return the median times of the command and of the function, after `count` spectra."""
-    run, data, out = hs.simulate("spec.toml", spectra=count + 6 * HOUR), f"in{count}", f"out{count}"
-    deliver(run, 0, count, data)
-    hs.update("spec.toml", data, out, report=False)
-    times = []
-    for hour in range(6):
-        deliver(run, count + hour * HOUR, count + (hour + 1) * HOUR, data)
-        command = [sys.executable, "-m", "haloscope", "update", "spec.toml", data, "--out", out]
-        start = time.perf_counter()
-        if hour % 2:
-            hs.update("spec.toml", data, out, report=False)
-        else:
-            subprocess.run([*command, "--no-report"], check=True, capture_output=True)
-        times.append(time.perf_counter() - start)
-    hs.write_result(hs.analyse("spec.toml", run), "whole", report=False)
-    return np.median(np.reshape(times, (-1, 2)), axis=0), size(out) / size("whole")
+def megabytes(folder):
+    return sum(path.stat().st_size for path in Path(folder).rglob("*")) / 1e6
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--spectra", type=int, default=7000)
-    count = parser.parse_args().spectra
+    parser.add_argument("--spectra", type=int, default=0, help="default: those of run 1")
+    spectra = parser.parse_args().spectra
+    run, update = (
+        ("-m", "haloscope", name, "haystac", "data", "--out", name, "--no-report")
+        for name in ("run", "update")
+    )
     with tempfile.TemporaryDirectory() as folder, chdir(folder):
-        Path("spec.toml").write_text(SPEC)
-        (short, _), (long, larger) = seconds_to_add(30), seconds_to_add(count)
-        for name, before, after in zip(("command", "function"), short, long, strict=True):
-            print(f"The {name}: {before:.2f} s after 30, {after / before:.2f} × that after {count}")
-        print(f"That folder is {larger:.2f} times the size of run's", flush=True)
-        agreement()
+        Path("data").mkdir()
+        timed("-c", SIMULATE, "data/0.h5", 0, spectra)
+        first = timed(*update)
+        pairs = []
+        for hour in range(1, ROUNDS + 1):
+            timed("-c", SIMULATE, f"data/{hour}.h5", hour, HOUR)
+            pairs.append((timed(*run), timed(*update)))
+        seconds = statistics.median(whole[0] for whole, _ in pairs)
+        ratio = statistics.median(grown[0] / whole[0] for whole, grown in pairs)
+        print(f"run: {seconds:.1f} s, in {max(whole[1] for whole, _ in pairs):.0f} MB")
+        print(f"The first update: {first[0] / seconds:.2f} times as long, in {first[1]:.0f} MB")
+        peak = max(grown[1] for _, grown in pairs)
+        print(f"An update that adds {HOUR} spectra: {ratio:.2f} times as long, in {peak:.0f} MB")
+        print(f"An update with nothing new: {timed(*update)[0] / seconds:.2f} times as long")
+        store = megabytes("update/haloscope-store")
+        print(f"The store: {store:.0f} MB, {store / megabytes('data'):.2f} times the data")
 
 
 if __name__ == "__main__":
