@@ -5,13 +5,13 @@ import numpy as np
 from scipy.special import log_ndtr, ndtr
 
 from haloscope.basics.errors import SpecError
-from haloscope.pipeline import Limit
-from haloscope.results.limits.bayesian import bayesian_update, for_fluctuations
-from haloscope.results.limits.kinds import Bounds, LimitKind
-from haloscope.results.limits.observed import observed_limit
-from haloscope.results.limits.overall_confidence import overall_confidence, percent_rounded_down
-from haloscope.results.limits.systematics import threshold_factor
-from haloscope.results.result import Result
+from haloscope.inference.bayesian import bayesian_update, for_fluctuations
+from haloscope.inference.kinds import Bounds, LimitKind
+from haloscope.inference.observed import observed_limit
+from haloscope.inference.overall_confidence import overall_confidence, percent_rounded_down
+from haloscope.inference.systematics import threshold_factor
+from haloscope.pipeline.result import Result
+from haloscope.pipeline.search.threshold_limit import Limit
 
 # At a confidence of Φ(1), the floor of a power-constrained limit reaches zero signal.
 _LEAST_CONSTRAINED = float(ndtr(1))

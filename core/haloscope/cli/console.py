@@ -13,8 +13,8 @@ from haloscope.basics.display import counted
 from haloscope.data.cavity_fit import CavityFit
 from haloscope.framework.comparison import Comparison
 from haloscope.framework.injection import Axion
+from haloscope.pipeline.result import Result
 from haloscope.results.progress import progress_words
-from haloscope.results.result import Result
 from haloscope.results.summary import headline
 from haloscope.results.warning_groups import one_line_each
 

@@ -13,12 +13,12 @@ from haloscope.basics.numerics import kernels
 from haloscope.framework.methods import LEAD
 from haloscope.framework.models import Lineshape
 from haloscope.framework.windows import line_width
+from haloscope.inference.systematics import largest_errors
+from haloscope.pipeline.result import Result
 from haloscope.pipeline.search.candidates import expected_candidates
 from haloscope.pipeline.search.lines import lines_above
 from haloscope.pipeline.search.threshold_limit import uncertainties
 from haloscope.pipeline.spectra.monitors.example_spectrum import HISTOGRAM_EDGES
-from haloscope.results.limits.systematics import largest_errors
-from haloscope.results.result import Result
 
 
 @attrs.frozen(kw_only=True, eq=False)

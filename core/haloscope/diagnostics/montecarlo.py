@@ -9,8 +9,8 @@ from haloscope.basics.numerics import kernels
 from haloscope.basics.numerics.distributions import correlated_normal
 from haloscope.framework.evaluation import estimate
 from haloscope.framework.windows import recorded_line_cdf
+from haloscope.pipeline.result import Result
 from haloscope.pipeline.spectra.baseline_removal import standardise
-from haloscope.results.result import Result
 
 
 @attrs.frozen(kw_only=True, eq=False)

@@ -21,9 +21,9 @@ from haloscope.figures.style import (
     legend,
     thin,
 )
+from haloscope.pipeline.result import Result
+from haloscope.pipeline.scan import Scan, cut_counts
 from haloscope.pipeline.spectra.monitors import excess_noise
-from haloscope.results.result import Result
-from haloscope.results.scan import Scan, cut_counts
 
 # The labels and units of the columns that every run may have.
 PARAMETERS: Mapping[str, tuple[str, str]] = {

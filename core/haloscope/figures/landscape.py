@@ -19,8 +19,8 @@ from haloscope.figures import style
 from haloscope.figures.style import FrequencyAxis, thin
 from haloscope.framework.coupling import BY_COLUMN, Coupling
 from haloscope.physics import axion_mass
-from haloscope.results.limits.curves import Curve, limit_curve
-from haloscope.results.result import Result
+from haloscope.pipeline.result import Result
+from haloscope.results.curves import Curve, limit_curve
 
 _File = str | Path
 Overlay = Mapping[str, _File] | Iterable[_File | tuple[str, _File]] | _File

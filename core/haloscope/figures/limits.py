@@ -14,11 +14,11 @@ from haloscope.data.formats.axionlimits import read_curve
 from haloscope.figures import style
 from haloscope.figures.style import FrequencyAxis, axes, legend, logarithmic, long_ticks, thin
 from haloscope.framework.coupling import COUPLINGS
+from haloscope.inference.overall_confidence import overall_confidence, percent_rounded_down
+from haloscope.inference.systematics import largest_errors
 from haloscope.physics import axion_mass
-from haloscope.results.limits.curves import Curve, limit_curve
-from haloscope.results.limits.overall_confidence import overall_confidence, percent_rounded_down
-from haloscope.results.limits.systematics import largest_errors
-from haloscope.results.result import Result
+from haloscope.pipeline.result import Result
+from haloscope.results.curves import Curve, limit_curve
 
 _MASS_PER_HERTZ = axion_mass(1 * u.Hz) / u.Hz
 # In a curve of few points, a segment narrower than this fraction of the axis gets a marker.

@@ -11,9 +11,9 @@ from haloscope.basics.arrays import Array
 from haloscope.basics.errors import SpecError, choose
 from haloscope.figures import style
 from haloscope.figures.style import FrequencyAxis, axes, first_scan_axes, legend, logarithmic, thin
-from haloscope.pipeline import Grand
+from haloscope.pipeline.result import Result
+from haloscope.pipeline.search.grand import Grand
 from haloscope.results.progress import depths, target_of
-from haloscope.results.result import Result
 
 
 def grand_spectrum(result: Result, ax: Axes | None = None) -> Axes:

@@ -9,7 +9,7 @@ from haloscope import diagnostics
 from haloscope.basics.errors import InputError, choose
 from haloscope.figures import style
 from haloscope.figures.style import FrequencyAxis, first_scan_axes, legend, logarithmic, thin
-from haloscope.results.result import Result
+from haloscope.pipeline.result import Result
 
 # The shades of the waterfall, and the residual, in σ, that gets the darkest.
 _SHADES, _DARKEST = 15, 5

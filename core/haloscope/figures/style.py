@@ -9,7 +9,7 @@ from matplotlib.ticker import LogFormatter, NullLocator
 from matplotlib.transforms import offset_copy
 
 from haloscope.basics.arrays import Array
-from haloscope.results.result import Result
+from haloscope.pipeline.result import Result
 
 # Okabe and Ito's palette, which stays distinct under every common colour blindness.
 BLUE, ORANGE, GREEN, RED = "#0072B2", "#E69F00", "#009E73", "#D55E00"

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 
 from haloscope.basics.errors import SpecError
 from haloscope.figures.style import BLACK, BLUE, ORANGE, RED, axes, legend
-from haloscope.results.result import Result
+from haloscope.pipeline.result import Result
 
 
 def veto(result: Result, ax: Axes | None = None, *, number: int | None = None) -> Axes:

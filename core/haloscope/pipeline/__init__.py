@@ -13,7 +13,7 @@
 """
 
 from haloscope.basics.parallel.executor import Executor
-from haloscope.pipeline.filter_selection import select
+from haloscope.pipeline.receiver.filter_selection import select
 from haloscope.pipeline.search.candidates import Candidates, expected_candidates, find_candidates
 from haloscope.pipeline.search.grand import Grand
 from haloscope.pipeline.search.matched_filter import grand_spectrum

@@ -7,11 +7,11 @@ import numpy as np
 from scipy.special import pdtrc
 
 from haloscope.basics.display import counted
-from haloscope.pipeline import Grand
-from haloscope.pipeline.search.noise.scaling import stretch_notes
-from haloscope.results.noise_assessment import NoiseAssessment
-from haloscope.results.result import Result
-from haloscope.results.scan import Scan
+from haloscope.pipeline.noise.assessment import NoiseAssessment
+from haloscope.pipeline.noise.scaling import stretch_notes
+from haloscope.pipeline.result import Result
+from haloscope.pipeline.scan import Scan
+from haloscope.pipeline.search.grand import Grand
 
 # A scan may lose these fractions of its bins and of its spectra before that is worth a warning.
 _MOST_DEAD, _MOST_CUT = 0.01, 0.2

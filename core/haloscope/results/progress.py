@@ -16,9 +16,9 @@ from haloscope.basics.fields import from_table, typed
 from haloscope.basics.numerics.intervals import intervals
 from haloscope.framework.models import Mask
 from haloscope.framework.spec_tables import Target
+from haloscope.pipeline.result import Result
+from haloscope.pipeline.scan import under_narrow_lines
 from haloscope.pipeline.spectra.band import check_scan_size
-from haloscope.results.result import Result
-from haloscope.results.scan import under_narrow_lines
 
 # The summary lists the widest holes. Two that are closer than 20 windows are listed as one.
 _MOST_HOLES, _WINDOWS_APART = 20, 20

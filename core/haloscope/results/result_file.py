@@ -8,7 +8,7 @@ import h5py
 from haloscope.data.formats.atomic import patient_file
 from haloscope.data.formats.native import hdf5, records
 from haloscope.framework.registry import Registry
-from haloscope.results.result import Result
+from haloscope.pipeline.result import Result
 
 
 def write_result_file(result: Result, path: Path) -> None:

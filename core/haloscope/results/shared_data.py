@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from haloscope.results.result import Part
+from haloscope.pipeline.result import Part
 
 # The columns of a log that hold a hash of each spectrum, of its mirror image and of its samples.
 _HASHES = ("content_mark", "mirror_mark", "series_mark")

@@ -15,7 +15,7 @@ from haloscope.basics.fields import to_table
 from haloscope.data.hashes import file_hash
 from haloscope.data.run import Run
 from haloscope.framework.spec import Spec, Table
-from haloscope.results.result import Result
+from haloscope.pipeline.result import Result
 
 
 def with_step(result: Result, earlier: Result | None, command: str, **arguments: Any) -> Result:

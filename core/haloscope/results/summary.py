@@ -6,17 +6,17 @@ import astropy.units as u
 import attrs
 import numpy as np
 
+from haloscope.inference.lab_frame import lab_frame_factor
+from haloscope.inference.overall_confidence import overall_confidence
+from haloscope.inference.systematics import largest_errors
 from haloscope.physics import BENCHMARKS
-from haloscope.pipeline import Limit
+from haloscope.pipeline.result import Rescan, Result
+from haloscope.pipeline.scan import Scan, cut_counts
+from haloscope.pipeline.search.exposure import exposure_note
+from haloscope.pipeline.search.threshold_limit import Limit
+from haloscope.pipeline.verdicts import STATUSES, VETOED
 from haloscope.results.health import all_warnings
-from haloscope.results.limits.lab_frame import lab_frame_factor
-from haloscope.results.limits.overall_confidence import overall_confidence
-from haloscope.results.limits.polarisation import exposure_note
-from haloscope.results.limits.systematics import largest_errors
 from haloscope.results.progress import newest, progress
-from haloscope.results.result import Rescan, Result
-from haloscope.results.scan import Scan, cut_counts
-from haloscope.results.verdicts import STATUSES, VETOED
 
 # A signal whose relative variance is over this weakens a limit by more than 2%.
 _FLUCTUATING = 0.005

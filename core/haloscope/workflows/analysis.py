@@ -10,7 +10,7 @@ import numpy as np
 
 from haloscope.basics.arrays import Array
 from haloscope.basics.errors import InputError, PluginError, SpecError
-from haloscope.basics.parallel.executor import in_background, one_blas_thread
+from haloscope.basics.parallel.executor import Executor, in_background, one_blas_thread
 from haloscope.basics.progress import working
 from haloscope.data.concatenation import split_by_binning
 from haloscope.data.formats.file_changes import check_unchanged, file_state
@@ -22,12 +22,11 @@ from haloscope.framework.registry import Registry
 from haloscope.framework.simulation import Request, Schedule, Simulator
 from haloscope.framework.spec import Spec
 from haloscope.framework.spec_loading import load_spec
-from haloscope.pipeline import Executor
-from haloscope.results.provenance import provenance
-from haloscope.results.result import Part, Result
-from haloscope.results.running import HardwareInjection
+from haloscope.pipeline.procedure import run_passes
+from haloscope.pipeline.provenance import provenance
+from haloscope.pipeline.result import Part, Result
+from haloscope.pipeline.running import HardwareInjection
 from haloscope.results.steps import data_record, spec_record, with_step
-from haloscope.workflows.passes import run_passes
 from haloscope.workflows.reading import attach_side_logs, read_run
 from haloscope.workflows.reanalysis import search_parts
 

@@ -16,7 +16,7 @@ from haloscope.framework.evaluation import calibrate
 from haloscope.framework.injection import Axion, inject_unrecorded
 from haloscope.framework.registry import Registry
 from haloscope.framework.spec import Spec, model_table
-from haloscope.results.result import Result
+from haloscope.pipeline.result import Result
 from haloscope.results.result_file import as_result
 
 

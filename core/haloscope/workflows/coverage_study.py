@@ -16,8 +16,8 @@ from haloscope.basics.progress import working
 from haloscope.framework.injection import Axion, inject_unrecorded
 from haloscope.framework.spec import Spec
 from haloscope.framework.spec_loading import load_spec
+from haloscope.pipeline.result import Result
 from haloscope.pipeline.search.lines import beside
-from haloscope.results.result import Result
 from haloscope.workflows.analysis import Data, analyse, analyse_run, as_run
 
 # Axions of one round lie at least this many windows apart, and clear of any side lobe that

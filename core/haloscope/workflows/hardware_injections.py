@@ -16,11 +16,11 @@ from haloscope.framework.registry import Registry
 from haloscope.framework.spec import Spec
 from haloscope.framework.spec_loading import load_spec
 from haloscope.framework.windows import line_width
-from haloscope.pipeline import Grand
-from haloscope.results.result import Result
+from haloscope.pipeline.result import Result
+from haloscope.pipeline.running import HardwareInjection
+from haloscope.pipeline.scan import Scan
+from haloscope.pipeline.search.grand import Grand
 from haloscope.results.result_file import as_result
-from haloscope.results.running import HardwareInjection
-from haloscope.results.scan import Scan
 from haloscope.results.steps import with_step
 from haloscope.workflows.joint_analysis import with_earlier_rescans
 from haloscope.workflows.reanalysis import search_parts

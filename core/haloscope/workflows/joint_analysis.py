@@ -13,14 +13,14 @@ from haloscope.basics.progress import working
 from haloscope.framework.registry import Registry
 from haloscope.framework.spec import Spec
 from haloscope.framework.spec_loading import load_spec
+from haloscope.inference.judging import with_rescans, with_vetoes
+from haloscope.pipeline.result import Part, Rescan, Result
 from haloscope.pipeline.search.regridding import on_grid
-from haloscope.results.result import Part, Rescan, Result
+from haloscope.pipeline.verdicts import Verdict
 from haloscope.results.result_file import as_result
 from haloscope.results.shared_data import sharing_data
 from haloscope.results.steps import with_step
-from haloscope.results.verdicts import Verdict
 from haloscope.workflows.reanalysis import THRESHOLDS, search_parts, with_new_settings
-from haloscope.workflows.rescan.judging import with_rescans, with_vetoes
 
 
 @working("Joining")

@@ -16,18 +16,20 @@ from haloscope.framework.registry import Registry
 from haloscope.framework.spec import Spec
 from haloscope.framework.spec_loading import load_spec
 from haloscope.framework.windows import line_width
-from haloscope.pipeline import Candidates, Grand, Limit, find_candidates, grand_spectrum, set_limit
+from haloscope.inference.systematics import largest_errors
+from haloscope.pipeline.provenance import Provenance, software_and_settings
+from haloscope.pipeline.result import Part, Result, distinct_names
+from haloscope.pipeline.scan import under_narrow_lines
+from haloscope.pipeline.search.candidates import Candidates, find_candidates
+from haloscope.pipeline.search.exposure import exposure_of
+from haloscope.pipeline.search.grand import Grand
+from haloscope.pipeline.search.images import with_images, with_shared_noise
 from haloscope.pipeline.search.joint import joint_spectrum
-from haloscope.pipeline.search.threshold_limit import uncertainties
+from haloscope.pipeline.search.matched_filter import grand_spectrum
+from haloscope.pipeline.search.orbit import allow_for_orbit
+from haloscope.pipeline.search.threshold_limit import Limit, set_limit, uncertainties
 from haloscope.pipeline.spectra.selection import search_window, with_window
-from haloscope.results.images import with_images, with_shared_noise
-from haloscope.results.limits.polarisation import exposure_of
-from haloscope.results.limits.systematics import largest_errors
-from haloscope.results.orbit import allow_for_orbit
-from haloscope.results.provenance import Provenance, software_and_settings
-from haloscope.results.result import Part, Result, distinct_names
 from haloscope.results.result_file import as_result
-from haloscope.results.scan import under_narrow_lines
 from haloscope.results.steps import settings_record, with_step
 
 # The keys that act only after the spectra are combined, and those that each set the threshold.

@@ -10,9 +10,9 @@ from haloscope.basics.errors import InputError, SpecError, choose
 from haloscope.basics.parallel.executor import Executor
 from haloscope.data.formats.text.ecsv import Column, to_qtable
 from haloscope.data.run import Run
-from haloscope.pipeline import select
+from haloscope.pipeline.receiver.filter_selection import select
+from haloscope.pipeline.result import Result
 from haloscope.pipeline.spectra.monitors.example_spectrum import ExampleSpectrum, take_example
-from haloscope.results.result import Result
 from haloscope.workflows.analysis import Data, as_run
 
 STAGES = ("raw", "normalised", "processed", "rescaled", "combined", "grand")

@@ -23,12 +23,12 @@ from haloscope.data.formats.text.ecsv import Column, write_ecsv
 from haloscope.data.hashes import file_hash
 from haloscope.framework.registry import Registry
 from haloscope.framework.spec_loading import spec_text
+from haloscope.pipeline.result import Result
 from haloscope.pipeline.table_columns import coupling_column, frequency_column
-from haloscope.results.limits.curves import limit_curve
-from haloscope.results.result import Result
+from haloscope.pipeline.verdicts import Verdict
+from haloscope.results.curves import limit_curve
 from haloscope.results.result_file import as_result, write_result_file
 from haloscope.results.summary import summarise
-from haloscope.results.verdicts import Verdict
 from haloscope.workflows.destinations import FILES, unless_updating
 from haloscope.workflows.report.status import STATUS_FILE
 

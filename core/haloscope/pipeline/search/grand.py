@@ -14,7 +14,7 @@ from haloscope.basics.errors import InputError
 from haloscope.basics.numerics.robust import clipped_std
 from haloscope.data.formats.text.ecsv import Column, to_qtable
 from haloscope.framework.windows import Window
-from haloscope.pipeline.search.noise.record import MeasuredNoise
+from haloscope.pipeline.noise.record import MeasuredNoise
 from haloscope.pipeline.spectra.few_averages import Fluctuations
 from haloscope.pipeline.table_columns import frequency_column
 

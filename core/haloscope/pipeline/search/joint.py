@@ -14,11 +14,11 @@ import numpy as np
 
 from haloscope.basics.arrays import TINY, Array
 from haloscope.framework.spec import Spec
+from haloscope.pipeline.noise.grand_spectrum import Filtering, measure_lines
+from haloscope.pipeline.noise.record import MeasuredNoise
+from haloscope.pipeline.noise.scaling import choose_scale
 from haloscope.pipeline.search.candidates import expected_candidates, rescan_trials
 from haloscope.pipeline.search.grand import HEIGHTS, Grand, ScanResponse
-from haloscope.pipeline.search.noise.grand_spectrum import Filtering, measure_lines
-from haloscope.pipeline.search.noise.record import MeasuredNoise
-from haloscope.pipeline.search.noise.scaling import choose_scale
 from haloscope.pipeline.search.regridding import Bins, Searched, regridded
 from haloscope.pipeline.spectra.band import check_scan_size
 from haloscope.pipeline.spectra.combined import Combined

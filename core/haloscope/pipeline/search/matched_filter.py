@@ -11,11 +11,11 @@ from haloscope.basics.numerics.intervals import dilate
 from haloscope.framework.methods import LEAD
 from haloscope.framework.spec import Spec
 from haloscope.framework.windows import full_window
+from haloscope.pipeline.noise.scaling import scale_to_measured_noise
+from haloscope.pipeline.noise.single_bins import measure_bins
 from haloscope.pipeline.search.fluctuations import signal_variance
 from haloscope.pipeline.search.grand import Grand
 from haloscope.pipeline.search.narrow_cavity import NarrowCavitySums
-from haloscope.pipeline.search.noise.scaling import scale_to_measured_noise
-from haloscope.pipeline.search.noise.single_bins import measure_bins
 from haloscope.pipeline.search.optimal.whitening import whiten
 from haloscope.pipeline.search.window_response import alignments
 from haloscope.pipeline.search.window_sums import SlidingWindow, WindowSums, WindowValues

@@ -11,8 +11,11 @@ from haloscope.framework.evaluation import signal_and_noise
 from haloscope.framework.simulation import ScanSimulator
 from haloscope.framework.spec import Spec
 from haloscope.framework.windows import line_width
-from haloscope.pipeline import Combined, Grand, grand_spectrum, sensitivity
+from haloscope.pipeline.search.grand import Grand
+from haloscope.pipeline.search.matched_filter import grand_spectrum
+from haloscope.pipeline.spectra.combined import Combined
 from haloscope.pipeline.spectra.filter_response import single_response
+from haloscope.pipeline.spectra.rescaling import sensitivity
 from haloscope.pipeline.spectra.selection import select_spectra
 from haloscope.workflows.analysis import analyse, simulate
 from haloscope.workflows.reading import attach_side_logs

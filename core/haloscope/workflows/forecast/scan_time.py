@@ -20,10 +20,10 @@ from haloscope.basics.units import as_quantity
 from haloscope.framework.coupling import COUPLINGS, MOST_MIXING
 from haloscope.framework.spec import Spec
 from haloscope.framework.spec_loading import load_spec
-from haloscope.pipeline import find_candidates, set_limit
-from haloscope.pipeline.search.candidates import rescan_trials
+from haloscope.pipeline.search.candidates import find_candidates, rescan_trials
+from haloscope.pipeline.search.exposure import instant_exposure
 from haloscope.pipeline.search.polarisation import polarisation_factor
-from haloscope.results.limits.polarisation import instant_exposure
+from haloscope.pipeline.search.threshold_limit import set_limit
 from haloscope.workflows.forecast.scan_rate import ScanRate, best_coupling, scan_rates_at
 from haloscope.workflows.rescan.depth import target_snr
 

@@ -19,8 +19,8 @@ from haloscope.framework.spec import Spec
 from haloscope.framework.spec_loading import load_spec
 from haloscope.framework.spec_tables import Search
 from haloscope.framework.windows import line_width
+from haloscope.results.curves import limit_curve
 from haloscope.results.health import Health
-from haloscope.results.limits.curves import limit_curve
 from haloscope.workflows.analysis import analyse, simulate
 from haloscope.workflows.kit import measurements
 from haloscope.workflows.kit.measurements import Outcome

@@ -14,9 +14,10 @@ from haloscope.data.log.columns import Log
 from haloscope.framework.evaluation import estimate
 from haloscope.framework.injection import Axion
 from haloscope.framework.spec import Spec
-from haloscope.pipeline import Combined, grand_spectrum
+from haloscope.pipeline.result import Result
+from haloscope.pipeline.search.matched_filter import grand_spectrum
+from haloscope.pipeline.spectra.combined import Combined
 from haloscope.pipeline.spectra.filter_response import measure_response, single_response
-from haloscope.results.result import Result
 from haloscope.workflows.analysis import analyse, simulate
 from haloscope.workflows.reading import read_run
 

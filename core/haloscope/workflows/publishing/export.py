@@ -7,8 +7,8 @@ from haloscope.basics.progress import working
 from haloscope.data.formats.atomic import staged_folder
 from haloscope.data.formats.text.ecsv import write_ecsv
 from haloscope.framework.registry import Registry
-from haloscope.results.limits.curves import Curve, limit_curve
-from haloscope.results.result import Result
+from haloscope.pipeline.result import Result
+from haloscope.results.curves import Curve, limit_curve
 from haloscope.results.result_file import as_result
 from haloscope.workflows.publishing import hepdata, latex, tables
 from haloscope.workflows.writing import spare_inputs

@@ -9,7 +9,7 @@ import yaml
 
 from haloscope.data.formats.text.ecsv import Column
 from haloscope.framework.coupling import BY_COLUMN
-from haloscope.results.limits.curves import Curve
+from haloscope.results.curves import Curve
 from haloscope.workflows.publishing.tables import Table
 
 _Entry = dict[str, Any]

@@ -17,8 +17,8 @@ from haloscope.framework.injection import Axion, inject
 from haloscope.framework.registry import Registry
 from haloscope.framework.spec import Spec, Table
 from haloscope.framework.spec_loading import load_spec
-from haloscope.results.result import Result
-from haloscope.results.running import Running
+from haloscope.pipeline.result import Result
+from haloscope.pipeline.running import Running
 from haloscope.results.steps import as_json, with_paths
 from haloscope.workflows.analysis import analyse, as_run, simulate
 from haloscope.workflows.blinding import with_hidden_axions

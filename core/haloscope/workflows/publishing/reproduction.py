@@ -21,7 +21,7 @@ from haloscope.basics.parallel.executor import Executor
 from haloscope.basics.progress import working
 from haloscope.data.formats.text.encoding import read_text
 from haloscope.framework.registry import Registry
-from haloscope.results.result import Result
+from haloscope.pipeline.result import Result
 from haloscope.results.result_file import as_result
 from haloscope.results.summary import summarise
 from haloscope.workflows.analysis import analyse

@@ -12,13 +12,13 @@ from haloscope.basics.display import duration
 from haloscope.basics.numerics.intervals import intervals
 from haloscope.data.formats.text.ecsv import Column
 from haloscope.data.log.times import period
+from haloscope.inference.systematics import largest_errors
+from haloscope.pipeline.result import Part, Result
+from haloscope.pipeline.scan import cut_counts
 from haloscope.pipeline.search.threshold_limit import uncertainties
 from haloscope.pipeline.table_columns import coupling_column
-from haloscope.results.limits.curves import Curve
-from haloscope.results.limits.systematics import largest_errors
-from haloscope.results.result import Part, Result
-from haloscope.results.scan import cut_counts
-from haloscope.results.verdicts import NOT_RESCANNED
+from haloscope.pipeline.verdicts import NOT_RESCANNED
+from haloscope.results.curves import Curve
 
 # A thinned limit is rounded up to this many digits.
 _DIGITS = 4

@@ -7,7 +7,7 @@ import numpy as np
 
 from haloscope.figures.search import around
 from haloscope.figures.style import SCAN_COLOURS, thin
-from haloscope.results.result import Result
+from haloscope.pipeline.result import Result
 from haloscope.workflows.report.contents import ranked
 
 # With more rows, or more small plots in them, the file would pass its size limit.

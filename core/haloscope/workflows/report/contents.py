@@ -13,8 +13,8 @@ from haloscope.basics.arrays import Array
 from haloscope.data.log.columns import COLUMNS
 from haloscope.figures.detector import PARAMETERS
 from haloscope.figures.limits import overlapping
+from haloscope.pipeline.result import Result
 from haloscope.results.progress import target_of
-from haloscope.results.result import Result
 
 _CLOSE_UPS, _MOST_HISTORIES = 6, 12
 # The columns that the pipeline adds for its own use, and those that repeat another.

@@ -14,7 +14,7 @@ from PIL import Image
 
 from haloscope.basics.parallel.executor import Executor
 from haloscope.basics.parallel.processes import in_processes
-from haloscope.results.result import Result
+from haloscope.pipeline.result import Result
 from haloscope.workflows.report.contents import Panel
 
 _DOTS_PER_INCH = 140

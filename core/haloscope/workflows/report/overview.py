@@ -9,8 +9,8 @@ from astropy.units import Quantity
 from haloscope.basics.display import counted, duration, span
 from haloscope.data.log.times import period
 from haloscope.physics import axion_mass
-from haloscope.pipeline import Limit
-from haloscope.results.result import Result
+from haloscope.pipeline.result import Result
+from haloscope.pipeline.search.threshold_limit import Limit
 
 _METHODS = {
     "ml": "summed with maximum-likelihood weights for",

@@ -13,9 +13,9 @@ import tomli_w
 from haloscope.basics.parallel.executor import Executor
 from haloscope.data.log.times import time_text
 from haloscope.diagnostics import uncertainty_budget
+from haloscope.pipeline.result import Result
 from haloscope.results.health import check_health
 from haloscope.results.progress import progress_words
-from haloscope.results.result import Result
 from haloscope.results.summary import confidence_words
 from haloscope.results.warning_groups import by_kind
 from haloscope.workflows.report import overview

@@ -7,7 +7,7 @@ import astropy.units as u
 import numpy as np
 
 from haloscope.basics.arrays import Array
-from haloscope.results.result import Result
+from haloscope.pipeline.result import Result
 from haloscope.workflows.report.candidates import MOST_ROWS
 from haloscope.workflows.report.contents import ranked
 

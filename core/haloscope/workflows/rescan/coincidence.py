@@ -7,6 +7,7 @@ from pathlib import Path
 import attrs
 
 from haloscope.basics.errors import InputError
+from haloscope.basics.parallel.executor import Executor
 from haloscope.basics.progress import working
 from haloscope.data.hashes import input_hashes
 from haloscope.data.run import Run
@@ -14,21 +15,21 @@ from haloscope.framework.injection import Axion, inject_unrecorded
 from haloscope.framework.receiver.noise_shape import with_earlier_shape
 from haloscope.framework.registry import Registry
 from haloscope.framework.spec import Spec
-from haloscope.pipeline import Executor, grand_spectrum
+from haloscope.inference.judging import with_rescans, with_vetoes
+from haloscope.pipeline.procedure import run_passes
+from haloscope.pipeline.provenance import provenance
+from haloscope.pipeline.result import Part, Rescan, Result, declared_injections
+from haloscope.pipeline.search.matched_filter import grand_spectrum
 from haloscope.pipeline.search.regridding import on_grid
 from haloscope.pipeline.spectra.band import Grid
-from haloscope.results.provenance import provenance
-from haloscope.results.result import Part, Rescan, Result, declared_injections
 from haloscope.results.result_file import as_result
 from haloscope.results.shared_data import same_data
 from haloscope.results.steps import data_record, settings_record, with_step
 from haloscope.workflows.analysis import Data
 from haloscope.workflows.blinding import blind_rescan
-from haloscope.workflows.passes import run_passes
 from haloscope.workflows.reanalysis import warn_if_untrusted, without_rescans
 from haloscope.workflows.rescan.depth import mean_trials, target_snr
 from haloscope.workflows.rescan.detectors import Detector, detector_of, detectors
-from haloscope.workflows.rescan.judging import with_rescans, with_vetoes
 
 
 @working("Analysing the rescan")

@@ -9,12 +9,12 @@ from astropy.units import Quantity
 
 from haloscope.basics.arrays import Array
 from haloscope.framework.spec import Spec
-from haloscope.pipeline import Combined
+from haloscope.pipeline.result import Result
+from haloscope.pipeline.scan import Scan
 from haloscope.pipeline.search.candidates import rescan_trials
 from haloscope.pipeline.search.regridding import Searched, least_relative_snr
+from haloscope.pipeline.spectra.combined import Combined
 from haloscope.pipeline.spectra.filter_response import single_response
-from haloscope.results.result import Result
-from haloscope.results.scan import Scan
 from haloscope.workflows.rescan.detectors import Detector, deepest, detectors
 
 

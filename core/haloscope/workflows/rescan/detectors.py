@@ -10,14 +10,14 @@ import numpy as np
 from astropy.units import Quantity
 
 from haloscope.basics.errors import HaloscopeError, InputError, SpecError
+from haloscope.basics.parallel.executor import Executor
 from haloscope.data.folding import FOLDED
 from haloscope.data.run import Run
 from haloscope.framework.spec import Spec
 from haloscope.framework.spec_loading import load_spec
-from haloscope.pipeline import Executor
+from haloscope.pipeline.result import Part, Result
+from haloscope.pipeline.scan import Scan
 from haloscope.pipeline.search.grand import ScanResponse
-from haloscope.results.result import Part, Result
-from haloscope.results.scan import Scan
 from haloscope.workflows.analysis import Data, as_run
 
 # The tables of a spec that turn a spectrum into a coupling. Scans that agree in them, and in their

@@ -15,11 +15,11 @@ from haloscope.data.plan import Plan
 from haloscope.framework.orientation import SIDEREAL_DAY, exposures
 from haloscope.framework.registry import Registry
 from haloscope.framework.spec_tables import Site
+from haloscope.pipeline.result import Result
 from haloscope.pipeline.search.polarisation import polarisation_factor
 from haloscope.pipeline.spectra.baseline_removal import guarded_bins
-from haloscope.results.result import Result
+from haloscope.pipeline.verdicts import VETOED
 from haloscope.results.result_file import as_result
-from haloscope.results.verdicts import VETOED
 from haloscope.workflows.rescan.depth import mean_trials, snr_rate, target_snr, time_needed
 from haloscope.workflows.rescan.detectors import Detector, deepest, detectors
 

@@ -22,10 +22,11 @@ from haloscope.framework.receiver.noise_shape import with_shape_of
 from haloscope.framework.registry import Registry
 from haloscope.framework.spec import Spec, Table
 from haloscope.framework.spec_tables import Theory
-from haloscope.results.result import Result
+from haloscope.inference.line_power import Reading, read_line, rescan_power
+from haloscope.pipeline.result import Result
+from haloscope.pipeline.verdicts import PERSISTENT, VETOED, Signal, Veto
 from haloscope.results.result_file import as_result
 from haloscope.results.steps import data_record, with_step
-from haloscope.results.verdicts import PERSISTENT, VETOED, Signal, Veto
 from haloscope.workflows.analysis import Data, as_run
 from haloscope.workflows.rescan.detectors import (
     Detector,
@@ -34,7 +35,6 @@ from haloscope.workflows.rescan.detectors import (
     detector_of,
     detectors,
 )
-from haloscope.workflows.rescan.line_power import Reading, read_line, rescan_power
 
 SIGNAL, PICKUP, DIRECT = "dark matter", "pickup in the cavity", "pickup after the cavity"
 # A hypothesis is rejected if its χ² is this unlikely: a true axion is lost once in 370 tests.

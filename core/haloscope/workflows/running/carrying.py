@@ -12,12 +12,12 @@ from haloscope.basics.parallel.executor import Executor
 from haloscope.data.run import Run
 from haloscope.framework.spec import Spec
 from haloscope.framework.spec_loading import load_spec
+from haloscope.pipeline.provenance import Provenance
+from haloscope.pipeline.result import Part, Rescan, Result, declared_injections
+from haloscope.pipeline.running import HardwareInjection, Running
 from haloscope.pipeline.spectra.monitors.duplicates import REPEATED, RepeatedSpectraError
-from haloscope.results.provenance import Provenance
-from haloscope.results.result import Part, Rescan, Result, declared_injections
-from haloscope.results.running import HardwareInjection, Running
+from haloscope.pipeline.verdicts import Verdict
 from haloscope.results.steps import as_json
-from haloscope.results.verdicts import Verdict
 from haloscope.workflows.analysis import analyse_run, check_experiment
 from haloscope.workflows.blinding import blind_record, with_hidden_axions
 from haloscope.workflows.joint_analysis import join_results, with_earlier_rescans

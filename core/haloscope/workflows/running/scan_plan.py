@@ -20,10 +20,10 @@ from haloscope.data.plan import Plan
 from haloscope.framework.receiver import broadband
 from haloscope.framework.registry import Registry
 from haloscope.framework.spec_tables import Target
+from haloscope.pipeline.result import Result
+from haloscope.pipeline.scan import Scan
 from haloscope.results.progress import Depths, depths
-from haloscope.results.result import Result
 from haloscope.results.result_file import as_result
-from haloscope.results.scan import Scan
 
 # Tunings are a quarter of the response's width apart, and the depth is tested twice in each step.
 _STEPS, _TESTS = 4, 2

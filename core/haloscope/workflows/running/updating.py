@@ -15,9 +15,9 @@ from haloscope.basics.progress import working
 from haloscope.data.hashes import begins_as
 from haloscope.framework.spec import Spec
 from haloscope.framework.spec_loading import load_spec
-from haloscope.results.result import Result
+from haloscope.pipeline.result import Result
+from haloscope.pipeline.running import Running
 from haloscope.results.result_file import read_result
-from haloscope.results.running import Running
 from haloscope.results.steps import as_json, spec_record, with_step
 from haloscope.workflows.destinations import STORE, sole_updater
 from haloscope.workflows.report.status import is_up_to_date

@@ -6,9 +6,9 @@ import astropy.units as u
 import numpy as np
 
 from haloscope.basics.arrays import Array
-from haloscope.pipeline import Grand
+from haloscope.pipeline.result import Part, Result
+from haloscope.pipeline.search.grand import Grand
 from haloscope.pipeline.spectra.monitors.orientation import as_matrices
-from haloscope.results.result import Part, Result
 
 
 def follows_the_earth(parts: Sequence[Part]) -> bool:

@@ -21,17 +21,16 @@ from haloscope.data.formats.atomic import staged_file
 from haloscope.data.formats.axionlimits import CLOSING, write_curve
 from haloscope.data.formats.text.ecsv import Column, to_qtable, write_ecsv
 from haloscope.framework.registry import Registry
+from haloscope.inference.kinds import Bounds, LimitKind
+from haloscope.inference.overall_confidence import percent_rounded_down
+from haloscope.inference.rescan_depth import reopened
+from haloscope.inference.systematics import detector_errors, error_by_bin, largest_errors
 from haloscope.physics import mixing_per_coupling
-from haloscope.pipeline import Limit
-from haloscope.pipeline.search.threshold_limit import uncertainties
+from haloscope.pipeline.result import Part, Result
+from haloscope.pipeline.search.exposure import exposure_note, exposure_of, senses_plane
+from haloscope.pipeline.search.threshold_limit import Limit, uncertainties
 from haloscope.pipeline.table_columns import coupling_column, frequency_column
 from haloscope.results.health import all_warnings
-from haloscope.results.limits.kinds import Bounds, LimitKind
-from haloscope.results.limits.overall_confidence import percent_rounded_down
-from haloscope.results.limits.polarisation import exposure_note, exposure_of, senses_plane
-from haloscope.results.limits.rescan_depth import reopened
-from haloscope.results.limits.systematics import detector_errors, error_by_bin, largest_errors
-from haloscope.results.result import Part, Result
 from haloscope.results.result_file import as_result
 from haloscope.results.summary import noise_scale_notes
 from haloscope.results.warning_groups import one_line_each

@@ -11,17 +11,17 @@ import numpy as np
 
 from haloscope.basics.arrays import Array
 from haloscope.basics.errors import SpecError
-from haloscope.pipeline import Limit
+from haloscope.inference.bayesian import bayesian_update, for_fluctuations
+from haloscope.inference.kinds import Bounds
+from haloscope.inference.systematics import signal_factors
+from haloscope.pipeline.result import Result
+from haloscope.pipeline.search.exposure import exposure_of
 from haloscope.pipeline.search.polarisation import (
     direction_fractions,
     group_exposures,
     needed_signal,
 )
-from haloscope.results.limits.bayesian import bayesian_update, for_fluctuations
-from haloscope.results.limits.kinds import Bounds
-from haloscope.results.limits.polarisation import exposure_of
-from haloscope.results.limits.systematics import signal_factors
-from haloscope.results.result import Result
+from haloscope.pipeline.search.threshold_limit import Limit
 
 # The excesses of the expected limit and its bands, by the ends of their columns' names.
 BANDS = {"expected": 0, "minus_2sigma": -2, "minus_1sigma": -1, "plus_1sigma": 1, "plus_2sigma": 2}

@@ -10,17 +10,17 @@ import numpy as np
 from haloscope.basics.arrays import Array
 from haloscope.framework.spec import Spec
 from haloscope.framework.spec_loading import load_spec
-from haloscope.pipeline import Grand
+from haloscope.inference.rescan_depth import Depth, rescan_depth
+from haloscope.inference.signal_fit import fit_signal
+from haloscope.pipeline.result import Rescan, Result
+from haloscope.pipeline.scan import under_narrow_lines
 from haloscope.pipeline.search.candidates import candidates_at
+from haloscope.pipeline.search.grand import Grand
+from haloscope.pipeline.search.images import with_images
 from haloscope.pipeline.search.lines import CERTAIN, beside, is_ringing, lines_above
+from haloscope.pipeline.search.orbit import largest_shift
 from haloscope.pipeline.search.threshold_limit import unexcluded_bins
-from haloscope.results.images import with_images
-from haloscope.results.limits.rescan_depth import Depth, rescan_depth
-from haloscope.results.orbit import largest_shift
-from haloscope.results.result import Rescan, Result
-from haloscope.results.scan import under_narrow_lines
-from haloscope.results.verdicts import NOT_RESCANNED, PERSISTENT, REJECTED, VETOED, Verdict, Veto
-from haloscope.workflows.rescan.signal_fit import fit_signal
+from haloscope.pipeline.verdicts import NOT_RESCANNED, PERSISTENT, REJECTED, VETOED, Verdict, Veto
 
 # A line that only a rescan sees becomes a candidate if noise would give it this seldom in a rescan.
 _NEW_LINE_CHANCE = 1e-3

@@ -6,9 +6,9 @@ from statistics import NormalDist
 import numpy as np
 
 from haloscope.basics.arrays import Array
-from haloscope.results.limits.rescan_depth import ALWAYS_PERSISTENT, confidence_of, rescan_depth
-from haloscope.results.limits.systematics import errors_of_rescans, threshold_factor
-from haloscope.results.result import Result
+from haloscope.inference.rescan_depth import ALWAYS_PERSISTENT, confidence_of, rescan_depth
+from haloscope.inference.systematics import errors_of_rescans, threshold_factor
+from haloscope.pipeline.result import Result
 
 
 def overall_confidence(

@@ -8,8 +8,8 @@ import attrs
 
 from haloscope.basics.arrays import Array
 from haloscope.framework.models import Model
-from haloscope.pipeline import Limit
-from haloscope.results.result import Result
+from haloscope.pipeline.result import Result
+from haloscope.pipeline.search.threshold_limit import Limit
 
 
 @attrs.frozen(eq=False)

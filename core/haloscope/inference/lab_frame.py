@@ -4,8 +4,10 @@ import numpy as np
 
 from haloscope.basics.errors import HaloscopeError
 from haloscope.framework.spec_loading import load_spec
-from haloscope.pipeline import find_candidates, grand_spectrum, set_limit
-from haloscope.results.result import Result
+from haloscope.pipeline.result import Result
+from haloscope.pipeline.search.candidates import find_candidates
+from haloscope.pipeline.search.matched_filter import grand_spectrum
+from haloscope.pipeline.search.threshold_limit import set_limit
 
 _AT_REST, _MOVING = "maxwell-rest", "maxwell-lab"
 # The two lines are compared over this many windows, in the middle of the scan's exposure.

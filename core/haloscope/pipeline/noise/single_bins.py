@@ -7,7 +7,7 @@ from haloscope.basics.arrays import TINY, Array
 from haloscope.basics.numerics import fft_windows, kernels
 from haloscope.framework.spectral_response import response_width
 from haloscope.framework.windows import Window
-from haloscope.pipeline.search.noise.record import SIGNIFICANT, MeasuredNoise, Measurement
+from haloscope.pipeline.noise.record import SIGNIFICANT, MeasuredNoise, Measurement
 from haloscope.pipeline.spectra.combined import Combined
 
 # The standard error of a σ from the median of n differences, times √n.

@@ -19,10 +19,10 @@ from haloscope.framework.receiver.cavity_shape import TREND
 from haloscope.framework.receiver.noise_shape import SHAPE_COLUMNS
 from haloscope.framework.spec import Spec, model_table
 from haloscope.framework.spec_tables import Search
+from haloscope.pipeline.noise.record import SIGNIFICANT, MeasuredNoise
 from haloscope.pipeline.search.grand import Grand
 from haloscope.pipeline.search.lines import CERTAIN, FAINT
 from haloscope.pipeline.search.matched_filter import grand_spectrum
-from haloscope.pipeline.search.noise.record import SIGNIFICANT, MeasuredNoise
 from haloscope.pipeline.spectra.band import Grid
 from haloscope.pipeline.spectra.combination import combine
 from haloscope.pipeline.spectra.combined import Combined

@@ -7,9 +7,9 @@ from scipy.special import log_ndtr, logsumexp
 
 from haloscope.basics.arrays import Array
 from haloscope.basics.errors import SpecError
-from haloscope.pipeline import Grand
+from haloscope.pipeline.result import Result
+from haloscope.pipeline.search.grand import Grand
 from haloscope.pipeline.search.lines import CERTAIN, lines_above, side_lobes
-from haloscope.results.result import Result
 
 # With an error, a limit is sought up to this multiple of that without, to a part in a million.
 _MOST_WEAKENING, _HALVINGS, _NO_ERROR = 100, 23, 1e-9

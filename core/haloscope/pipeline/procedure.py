@@ -9,19 +9,21 @@ import numpy as np
 
 from haloscope.basics.arrays import TINY
 from haloscope.basics.display import counted
+from haloscope.basics.parallel.executor import Executor
 from haloscope.data.run import Run
 from haloscope.framework.models import Mask
 from haloscope.framework.receiver import broadband
 from haloscope.framework.spec import Spec
-from haloscope.pipeline import Executor, Selection, Survey, combine, survey
-from haloscope.pipeline.filter_selection import describe, judge_run, selections
+from haloscope.pipeline.receiver.filter_selection import describe, judge_run, selections
+from haloscope.pipeline.running import HardwareInjection
+from haloscope.pipeline.scan import Scan
 from haloscope.pipeline.search.narrow_lines import find_narrow_lines
 from haloscope.pipeline.spectra.band import Grid
+from haloscope.pipeline.spectra.combination import combine
+from haloscope.pipeline.spectra.if_survey.first_pass import Survey, survey
 from haloscope.pipeline.spectra.monitors import excess_noise
 from haloscope.pipeline.spectra.monitors.example_spectrum import take_example
-from haloscope.pipeline.spectra.selection import AllCutError, masks_outside_scan
-from haloscope.results.running import HardwareInjection
-from haloscope.results.scan import Scan
+from haloscope.pipeline.spectra.selection import AllCutError, Selection, masks_outside_scan
 
 # Each filter that is tried on the whole run costs two more passes.
 _MOST_FILTERS = 3

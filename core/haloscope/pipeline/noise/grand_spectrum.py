@@ -10,6 +10,7 @@ from haloscope.basics.arrays import TINY, Array
 from haloscope.basics.numerics import kernels
 from haloscope.basics.numerics.peaks import neighbourhood, peaks
 from haloscope.basics.numerics.robust import mad_std
+from haloscope.pipeline.noise.record import SIGNIFICANT, MeasuredNoise, Measurement
 from haloscope.pipeline.search.fluctuations import window_total
 from haloscope.pipeline.search.grand import Grand
 from haloscope.pipeline.search.lines import (
@@ -21,7 +22,6 @@ from haloscope.pipeline.search.lines import (
     is_ringing,
     lines_above,
 )
-from haloscope.pipeline.search.noise.record import SIGNIFICANT, MeasuredNoise, Measurement
 from haloscope.pipeline.spectra.combined import Combined
 
 # Many lines raise the measured σ themselves, so the height that defines a line is raised by at most

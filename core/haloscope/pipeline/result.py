@@ -14,14 +14,14 @@ from haloscope.basics.display import Summarised, duration, span, titled
 from haloscope.framework.registry import Registry
 from haloscope.framework.spec import Spec
 from haloscope.framework.spec_loading import load_spec
-from haloscope.pipeline import Candidates, Grand, Limit
-from haloscope.pipeline.search.candidates import with_significance
-from haloscope.pipeline.search.threshold_limit import NOT_TRUSTED
-from haloscope.results.noise_assessment import NoiseAssessment
-from haloscope.results.provenance import Provenance, as_provenance
-from haloscope.results.running import HardwareInjection
-from haloscope.results.scan import Scan
-from haloscope.results.verdicts import REJECTED, Verdict
+from haloscope.pipeline.noise.assessment import NoiseAssessment
+from haloscope.pipeline.provenance import Provenance, as_provenance
+from haloscope.pipeline.running import HardwareInjection
+from haloscope.pipeline.scan import Scan
+from haloscope.pipeline.search.candidates import Candidates, with_significance
+from haloscope.pipeline.search.grand import Grand
+from haloscope.pipeline.search.threshold_limit import NOT_TRUSTED, Limit
+from haloscope.pipeline.verdicts import REJECTED, Verdict
 
 
 @attrs.frozen(kw_only=True, eq=False)

@@ -13,8 +13,8 @@ import numpy as np
 from haloscope.basics.arrays import Array
 from haloscope.framework.models import Lineshape
 from haloscope.framework.windows import line_width
-from haloscope.pipeline import Grand
-from haloscope.results.scan import Scan
+from haloscope.pipeline.scan import Scan
+from haloscope.pipeline.search.grand import Grand
 
 # The Earth's orbital speed over that of light, and its angular frequency in 1/s.
 _ORBITAL_SPEED, _TURNING = 29.78e3 / 299792458, 2 * np.pi / (365.25 * 86400)

@@ -13,11 +13,13 @@ from haloscope.basics.numerics import kernels
 from haloscope.framework.spec import Spec
 from haloscope.framework.spec_tables import Search
 from haloscope.framework.windows import line_width
-from haloscope.pipeline import Combined, Grand, grand_spectrum
+from haloscope.pipeline.result import Result
+from haloscope.pipeline.scan import Scan
 from haloscope.pipeline.search.candidates import global_significance
-from haloscope.results.result import Result
-from haloscope.results.scan import Scan
-from haloscope.results.verdicts import Signal
+from haloscope.pipeline.search.grand import Grand
+from haloscope.pipeline.search.matched_filter import grand_spectrum
+from haloscope.pipeline.spectra.combined import Combined
+from haloscope.pipeline.verdicts import Signal
 
 # The fraction by which the calibration or the filter may misjudge the wings against the core.
 _WING_ERROR = 0.1

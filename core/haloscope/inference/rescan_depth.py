@@ -7,11 +7,10 @@ import attrs
 import numpy as np
 
 from haloscope.basics.arrays import Array
-from haloscope.pipeline import Limit
+from haloscope.pipeline.result import Rescan, Result
+from haloscope.pipeline.search.exposure import exposure_of
 from haloscope.pipeline.search.polarisation import polarisation_factor
-from haloscope.pipeline.search.threshold_limit import unexcluded_bins
-from haloscope.results.limits.polarisation import exposure_of
-from haloscope.results.result import Rescan, Result
+from haloscope.pipeline.search.threshold_limit import Limit, unexcluded_bins
 
 # An excess this large is persistent, even where a deep rescan shows it to lie under the limit.
 ALWAYS_PERSISTENT = 5.0

@@ -6,10 +6,10 @@ import attrs
 import numpy as np
 
 from haloscope.basics.numerics.robust import clipped_std
-from haloscope.pipeline import Grand
+from haloscope.pipeline.noise.record import SIGNIFICANT, MeasuredNoise, Measurement
+from haloscope.pipeline.scan import Scan
+from haloscope.pipeline.search.grand import Grand
 from haloscope.pipeline.search.lines import STRONG
-from haloscope.pipeline.search.noise.record import SIGNIFICANT, MeasuredNoise, Measurement
-from haloscope.results.scan import Scan
 
 # Beyond three standard errors, σ may differ from its prediction by these fractions: in single
 # spectra, in the combined spectrum and in the grand spectrum.

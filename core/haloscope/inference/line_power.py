@@ -9,6 +9,7 @@ from astropy.units import Quantity
 
 from haloscope.basics.arrays import Array
 from haloscope.basics.errors import InputError
+from haloscope.basics.parallel.executor import Executor
 from haloscope.data.folding import FOLDED, GAP
 from haloscope.data.run import Run, Spectra
 from haloscope.framework.evaluation import calibrate_models, signal_and_noise, with_noise
@@ -17,8 +18,11 @@ from haloscope.framework.spec import MODEL_TABLES, PowerModel, Spec
 from haloscope.framework.spec_loading import build_model
 from haloscope.framework.spec_tables import Band, Search, Theory
 from haloscope.framework.windows import line_width
-from haloscope.pipeline import Executor, combine, grand_spectrum, select, survey
-from haloscope.results.result import Result
+from haloscope.pipeline.receiver.filter_selection import select
+from haloscope.pipeline.result import Result
+from haloscope.pipeline.search.matched_filter import grand_spectrum
+from haloscope.pipeline.spectra.combination import combine
+from haloscope.pipeline.spectra.if_survey.first_pass import survey
 
 # The reference power, in W. It is of a real signal's size, so that sums stay in float32's range.
 _UNIT = 1e-24

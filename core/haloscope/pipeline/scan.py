@@ -14,11 +14,13 @@ from haloscope.basics.display import Summarised
 from haloscope.data.folding import FOLDED
 from haloscope.data.log.columns import Log
 from haloscope.data.run import Spectra
-from haloscope.pipeline import Combined, Grand, Survey
+from haloscope.pipeline.running import HardwareInjection, Running
+from haloscope.pipeline.search.grand import Grand
 from haloscope.pipeline.search.narrow_lines import NarrowLines
+from haloscope.pipeline.spectra.combined import Combined
+from haloscope.pipeline.spectra.if_survey.first_pass import Survey
 from haloscope.pipeline.spectra.monitors.example_spectrum import ExampleSpectrum
 from haloscope.pipeline.spectra.monitors.orientation import Orientation
-from haloscope.results.running import HardwareInjection, Running
 
 # A line reaches at most this fraction of its frequency above it: that of the escape speed.
 _WIDEST_LINE = 4e-6

@@ -5,12 +5,12 @@ import numpy as np
 
 from haloscope.basics.arrays import Array
 from haloscope.framework.spec_tables import Search
+from haloscope.pipeline.noise.grand_spectrum import Filtering, measure_lines
+from haloscope.pipeline.noise.record import NEGLIGIBLE, MeasuredNoise
+from haloscope.pipeline.noise.stretches import local_scale, noisy_stretches
 from haloscope.pipeline.search.fluctuations import as_gaussian
 from haloscope.pipeline.search.grand import Grand
 from haloscope.pipeline.search.lines import CERTAIN, LIKELY, beside, is_ringing, lines_above
-from haloscope.pipeline.search.noise.grand_spectrum import Filtering, measure_lines
-from haloscope.pipeline.search.noise.record import NEGLIGIBLE, MeasuredNoise
-from haloscope.pipeline.search.noise.stretches import local_scale, noisy_stretches
 from haloscope.pipeline.spectra.combined import Combined
 
 # Above this σ, residual structure outweighs the noise. It is not Gaussian, so scaling σ up cannot

@@ -17,9 +17,9 @@ from haloscope.basics.errors import SpecError
 from haloscope.framework.coupling import COUPLINGS
 from haloscope.framework.spec_loading import load_spec
 from haloscope.framework.systematics import snr_errors
+from haloscope.pipeline.result import Part, Result
 from haloscope.pipeline.search.polarisation import needed_signal
 from haloscope.pipeline.search.regridding import on_grid
-from haloscope.results.result import Part, Result
 
 # The factor is integrated over these steps, in σ, and solved for at this many sizes of the error.
 _STEPS, _SIZES = np.linspace(-6, 6, 241), 9

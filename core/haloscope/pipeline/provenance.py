@@ -12,7 +12,7 @@ from haloscope.basics.fields import to_table
 from haloscope.data.hashes import file_hash
 from haloscope.data.run import Run
 from haloscope.framework.spec import Spec, Table, model_table
-from haloscope.pipeline import Selection
+from haloscope.pipeline.spectra.selection import Selection
 
 _LIBRARIES = ("numpy", "scipy", "astropy", "attrs", "pluggy", "h5py")
 

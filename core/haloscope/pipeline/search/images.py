@@ -10,9 +10,9 @@ from scipy.special import ndtr
 
 from haloscope.basics.arrays import TINY, Array
 from haloscope.data.folding import FOLDED
-from haloscope.pipeline import Candidates, Grand
-from haloscope.pipeline.search.grand import HEIGHTS
-from haloscope.results.scan import Scan
+from haloscope.pipeline.scan import Scan
+from haloscope.pipeline.search.candidates import Candidates
+from haloscope.pipeline.search.grand import HEIGHTS, Grand
 
 # The chance of an image is averaged over this many grand bins.
 _SAMPLES = 100

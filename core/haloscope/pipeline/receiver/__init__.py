@@ -1,0 +1,1 @@
+"""What the spectra show of the receiver: the filter that suits it, and its interference."""

@@ -1,1 +1,0 @@
-"""A result's limit in the forms that are published."""
