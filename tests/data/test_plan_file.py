@@ -1,6 +1,8 @@
 """Plans that were edited, by hand or in a spreadsheet."""
 
 import csv
+import re
+from pathlib import Path
 
 import astropy.units as u
 import attrs
@@ -63,3 +65,10 @@ def test_a_range_far_from_the_run_is_refused(ends):
     result = hs.analyse("admx", hs.simulate("admx", spectra=5))
     with pytest.raises(hs.SpecError, match="too far from the run"):
         hs.plan_scan(result, coupling=1, start=ends[0], stop=ends[1])
+
+
+def test_frequencies_that_a_spreadsheet_has_rounded_are_refused(tmp_path):
+    text = (Path(__file__).parents[1] / "fixtures" / "version-2" / "plan.ecsv").read_text()
+    (tmp_path / "p.csv").write_text(re.sub(r"\b\d{10}\.\d\b", "4.20E+09", text))
+    with pytest.raises(hs.InputError, match="rounded cavity_frequency"):
+        hs.read_plan(tmp_path / "p.csv")

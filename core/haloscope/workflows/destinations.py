@@ -5,6 +5,8 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, nullcontext
 from pathlib import Path
 
+import h5py
+
 from haloscope.basics.errors import InputError
 from haloscope.data.formats.atomic import STAGING, check_destination, refuse_overwrite
 from haloscope.data.formats.folders import is_result_file
@@ -13,16 +15,15 @@ from haloscope.data.formats.native.run_file import open_run
 from haloscope.data.run import Origin
 
 # The files of a result's folder, and the folder inside it in which `update` keeps the spectra.
-FILES = (
+ALWAYS_WRITTEN = (
     "summary.json",
     "grand.ecsv",
     "candidates.ecsv",
     "limit.txt",
     "result.h5",
-    "report.html",
-    "narrow_lines.ecsv",
     "resolved.toml",
 )
+FILES = (*ALWAYS_WRITTEN, "report.html", "narrow_lines.ecsv")
 STORE = "haloscope-store"
 _LOCK = ".haloscope.lock"
 # A text file's header lies within this many bytes of its start.
@@ -51,10 +52,20 @@ def check_outputs(outputs: Iterable[tuple[Path, str]], inputs: Iterable[Path]) -
 
 def _check_folder(folder: Path, inputs: list[Path]) -> None:
     refuse_overwrite([folder / name for name in FILES], inputs)
-    if (stored := folder / "result.h5").is_file() and format_of(stored) == "run":
-        raise InputError(f"{stored}: this is a run file, and is not to be overwritten")
+    stored = folder / "result.h5"
+    if stored.is_file() and h5py.is_hdf5(stored) and (kind := _kind(stored)) in ("run", ""):
+        what = "a run file" if kind else "not a result"
+        raise InputError(f"{stored}: this is {what}, and is not to be overwritten")
     with unless_updating(folder):
         pass
+
+
+def _kind(path: Path) -> str | None:
+    """Return an HDF5 file's format, or None if it is damaged."""
+    try:
+        return format_of(path)
+    except InputError:
+        return None
 
 
 def _check_file(path: Path, kind: str, inputs: list[Path]) -> None:
@@ -62,12 +73,22 @@ def _check_file(path: Path, kind: str, inputs: list[Path]) -> None:
     place = path.resolve()
     if place.name in FILES and is_result_file(place.with_name("result.h5")):
         raise InputError(f"{path}: this name belongs to the result in its folder; choose another")
-    if path.is_file() and path.stat().st_size and not _IS_EARLIER_OUTPUT[kind](path):
+    if path.is_file() and path.stat().st_size and not _can_be_made_again(path, kind, inputs):
         refuse_overwrite([path], [folder / path.name for folder in inputs])
         raise InputError(
             f"{path}: this file exists and is not a {kind} that haloscope can make again, so it is "
             "not overwritten. Choose another name, or remove it first"
         )
+
+
+def _can_be_made_again(path: Path, kind: str, inputs: list[Path]) -> bool:
+    if kind != "run" or _origin(path).simulated:
+        return _IS_EARLIER_OUTPUT[kind](path)
+    # An imported run may be the only copy of its data, unless its files are still among the inputs.
+    folders = {own if own.is_dir() else own.parent for own in inputs}
+    there = {file.name for folder in folders for file in folder.rglob("*")}
+    names = {Path(name).name for name in _origin(path).inputs}
+    return bool(names) and names <= there
 
 
 def _header(path: Path) -> bytes:
@@ -86,15 +107,13 @@ def _is_limit(path: Path) -> bool:
 
 
 def _is_figure(path: Path) -> bool:
-    # matplotlib signs the files that it writes, except in these formats.
-    unsigned = path.suffix.lower() in (".jpg", ".jpeg", ".webp")
-    return unsigned or (not format_of(path) and b"matplotlib" in path.read_bytes().lower())
+    # matplotlib signs the files that it writes, except as JPEG or WebP.
+    return not format_of(path) and b"matplotlib" in path.read_bytes().lower()
 
 
 _IS_EARLIER_OUTPUT: Mapping[str, Callable[[Path], bool]] = {
     "simulated run": lambda path: _origin(path).simulated,
-    # A run that was neither simulated nor imported may be the only copy of its data.
-    "run": lambda path: _origin(path).simulated or bool(_origin(path).inputs),
+    "run": lambda path: _origin(path).simulated,
     "plan": lambda path: b"haloscope-plan" in _header(path),
     "limit": _is_limit,
     "figure": _is_figure,

@@ -21,6 +21,8 @@ VERSION = 1
 _UNITS = {"cavity_frequency": "Hz", "spectra": "", "time_per_spectrum": "s", "lo_step": "Hz"}
 # A tuning this many times under the same detector's highest was typed in kHz, MHz or GHz.
 _UNIT_SLIP = 500
+# A frequency of over 10 MHz, as a spreadsheet shows it in a narrow column.
+_ROUNDED = re.compile(r"\b\d(?:[.,]\d{1,2})?E\+(?:0[7-9]|1\d)\b")
 
 
 def write_plan(plan: Plan, path: str | Path) -> None:
@@ -97,6 +99,12 @@ def read_plan(path: str | Path) -> Plan:
         cause = f"it has no {error}" if isinstance(error, KeyError) else error
         raise InputError(f"{path}: not a rescan plan: {cause}") from None
     _check_values(plan, path)
+    tuning = plan.cavity_frequency.value
+    if _ROUNDED.search(text) or ("E+" in text and len(np.unique(tuning)) < len(tuning) / 2):
+        raise InputError(
+            f"{path}: a spreadsheet has rounded cavity_frequency, as in 4.20E+09. Format that "
+            "column as a number, and save the plan again"
+        )
     return attrs.evolve(plan, spectra=plan.spectra.astype(int))
 
 
