@@ -434,3 +434,122 @@ def test_a_repeated_spectrum_is_cut_and_does_not_stop_the_updates():
     deliver(run, (303, 310), "data")
     scan = hs.update(lab.spec(), "data", "live", report=False).scan
     assert (scan.used.sum(), scan.cuts["repeated"]) == (310, 1)
+
+
+def changed(run, rows=slice(None), bins=slice(None), gain=1.0):
+    rows = np.arange(len(run))[rows]
+    power = gain * np.asarray(run.power)[rows][:, bins]
+    return attrs.evolve(some_rows(run, rows), power=power)
+
+
+@pytest.mark.parametrize(
+    ("name", "change"),
+    [
+        ("a.h5", lambda run: changed(run, rows=slice(1, None), gain=1.1)),
+        ("a.h5", lambda run: changed(run, bins=slice(10, -10))),
+        ("a.h5", lambda run: changed(run, bins=slice(None, None, -1))),
+        (
+            "a.h5",
+            lambda run: attrs.evolve(run, power=run.power + record(LAB.but(spectra=12), 5).power),
+        ),
+        ("b.h5", lambda run: changed(run, gain=1.1)),
+    ],
+    ids=["first removed", "cropped", "mirrored", "averaged further", "renamed"],
+)
+def test_a_corrected_file_replaces_its_earlier_version(name, change):
+    run = record(LAB.but(spectra=12))
+    Path("data").mkdir()
+    hs.write_run(run, "data/a.h5")
+    updated()
+    Path("data/a.h5").unlink()
+    hs.write_run(change(run), f"data/{name}")
+    assert_same(updated(), hs.analyse(LAB.spec(), f"data/{name}"))
+
+
+def test_other_spectra_with_the_same_fixed_pattern_replace_nothing():
+    pattern = np.random.default_rng(9).normal(1, 0.01, LAB.bins)  # three times the noise
+    for seed in (0, 1):
+        deliver(changed(record(LAB.but(spectra=6), seed), gain=pattern), (0, 6), "data")
+        grown = updated()
+    assert len(grown.scan.used) == 12
+
+
+def test_a_buffer_of_the_latest_spectra_loses_none():
+    run = record(LAB.but(spectra=14))
+    for first in (0, 4):
+        hs.write_run(some_rows(run, np.arange(first, first + 10)), "latest.h5")
+        grown = updated("latest.h5")
+    assert grown.scan.used.sum() == 14
+
+
+def test_a_damaged_copy_is_read_again():
+    deliver(record(LAB.but(spectra=12)), (0, 12), "data")
+    before = updated()
+    os.truncate(next(Path("live/haloscope-store").glob("*.h5")), 5000)
+    assert_same(updated(), before)
+
+
+class TestATable:
+    """Spectra of 12 tunings, each in a file that a table lists."""
+
+    lab = LAB.but(bins=1024, spectra=24)
+    constants = {"integration_time": "250 s", "loaded_q": 3e4, "coupling": 2, "form_factor": 0.45}  # noqa: RUF012
+
+    def spec(self, **settings):
+        return self.lab.spec(**{"log.constants": self.constants} | settings)
+
+    def files(self, rows, seed=0, folder="data"):
+        Path(folder).mkdir(exist_ok=True)
+        for row, power in zip(rows, record(self.lab, seed).power[rows], strict=True):
+            frequency = self.lab.first[row] + 400 * np.arange(1024)
+            np.save(f"{folder}/{row % 12}.npy", np.column_stack([frequency, power]))
+
+    def table(self, rows, kelvin=0.5, path="data/t.csv"):
+        lab = self.lab
+        lines = [f"{i % 12}.npy,{lab.times[i]},{lab.tunings[i]}" for i in rows]
+        head = "file,time [s],cavity_frequency [Hz]" + ",system_temperature [K]" * bool(kelvin)
+        lines = [f"{line},{kelvin}" if kelvin else line for line in lines]
+        Path(path).write_text("\n".join([head, *lines, ""]))
+
+    def update(self, path="data/t.csv"):
+        return updated(path, self.spec())
+
+    @pytest.fixture(autouse=True)
+    def first_round(self, in_a_folder_of_its_own):
+        self.files(range(12))
+        self.table(range(12))
+        self.update()
+
+    def test_a_replaced_file_does_not_return_when_its_replacement_is_archived(self):
+        self.files(range(12), seed=1)
+        replaced = self.update()
+        for path in Path("data").glob("*.npy"):
+            path.unlink()
+        assert_same(self.update(), replaced)
+        assert len(replaced.scan.used) == 12
+
+    @pytest.mark.parametrize("order", [("files", "table"), ("table", "files")])
+    def test_a_round_between_new_files_and_their_new_table_loses_nothing(self, order):
+        for step in order:
+            getattr(self, step)(range(12, 16))
+            grown = self.update()
+        np.testing.assert_array_equal(np.sort(grown.scan.tuning.value), self.lab.tunings[:16])
+
+    @pytest.mark.parametrize("path", ["copy/t.csv", "data/corrected.csv"])
+    def test_the_table_that_is_named_wins(self, path):
+        shutil.copytree("data", "copy")
+        self.table(range(12), 0.9, path)
+        assert_same(self.update(path), hs.analyse(self.spec(), path))
+
+    def test_an_archived_log_outlasts_a_change_of_a_constant(self):
+        self.table(range(12), kelvin=None)
+        times = self.lab.times[0] + np.arange(-1, 40) * 100
+        for name, own in {"a": times[:20], "b": times[20:]}.items():
+            rows = "".join(f"{time},2\n" for time in own)
+            Path(f"log-{name}.csv").write_text(f"time [s],system_temperature [K]\n{rows}")
+        for coupling in (2, 2, 2.1):
+            constants = self.constants | {"system_temperature": "0.5 K", "coupling": coupling}
+            settings = {"log.files": ["log-*.csv"], "log.constants": constants}
+            grown = updated("data/t.csv", self.spec(**settings))
+            Path("log-a.csv").unlink(missing_ok=True)
+            assert (grown.scan.log["system_temperature"] == 2 * u.K).all()

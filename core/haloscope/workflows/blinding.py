@@ -108,7 +108,7 @@ def _blind_records(result: Result) -> list[Mapping[str, Any]]:
 
 
 def _hidden_axions(records: Sequence[Mapping[str, Any]], secret: str, spec: Spec) -> list[Axion]:
-    axions = [axion for record in records for axion in _draw_axions(record, secret, spec)]
+    axions = [axion for record in records for axion in draw_axions(record, secret, spec)]
     return sorted(axions, key=lambda axion: axion.frequency)
 
 
@@ -130,7 +130,8 @@ def _derive_keys(secret: str, salt: str) -> tuple[bytes, str]:
     return key[:32], key[32:].hex()
 
 
-def _draw_axions(record: Mapping[str, Any], secret: str, spec: Spec) -> list[Axion]:
+def draw_axions(record: Mapping[str, Any], secret: str, spec: Spec) -> list[Axion]:
+    """Return the axions that a secret hides in a run, or refuse a wrong secret."""
     seed, check = _derive_keys(secret, record["salt"])
     if check != record["check"]:
         raise InputError("this is not the secret that the search was blinded with")

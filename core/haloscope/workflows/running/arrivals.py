@@ -1,9 +1,10 @@
 """Reading the files that are new into the store, and recognising those that came before."""
 
 import hashlib
+import inspect
 from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -18,16 +19,17 @@ from haloscope.basics.parallel.executor import Executor
 from haloscope.basics.parallel.processes import in_processes
 from haloscope.data.formats.errors import FileError
 from haloscope.data.formats.file_changes import check_unchanged, file_state
+from haloscope.data.hashes import file_hash
 from haloscope.data.run import Run
 from haloscope.framework.spec import Spec
+from haloscope.pipeline.provenance import software_and_settings
 from haloscope.results.steps import as_json
+from haloscope.workflows.running import recognition
 from haloscope.workflows.running.sources import Offer
 from haloscope.workflows.running.store import Entry, Store
 
 # Two measured spectra never agree in this many bins.
 _MARKED_BINS = 64
-# Two spectra are one measurement if their ratio has under this fraction of the noise of either.
-_SAME_NOISE = 0.01
 # Bin steps that agree to this fraction are the same setting of the instrument.
 _SAME_STEP = 1e-3
 
@@ -58,6 +60,16 @@ def reading_settings(spec: Spec) -> dict[str, Any]:
     }
 
 
+def software_hash(spec: Spec) -> str:
+    """Return a hash of the packages' versions, and of the files that define the spec's models."""
+    record = software_and_settings(spec, spec)
+    digest = hashlib.sha256(repr([record["versions"]["haloscope"], record["plugins"]]).encode())
+    for model in (spec.reader, spec.power, spec.noise, spec.lineshape, *spec.cuts.values()):
+        source = Path(getattr(inspect.getmodule(type(model)), "__file__", None) or "")
+        digest.update(file_hash(source).encode() if source.is_file() else b"")
+    return digest.hexdigest()[:16]
+
+
 def changed_settings(entry: Entry, settings: Mapping[str, Any]) -> list[str]:
     """Return the names of the settings that differ from those that an entry was read with."""
     return [name for name, value in entry.settings.items() if settings[name] != value]
@@ -76,7 +88,9 @@ def read_new_files(
     """
     found, settings, new = Arrivals(), reading_settings(spec), list[Offer]()
     by_digest = {entry.digest: entry for entry in store.entries}
-    first = {e.digest: e.path for e in store.entries if store.is_present(e)}
+    offered, software = {str(offer.path) for offer in offers}, software_hash(spec)
+    first = {e.digest: e.path for e in store.entries if e.path in offered and store.is_present(e)}
+    upgraded, store.software = store.software != software, software
     for offer in offers:
         try:
             stamp = store.stamp(offer.path)
@@ -89,7 +103,11 @@ def read_new_files(
             found.waiting += [f"{offer.path.name} {why}" for why in [left_out[digest]] if why]
         elif (twin := first.setdefault(digest, str(offer.path))) != str(offer.path):
             found.waiting.append(_copy_note(offer.path, twin))
-        elif not _is_current(by_digest.get(digest), offer, store, settings):
+        elif (
+            offer.already_read
+            or (upgraded and not offer.native)
+            or not _is_current(by_digest.get(digest), offer, store, settings)
+        ):
             new.append(offer)
     # The files of a table are small and many, so each core takes some of them.
     shared = len(new) > executor.workers and all(offer.listed for offer in new)
@@ -101,6 +119,8 @@ def read_new_files(
             found.wait(offer.path, entry)
         else:
             earlier.admit(entry, found)
+    for own in store.entries:
+        own.was_present = store.is_present(own)
     return found
 
 
@@ -126,7 +146,7 @@ def read_entry(
         files = {str(offer.path): stamp or []}
         for path in (str(path.absolute()) for path in run.origin.files):
             files[path] = files.get(path) or store.stamp(path) or []
-        noisy = _first_with_noise(run)
+        noisy = recognition.ends_with_noise(run)
     except (InputError, OSError) as error:
         return str(error)
     try:
@@ -139,7 +159,7 @@ def read_entry(
         "spectrometer": not offer.native and run.origin.transform is not None,
         "log.dates, log.time_zone": not offer.native and "time" in run.log,
     }
-    start = None if noisy is None else _spectrum(run, noisy)[:_MARKED_BINS]
+    start = _spectrum(run, noisy[0])[:_MARKED_BINS] if noisy else None
     return Entry(
         path=str(offer.path),
         digest=files[str(offer.path)][1],
@@ -165,18 +185,6 @@ def _spectrum(run: Run, row: int) -> Array:
     return np.asarray(run.power[np.array([row]), slice(0, run.bins)][0], float)
 
 
-def _noise(power: Array) -> float:
-    """Return the typical second difference of a spectrum's logarithm; 0 if it has no values."""
-    with np.errstate(all="ignore"):
-        bends = np.abs(np.diff(np.log(power), 2))
-    bends = bends[np.isfinite(bends)]
-    return float(np.median(bends)) if bends.size else 0.0
-
-
-def _first_with_noise(run: Run) -> int | None:
-    return next((row for row in range(len(run)) if _noise(_spectrum(run, row))), None)
-
-
 class _Earlier:
     """A store's entries, by each of the things that a new entry may share with them."""
 
@@ -200,12 +208,17 @@ class _Earlier:
         related = list(
             dict.fromkeys(old for key in sorted(self._keys(new)) for old in self.by_key[key])
         )
-        if old := next((old for old in related if self._replaces(new, old)), None):
-            new.row, new.used, new.logged = old.row, old.used, old.logged * (old.count == new.count)
-            new.outlived_logs, entries[entries.index(old)] = old.outlived_logs, new
-            self.store.replaced += [old.digest] * (old.digest != new.digest)
-            for key in self._keys(old):
-                self.by_key[key].remove(old)
+        candidates = dict.fromkeys([*related, *self._renamed(new, related)])
+        if replaced := [old for old in candidates if self._replaces(new, old, related)]:
+            old = replaced[0]
+            new.row, new.earlier_row, new.used = old.row, old.earlier_row, old.used
+            new.logged, new.outlived_logs = old.logged * (old.count == new.count), old.outlived_logs
+            entries.insert(entries.index(old), new)
+            for old in replaced:
+                entries.remove(old)
+                self.store.replaced += [old.digest] * (old.digest != new.digest)
+                for key in self._keys(old):
+                    self.by_key[key].remove(old)
         elif twins := [o for o in related if o.fingerprint == new.fingerprint and not new.listed]:
             found.waiting.append(_copy_note(new.path, twins[0].path))
             return
@@ -220,23 +233,65 @@ class _Earlier:
         self._index(new)
         found.read.append(new)
 
-    def _replaces(self, new: Entry, old: Entry) -> bool:
+    @cached_property
+    def _gone(self) -> list[tuple[Entry, Array]]:
+        """The files that have gone since the last round, with their first and last patterns."""
+        store, found = self.store, []
+        for old in store.entries:
+            if old.was_present and not old.listed and not store.is_present(old):
+                run = store.run_of(old)
+                if rows := recognition.ends_with_noise(run):
+                    found.append((old, recognition.middle_patterns(run, np.array(rows))))
+        return found
+
+    def _renamed(self, new: Entry, related: list[Entry]) -> list[Entry]:
+        """Return the files of other names that have just gone, and whose spectra `new` holds."""
+        if new.listed or any(old.digest == new.digest for old in related) or not self._gone:
+            return []
+        patterns = recognition.middle_patterns(self.store.run_of(new), np.arange(new.count))
+        return [
+            old
+            for old, ends in self._gone
+            if old.path != new.path
+            and old in self.by_key[old.digest]
+            and _is_version(recognition.identical_rows(ends, patterns).tolist(), new.count)
+        ]
+
+    def _replaces(self, new: Entry, old: Entry, related: list[Entry]) -> bool:
         """Say whether a file is an earlier one that was moved, extended, finished or corrected."""
-        if old.digest == new.digest:
+        if old.digest == new.digest or old not in related:
             return True
         if self.store.is_present(old):
             return False
-        if old.path != new.path:
-            same = old.fingerprint == new.fingerprint or (old.mark and old.mark == new.mark)
+        same = old.fingerprint == new.fingerprint or (old.mark and old.mark == new.mark)
+        if old.path != new.path or not old.was_present:
             return bool(same and new.count >= old.count)
         before, after = self.store.run_of(old), self.store.run_of(new)
-        if (row := _first_with_noise(before)) is None or row >= len(after):
-            return row is None
-        bins = min(before.bins, after.bins)
-        one, other = (_spectrum(run, row)[:bins] for run in (before, after))
-        with np.errstate(all="ignore"):
-            ratio = other / one
-        return bool(_noise(other) and _noise(ratio) < _SAME_NOISE * _noise(one))
+        if not (rows := recognition.ends_with_noise(before)):
+            return True
+        ends = [recognition.pattern_of(before, row) for row in dict.fromkeys(rows)]
+        unrelated = ends[::-1] if len(ends) > 1 else [self._other_pattern(old)]
+        places = [
+            recognition.later_version(pattern, after, other)
+            for pattern, other in zip(ends, unrelated, strict=True)
+        ]
+        return _is_version(places, new.count)
+
+    def _other_pattern(self, entry: Entry) -> Array | None:
+        """Return the noise pattern of the measurement before an entry's, or else after it."""
+        place = self.store.entries.index(entry)
+        for other in self.store.entries[max(place - 1, 0) : place + 2]:
+            if other is not entry:
+                return recognition.pattern_of(self.store.run_of(other), other.count - 1)
+        return None
+
+
+def _is_version(places: list[int], count: int) -> bool:
+    """Say whether a file replaces one whose first and last spectra it has at these `places`.
+
+    One that has lost the first, and goes on past the last, is a buffer of the latest spectra.
+    """
+    return places[0] >= 0 or places[-1] == count - 1
 
 
 def possibly_unfinished(store: Store, read: Sequence[Entry]) -> list[Entry]:

@@ -22,6 +22,7 @@ from haloscope.results.steps import as_json
 from haloscope.workflows.reading import attach_side_logs, with_logged_columns
 from haloscope.workflows.running import arrivals
 from haloscope.workflows.running.arrivals import Arrivals
+from haloscope.workflows.running.relocation import prefer_named
 from haloscope.workflows.running.rows import Item, listing_of, match_rows
 from haloscope.workflows.running.sources import Sources, Table, expanded, find_sources
 from haloscope.workflows.running.store import Entry, Row, Stamps, Store
@@ -48,13 +49,33 @@ class Gathered:
         return [item for item in self.items if isinstance(item, Entry)]
 
 
-def gather(store: Store, spec: Spec, left_out: Mapping[str, str], executor: Executor) -> Gathered:
-    """Bring a store up to date with its sources, and return the run that it then holds."""
-    paths = [path for path in expanded(store.sources) if path != store.folder.parent]
+def gather(
+    store: Store,
+    spec: Spec,
+    left_out: Mapping[str, str],
+    executor: Executor,
+    given: Sequence[str] = (),
+) -> Gathered:
+    """Bring a store up to date with its sources, and return the run that it then holds.
+
+    The sources that were `given` in this round win over those that the store remembers.
+    """
+
+    def sources_in(names: Sequence[str]) -> Sources:
+        return find_sources(
+            spec, [p for p in expanded(names) if p != store.folder.parent], executor
+        )
+
     with time_conventions(spec.log.dates, spec.log.time_zone):
-        sources = find_sources(spec, paths, executor)
+        if given and set(store.sources) - set(given):
+            prefer_named(store, given, sources_in(given))
+        sources = sources_in(store.sources)
         found = arrivals.read_new_files(store, sources.offers, spec, left_out, executor)
         found.waiting += sources.notes
+        if given and found.read and (others := [n for n in store.sources if n not in given]):
+            found.events.append(
+                f"The run also holds what was named in earlier updates, such as {others[0]}."
+            )
         items = _usable(store, sources, spec, left_out, found)
         parts = list(_parts(items, store, sources.tables, spec))
     logs = {str(table.listing.path): list(table.stamp) for table in sources.tables}
@@ -184,7 +205,7 @@ def _with_side_logs(
     parts: list[tuple[list[Item], Run]], store: Store, spec: Spec, found: Arrivals
 ) -> list[Run]:
     """Return each part with its side logs and constants, as `read_run` would."""
-    settings = as_json(spec.to_dict()["log"])
+    settings = {k: v for k, v in as_json(spec.to_dict()["log"]).items() if k != "constants"}
     same_logs = settings == store.log_settings
     archived = not all(Path(path).exists() for path in store.logs)
     runs, logs, recalled = [], list[Path](), 0
@@ -197,9 +218,8 @@ def _with_side_logs(
             for item, end in zip(items, ends.tolist(), strict=True)
             if isinstance(item, Entry)
         }
-        if same_logs:
-            run, count = _with_recalled_values(run, rows, archived)
-            recalled += count
+        run, count = _with_recalled_values(run, rows, archived=archived, same_logs=same_logs)
+        recalled += count
         _remember_values(plain, run, rows)
         runs.append(attach_side_logs(run, spec))
         if spec.reader and any(entry.settings for entry in rows):
@@ -213,10 +233,13 @@ def _with_side_logs(
     return runs
 
 
-def _with_recalled_values(run: Run, rows: Mapping[Entry, Array], archived: bool) -> tuple[Run, int]:
-    """Give the spectra that are older than the side logs the values of logs that have gone.
+def _with_recalled_values(
+    run: Run, rows: Mapping[Entry, Array], *, archived: bool, same_logs: bool
+) -> tuple[Run, int]:
+    """Give the spectra that the side logs no longer cover the values of logs that have gone.
 
-    A log has gone if its file has (`archived`), or if it has begun again and covers none of them.
+    A log has gone if its file has (`archived`). If the spec reads the `same_logs` as before, its
+    start has also gone if it has begun again, or has lost its first rows as it gained new ones.
     """
     before: dict[str, u.Quantity] = {}
     outlived = np.zeros(len(run), bool)
@@ -237,8 +260,9 @@ def _with_recalled_values(run: Run, rows: Mapping[Entry, Array], archived: bool)
         older = np.zeros(len(run), bool)
         older[order] = np.logical_and.accumulate(np.isnan(now[order]))
         lost = np.isfinite(old) & np.isnan(now)
-        gone = archived or older[np.isfinite(old)].mean() > _BEGUN_AGAIN
-        if (recalled := lost & (outlived | (older & gone))).any():
+        rolled = (np.isnan(old) & np.isfinite(now)).any()
+        gone = same_logs and (rolled or older[np.isfinite(old)].mean() > _BEGUN_AGAIN)
+        if (recalled := lost & (outlived | archived | (older & gone))).any():
             columns[name], filled = np.where(recalled, old, now), filled | recalled
     for entry, own in rows.items():
         entry.outlived_logs |= bool(filled[own].any())

@@ -1,6 +1,7 @@
 """Analysing a store's spectra with what an earlier result hands on: verdicts and blinding."""
 
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 import attrs
@@ -9,6 +10,7 @@ import numpy as np
 from haloscope.basics.display import counted
 from haloscope.basics.errors import InputError
 from haloscope.basics.parallel.executor import Executor
+from haloscope.data.hashes import begins_as
 from haloscope.data.run import Run
 from haloscope.framework.spec import Spec
 from haloscope.framework.spec_loading import load_spec
@@ -19,7 +21,7 @@ from haloscope.pipeline.spectra.monitors.duplicates import REPEATED, RepeatedSpe
 from haloscope.pipeline.verdicts import Verdict
 from haloscope.results.steps import as_json
 from haloscope.workflows.analysis import analyse_run, check_experiment
-from haloscope.workflows.blinding import blind_record, with_hidden_axions
+from haloscope.workflows.blinding import blind_record, draw_axions, with_hidden_axions
 from haloscope.workflows.joint_analysis import join_results, with_earlier_rescans
 from haloscope.workflows.reanalysis import search_parts
 from haloscope.workflows.running.assembly import Gathered
@@ -75,12 +77,6 @@ class Earlier:
             notes.append(f"The spec has changed in {', '.join(changed)}.")
         if changed and result.rescans:
             notes.append("The verdicts are dropped; give the rescans' data to `rescan run` again.")
-        if lost:
-            notes.append(
-                f"The spectra of {counted(lost, 'file')} are neither in the store nor where they "
-                "were read. The earlier result is therefore kept as a finished scan, which new "
-                "spectra join. Later logs, calibrations and settings do not change it."
-            )
         rescans = () if changed else result.rescans
         finished = [
             p for p in result.parts if state and (lost or p.provenance.search in state.finished)
@@ -113,12 +109,35 @@ class Earlier:
         rescanned = (digest for own in self.rescans for digest in own.provenance.inputs.values())
         return dict.fromkeys(rescanned, note) | dict.fromkeys(self.finished_files, "")
 
-    def check_secret(self, secret: str | None) -> None:
+    def check_secret(self, secret: str | None, spec: Spec) -> None:
         """Refuse to go on blind with an open search, or openly with a blind one."""
         if self.blind and secret is None:
             raise InputError("this search is blind: each update needs the same secret (--blind)")
         if self.state and not self.blind and secret is not None:
             raise InputError("this search did not begin blind; give --blind with a new folder")
+        if self.blind and secret is not None:
+            draw_axions(self.blind, secret, spec)
+
+    @property
+    def caveats(self) -> list[str]:
+        """What the result holds that an update cannot analyse again."""
+        found = []
+        if count := sum(len(part.scan.used) for part in self.finished):
+            found.append(
+                f"{counted(count, 'spectrum', 'spectra')} are kept as a finished scan, because "
+                "they are neither in the store nor where they were read. New spectra join it, but "
+                "later logs, calibrations and settings do not change it."
+            )
+        rescans = [step for step in self.steps if step["command"] == "rescan" and self.rescans]
+        stamps = {path: stamp for step in rescans for path, stamp in step["data"]["files"].items()}
+        for path, stamp in ((Path(name), stamp) for name, stamp in stamps.items()):
+            if path.is_file() and not begins_as(path, stamp):
+                found.append(
+                    f"{path.name} has changed since a rescan was analysed with it, and the "
+                    "verdicts still rest on its old values. If those were wrong, update into a new "
+                    "folder and give the rescan's data to `rescan run` again."
+                )
+        return found
 
 
 def analyse_gathered(

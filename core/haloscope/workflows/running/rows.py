@@ -67,21 +67,45 @@ def _owners(
         free[row.identity].append(row)
     owner, unmatched = {}, []
     for entry in versions:
+        entry.superseded &= not store.is_present(entry)
+    current = [entry for entry in versions if not entry.superseded]
+    for entry in current:
         if entry.row and free[entry.row.identity]:
             owner[id(free[entry.row.identity].pop(0))] = entry
-        elif entry is versions[-1] or not (entry.row and entry.row.archived):
+        elif entry is current[-1] or not (entry.row and entry.row.archived):
             unmatched.append(entry)
     left = [row for row in rows if id(row) not in owner]
     while left and unmatched:
-        owner[id(left.pop())] = unmatched.pop()
-    if unmatched and unmatched[-1] is versions[-1] and store.is_present(versions[-1]):
-        owner[id(rows[-1])].used, owner[id(rows[-1])] = False, versions[-1]
+        owner[id(left.pop())] = entry = unmatched.pop()
+        _release_row(entry, versions)
+    if unmatched and unmatched[-1] is current[-1] and store.is_present(current[-1]):
+        _give_way(owner[id(rows[-1])])
+        owner[id(rows[-1])] = current[-1]
     found.waiting += [
         f"{row.place}: another row names {Path(versions[0].path).name} too, and no file has been "
         "read for this one."
         for row in left * bool(versions)
     ]
     return owner
+
+
+def _release_row(entry: Entry, versions: list[Entry]) -> None:
+    """Let a file go on to another row. Any file from which it had taken its last gets that back."""
+    entry.earlier_row = entry.row
+    for old in versions[::-1]:
+        if old.superseded and old.row and entry.row and old.row.identity == entry.row.identity:
+            old.superseded, old.used, entry.earlier_row = False, True, None
+            old.row.archived = True
+            return
+
+
+def _give_way(entry: Entry) -> None:
+    """Take a file's row from it. It stays in the run if it had another row before."""
+    if entry.earlier_row:
+        entry.row, entry.earlier_row = entry.earlier_row, None
+        entry.row.archived = True
+    else:
+        entry.superseded, entry.used = True, False
 
 
 def _settle_unlisted(
@@ -92,16 +116,22 @@ def _settle_unlisted(
     continued = {
         row.listed_in
         for row in rows
-        if (entry := owner.get(id(row))) and entry.row and entry.row.identity == row.identity
+        if (entry := owner.get(id(row))) and entry.row and row.corrects(entry.row)
     }
-    deleted = []
+    deleted, gone = [], []
     for entry in entries:
-        if entry not in matched and entry.row and not entry.row.archived:
+        if entry not in matched and entry.row and not (entry.row.archived or entry.superseded):
             if entry.row.listed_in in continued and store.is_present(entry):
                 deleted += [Path(entry.path).name] * entry.used
                 entry.used = False
             else:
+                gone += [Path(entry.path).name] * entry.used
                 entry.row.archived = True
+    if gone:
+        found.events.append(
+            f"The rows of {counted(len(gone), 'file')}, the first being {gone[0]}, are taken to be "
+            "archived, so their spectra stay. A cut on their times or numbers leaves them out."
+        )
     if deleted:
         found.events.append(
             f"No table lists {counted(len(deleted), 'file')} any more, the first being "

@@ -31,12 +31,16 @@ _ATTEMPTS = 3
 
 @attrs.frozen(eq=False)
 class Offer:
-    """A file of spectra, and the function that reads it. A `native` one is a run file."""
+    """A file of spectra, and the function that reads it. A `native` one is a run file.
+
+    One that is `already_read` is always taken anew, because its reader may have other inputs.
+    """
 
     path: Path
     read: Callable[[Executor], Run]
     native: bool = False
     listed: bool = False
+    already_read: bool = False
 
 
 @attrs.frozen(eq=False)
@@ -136,28 +140,28 @@ def _read_table(path: Path) -> Table:
 def _add_files(
     found: Sources, reader: Reader, spec: Spec, paths: list[Path], executor: Executor
 ) -> None:
-    def files_in(some: list[Path]) -> Mapping[Path, Callable[[], Run]]:
+    def offers_in(some: list[Path]) -> list[Offer]:
         each = reader.by_file(some, spec.spectrometer, executor)
-        return (
-            _by_source(reader.read_with(some, spec.spectrometer, executor))
-            if each is None
-            else each
-        )
+        whole = each is None
+        if each is None:
+            each = _by_source(reader.read_with(some, spec.spectrometer, executor))
+        return [
+            Offer(path.absolute(), partial(lambda read, _: read(), read), already_read=whole)
+            for path, read in each.items()
+        ]
 
     try:
-        each = files_in(paths) if paths else {}
+        found.offers += offers_in(paths) if paths else []
     except InputError as error:
         # A folder whose files were all archived must not hold up the others.
-        each, notes = {}, []
+        offers, notes = [], []
         for path in paths if len(paths) > 1 else ():
             try:
-                each = {**each, **files_in([path])}
+                offers += offers_in([path])
             except InputError as own:
                 notes.append(f"{own}.")
-        found.notes += notes if each else [f"{error}."]
-    found.offers += [
-        Offer(path.absolute(), partial(lambda read, _: read(), read)) for path, read in each.items()
-    ]
+        found.offers += offers
+        found.notes += notes if offers else [f"{error}."]
 
 
 def _by_source(run: Run) -> Mapping[Path, Callable[[], Run]]:

@@ -50,6 +50,11 @@ class Row:
     sweeps: list[dict[str, Any]] = attrs.field(factory=list)
     archived: bool = False
 
+    def corrects(self, earlier: "Row") -> bool:
+        """Say whether it is an earlier row again, with the same time or at most one other cell."""
+        changed = {str(cell) for cell in self.values} - {str(cell) for cell in earlier.values}
+        return self.identity == earlier.identity or len(changed) <= 1
+
     @property
     def identity(self) -> str:
         """What tells it from another row that names the same file: its time, or all its cells."""
@@ -79,6 +84,13 @@ class Entry:
         Hashes of its whole run and of the start of its first spectrum.
     listed, row
         Whether a table lists it, and its row there.
+    earlier_row
+        The row that it had before one of another time. If a new file then comes under its name,
+        that later row was written for the new file.
+    superseded
+        Whether a newer file of its name has taken its row.
+    was_present
+        Whether its file was there, unchanged, in the last round.
     header
         For a listed file, its copy's small entries and where its power begins. A table may list
         many thousands, and opening each as HDF5 would take longer than their analysis.
@@ -104,6 +116,9 @@ class Entry:
     mark: str
     listed: bool
     row: Row | None = None
+    earlier_row: Row | None = None
+    superseded: bool = False
+    was_present: bool = True
     header: dict[str, Any] = attrs.field(factory=dict)
     logged: list[list[Any]] = attrs.field(factory=list)
     outlived_logs: bool = False
@@ -116,11 +131,12 @@ class Entry:
         def placed(files: Stamps) -> Stamps:
             return {moved(path): stamp for path, stamp in files.items()}
 
-        row = Row(**record["row"]) if record.get("row") else None
-        if row:
-            row.listed_in = moved(row.listed_in)
-            row.sweeps = [sweep | {"files": placed(sweep["files"])} for sweep in row.sweeps]
-        changed = {"path": moved(record["path"]), "files": placed(record["files"]), "row": row}
+        changed: dict[str, Any] = {"path": moved(record["path"]), "files": placed(record["files"])}
+        for name in ("row", "earlier_row"):
+            changed[name] = row = Row(**record[name]) if record.get(name) else None
+            if row:
+                row.listed_in = moved(row.listed_in)
+                row.sweeps = [sweep | {"files": placed(sweep["files"])} for sweep in row.sweeps]
         return cls(**{**record, **changed})
 
 
@@ -142,6 +158,10 @@ class Store:
         The hashes of the files whose spectra came again in a later version.
     logs, log_settings
         The side logs that were last read, and the spec's table ``[log]`` at the time.
+    copies
+        The size and SHA-256 of each copy, by which damage to it is noticed.
+    software
+        A hash of the code that last read the files.
     seen
         By path, a file's state and its stamp, so that it is hashed again only if it changes.
     """
@@ -153,20 +173,24 @@ class Store:
     replaced: list[str] = attrs.field(factory=list)
     logs: list[str] = attrs.field(factory=list)
     log_settings: dict[str, Any] = attrs.field(factory=dict)
+    copies: Stamps = attrs.field(factory=dict)
+    software: str = ""
     seen: dict[str, list[Any]] = attrs.field(factory=dict)
 
     @classmethod
     def open(cls, folder: Path) -> "Store":
-        """Return the store in a folder, or an empty one. An entry without its copy is dropped."""
+        """Return the store in a folder, or an empty one. An entry with no sound copy is dropped."""
         if not (index := folder / _INDEX).is_file():
             return cls(folder=folder)
         try:
             record = json.loads(index.read_text(encoding="utf-8"))
             if record.pop("version") > _VERSION:
                 raise InputError(f"{index}: a later release wrote this store; upgrade haloscope")
-            entries = map(Entry.from_record, record.pop("entries"))
-            kept = [entry for entry in entries if (folder / entry.copy).is_file()]
-            return cls(folder=folder, entries=kept, **record)
+            entries = list(map(Entry.from_record, record.pop("entries")))
+            store = cls(folder=folder, **record)
+            store.copies = {n: s for n, s in store.copies.items() if store.stamp(folder / n) == s}
+            store.entries = [entry for entry in entries if entry.copy in store.copies]
+            return store
         except (ValueError, KeyError, TypeError, AttributeError) as error:
             if isinstance(error, InputError):
                 raise
@@ -177,15 +201,15 @@ class Store:
 
     def save(self) -> None:
         """Write the index if it has changed, and remove the copies that it no longer names."""
+        self.copies = {e.copy: self.stamp(self.folder / e.copy) or [] for e in self.entries}
         self.seen = {path: state for path, state in self.seen.items() if Path(path).exists()}
         record = attrs.asdict(self, filter=attrs.filters.exclude("folder"))
         text, index = json.dumps({"version": _VERSION, **record}), self.folder / _INDEX
         if not index.is_file() or index.read_text(encoding="utf-8") != text:
             with staged_file(index) as file:
                 file.write_text(text, encoding="utf-8")
-        wanted = {entry.copy for entry in self.entries}
         for path in self.folder.iterdir():
-            if _COPY_NAME.fullmatch(path.name) and path.name not in wanted:
+            if _COPY_NAME.fullmatch(path.name) and path.name not in self.copies:
                 path.unlink()
 
     def stamp(self, path: str | Path) -> list[Any] | None:
@@ -204,7 +228,7 @@ class Store:
     def keep(self, run: Run) -> str:
         """Write a run's copy, unless the store has it, and return its name."""
         name = f"{_content_hash(run)}.h5"
-        if not (self.folder / name).is_file():
+        if name not in self.copies:
             alone = attrs.evolve(run, origin=attrs.evolve(run.origin, files=()))
             write_run(alone, self.folder / name, executor=Executor(workers=1))
         return name
@@ -239,8 +263,8 @@ class Store:
         """Add entries whose copies are in another store's folder."""
         self.folder.mkdir(parents=True, exist_ok=True)
         for entry in entries:
-            if not (copy := self.folder / entry.copy).is_file():
-                with staged_file(copy) as file:
+            if entry.copy not in self.copies:
+                with staged_file(self.folder / entry.copy) as file:
                     link_or_copy(folder / entry.copy, file)
             self.entries.append(entry)
 

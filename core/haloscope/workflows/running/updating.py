@@ -19,7 +19,7 @@ from haloscope.pipeline.result import Result
 from haloscope.pipeline.running import Running
 from haloscope.results.result_file import read_result
 from haloscope.results.steps import as_json, spec_record, with_step
-from haloscope.workflows.destinations import STORE, sole_updater
+from haloscope.workflows.destinations import ALWAYS_WRITTEN, STORE, sole_updater
 from haloscope.workflows.report.status import is_up_to_date
 from haloscope.workflows.running.assembly import Gathered, gather
 from haloscope.workflows.running.carrying import Earlier, analyse_gathered
@@ -101,19 +101,19 @@ def update_once(
     store.sources = [*(name for name in store.sources if name not in given), *given]
 
     earlier = Earlier.of(stored, spec)
-    earlier.check_secret(secret)
-    found = gather(store, spec, earlier.left_out, executor)
+    earlier.check_secret(secret, spec)
+    found = gather(store, spec, earlier.left_out, executor, given)
     known = {*store.replaced, *(entry.digest for entry in store.entries), *earlier.left_out}
     if lost := len(set(state.digests if state else ()) - known):
         earlier = Earlier.of(stored, spec, lost)
-        found = gather(store, spec, earlier.left_out, executor)
-    waiting = tuple(found.arrivals.waiting)
+        found = gather(store, spec, earlier.left_out, executor, given)
+    waiting = (*found.arrivals.waiting, *earlier.caveats)
     if found.run is None and not earlier.finished:
         raise InputError(" ".join(["There are no spectra to analyse yet.", *waiting[:3]]))
 
     inputs = _inputs_hash(found, spec, store)
     if stored and state and state.inputs == inputs and _logs_have_only_grown(stored):
-        if state.waiting == waiting:
+        if state.waiting == waiting and all((folder / name).exists() for name in ALWAYS_WRITTEN):
             store.save()
             if report and not is_up_to_date(folder, reload):
                 replace_report(stored, folder, executor, reload=reload)
@@ -161,11 +161,13 @@ def _store_of(folder: Path, state: Running | None) -> Store:
                 f"{store.folder} holds the spectra of another search than {folder / 'result.h5'}; "
                 "write that result to a new folder, and update it there"
             )
-        wanted = set(state.digests) - {*store.replaced, *(entry.digest for entry in store.entries)}
-        other = Store.open(Path(state.store))
+        other, known = Store.open(Path(state.store)), {entry.digest for entry in store.entries}
+        wanted = {e.digest for e in other.entries} if other.search == state.search else set()
+        wanted = (wanted | set(state.digests)) - {*store.replaced, *known}
         if not store.entries:
             store.search, store.logs = state.search, other.logs
-            store.log_settings = other.log_settings
+            store.log_settings, store.software = other.log_settings, other.software
+            store.replaced = other.replaced
         store.borrow([entry for entry in other.entries if entry.digest in wanted], other.folder)
     return store
 
@@ -175,7 +177,8 @@ def _inputs_hash(found: Gathered, spec: Spec, store: Store) -> str:
     calibrations = [store.stamp(path) for path in spec.files]
     copies = [entry.copy for entry in found.entries]
     files = [entry.digest for entry in found.entries]
-    digest = hashlib.sha256(json.dumps([spec.to_dict(), calibrations, copies, files]).encode())
+    given = [spec.to_dict(), store.software, calibrations, copies, files]
+    digest = hashlib.sha256(json.dumps(given).encode())
     for name, column in sorted(found.run.log.items()) if found.run else ():
         digest.update(
             f"{name} {column.unit}".encode() + np.nan_to_num(column.value, nan=-1).tobytes()
