@@ -445,7 +445,7 @@ def changed(run, rows=slice(None), bins=slice(None), gain=1.0):
 @pytest.mark.parametrize(
     ("name", "change"),
     [
-        ("a.h5", lambda run: changed(run, rows=slice(1, None), gain=1.1)),
+        ("a.h5", lambda run: changed(run, rows=np.arange(12) != 4, gain=1.1)),
         ("a.h5", lambda run: changed(run, bins=slice(10, -10))),
         ("a.h5", lambda run: changed(run, bins=slice(None, None, -1))),
         (
@@ -454,7 +454,7 @@ def changed(run, rows=slice(None), bins=slice(None), gain=1.0):
         ),
         ("b.h5", lambda run: changed(run, gain=1.1)),
     ],
-    ids=["first removed", "cropped", "mirrored", "averaged further", "renamed"],
+    ids=["one removed", "cropped", "mirrored", "averaged further", "renamed"],
 )
 def test_a_corrected_file_replaces_its_earlier_version(name, change):
     run = record(LAB.but(spectra=12))
@@ -468,18 +468,32 @@ def test_a_corrected_file_replaces_its_earlier_version(name, change):
 
 def test_other_spectra_with_the_same_fixed_pattern_replace_nothing():
     pattern = np.random.default_rng(9).normal(1, 0.01, LAB.bins)  # three times the noise
-    for seed in (0, 1):
-        deliver(changed(record(LAB.but(spectra=6), seed), gain=pattern), (0, 6), "data")
-        grown = updated()
-    assert len(grown.scan.used) == 12
-
-
-def test_a_buffer_of_the_latest_spectra_loses_none():
-    run = record(LAB.but(spectra=14))
-    for first in (0, 4):
-        hs.write_run(some_rows(run, np.arange(first, first + 10)), "latest.h5")
+    run = changed(record(LAB.but(spectra=3)), gain=pattern)
+    for row in range(3):
+        hs.write_run(some_rows(run, np.array([row])), "latest.h5")
         grown = updated("latest.h5")
-    assert grown.scan.used.sum() == 14
+    assert len(grown.scan.used) == 3
+
+
+def test_a_corrected_file_counts_once_when_the_old_one_is_removed_later():
+    run = record(LAB.but(spectra=12))
+    old = deliver(run, (0, 12), "data")
+    updated()
+    hs.write_run(changed(run, gain=1.1), "data/new.h5")
+    updated()
+    old.unlink()
+    assert_same(updated(), hs.analyse(LAB.spec(), "data/new.h5"))
+
+
+@pytest.mark.parametrize(
+    "rows", [range(4, 14), range(6, 10), [0, 1, 10, 11, 12, 13, 6, 7, 8, 9], range(13, 3, -1)]
+)
+def test_a_buffer_of_the_latest_spectra_loses_none(rows):
+    run = record(LAB.but(spectra=14))
+    for some in (range(10), rows):
+        hs.write_run(some_rows(run, np.array(some)), "latest.h5")
+        grown = updated("latest.h5")
+    np.testing.assert_array_equal(np.sort(grown.scan.tuning.value), LAB.tunings[: max(rows) + 1])
 
 
 def test_a_damaged_copy_is_read_again():
@@ -534,6 +548,15 @@ class TestATable:
             getattr(self, step)(range(12, 16))
             grown = self.update()
         np.testing.assert_array_equal(np.sort(grown.scan.tuning.value), self.lab.tunings[:16])
+
+    def test_a_file_that_comes_before_its_row_gets_that_row(self):
+        for row in (12, 13):
+            self.files([row])
+            self.update()
+            self.table(range(row + 1))
+            grown = self.update()
+        np.testing.assert_array_equal(grown.scan.tuning.value, self.lab.tunings[:14])
+        np.testing.assert_array_equal(grown.scan.log["first_frequency"].value, self.lab.first[:14])
 
     @pytest.mark.parametrize("path", ["copy/t.csv", "data/corrected.csv"])
     def test_the_table_that_is_named_wins(self, path):

@@ -17,6 +17,7 @@ from haloscope.basics.display import counted
 from haloscope.basics.errors import InputError
 from haloscope.basics.parallel.executor import Executor
 from haloscope.basics.parallel.processes import in_processes
+from haloscope.data.concatenation import some_rows
 from haloscope.data.formats.errors import FileError
 from haloscope.data.formats.file_changes import check_unchanged, file_state
 from haloscope.data.hashes import file_hash
@@ -119,6 +120,7 @@ def read_new_files(
             found.wait(offer.path, entry)
         else:
             earlier.admit(entry, found)
+    earlier.forget_corrected(found)
     for own in store.entries:
         own.was_present = store.is_present(own)
     return found
@@ -176,6 +178,7 @@ def read_entry(
         mark=hashlib.sha256(start.tobytes()).hexdigest()[:16]
         if start is not None and np.ptp(start) > 0
         else "",
+        signature=recognition.signature(run, noisy[0]) if noisy else "",
         listed=offer.listed,
         header=store.header_of(copy) if offer.listed else {},
     )
@@ -189,42 +192,49 @@ class _Earlier:
     """A store's entries, by each of the things that a new entry may share with them."""
 
     def __init__(self, store: Store) -> None:
-        self.store = store
+        self.store, self.patterns = store, dict[str, Array]()
         self.by_key: defaultdict[str, list[Entry]] = defaultdict(list)
         for entry in store.entries:
             self._index(entry)
 
     @staticmethod
     def _keys(entry: Entry) -> set[str]:
-        return {entry.path, entry.digest, entry.fingerprint, entry.mark} - {""}
+        return {entry.path, entry.digest, entry.fingerprint, entry.mark, entry.signature} - {""}
 
     def _index(self, entry: Entry) -> None:
         for key in self._keys(entry):
             self.by_key[key].append(entry)
 
+    def _related(self, entry: Entry) -> list[Entry]:
+        found = (old for key in sorted(self._keys(entry)) for old in self.by_key[key])
+        return [old for old in dict.fromkeys(found) if old is not entry]
+
+    def _remove(self, old: Entry, new: Entry) -> None:
+        self.store.entries.remove(old)
+        self.store.replaced += [old.digest] * (old.digest != new.digest)
+        for key in self._keys(old):
+            self.by_key[key].remove(old)
+
     def admit(self, new: Entry, found: Arrivals) -> None:
-        """Add an entry to the store, in place of an earlier version of the same spectra."""
-        entries = self.store.entries
-        related = list(
-            dict.fromkeys(old for key in sorted(self._keys(new)) for old in self.by_key[key])
-        )
-        candidates = dict.fromkeys([*related, *self._renamed(new, related)])
-        if replaced := [old for old in candidates if self._replaces(new, old, related)]:
+        """Add an entry to the store, in place of any earlier version of the same spectra."""
+        entries, related = self.store.entries, self._related(new)
+        same_name = [old for old in related if old.path == new.path]
+        suspects = [old for old in related if old not in same_name[:-1] or old.digest == new.digest]
+        if not (new.listed or any(old.digest == new.digest for old in related)):
+            suspects += [old for old in self._gone if old in self.by_key[old.digest]]
+        if replaced := [old for old in dict.fromkeys(suspects) if self._replaces(new, old, found)]:
             old = replaced[0]
             new.row, new.earlier_row, new.used = old.row, old.earlier_row, old.used
             new.logged, new.outlived_logs = old.logged * (old.count == new.count), old.outlived_logs
             entries.insert(entries.index(old), new)
             for old in replaced:
-                entries.remove(old)
-                self.store.replaced += [old.digest] * (old.digest != new.digest)
-                for key in self._keys(old):
-                    self.by_key[key].remove(old)
+                self._remove(old, new)
         elif twins := [o for o in related if o.fingerprint == new.fingerprint and not new.listed]:
             found.waiting.append(_copy_note(new.path, twins[0].path))
             return
         else:
             entries.append(new)
-            if same_name := [old for old in related if old.path == new.path and not new.listed]:
+            if same_name and not new.listed:
                 kept = counted(sum(old.count for old in same_name), "spectrum", "spectra")
                 found.events.append(
                     f"{Path(new.path).name} now holds other spectra. The {kept} that had this name "
@@ -233,65 +243,67 @@ class _Earlier:
         self._index(new)
         found.read.append(new)
 
+    def forget_corrected(self, found: Arrivals) -> None:
+        """Remove each file that has just gone, if a corrected one was read while it was there."""
+        for old in (old for old in self._gone if old in self.by_key[old.digest]):
+            for new in self.by_key[old.signature] if old.signature else ():
+                if self.store.is_present(new) and self._replaces(new, old, found):
+                    self._remove(old, new)
+                    break
+
     @cached_property
-    def _gone(self) -> list[tuple[Entry, Array]]:
-        """The files that have gone since the last round, with their first and last patterns."""
-        store, found = self.store, []
-        for old in store.entries:
-            if old.was_present and not old.listed and not store.is_present(old):
-                run = store.run_of(old)
-                if rows := recognition.ends_with_noise(run):
-                    found.append((old, recognition.middle_patterns(run, np.array(rows))))
-        return found
+    def _gone(self) -> list[Entry]:
+        """The files that have gone since the last round. A table says what became of its own."""
+        store = self.store
+        return [e for e in store.entries if e.was_present and not (e.listed or store.is_present(e))]
 
-    def _renamed(self, new: Entry, related: list[Entry]) -> list[Entry]:
-        """Return the files of other names that have just gone, and whose spectra `new` holds."""
-        if new.listed or any(old.digest == new.digest for old in related) or not self._gone:
-            return []
-        patterns = recognition.middle_patterns(self.store.run_of(new), np.arange(new.count))
-        return [
-            old
-            for old, ends in self._gone
-            if old.path != new.path
-            and old in self.by_key[old.digest]
-            and _is_version(recognition.identical_rows(ends, patterns).tolist(), new.count)
-        ]
+    def _patterns(self, entry: Entry) -> Array:
+        if entry.copy not in self.patterns:
+            run = self.store.run_of(entry)
+            self.patterns[entry.copy] = recognition.middle_patterns(run, np.arange(len(run)))
+        return self.patterns[entry.copy]
 
-    def _replaces(self, new: Entry, old: Entry, related: list[Entry]) -> bool:
-        """Say whether a file is an earlier one that was moved, extended, finished or corrected."""
-        if old.digest == new.digest or old not in related:
+    def _replaces(self, new: Entry, old: Entry, found: Arrivals) -> bool:
+        """Say whether a file is an earlier one that was moved, extended, finished or corrected.
+
+        If it has only some of that one's spectra, the earlier entry is left with the others.
+        """
+        if old.digest == new.digest:
             return True
         if self.store.is_present(old):
             return False
-        same = old.fingerprint == new.fingerprint or (old.mark and old.mark == new.mark)
-        if old.path != new.path or not old.was_present:
-            return bool(same and new.count >= old.count)
-        before, after = self.store.run_of(old), self.store.run_of(new)
-        if not (rows := recognition.ends_with_noise(before)):
+        measured = self._patterns(old).any(axis=1)
+        again = recognition.are_among(self._patterns(old), self._patterns(new))
+        if old.fingerprint == new.fingerprint or (again.any() and again[measured].all()):
             return True
-        ends = [recognition.pattern_of(before, row) for row in dict.fromkeys(rows)]
-        unrelated = ends[::-1] if len(ends) > 1 else [self._other_pattern(old)]
-        places = [
-            recognition.later_version(pattern, after, other)
-            for pattern, other in zip(ends, unrelated, strict=True)
-        ]
-        return _is_version(places, new.count)
+        if again.any():
+            # Spectra that went from the middle of a file, with none in their place, were deleted.
+            if again[0] and again[-1] and again.sum() == new.count:
+                return True
+            self._keep_only(old, np.flatnonzero(measured & ~again), found)
+            return False
+        if old.mark and old.mark == new.mark and new.count >= old.count:
+            return True
+        if old.path != new.path:
+            return False
+        before, after = self.store.run_of(old), self.store.run_of(new)
+        rows = recognition.ends_with_noise(before)
+        return all(recognition.has_later_version(before, row, after) for row in rows)
 
-    def _other_pattern(self, entry: Entry) -> Array | None:
-        """Return the noise pattern of the measurement before an entry's, or else after it."""
-        place = self.store.entries.index(entry)
-        for other in self.store.entries[max(place - 1, 0) : place + 2]:
-            if other is not entry:
-                return recognition.pattern_of(self.store.run_of(other), other.count - 1)
-        return None
-
-
-def _is_version(places: list[int], count: int) -> bool:
-    """Say whether a file replaces one whose first and last spectra it has at these `places`.
-
-    One that has lost the first, and goes on past the last, is a buffer of the latest spectra.
-    """
-    return places[0] >= 0 or places[-1] == count - 1
+    def _keep_only(self, entry: Entry, rows: Array, found: Arrivals) -> None:
+        """Make an entry hold only some of its spectra."""
+        run = some_rows(self.store.run_of(entry), rows)
+        for key in self._keys(entry):
+            self.by_key[key].remove(entry)
+        entry.copy, entry.count = self.store.keep(run), len(run)
+        entry.fingerprint, entry.mark, entry.signature = run.fingerprint, "", ""
+        self._index(entry)
+        entry.labels, entry.sources = list(run.labels), list(run.sources)
+        entry.logged = [[n, np.array(v)[rows].tolist(), unit] for n, v, unit in entry.logged]
+        found.events.append(
+            f"{counted(len(rows), 'spectrum', 'spectra')} that {Path(entry.path).name} no longer "
+            "holds stay in the run. A cut on their times or numbers leaves them out."
+        )
 
 
 def possibly_unfinished(store: Store, read: Sequence[Entry]) -> list[Entry]:

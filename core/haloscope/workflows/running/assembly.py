@@ -207,7 +207,7 @@ def _with_side_logs(
     """Return each part with its side logs and constants, as `read_run` would."""
     settings = {k: v for k, v in as_json(spec.to_dict()["log"]).items() if k != "constants"}
     same_logs = settings == store.log_settings
-    archived = not all(Path(path).exists() for path in store.logs)
+    missing = not all(Path(path).exists() for path in store.logs)
     runs, logs, recalled = [], list[Path](), 0
     for items, plain in parts:
         run = with_logged_columns(plain, spec)
@@ -218,8 +218,11 @@ def _with_side_logs(
             for item, end in zip(items, ends.tolist(), strict=True)
             if isinstance(item, Entry)
         }
-        run, count = _with_recalled_values(run, rows, archived=archived, same_logs=same_logs)
-        recalled += count
+        if same_logs:
+            # A log that goes as another comes may have been corrected under a new name.
+            archived = missing and set(map(str, logs)) <= set(store.logs)
+            run, count = _with_recalled_values(run, rows, missing=missing, archived=archived)
+            recalled += count
         _remember_values(plain, run, rows)
         runs.append(attach_side_logs(run, spec))
         if spec.reader and any(entry.settings for entry in rows):
@@ -234,12 +237,12 @@ def _with_side_logs(
 
 
 def _with_recalled_values(
-    run: Run, rows: Mapping[Entry, Array], *, archived: bool, same_logs: bool
+    run: Run, rows: Mapping[Entry, Array], *, missing: bool, archived: bool
 ) -> tuple[Run, int]:
     """Give the spectra that the side logs no longer cover the values of logs that have gone.
 
-    A log has gone if its file has (`archived`). If the spec reads the `same_logs` as before, its
-    start has also gone if it has begun again, or has lost its first rows as it gained new ones.
+    Any spectrum gets them if a log was `archived`. Those from before the logs' start also do if a
+    log is `missing`, has begun again, or has lost its first rows as it gained new ones.
     """
     before: dict[str, u.Quantity] = {}
     outlived = np.zeros(len(run), bool)
@@ -260,8 +263,12 @@ def _with_recalled_values(
         older = np.zeros(len(run), bool)
         older[order] = np.logical_and.accumulate(np.isnan(now[order]))
         lost = np.isfinite(old) & np.isnan(now)
+        # The spectra at a log's ends are covered in part, so their means change as it rolls.
+        inner = np.flatnonzero(np.isfinite(now + old))[1:-1]
+        revised = not u.allclose(now[inner], old[inner])
         rolled = (np.isnan(old) & np.isfinite(now)).any()
-        gone = same_logs and (rolled or older[np.isfinite(old)].mean() > _BEGUN_AGAIN)
+        begun_again = name in run.log and older[np.isfinite(old)].mean() > _BEGUN_AGAIN
+        gone = (missing or rolled or begun_again) and not revised
         if (recalled := lost & (outlived | archived | (older & gone))).any():
             columns[name], filled = np.where(recalled, old, now), filled | recalled
     for entry, own in rows.items():

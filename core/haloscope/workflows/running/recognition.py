@@ -1,11 +1,13 @@
 """Recognising a measurement by its noise, which no correction of its gain or its log changes."""
 
+import hashlib
 from collections.abc import Iterator
 
 import numpy as np
 from scipy import fft
 
 from haloscope.basics.arrays import TINY, Array
+from haloscope.data.concatenation import BARE_TIME
 from haloscope.data.run import Run
 
 # Second differences are clipped at this many times their median size, so that spurs count little.
@@ -13,8 +15,9 @@ _CLIP = 2
 # A spectrum is a later version of another if they share this fraction of their noise. An average
 # that has gone on for six times as long still does.
 _SAME_MEASUREMENT = 0.4
-# With no third spectrum to show what the receiver gives to all, only this correlation is enough.
-_IDENTICAL = 0.99
+# Two spectra are one if their noise is correlated by this much. Independent ones could be only
+# through a fixed pattern that is 45 times their noise.
+_IDENTICAL = 0.9995
 # Independent spectra of n bins are never correlated by more than this, divided by √n.
 _CHANCE = 10
 # Files of different names are compared in this many bins, in the middle of their spectra.
@@ -52,28 +55,38 @@ def middle_patterns(run: Run, rows: Array) -> Array:
     return np.pad(found, ((0, 0), (0, _COMPARED_BINS - count)))
 
 
-def identical_rows(wanted: Array, among: Array) -> Array:
-    """Return the row of `among` that has each `wanted` pattern, or −1 if none has."""
-    correlation = wanted @ among.T
-    return np.where(correlation.max(axis=1) > _IDENTICAL, correlation.argmax(axis=1), -1)
+def signature(run: Run, row: int) -> str:
+    """Return a hash of where a spectrum rises and falls, which a constant gain does not change."""
+    power = run.power[np.array([row]), slice(0, min(run.bins, _COMPARED_BINS // 4))]
+    return hashlib.sha256((np.diff(power) > 0).tobytes()).hexdigest()[:16]
 
 
-def later_version(pattern: Array, run: Run, unrelated: Array | None) -> int:
-    """Return the spectrum of a run that shares a pattern's noise, or −1 if none does.
+def are_among(wanted: Array, patterns: Array) -> Array:
+    """Return true for each `wanted` pattern that is one of the `patterns`."""
+    batches = _batches(np.arange(len(wanted)))
+    return np.concatenate(
+        [(wanted[rows] @ patterns.T).max(axis=1) > _IDENTICAL for rows in batches]
+    )
 
-    It may be cropped, mirrored or averaged further. `unrelated` is the pattern of another
-    measurement, which shows how much of a pattern comes from the receiver.
+
+def has_later_version(before: Run, row: int, after: Run) -> bool:
+    """Say whether a run has another's spectrum, perhaps cropped, mirrored or averaged further.
+
+    The receiver gives all spectra some of their pattern, so only one that was logged at the same
+    time and tuning is taken for a later version.
     """
-    needed = _IDENTICAL
-    if unrelated is not None:
-        fixed = float(_best_correlation(pattern, unrelated[None])[0])
-        shared = max(_SAME_MEASUREMENT, _CHANCE / np.sqrt(min(len(pattern), run.bins)))
-        needed = min(fixed + (1 - fixed) * shared, _IDENTICAL)
-    for rows in _batches(np.arange(len(run))):
-        found = _best_correlation(pattern, noise_pattern(run.power[rows, slice(0, run.bins)]))
-        if found.max() > needed:
-            return int(rows[found.argmax()])
-    return -1
+    logged = [
+        n for n in ("time", BARE_TIME, "cavity_frequency") if n in before.log and n in after.log
+    ]
+    alike = np.all([after.log[name] == before.log[name][row] for name in logged], axis=0)
+    pattern, needed = pattern_of(before, row), _IDENTICAL
+    if {"time", BARE_TIME} & set(logged):
+        needed = min(max(_SAME_MEASUREMENT, _CHANCE / np.sqrt(after.bins)), needed)
+    batches = _batches(np.flatnonzero(np.broadcast_to(alike, len(after))))
+    patterns = (
+        noise_pattern(after.power[rows, slice(0, after.bins)]) for rows in batches if rows.size
+    )
+    return any(_best_correlation(pattern, some).max() > needed for some in patterns)
 
 
 def _best_correlation(pattern: Array, others: Array) -> Array:

@@ -18,6 +18,11 @@ def prefer_named(store: Store, given: Sequence[str], named: Sources) -> None:
     by_digest = {entry.digest: entry for entry in store.entries}
     tables = {str(table.listing.path) for table in named.tables}
     offered = {str(offer.path) for offer in named.offers}
+    digests = {(store.stamp(path) or ["", ""])[1] for path in offered}
+    # A source that has a file of its own is still needed.
+    needed = [e for e in store.entries if (now := store.stamp(e.path)) and now[1] not in digests]
+    for source in {_source_of(entry, earlier) for entry in needed} - {None}:
+        earlier.remove(str(source))
     for offer in named.offers if earlier else ():
         entry = by_digest.get((store.stamp(offer.path) or ["", ""])[1])
         if entry is None or (source := _source_of(entry, earlier)) is None:

@@ -68,6 +68,10 @@ def _owners(
     owner, unmatched = {}, []
     for entry in versions:
         entry.superseded &= not store.is_present(entry)
+    if len(rows) > sum(not entry.superseded for entry in versions) and _has_borrowed(versions):
+        # The newest file came before its row, which is now there.
+        _release_row(versions[-1], versions)
+        versions[-1].row = None
     current = [entry for entry in versions if not entry.superseded]
     for entry in current:
         if entry.row and free[entry.row.identity]:
@@ -87,6 +91,11 @@ def _owners(
         for row in left * bool(versions)
     ]
     return owner
+
+
+def _has_borrowed(versions: list[Entry]) -> bool:
+    """Say whether the newest file of a name has taken its row from the one before it."""
+    return len(versions) > 1 and versions[-2].superseded
 
 
 def _release_row(entry: Entry, versions: list[Entry]) -> None:

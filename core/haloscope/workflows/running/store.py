@@ -80,8 +80,8 @@ class Entry:
         As in its `Run`.
     count, bins, step
         The number of its spectra, and their length and bin step in Hz.
-    fingerprint, mark
-        Hashes of its whole run and of the start of its first spectrum.
+    fingerprint, mark, signature
+        Hashes of its whole run, of the start of its first spectrum, and of that spectrum's noise.
     listed, row
         Whether a table lists it, and its row there.
     earlier_row
@@ -116,6 +116,7 @@ class Entry:
     mark: str
     listed: bool
     row: Row | None = None
+    signature: str = ""
     earlier_row: Row | None = None
     superseded: bool = False
     was_present: bool = True
