@@ -5,6 +5,7 @@ import numpy as np
 
 import bench
 import haloscope as hs
+from laboratory import Laboratory
 
 RUN = bench.make_run(spectra=6, bins=3000)
 DETECTOR = {"detector": {"magnetic_field": "9 T", "volume": "1 L"}}
@@ -50,3 +51,25 @@ def test_a_selection_can_be_built_from_its_first_fields():
     names += ["wide_filter", "warnings"]
     built = hs.pipeline.Selection(**{name: getattr(made, name) for name in names})
     assert built.widths == made.widths
+
+
+def test_a_selection_takes_a_dip():
+    lab = Laboratory(loaded_q=2.5e5, spectra=60, bins=1024, t_cavity=0.4)
+    spec = lab.spec(**{"baseline.name": "savitzky-golay"})
+    made = hs.pipeline.select(lab.record(np.random.default_rng(0)), spec)
+    spectra = made.run.read(np.arange(3), 0, 1024)
+    without = attrs.evolve(made, dip=None)
+    again = attrs.evolve(without, dip=made.dip)
+    assert (without.dip, again.dip) == (None, made.dip)
+    np.testing.assert_array_equal(without.without_dip(spectra).power, spectra.power)
+    np.testing.assert_array_equal(*(s.without_dip(spectra).power for s in (again, made)))
+    assert np.ptp(made.without_dip(spectra).power / spectra.power) > 0.1
+
+
+def test_a_result_can_be_built_from_its_first_fields():
+    made = hs.analyse(bench.spec(), RUN)
+    names = ["scan", "grand", "candidates", "limit", "provenance", "others"]
+    built = hs.Result(**{name: getattr(made, name) for name in names})
+    assert hs.summarise(built) == hs.summarise(made)
+    edited = attrs.evolve(made, scan=attrs.evolve(made.parts[0].scan, warnings=("Mind the gap.",)))
+    assert hs.summarise(edited)["warnings"][0] == edited.scan.warnings[0] == "Mind the gap."

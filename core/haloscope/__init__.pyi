@@ -3,6 +3,7 @@ from . import figures as figures
 from . import physics as physics
 from . import pipeline as pipeline
 from .basics.arrays import Array as Array
+from .basics.checks import Check as Check
 from .basics.errors import HaloscopeError as HaloscopeError
 from .basics.errors import InputError as InputError
 from .basics.errors import PluginError as PluginError

@@ -18,7 +18,7 @@ def stored_classes(hint, found):
     if attrs.has(hint) and hint not in found and not issubclass(hint, dict):
         found.add(hint)
         for name, inner in typing.get_type_hints(hint).items():
-            if name not in ("registry", "shapes"):
+            if name not in ("registry", "shapes", "resolved", "spec"):
                 stored_classes(inner, found)
     for inner in typing.get_args(hint):
         stored_classes(inner, found)
@@ -27,7 +27,10 @@ def stored_classes(hint, found):
 
 def test_the_schema_names_every_field_of_a_result():
     for cls in stored_classes(hs.Result, set()):
-        assert set(schema.RECORDS[cls.__name__].values()) == set(attrs.fields_dict(cls)) - {
+        assert set(schema.RECORDS[cls.__name__].values()) == {
+            f.alias for f in attrs.fields(cls)
+        } - {
+            "resolved",
             "registry",
             "marks",
             "snr_error",
@@ -46,7 +49,7 @@ def test_a_later_release_can_add_rename_and_migrate(monkeypatch):
         remark: str = "none"
 
     def size_to_stop(tree):
-        grid = tree["scan"]["combined"]["grid"]
+        grid = tree["parts"][0]["combined"]["grid"]
         grid["stop"] = grid["start"] + grid.pop("size") * grid["bin_width"]
 
     today, version = hs.read_result(FOLDER).scan.combined.grid, schema.VERSIONS["result"]
@@ -55,7 +58,7 @@ def test_a_later_release_can_add_rename_and_migrate(monkeypatch):
     monkeypatch.setitem(schema.VERSIONS, "result", version + 1)
     monkeypatch.setitem(migrations.STEPS["result"], version, size_to_stop)
     with hdf5.open_stamped(FOLDER / "result.h5", "result") as file:
-        later = records.build(records.load(file, "result")["scan"]["combined"]["grid"], Grid)
+        later = records.build(records.load(file, "result")["parts"][0]["combined"]["grid"], Grid)
     assert (later.spacing, later.remark) == (today.bin_width, "none")
     assert later.stop == today.frequency[-1] + today.bin_width
 

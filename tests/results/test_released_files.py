@@ -1,5 +1,7 @@
 """Files that a release wrote must open, whole, in every later one."""
 
+import json
+import re
 import shutil
 from pathlib import Path
 
@@ -34,8 +36,26 @@ def datasets(path):
 def test_nothing_in_a_result_is_lost_when_it_is_written_again(path, tmp_path):
     hs.write_result(hs.read_result(path), tmp_path, report=False)
     stored, rewritten = datasets(path), datasets(tmp_path / "result.h5")
+    sentences = {json.loads(v) for name, v in rewritten.items() if name.endswith("/message")}
     for name, values in stored.items():
-        np.testing.assert_array_equal(rewritten[name], values, err_msg=name)
+        if name.endswith(("/notes", "/warnings", "/distrust", "noise/parts", "/unmodelled")):
+            assert set(np.atleast_1d(json.loads(values))) <= {*sentences, ""}, name
+        elif name == "provenance":
+            whole, first = (json.loads(rewritten[n]) for n in (name, "parts/0/provenance"))
+            old = json.loads(values)
+            own = old | old.get("lead", {})
+            assert {key: first.get(key) for key in own} == own | dict.fromkeys(
+                own.keys() & {"lead"}
+            )
+            assert whole == {key: value for key, value in old.items() if key != "lead"}
+        elif name != "others":
+            np.testing.assert_array_equal(rewritten[in_version_3(name)], values, err_msg=name)
+
+
+def in_version_3(name):
+    name = re.sub(r"^(rescans/\d+)/provenance", r"\1/scan/provenance", name)
+    name = re.sub(r"^others/(\d+)(/scan)?", lambda found: f"parts/{int(found[1]) + 1}", name)
+    return re.sub(r"^scan/", "parts/0/", name)
 
 
 @pytest.mark.slow

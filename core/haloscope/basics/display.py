@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import astropy.units as u
+import numpy as np
 from astropy.units import Quantity
 
 # These limits keep a summary under 1500 characters.
@@ -75,6 +76,15 @@ def span(values: Quantity, unit: u.UnitBase | str) -> str:
         return f"{low:.9g} {name}".strip()
     digits = next((n for n in range(3, 12) if high - low > abs(high) * 10 ** (2 - n)), 12)
     return f"{low:.{digits}g} to {high:.{digits}g} {name}".strip()
+
+
+def ranges_text(ranges: Quantity, unit: u.UnitBase | str, most: int = 4) -> str:
+    """Return some ranges, each a row of two ends. If there are over `most`, they are counted."""
+    if len(ranges) > most:
+        part = float(np.diff(ranges).sum() / np.ptp(ranges))
+        return f"{len(ranges)} ranges that fill {part:.2%} of {span(ranges, unit)}"
+    *others, last = (span(ends, unit) for ends in ranges)
+    return f"{', '.join(others)} and {last}" if others else last
 
 
 class LazyTexts(Sequence[str]):

@@ -35,7 +35,7 @@ class Threshold(LimitKind):
                 f"{percent_rounded_down(overall):.1f}%."
             )
         if limit.alignment.size:
-            median = np.median(limit.alignment[result.grand.covered])
+            median = np.median(limit.alignment[result.stacked_grand.covered])
             remarks.append(
                 f"The limit assumes a median {median:.3g} of a random polarisation's power."
             )
@@ -87,9 +87,9 @@ class Bayesian(LimitKind):
             raise SpecError('kind: there is no Bayesian limit for a fixed polarisation; use "cls"')
         update, coupling = bayesian_update(result), np.full(len(limit.sensitivity), np.inf)
         if limit.snr_error.size:
-            update = attrs.evolve(update, snr_error=limit.snr_error[result.grand.covered])
-        scale = float(np.sqrt(result.limit.density / limit.density))
-        coupling[result.grand.covered] = scale * update.limits(confidence)
+            update = attrs.evolve(update, snr_error=limit.snr_error[result.stacked_grand.covered])
+        scale = float(np.sqrt(result.stacked_limit.density / limit.density))
+        coupling[result.stacked_grand.covered] = scale * update.limits(confidence)
         aggregate = f"{scale * update.aggregate_limit(confidence):.4g}"
         remarks = [
             f"At each point, that bin's prior update has fallen to {1 - confidence:.3g}.",

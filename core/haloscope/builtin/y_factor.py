@@ -11,7 +11,7 @@ from haloscope.basics.arrays import Array
 from haloscope.basics.errors import InputError, SpecError
 from haloscope.basics.fields import setting
 from haloscope.builtin.detector import spec_columns
-from haloscope.data.folding import FOLDED, image_of
+from haloscope.data.folding import FOLDED, Sidebands
 from haloscope.data.run import Run, Spectra
 from haloscope.framework.models import Findings, Mask, NoiseModel
 from haloscope.framework.receiver.loads import Loads, read_loads
@@ -128,10 +128,7 @@ class YFactor(NoiseModel):
         return {"loss_temperature": columns["termination_temperature"]} | columns
 
     def temperature(self, spectra: Spectra) -> Quantity:
-        if FOLDED not in spectra.log:
-            return self._one_sideband(spectra) << u.K
-        image = image_of(spectra)
-        return (self._one_sideband(spectra) + self._one_sideband(image)[:, ::-1]) / 2 << u.K
+        return Sidebands.of(spectra.log).mean_over(self._one_sideband, spectra) << u.K
 
     def _one_sideband(self, spectra: Spectra) -> Array:
         middle = spectra.start[:, None] + spectra.power.shape[1] / 2 * spectra.bin_width

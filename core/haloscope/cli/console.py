@@ -37,7 +37,7 @@ def print_summary(result: Result, summary: dict[str, Any], written: Path) -> Non
         f"Candidates past {summary['threshold']:.3f}: {summary['candidates']} "
         f"({summary['expected_candidates']:.3g} expected from noise)."
     )
-    found = result.candidates
+    found = result.stacked_candidates
     if result.rescans:
         print("After rescans:", ", ".join(f"{n} {s}" for s, n in summary["statuses"].items()) + ".")
     else:
@@ -46,9 +46,11 @@ def print_summary(result: Result, summary: dict[str, Any], written: Path) -> Non
                 f"  {found.frequency[row].to('GHz'):.7f}: {found.excess[row]:.1f}σ"
                 + ", an image" * bool(found.image[row : row + 1].any())
             )
-    for frequency, verdict in zip(result.candidates.frequency, result.verdicts, strict=False):
+    for frequency, verdict in zip(
+        result.stacked_candidates.frequency, result.verdicts, strict=False
+    ):
         if verdict.advice:
-            words = verdict.describe(result.limit.dark_photon)
+            words = verdict.describe(result.stacked_limit.dark_photon)
             print(f"  {frequency.to('GHz'):.6f} {verdict.status}: {words}")
     print(headline(result))
     if mean := summary[f"mean_limit_{summary['benchmark'].lower()}"]:
@@ -100,17 +102,23 @@ def print_update_notes(result: Result) -> None:
 
 def print_revealed(result: Result, axions: Iterable[Axion]) -> None:
     """Print each hidden axion, and what the search made of it."""
-    statuses = [v.status for v in result.verdicts] or ["a candidate"] * len(result.candidates)
+    statuses = [v.status for v in result.verdicts] or ["a candidate"] * len(
+        result.stacked_candidates
+    )
     lines = []
     for axion in axions:
-        distance = abs(result.candidates.index - result.grand.index(axion.frequency))
+        distance = abs(
+            result.stacked_candidates.index - result.stacked_grand.index(axion.frequency)
+        )
         found = (
             distance.size
             and distance.min()
-            <= result.grand.response_at(int(result.candidates.index[distance.argmin()])).reach
+            <= result.stacked_grand.response_at(
+                int(result.stacked_candidates.index[distance.argmin()])
+            ).reach
         )
         outcome = statuses[distance.argmin()] if found else "missed"
-        strength = result.limit.coupling.text(axion.coupling)
+        strength = result.stacked_limit.coupling.text(axion.coupling)
         lines.append(f"{axion.frequency.to('GHz'):.9f} at {strength}: {outcome}")
     print(*lines or ["No axions were hidden."], sep="\n")
 

@@ -5,6 +5,8 @@ every RF frequency that it covers, as any other spectrum does. The column `FOLDE
 of bins that were recorded, and `GAP` the number on each side of the LO that are not to be used.
 """
 
+from collections.abc import Callable, Mapping
+
 import astropy.units as u
 import attrs
 import numpy as np
@@ -79,15 +81,97 @@ def both_sidebands(run: Run) -> Run:
     return attrs.evolve(run, power=_BothSides(run.power, index), log=log)
 
 
+@attrs.frozen
+class Sidebands:
+    """How the bins of a run's spectra stand for radio frequencies. Here each holds just one.
+
+    Code asks `Sidebands.of` its log, and then needs no branch for folded spectra.
+    """
+
+    folded = False
+
+    @staticmethod
+    def of(log: Mapping[str, u.Quantity]) -> "Sidebands":
+        """Return those of the spectra that a log describes."""
+        if FOLDED not in log or not len(log[FOLDED]):
+            return Sidebands()
+        return FoldedSidebands(int(log[FOLDED].value[0]), float(log[GAP].value[0]))
+
+    def recorded_bins(self, bins: int) -> int:
+        """Return how many bins were recorded, of spectra that are laid out over so many."""
+        return bins
+
+    def near_oscillator(self, spectra: Spectra, margin: int = 0) -> Array | None:
+        """Return true in the bins beside the LO that are not used; None if there are none."""
+        return None
+
+    def to_if(self, values: Array) -> Array:
+        """Return what each bin records of some `values`, which are given at radio frequencies."""
+        return values
+
+    def mean_over(self, function: Callable[[Spectra], Array], spectra: Spectra) -> Array:
+        """Return a function of some spectra's radio frequencies, averaged over their sidebands."""
+        return function(spectra)
+
+    def one_side(self, run: Run, bins: slice) -> slice:
+        """Return the part of some `bins` in which each recorded bin comes once."""
+        return slice(None)
+
+    def to_rf(self, values: Array, bins: int) -> Array:
+        """Return the values of `one_side` on all the `bins` that it was taken from."""
+        return values
+
+    def leaving_out(self, run: Run, if_bins: float, trim: int) -> Run:
+        """Return a run in which neither the `if_bins` nearest the LO nor the `trim` are used."""
+        return run
+
+
+@attrs.frozen
+class FoldedSidebands(Sidebands):
+    """Each of the `recorded` bins holds two sidebands. The `gap` beside the LO is not used."""
+
+    recorded: int
+    gap: float
+    folded = True
+
+    def recorded_bins(self, bins: int) -> int:
+        return self.recorded
+
+    def near_oscillator(self, spectra: Spectra, margin: int = 0) -> Array:
+        return np.asarray(
+            np.abs(bins_from_oscillator(spectra)) < spectra.column(GAP).value + margin
+        )
+
+    def to_if(self, values: Array) -> Array:
+        return np.asarray(values + values[:, ::-1])
+
+    def mean_over(self, function: Callable[[Spectra], Array], spectra: Spectra) -> Array:
+        return np.asarray((function(spectra) + function(image_of(spectra))[:, ::-1]) / 2)
+
+    def one_side(self, run: Run, bins: slice) -> slice:
+        # Smoothing must stay on one side, because a sloping gain has a cusp where it is mirrored.
+        return slice(int(np.ceil((run.bins - 1) / 2 + self.gap)) - bins.start, None)
+
+    def to_rf(self, values: Array, bins: int) -> Array:
+        if len(values) == bins:
+            return values
+        return np.concatenate([values[::-1], np.full(bins - 2 * len(values), values[0]), values])
+
+    def leaving_out(self, run: Run, if_bins: float, trim: int) -> Run:
+        least = max(if_bins, (run.bins + 1) / 2 - self.recorded + trim)
+        return run.with_columns({GAP: np.maximum(run.log[GAP], least)})
+
+
 def bins_from_oscillator(spectra: Spectra) -> Array:
     """Return each bin's signed IF in bins, to the nearest half: shape (spectra, bins)."""
     first = ((spectra.start - spectra.log["local_oscillator"]) / spectra.bin_width).to_value(u.one)
     return np.asarray(np.rint(2 * first)[:, None] / 2 + np.arange(spectra.power.shape[1]))
 
 
-def near_oscillator(spectra: Spectra, margin: int = 0) -> Array:
-    """Return true in the gap of folded spectra, and `margin` bins beyond it."""
-    return np.asarray(np.abs(bins_from_oscillator(spectra)) < spectra.column(GAP).value + margin)
+def without_gap(values: Array, spectra: Spectra, margin: int = 0, fill: float = 0) -> Array:
+    """Return a value for each bin, with `fill` in those beside the LO that are not used."""
+    gap = Sidebands.of(spectra.log).near_oscillator(spectra, margin)
+    return values if gap is None else np.where(gap, values.dtype.type(fill), values)
 
 
 def image_of(spectra: Spectra) -> Spectra:
@@ -99,20 +183,3 @@ def image_of(spectra: Spectra) -> Spectra:
 def bins_below_band(run: Run, if_start: u.Quantity | None) -> float:
     """Return the bins from the LO to the start of a band; none if that is not stated."""
     return 0 if if_start is None else float((if_start / run.bin_width).to_value(u.one))
-
-
-def one_sideband(run: Run, bins: slice) -> slice:
-    """Return the part of some `bins` that lies above the gap, if the run is folded; otherwise all.
-
-    Smoothing must stay on one side, because a sloping gain has a cusp where it is mirrored.
-    """
-    if FOLDED not in run.log:
-        return slice(None)
-    return slice(int(np.ceil((run.bins - 1) / 2 + run.log[GAP].value[0])) - bins.start, None)
-
-
-def on_both_sidebands(values: Array, bins: int) -> Array:
-    """Return the values of `one_sideband` on all the `bins` that it was taken from."""
-    if len(values) == bins:
-        return values
-    return np.concatenate([values[::-1], np.full(bins - 2 * len(values), values[0]), values])

@@ -13,9 +13,9 @@ from haloscope.basics.numerics import kernels
 from haloscope.framework.methods import LEAD
 from haloscope.framework.models import Lineshape
 from haloscope.framework.windows import line_width
-from haloscope.inference.systematics import largest_errors
 from haloscope.pipeline.result import Result
 from haloscope.pipeline.search.candidates import expected_candidates
+from haloscope.pipeline.search.errors import largest_errors
 from haloscope.pipeline.search.lines import lines_above
 from haloscope.pipeline.search.threshold_limit import uncertainties
 from haloscope.pipeline.spectra.monitors.example_spectrum import HISTOGRAM_EDGES
@@ -44,7 +44,7 @@ class Statistics:
 
 def _rebinned_excess(result: Result) -> Array:
     """Return δ^r/σ^r (eqs. 17 and 18), with NaN where there is no data."""
-    combined, rebin = result.scan.combined, result.grand.response().window.rebin
+    combined, rebin = result.scan.combined, result.stacked_grand.response().window.rebin
     weighted = rebinned(combined.weighted, rebin).sum(axis=1)
     weight = rebinned(combined.weight, rebin).sum(axis=1)
     return np.asarray(weighted / np.sqrt(np.where(weight > 0, weight, np.nan)))
@@ -61,7 +61,7 @@ def stage_statistics(result: Result) -> Mapping[str, Statistics]:
     result
         The analysis.
     """
-    scan, grand, edges = result.scan, result.grand, HISTOGRAM_EDGES
+    scan, grand, edges = result.scan, result.stacked_grand, HISTOGRAM_EDGES
     stages = {
         "processed": Statistics(
             mean=float(np.nanmean(scan.log["mean_excess"].value[scan.used])),
@@ -126,7 +126,7 @@ def bin_covariances(result: Result, lags: int = 5) -> tuple[Array, Array]:
     lags
         The greatest distance, in rebinned bins.
     """
-    rebin, excess = result.grand.response().window.rebin, _rebinned_excess(result)
+    rebin, excess = result.stacked_grand.response().window.rebin, _rebinned_excess(result)
     triangle = np.bartlett(2 * rebin + 1)
     covariance = kernels.convolve(result.scan.combined.covariance, triangle)
     predicted = kernels.resized(covariance, lags * rebin)[lags * rebin :: rebin]
@@ -165,10 +165,13 @@ def figures_of_merit(result: Result) -> Merit:
     result
         The analysis.
     """
-    window, weights = result.grand.response().window, result.grand.response().weights
+    window, weights = (
+        result.stacked_grand.response().window,
+        result.stacked_grand.response().weights,
+    )
     lineshape = result.load_spec().lineshape
     aligned = window.aligned_weights(lineshape, _middle_frequency(result), np.zeros(1))[0]
-    fractions, step = weights / window.length, result.grand.step
+    fractions, step = weights / window.length, window.step * u.Hz
     return Merit(
         maximum_likelihood=np.sqrt(fractions @ fractions / step),
         unweighted=fractions.sum() / np.sqrt(window.length * step),
@@ -210,7 +213,7 @@ def candidates_against_threshold(result: Result, threshold: Array | None = None)
     threshold
         The thresholds, in σ.
     """
-    grand = result.grand
+    grand = result.stacked_grand
     threshold = np.linspace(2.3, 4.5, 45) if threshold is None else np.atleast_1d(threshold)
     heights = grand.excess[lines_above(grand, float(threshold.min()))]
     return CandidateCounts(
@@ -250,11 +253,11 @@ def lineshape_mismatch(result: Result, actual: Lineshape) -> Mismatch:
     actual
         The line that the axion really has.
     """
-    window, frequency = result.grand.response().window, _middle_frequency(result)
+    window, frequency = result.stacked_grand.response().window, _middle_frequency(result)
     assumed, response = result.load_spec().lineshape, result.scan.combined.response
     tail = max(line_width(s, frequency * u.Hz, 0.999).value for s in (assumed, actual))
     blocks = LEAD + window.length + int(tail / window.step) + 2
-    weights = np.pad(result.grand.response().weights, (LEAD, blocks - LEAD - window.length))
+    weights = np.pad(result.stacked_grand.response().weights, (LEAD, blocks - LEAD - window.length))
     weights = weights.repeat(window.rebin)
 
     def summed(lineshape: Lineshape, kernel: Array) -> float:
@@ -279,8 +282,8 @@ def uncertainty_budget(result: Result) -> Mapping[str, float]:
     result
         The analysis.
     """
-    budget = uncertainties(result.grand, largest_errors(result.parts))
-    return budget | {"total": result.limit.uncertainty}
+    budget = uncertainties(result.stacked_grand, largest_errors(result.parts))
+    return budget | {"total": result.stacked_limit.uncertainty}
 
 
 def noise_against_time(result: Result) -> tuple[Quantity, Array]:
@@ -295,5 +298,4 @@ def noise_against_time(result: Result) -> tuple[Quantity, Array]:
 
 
 def _middle_frequency(result: Result) -> float:
-    grand = result.grand
-    return float((grand.start + len(grand.snr) / 2 * grand.step).to_value(u.Hz))
+    return float(result.scan.combined.grid.middle.to_value(u.Hz))

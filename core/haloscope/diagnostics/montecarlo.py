@@ -52,13 +52,17 @@ def standard_against_ideal(
     seed
         The same seed gives the same numbers.
     """
-    spec, sample, window = result.load_spec(), result.scan.sample, result.grand.response().window
+    spec, sample, window = (
+        result.load_spec(),
+        result.scan.sample,
+        result.stacked_grand.response().window,
+    )
     bins, length = len(sample.baseline), window.rebin * window.length
     bin_snr = np.pad(sample.sensitivity.astype(float), sample.buffer, mode="edge")
     first = sample.buffer + int(sample.sensitivity.argmax()) - length // 2
     first = int(np.clip(first, sample.buffer, max(bins - sample.buffer - length, 0)))
     weights = np.zeros(bins + length)
-    weights[first : first + length] = result.grand.response().weights.repeat(window.rebin)
+    weights[first : first + length] = result.stacked_grand.response().weights.repeat(window.rebin)
     weights = weights[:bins] * bin_snr / np.linalg.norm(weights[:bins] * bin_snr)
 
     width = window.bin_width.to_value(u.Hz)

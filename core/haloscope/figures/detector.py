@@ -91,7 +91,7 @@ def _scans_with(result: Result, name: str) -> tuple[str, list[Scan]]:
     """Return a column's name as it is logged, and the parts of a search that have it."""
     scalars = [key for key, column in result.scan.log.items() if column.ndim == 1]
     name = choose("name", name, scalars)
-    return name, [part.scan for part in result.parts if name in part.scan.log]
+    return name, [part for part in result.parts if name in part.log]
 
 
 def _plot_column(ax: Axes, x: Array, scans: list[Scan], name: str) -> None:
@@ -140,7 +140,7 @@ def cuts(result: Result, ax: Axes | None = None) -> Axes:
     ax
         The matplotlib axes to draw on; by default, those of a new figure.
     """
-    ax, scans = axes(result, ax), [part.scan for part in result.parts]
+    ax, scans = axes(result, ax), result.parts
     counts = cut_counts(scans)
     values = [sum(int(scan.used.sum()) for scan in scans), *counts.values()]
     bars = ax.barh(range(len(values)), values, 0.6, color=[BLUE] + [RED] * len(counts))

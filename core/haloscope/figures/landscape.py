@@ -94,7 +94,9 @@ def exclusion(
     if ax is None:
         ax = Figure(figsize=(width, height), layout="constrained").add_subplot()
     mass = _mass_range([ours, *others])
-    reference = coupling.reference_value(mass / _MICRO_EV_PER_GHZ * u.GHz, result.limit.qcd_scale)
+    reference = coupling.reference_value(
+        mass / _MICRO_EV_PER_GHZ * u.GHz, result.stacked_limit.qcd_scale
+    )
     models = {name: reference.value * g for name, g in coupling.benchmarks.items()}
     bottom, top = _coupling_range([ours, *others], mass, models)
     ax.set(xscale="log", yscale="log", xlim=mass[[0, -1]], ylim=(bottom, top))
@@ -103,7 +105,9 @@ def exclusion(
         _fill(ax, region, top, colour, 0.45)
     _fill(ax, ours, top, style.RED, 0.9, label=f"This work: {found.caption}")
     _label_regions(ax, [ours, *others], [style.RED, *_OTHERS * len(others)], font)
-    _draw_inset(ax, found, ours, others, font, result.candidates.frequency[result.unsettled])
+    _draw_inset(
+        ax, found, ours, others, font, result.stacked_candidates.frequency[result.unsettled]
+    )
     _label_axes(ax, coupling, font)
     title = ", ".join(found.labels)
     style.legend(ax, ncols=columns, font=font, under=3.3 * font, title=title)

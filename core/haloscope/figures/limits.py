@@ -15,9 +15,9 @@ from haloscope.figures import style
 from haloscope.figures.style import FrequencyAxis, axes, legend, logarithmic, long_ticks, thin
 from haloscope.framework.coupling import COUPLINGS
 from haloscope.inference.overall_confidence import overall_confidence, percent_rounded_down
-from haloscope.inference.systematics import largest_errors
 from haloscope.physics import axion_mass
 from haloscope.pipeline.result import Result
+from haloscope.pipeline.search.errors import largest_errors
 from haloscope.results.curves import Curve, limit_curve
 
 _MASS_PER_HERTZ = axion_mass(1 * u.Hz) / u.Hz
@@ -41,8 +41,8 @@ def limit(result: Result, ax: Axes | None = None, *, overlay: Iterable[str | Pat
         the result's range.
     """
     paths = [Path(p) for p in ([overlay] if isinstance(overlay, str | Path) else overlay)]
-    others = [read_curve(path, dark_photon=result.limit.dark_photon) for path in paths]
-    ax, found = axes(result, ax, height=4.4, label_y=1.085), result.limit
+    others = [read_curve(path, dark_photon=result.stacked_limit.dark_photon) for path in paths]
+    ax, found = axes(result, ax, height=4.4, label_y=1.085), result.stacked_limit
     reached = found.physical(found.sensitivity).value
     curves = [(found.frequency, reached)]
     curves += [((mass / _MASS_PER_HERTZ).to(u.Hz), g) for mass, g in others]
@@ -81,9 +81,10 @@ def limit(result: Result, ax: Axes | None = None, *, overlay: Iterable[str | Pat
 
 def overlapping(result: Result, overlay: Iterable[str | Path]) -> list[str | Path]:
     """Return the files whose limits reach into a result's range."""
-    low, high = result.limit.mass[[0, -1]]
+    low, high = result.stacked_limit.mass[[0, -1]]
     masses = {
-        path: read_curve(Path(path), dark_photon=result.limit.dark_photon)[0] for path in overlay
+        path: read_curve(Path(path), dark_photon=result.stacked_limit.dark_photon)[0]
+        for path in overlay
     }
     return [path for path, mass in masses.items() if mass.min() < high and mass.max() > low]
 
@@ -123,7 +124,7 @@ def curve(result: Result, ax: Axes | None = None, *, limit: Curve | str = "cls")
     if np.isfinite(observed).any():
         ax.set_ylim(np.nanmin(observed) / 1.2, 4 * np.nanmedian(observed))
     if result.unsettled.any():
-        positions = axis(result.candidates.frequency[result.unsettled])
+        positions = axis(result.stacked_candidates.frequency[result.unsettled])
         marker = {"color": style.RED, "ms": 3, "transform": ax.get_xaxis_transform()}
         ax.plot(positions, np.full(len(positions), 0.97), "v", label="open candidates", **marker)  # type: ignore[arg-type]
     ax.margins(x=0)
@@ -151,7 +152,7 @@ def _add_mass_axis(ax: Axes, axis: FrequencyAxis) -> None:
 def _draw_excluded(
     ax: Axes, axis: FrequencyAxis, result: Result, bottom: float, top: float
 ) -> None:
-    found = result.limit
+    found = result.stacked_limit
     x, y = thin(axis(found.frequency), found.physical(found.bound).value)
     y = np.where(np.isfinite(y), y, np.nan)
     label = f"excluded at {100 * found.confidence:g}%" if result.trusted else "not trusted"
@@ -168,7 +169,7 @@ def _draw_excluded(
     ax.plot(x, y, color=style.BLUE, linewidth=0.6)
     if result.unsettled.any():
         # An open candidate is usually far narrower than a pixel, so its gap is drawn wider.
-        x = axis(result.candidates.frequency[result.unsettled])
+        x = axis(result.stacked_candidates.frequency[result.unsettled])
         width = float(np.clip(100 / len(x), 0.1, 0.8))
         ax.vlines(x, bottom, top, color="white", linewidth=width, zorder=2)
         ax.plot(x, np.full(len(x), top * 0.93), "v", color=style.RED, ms=3, label="open candidates")

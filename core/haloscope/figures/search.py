@@ -26,7 +26,7 @@ def grand_spectrum(result: Result, ax: Axes | None = None) -> Axes:
     ax
         The matplotlib axes to draw on; by default, those of a new figure.
     """
-    ax, grand, found = axes(result, ax), result.grand, result.candidates
+    ax, grand, found = axes(result, ax), result.stacked_grand, result.stacked_candidates
     axis = FrequencyAxis(grand.frequency)
     excess = np.where(grand.covered, grand.excess, np.nan)
     ax.plot(*thin(axis(grand.frequency), excess), color=style.BLUE, linewidth=0.6)
@@ -92,7 +92,7 @@ def candidates_against_threshold(result: Result, ax: Axes | None = None) -> Axes
     ax
         The matplotlib axes to draw on; by default, those of a new figure.
     """
-    ax, chosen = axes(result, ax), result.candidates.threshold
+    ax, chosen = axes(result, ax), result.stacked_candidates.threshold
     thresholds = np.linspace(min(2.3, chosen - 0.2), max(4.5, chosen + 0.3), 45)
     counts = diagnostics.candidates_against_threshold(result, thresholds)
     observed = np.where(counts.observed, counts.observed, np.nan)
@@ -110,8 +110,8 @@ def candidates_against_threshold(result: Result, ax: Axes | None = None) -> Axes
 
 def around(grand: Grand, index: int) -> Array:
     """Return the bins of a close-up."""
-    window = grand.response_at(index).window
-    reach = max(round(3 * window.length * window.step / grand.window.step), 12)
+    own = grand.response_at(index)
+    reach = max(round(3 * own.window.length * own.window.step / own.step), 12)
     return np.arange(max(index - reach, 0), min(index + reach + 1, len(grand.snr)))
 
 
@@ -127,7 +127,7 @@ def candidate(result: Result, ax: Axes | None = None, *, number: int | None = No
     number
         Counted from 1 by rising frequency, as in the report; by default, the highest.
     """
-    found, first = result.candidates, result.grand
+    found, first = result.stacked_candidates, result.stacked_grand
     if not len(found):
         raise SpecError("number: this result has no candidates to show")
     row = int(found.excess.argmax()) if number is None else number - 1
@@ -135,9 +135,9 @@ def candidate(result: Result, ax: Axes | None = None, *, number: int | None = No
         raise SpecError(f"number: the candidates are 1 to {len(found)}, so none is number {number}")
     ax, index = axes(result, ax), int(found.index[row])
     bins = around(first, index)
-    x = (bins - index) * first.step.to_value(u.kHz)
+    x = (first.frequency[bins] - found.frequency[row]).to_value(u.kHz)
     power = found.excess[row] / first.snr[index] if first.covered[index] else 0
-    for scan, (grand, colour) in enumerate(zip(result.grands, cycle(style.SCAN_COLOURS))):
+    for scan, (grand, colour) in enumerate(zip(result.stacked_grands, cycle(style.SCAN_COLOURS))):
         if grand.covered[bins].any():
             excess = np.where(grand.covered[bins], grand.excess[bins], np.nan)
             label = f"rescan {scan}" if scan else "first scan"
@@ -148,7 +148,12 @@ def candidate(result: Result, ax: Axes | None = None, *, number: int | None = No
             line = power * grand.snr[index] * np.interp(bins - index, lags, profile)
             ax.plot(x, line, "--", color=colour, linewidth=1, alpha=0.8)
     ax.plot(
-        [], [], "--", color=style.BLUE, linewidth=1, label=result.limit.particle.replace("-", " ")
+        [],
+        [],
+        "--",
+        color=style.BLUE,
+        linewidth=1,
+        label=result.stacked_limit.particle.replace("-", " "),
     )
     ax.axhline(found.threshold, color=style.GREY, linestyle=":", label="threshold")
     ax.margins(x=0, y=0.12)
@@ -179,7 +184,7 @@ def depth(result: Result, ax: Axes | None = None) -> Axes:
         x, np.minimum(y, 1), 1, color=style.ORANGE, alpha=0.5, linewidth=0, label="missing"
     )
     ax.plot(x, y, color=style.BLUE, linewidth=0.6)
-    label = f"target, {result.limit.coupling.text(found.coupling)}"
+    label = f"target, {result.stacked_limit.coupling.text(found.coupling)}"
     ax.axhline(1, color=style.BLACK, linestyle="--", linewidth=1, label=label)
     ax.set(ylabel="Depth over the target's", ylim=(0, 1.1 * max(found.reached.max(), 1)))
     ax.margins(x=0)

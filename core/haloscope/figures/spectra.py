@@ -50,7 +50,7 @@ def spectrum(result: Result, ax: Axes | None = None, *, stage: str = "processed"
     if "baseline" in columns:
         ax.plot(*thin(x, columns["baseline"]), color=style.ORANGE, linewidth=1.3, label="baseline")
     ax.margins(x=0, y=0.15)
-    ax.set_ylabel(STAGES[stage].format(result.limit.coupling.text(1)))
+    ax.set_ylabel(STAGES[stage].format(result.stacked_limit.coupling.text(1)))
     ax.ticklabel_format(axis="y", useOffset=False)
     axis.apply(ax)
     legend(ax, ncols=2)
@@ -96,7 +96,7 @@ def transfer_function(result: Result, ax: Axes | None = None) -> Axes:
     ax
         The matplotlib axes to draw on; by default, those of a new figure.
     """
-    ax, own = first_scan_axes(result, ax), result.grand.response()
+    ax, own = first_scan_axes(result, ax), result.stacked_grand.response()
     k, fraction = diagnostics.transfer_function(result)
     line = np.abs(np.fft.rfft(own.weights.repeat(own.window.rebin), 2 * len(k) - 2))
     some = np.unique(np.geomspace(1, len(k) - 1, 1200).astype(int))

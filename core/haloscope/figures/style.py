@@ -38,7 +38,7 @@ def axes(result: Result, ax: Axes | None, height: float = 3.4, label_y: float = 
 def first_scan_axes(result: Result, ax: Axes | None) -> Axes:
     """Return axes for a figure that shows only the first of a joint search's scans, and say so."""
     ax = axes(result, ax)
-    if result.others:
+    if result.is_joint:
         ax.set_title(f"scan 1 of {len(result.parts)}", loc="left", y=1.0, fontsize=8)
     return ax
 

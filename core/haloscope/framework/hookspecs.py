@@ -10,7 +10,8 @@ these hooks, each marked with `hookimpl`::
         return [MyLineshape]
 
 Model hooks return classes, not instances: the spec supplies the settings. The contract of each
-kind is that of its abstract class.
+kind is that of its abstract class. Four of those classes depend on the registry, which reads this
+module, so their hooks are typed only as `Model`.
 """
 
 # mypy: disable-error-code="empty-body"
@@ -20,7 +21,17 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 import pluggy
 
 from haloscope.framework.comparison import Comparison
-from haloscope.framework.models import Model
+from haloscope.framework.methods import SearchMethod
+from haloscope.framework.models import (
+    BaselineFilter,
+    Cut,
+    Lineshape,
+    LogReader,
+    Model,
+    NoiseModel,
+    Reader,
+    Spectrometer,
+)
 
 hookspec = pluggy.HookspecMarker("haloscope")
 hookimpl = pluggy.HookimplMarker("haloscope")
@@ -32,22 +43,22 @@ def haloscope_power_models() -> Sequence[type[Model]]:
 
 
 @hookspec
-def haloscope_noise_models() -> Sequence[type[Model]]:
+def haloscope_noise_models() -> Sequence[type[NoiseModel]]:
     """Offer subclasses of `NoiseModel`, chosen by ``[noise] name = "…"``."""
 
 
 @hookspec
-def haloscope_cuts() -> Sequence[type[Model]]:
+def haloscope_cuts() -> Sequence[type[Cut]]:
     """Offer subclasses of `Cut`, each switched on by a table ``[cuts.NAME]``."""
 
 
 @hookspec
-def haloscope_lineshapes() -> Sequence[type[Model]]:
+def haloscope_lineshapes() -> Sequence[type[Lineshape]]:
     """Offer subclasses of `Lineshape`, chosen by ``[lineshape] name = "…"`` or ``--lineshape``."""
 
 
 @hookspec
-def haloscope_baselines() -> Sequence[type[Model]]:
+def haloscope_baselines() -> Sequence[type[BaselineFilter]]:
     """Offer subclasses of `BaselineFilter`, chosen by ``[baseline] name = "…"``."""
 
 
@@ -57,12 +68,12 @@ def haloscope_shared_baselines() -> Sequence[type[Model]]:
 
 
 @hookspec
-def haloscope_spectrometers() -> Sequence[type[Model]]:
+def haloscope_spectrometers() -> Sequence[type[Spectrometer]]:
     """Offer subclasses of `Spectrometer`, chosen by ``[spectrometer] name = "…"``."""
 
 
 @hookspec
-def haloscope_search_methods() -> Sequence[type[Model]]:
+def haloscope_search_methods() -> Sequence[type[SearchMethod]]:
     """Offer subclasses of `SearchMethod`, chosen by ``[search] method = "…"``."""
 
 
@@ -72,12 +83,12 @@ def haloscope_limits() -> Sequence[type[Model]]:
 
 
 @hookspec
-def haloscope_log_readers() -> Sequence[type[Model]]:
+def haloscope_log_readers() -> Sequence[type[LogReader]]:
     """Offer subclasses of `LogReader`, each of which reads the side logs that have its suffixes."""
 
 
 @hookspec
-def haloscope_readers() -> Sequence[type[Model]]:
+def haloscope_readers() -> Sequence[type[Reader]]:
     """Offer subclasses of `Reader`, chosen by ``[reader] name = "…"``."""
 
 

@@ -15,7 +15,7 @@ from haloscope.basics.errors import InputError, SpecError
 from haloscope.basics.fields import setting
 from haloscope.basics.units import decimal_point
 from haloscope.data.concatenation import map_by_binning, split_by_binning
-from haloscope.data.folding import FOLDED, both_sidebands
+from haloscope.data.folding import Sidebands, both_sidebands
 from haloscope.data.run import Run, Spectra
 from haloscope.framework.coupling import MOST_MIXING
 from haloscope.framework.evaluation import (
@@ -152,7 +152,7 @@ class _WithAxions:
         spectra = run.outline(rows, run.lowest_frequency[rows], run.bins)
         power, temperature = signal_and_noise(spectra, self.spec)
         excess = fractions * power / temperature / (const.k_B.value * width)
-        return np.asarray(excess + excess[:, ::-1] if FOLDED in run.log else excess)
+        return Sidebands.of(run.log).to_if(excess)
 
     def _line_fractions(self, axion: Axion, rest: float, near: Spectra) -> Array:
         """Return an axion's power in each bin, over that of a KSVZ axion confined to the bin."""

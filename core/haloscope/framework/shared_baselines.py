@@ -14,7 +14,7 @@ from haloscope.basics.arrays import Array
 from haloscope.basics.errors import PluginError
 from haloscope.basics.numerics import kernels, savgol
 from haloscope.basics.parallel.executor import Executor
-from haloscope.data.folding import on_both_sidebands, one_sideband
+from haloscope.data.folding import Sidebands
 from haloscope.data.run import Run, Spectra
 from haloscope.framework.models import Model
 from haloscope.framework.spec import Spec
@@ -106,9 +106,10 @@ class WholeRun:
 
     def smoothed_mean(self, half_width: int, degree: int) -> Array:
         """Return the mean through a Savitzky-Golay filter that ignores the spurs."""
-        side = one_sideband(self.run, self.surveyed)
+        sidebands = Sidebands.of(self.run.log)
+        side = sidebands.one_side(self.run, self.surveyed)
         level = savgol.smooth(self.mean[None, side], self.spurs[None, side], half_width, degree)
-        return on_both_sidebands(level[0], len(self.mean))
+        return sidebands.to_rf(level[0], len(self.mean))
 
     def from_mean(self, level: Array, kernel: Array) -> SharedShape:
         """Return a `level` that was made by smoothing the mean with `kernel`, with its losses."""

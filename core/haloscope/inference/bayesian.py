@@ -88,8 +88,8 @@ def for_fluctuations(result: Result, confidence: float) -> Array:
 
     The SNR allows for a fluctuating signal at the search's confidence, and for no rarer dip in it.
     """
-    factors = [np.ones(len(result.grand.snr))]
-    for grand in result.grands:
+    factors = [np.ones(len(result.stacked_grand.snr))]
+    for grand in result.stacked_grands:
         if (own := grand.fluctuations) is not None and confidence > own.confidence:
             factors.append(np.where(grand.covered, own.power_factor(own.threshold, confidence), 1))
     return np.asarray(np.sqrt(np.max(factors, axis=0)))
@@ -108,13 +108,14 @@ def bayesian_update(result: Result) -> BayesianUpdate:
     BayesianUpdate
         The update in each bin that has data.
     """
-    covered = result.grand.covered
+    covered = result.stacked_grand.covered
     return BayesianUpdate(
-        frequency=result.grand.frequency[covered],
+        frequency=result.stacked_grand.frequency[covered],
         weighted=np.sum(
-            [(grand.snr * _without_side_lobes(grand))[covered] for grand in result.grands], axis=0
+            [(grand.snr * _without_side_lobes(grand))[covered] for grand in result.stacked_grands],
+            axis=0,
         ),
-        weight=np.sum([grand.snr[covered] ** 2 for grand in result.grands], axis=0),
+        weight=np.sum([grand.snr[covered] ** 2 for grand in result.stacked_grands], axis=0),
     )
 
 

@@ -9,10 +9,10 @@ import numpy as np
 
 from haloscope.basics.arrays import Array
 from haloscope.framework.spec import Spec
-from haloscope.framework.spec_loading import load_spec
 from haloscope.inference.rescan_depth import Depth, rescan_depth
 from haloscope.inference.signal_fit import fit_signal
-from haloscope.pipeline.result import Rescan, Result
+from haloscope.pipeline.rescan import Rescan
+from haloscope.pipeline.result import Result
 from haloscope.pipeline.scan import under_narrow_lines
 from haloscope.pipeline.search.candidates import candidates_at
 from haloscope.pipeline.search.grand import Grand
@@ -31,21 +31,23 @@ _PRECEDENCE = ("kept", VETOED, "undetermined")
 def with_rescans(result: Result, rescans: Iterable[Rescan]) -> Result:
     """Return a result with more rescans, and the verdicts and open bins that follow from each."""
     for rescan in rescans:
-        spec = load_spec(rescan.provenance.spec, registry=result.registry)
+        spec = rescan.scan.spec
         result, depth = (
             attrs.evolve(result, rescans=(*result.rescans, rescan)),
-            rescan_depth(result.limit, rescan),
+            rescan_depth(result.stacked_limit, rescan),
         )
-        earlier = result.verdicts or (Verdict(status=NOT_RESCANNED),) * len(result.candidates)
+        earlier = result.verdicts or (Verdict(status=NOT_RESCANNED),) * len(
+            result.stacked_candidates
+        )
         verdicts = tuple(
             before
             if before.status in (REJECTED, VETOED)
             else _judge(result, spec, depth, i, before)
-            for i, before in zip(result.candidates.index.tolist(), earlier, strict=True)
+            for i, before in zip(result.stacked_candidates.index.tolist(), earlier, strict=True)
         )
         result = _with_new_lines(attrs.evolve(result, verdicts=verdicts))
         result = attrs.evolve(
-            result, limit=attrs.evolve(result.limit, open=_still_open(result, depth))
+            result, limit=attrs.evolve(result.stacked_limit, open=_still_open(result, depth))
         )
     return result
 
@@ -55,12 +57,12 @@ def with_vetoes(result: Result, earlier: Iterable[Verdict]) -> Result:
 
     If those disagree, the candidate is kept.
     """
-    grand, verdicts = result.grand, list(result.verdicts)
+    grand, verdicts = result.stacked_grand, list(result.verdicts)
     vetoes: dict[int, list[Veto]] = {}
     for old in earlier:
         if old.veto is not None and old.signal is not None:
             near = grand.around(int(grand.index(old.signal.frequency)))
-            for i in np.flatnonzero(np.isin(result.candidates.index, near)).tolist():
+            for i in np.flatnonzero(np.isin(result.stacked_candidates.index, near)).tolist():
                 vetoes.setdefault(i, []).append(old.veto)
     for i, tests in vetoes.items():
         if verdicts[i].status == PERSISTENT:
@@ -77,10 +79,11 @@ def with_vetoes(result: Result, earlier: Iterable[Verdict]) -> Result:
 
 def _judge(result: Result, spec: Spec, depth: Depth, index: int, before: Verdict) -> Verdict:
     """Apply the last rescan's coincidence threshold in each of a candidate's bins."""
-    grand, rescan = result.grand, result.rescans[-1].grand
+    grand, rescan = result.stacked_grand, result.rescans[-1].stacked_grand
     # A narrow line may have moved since the first scan, by more than the neighbours allow for.
-    scans = [scan for scan in result.scans if scan.spans(grand.start + index * grand.step)]
-    moved = round(largest_shift(grand, scans, spec.lineshape)) - grand.response_at(index).reach // 2
+    scans = [scan for scan in result.scans if scan.spans(grand.frequency[index])]
+    moved = round(largest_shift(grand.segment_at(index), scans, spec.lineshape))
+    moved -= grand.response_at(index).reach // 2
     bins = grand.around(index, max(moved, 0))
     bins = bins[grand.covered[bins]]
     if not bins.size:
@@ -97,7 +100,7 @@ def _judge(result: Result, spec: Spec, depth: Depth, index: int, before: Verdict
     recurs = reached.any() and np.isin(rescan.recurrent, bins).any()
     if excess[nearest] >= threshold[nearest] or recurs:
         advice = "rescan it again, and with the field changed"
-        if result.candidates.ringing[result.candidates.index == index].any():
+        if result.stacked_candidates.ringing[result.stacked_candidates.index == index].any():
             advice = "it may be only the ringing of a stronger line nearby"
         signal = fit_signal(result, spec, bins)
         return attrs.evolve(
@@ -121,7 +124,11 @@ def _judge(result: Result, spec: Spec, depth: Depth, index: int, before: Verdict
 
 def _with_new_lines(result: Result) -> Result:
     """Return a result with an open candidate at each line that only its last rescan shows."""
-    grand, rescan, found = result.grand, result.rescans[-1].grand, result.candidates
+    grand, rescan, found = (
+        result.stacked_grand,
+        result.rescans[-1].stacked_grand,
+        result.stacked_candidates,
+    )
     threshold = -NormalDist().inv_cdf(_NEW_LINE_CHANCE / rescan.covered.sum())
     lines = lines_above(rescan, threshold)
     lines = lines[~is_ringing(rescan, lines) & ~_near_open(result, rescan)[lines]]
@@ -137,15 +144,16 @@ def _with_new_lines(result: Result) -> Result:
         )
     index = sorted(verdicts)
     found = candidates_at(grand, np.array(index), found.threshold)
-    found = with_images(found, grand, [part.scan for part in result.parts])
+    found = with_images(found, grand, result.parts)
     return attrs.evolve(result, candidates=found, verdicts=tuple(verdicts[i] for i in index))
 
 
 def _near_open(result: Result, rescan: Grand) -> Array:
     """Return true in the bins where a rescan's line belongs to a candidate that is still open."""
-    index = result.candidates.index[result.unsettled]
+    index = result.stacked_candidates.index[result.unsettled]
     return np.asarray(
-        beside(rescan, index) | unexcluded_bins(attrs.evolve(result.grand, noise=None), index)
+        beside(rescan, index)
+        | unexcluded_bins(attrs.evolve(result.stacked_grand, noise=None), index)
     )
 
 
@@ -154,18 +162,20 @@ def _still_open(result: Result, depth: Depth) -> Array:
 
     The negative side lobes of a rejected line are excluded where the rescan was deep enough.
     """
-    grand, index = result.grand, result.candidates.index
-    in_side_lobe = result.limit.open & unexcluded_bins(grand, index, CERTAIN) & grand.covered
+    grand, index = result.stacked_grand, result.stacked_candidates.index
+    in_side_lobe = (
+        result.stacked_limit.open & unexcluded_bins(grand, index, CERTAIN) & grand.covered
+    )
     in_side_lobe &= ~beside(grand, index[~result.unsettled])
-    refuted = depth.deep & (result.rescans[-1].grand.excess < depth.threshold)
+    refuted = depth.deep & (result.rescans[-1].stacked_grand.excess < depth.threshold)
     remain = unexcluded_bins(attrs.evolve(grand, noise=None), index[result.unsettled])
-    masked = under_narrow_lines(grand, [part.scan for part in result.parts])
+    masked = under_narrow_lines(grand, result.parts)
     return np.asarray(remain | (in_side_lobe & ~refuted) | masked)
 
 
 def _advice(result: Result, index: int, reached: float) -> str:
     rescan = result.rescans[-1]
-    near = rescan.scan.covering(result.grand.frequency[index])
+    near = rescan.scan.covering(result.stacked_grand.frequency[index])
     cuts = Counter(reason for reason in np.array(rescan.scan.reasons)[near] if reason)
     if cuts:
         counts = ", ".join(f"{count} by {reason}" for reason, count in cuts.items())
@@ -173,6 +183,6 @@ def _advice(result: Result, index: int, reached: float) -> str:
     if not reached:
         return "measure it: the rescan has no data in some or all of its bins"
     depth = f"it reached SNR {reached:.2f} of {rescan.target_snr:.2f}"
-    if result.limit.exposure.size:
+    if result.stacked_limit.exposure.size:
         return f"repeat it as planned, with a time column: {depth} for a fixed polarisation"
     return f"repeat it for {(rescan.target_snr / reached) ** 2:.2g} times as long: {depth}"

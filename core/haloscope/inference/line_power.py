@@ -18,11 +18,8 @@ from haloscope.framework.spec import MODEL_TABLES, PowerModel, Spec
 from haloscope.framework.spec_loading import build_model
 from haloscope.framework.spec_tables import Band, Search, Theory
 from haloscope.framework.windows import line_width
-from haloscope.pipeline.receiver.filter_selection import select
+from haloscope.pipeline.procedure import reduce, search
 from haloscope.pipeline.result import Result
-from haloscope.pipeline.search.matched_filter import grand_spectrum
-from haloscope.pipeline.spectra.combination import combine
-from haloscope.pipeline.spectra.if_survey.first_pass import survey
 
 # The reference power, in W. It is of a real signal's size, so that sums stay in float32's range.
 _UNIT = 1e-24
@@ -167,16 +164,16 @@ def _measure(
         noise=_AtLine(),
         cuts={},
         masks=(),
-        # The line may be fixed in IF, and must not be masked as a spur.
-        interference=attrs.evolve(spec.interference, flag_bins=False, half_width=None),
+        # The line may be fixed in IF, and must not be masked as a spur or for being narrow.
+        interference=attrs.evolve(
+            spec.interference, flag_bins=False, narrow_lines=False, half_width=None
+        ),
         search=Search(),
     )
     if not tuned:
         baseline = build_model("baseline", {}, spec.registry, MODEL_TABLES["baseline"])
         spec = attrs.evolve(spec, band=Band(trim=spec.band.trim), baseline=baseline)
-    selection = select(some, spec)
-    combined = combine(selection, survey(selection, executor), executor).combined
-    grand = grand_spectrum(combined, selection.spec)
+    grand = search([reduce(some, spec, executor or Executor(), inputs=dict)]).grand
     try:
         index = grand.index(frequency)
     except InputError:

@@ -16,6 +16,7 @@ from haloscope.inference.kinds import Bounds
 from haloscope.inference.systematics import signal_factors
 from haloscope.pipeline.result import Result
 from haloscope.pipeline.search.exposure import exposure_of
+from haloscope.pipeline.search.grand import Grand
 from haloscope.pipeline.search.polarisation import (
     direction_fractions,
     group_exposures,
@@ -40,24 +41,22 @@ def observed_limit(
     """
     if not 0.5 < confidence < 1:
         raise SpecError(f"confidence: must lie between 0.5 and 1, not {confidence}")
-    update, covered = bayesian_update(result), result.grand.covered
-    snr = np.sqrt(update.weight) * float((limit.density / result.limit.density).to_value(""))
+    update, covered = bayesian_update(result), result.stacked_grand.covered
+    snr = np.sqrt(update.weight) * float(
+        (limit.density / result.stacked_limit.density).to_value("")
+    )
     bands = (np.full(len(snr), x) for x in BANDS.values())
     excess = np.column_stack([update.weighted / np.sqrt(update.weight), *bands])
     effective, log_p = rule(_TABLE)
     log_p = log_p + np.log1p(-confidence)
-    scalloping = result.grand.filtered_alignments[:, result.grand.alignments.shape[1] // 2]
-    uniform = np.full(len(scalloping), 1 / len(scalloping))
-    signal = np.interp(excess, _TABLE, needed_signal(effective, log_p, scalloping, uniform))
-    if (exposure := limit.exposure).size:
-        if result.rescans:
-            exposure = exposure_of([*result.parts, *(r.part for r in result.rescans)], result.grand)
-        quantiles = np.quantile(scalloping, (np.arange(_OFFSETS) + 0.5) / _OFFSETS)
-        for own, bins in group_exposures(exposure[covered], _EXPOSURES):
-            fractions, weight = direction_fractions(own)
-            fractions = np.outer(fractions, quantiles).ravel()
-            table = needed_signal(effective, log_p, fractions, weight.repeat(_OFFSETS) / _OFFSETS)
-            signal[bins] = np.interp(excess[bins], _TABLE, table)
+    exposure = limit.exposure
+    if exposure.size and result.rescans:
+        exposure = exposure_of(result.scans, result.stacked_grand)
+    signal, rows = np.empty(excess.shape), np.cumsum(covered) - 1
+    for bins, segment in result.stacked_grand.segments():
+        own = rows[bins][segment.covered]
+        seen = exposure[bins][segment.covered] if exposure.size else exposure
+        signal[own] = _signal_needed(excess[own], (effective, log_p), segment, seen)
     if limit.snr_error.size:
         tables = signal_factors(effective, log_p, limit.snr_error[covered])
         signal *= sum(np.interp(excess, _TABLE, table) * part[:, None] for table, part in tables)
@@ -65,3 +64,19 @@ def observed_limit(
     couplings[covered] = np.sqrt(signal / snr[:, None])
     couplings *= for_fluctuations(result, confidence)[:, None]
     return Bounds(couplings[:, 0], dict(zip(BANDS, couplings[:, 1:].T, strict=True)))
+
+
+def _signal_needed(
+    excess: Array, rule: tuple[Array, Array], grand: Grand, exposure: Array
+) -> Array:
+    """Return the μ that each excess excludes, in one segment. `rule` is tabulated at `_TABLE`."""
+    scalloping = grand.filtered_alignments[:, grand.alignments.shape[1] // 2]
+    uniform = np.full(len(scalloping), 1 / len(scalloping))
+    signal: Array = np.interp(excess, _TABLE, needed_signal(*rule, scalloping, uniform))
+    quantiles = np.quantile(scalloping, (np.arange(_OFFSETS) + 0.5) / _OFFSETS)
+    for own, bins in group_exposures(exposure, _EXPOSURES) if exposure.size else ():
+        fractions, weight = direction_fractions(own)
+        fractions = np.outer(fractions, quantiles).ravel()
+        table = needed_signal(*rule, fractions, weight.repeat(_OFFSETS) / _OFFSETS)
+        signal[bins] = np.interp(excess[bins], _TABLE, table)
+    return signal

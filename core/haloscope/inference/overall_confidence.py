@@ -21,17 +21,21 @@ def overall_confidence(
     `confidence` is the first scan's, if not the result's own, and `errors` are those in each bin's
     SNR that have been folded into the limit.
     """
-    first = result.limit.confidence if confidence is None else confidence
+    first = result.stacked_limit.confidence if confidence is None else confidence
     normal = NormalDist()
     # A limit restated at another confidence is on an axion of another strength.
-    strength = result.limit.at_confidence(first).target / result.limit.target
-    chance = np.full(len(result.grand.snr), first)
+    limit = result.stacked_limit
+    strength = float(np.min(limit.at_confidence(first).target / limit.target))
+    chance = np.full(len(result.stacked_grand.snr), first)
     for rescan, stated in zip(result.rescans, errors_of_rescans(result), strict=True):
         signal, error = strength, 0.0
-        if errors is not None and (tested := rescan.grand.covered & result.grand.covered).any():
+        if (
+            errors is not None
+            and (tested := rescan.stacked_grand.covered & result.stacked_grand.covered).any()
+        ):
             # The rescan has the whole error of its detector, however little the limit was moved.
             least = errors[tested].min(keepdims=True)
-            signal *= float(threshold_factor(result.limit.threshold, first, least)[0])
+            signal *= float(threshold_factor(result.stacked_limit.threshold, first, least)[0])
             error = stated
         margin = normal.inv_cdf(confidence_of(rescan))
         # An error costs most in a deep rescan, up to the depth at which its threshold stops rising.
@@ -41,7 +45,9 @@ def overall_confidence(
             for snr in depths
         )
         # The rescans of joined results were each made for their own frequencies.
-        chance[rescan_depth(result.limit, rescan).deep if rescan.carried else slice(None)] *= own
+        chance[
+            rescan_depth(result.stacked_limit, rescan).deep if rescan.carried else slice(None)
+        ] *= own
     return float(chance.min())
 
 

@@ -7,7 +7,8 @@ import attrs
 import numpy as np
 
 from haloscope.basics.arrays import Array
-from haloscope.pipeline.result import Rescan, Result
+from haloscope.pipeline.rescan import Rescan
+from haloscope.pipeline.result import Result
 from haloscope.pipeline.search.exposure import exposure_of
 from haloscope.pipeline.search.polarisation import polarisation_factor
 from haloscope.pipeline.search.threshold_limit import Limit, unexcluded_bins
@@ -32,11 +33,11 @@ def confidence_of(rescan: Rescan) -> float:
 
 def rescan_depth(limit: Limit, rescan: Rescan) -> Depth:
     """Return how well a rescan tests a signal at `limit`, with that limit's polarisation."""
-    bins = np.flatnonzero(rescan.grand.covered & np.isfinite(limit.sensitivity))
+    bins = np.flatnonzero(rescan.stacked_grand.covered & np.isfinite(limit.sensitivity))
     reached = np.zeros(len(limit.sensitivity))
-    reached[bins] = limit.sensitivity[bins] ** 2 / limit.margin * rescan.grand.snr[bins]
+    reached[bins] = (limit.sensitivity**2 / limit.margin)[bins] * rescan.stacked_grand.snr[bins]
     if limit.exposure.size and bins.size:
-        own = exposure_of([rescan.part], rescan.grand)
+        own = exposure_of([rescan.scan], rescan.stacked_grand)
         reached[bins] *= polarisation_factor(own[bins], limit.threshold, limit.confidence)
     deep = reached >= rescan.provenance.spec["rescan"]["min_depth"] * rescan.target_snr
     threshold = np.where(deep, reached, rescan.target_snr)
@@ -49,11 +50,11 @@ def reopened(result: Result, limit: Limit) -> tuple[Limit, int]:
 
     The number of candidates that are opened again is returned too.
     """
-    grand, refuted = result.grand, []
+    grand, refuted = result.stacked_grand, []
     for rescan in result.rescans:
         _, deep, threshold = rescan_depth(limit, rescan)
-        refuted.append((deep & (rescan.grand.excess < threshold)) | ~grand.covered)
-    rejected = result.candidates.index[~result.unsettled].tolist()
+        refuted.append((deep & (rescan.stacked_grand.excess < threshold)) | ~grand.covered)
+    rejected = result.stacked_candidates.index[~result.unsettled].tolist()
     again = [i for i in rejected if not any(own[grand.around(i)].all() for own in refuted)]
     bins = unexcluded_bins(attrs.evolve(grand, noise=None), np.array(again, int))
     return attrs.evolve(limit, open=limit.open | bins), len(again)

@@ -31,28 +31,30 @@ _RESOLVED, _NEAR = 3, 8
 
 def fit_signal(result: Result, spec: Spec, bins: Array) -> Signal:
     """Fit the axion that best explains the grand `bins` of a result that has rescans."""
-    grands = result.grands
+    grands = result.stacked_grands
     weighted = sum(grand.snr[bins] * grand.excess[bins] for grand in grands)
     local = float(np.max(weighted / np.sqrt(sum(grand.snr[bins] ** 2 for grand in grands))))
 
+    grand_step = result.stacked_grand.response_at(int(bins[len(bins) // 2])).step * u.Hz
     # The bins near the candidate, with room for the line and for its window.
     window, middle = (
-        result.grand.response_at(int(bins[len(bins) // 2])).window,
-        result.grand.frequency[bins].mean(),
+        result.stacked_grand.response_at(int(bins[len(bins) // 2])).window,
+        result.stacked_grand.frequency[bins].mean(),
     )
     length = window.length * window.step * u.Hz
     low = (
-        result.grand.frequency[bins[0]]
+        result.stacked_grand.frequency[bins[0]]
         - (window.misalignment - 0.5) * window.step * u.Hz
         - 4 * length
     )
-    span = len(bins) * result.grand.step + 8 * length
+    span = np.ptp(result.stacked_grand.frequency[bins]) + grand_step + 8 * length
     scales = [
-        result.grand.response(i).widening * result.grand.widening for i in range(len(result.parts))
+        result.stacked_grand.response(i).widening * result.stacked_grand.widening
+        for i in range(len(result.parts))
     ]
-    scales += [rescan.grand.widening for rescan in result.rescans]
+    scales += [rescan.stacked_grand.widening for rescan in result.rescans]
     scans, parts, rescanned = [], [], []
-    own_grands = [result.grand] * len(result.parts) + grands[1:]
+    own_grands = [result.stacked_grand] * len(result.parts) + grands[1:]
     for number, (scan, scale) in enumerate(zip(result.scans, scales, strict=True)):
         grid = scan.combined.grid
         if scan.spans(middle):
@@ -63,7 +65,7 @@ def fit_signal(result: Result, spec: Spec, bins: Array) -> Signal:
             scans.append(scan)
             parts.append((attrs.evolve(part, sums=part.sums / scale**2), own))
             rescanned += parts[-1:] if number >= len(result.parts) else []
-    ends = result.grand.frequency[bins[[0, -1]]] + [-0.5, 0.5] * result.grand.step
+    ends = result.stacked_grand.frequency[bins[[0, -1]]] + [-0.5, 0.5] * grand_step
     frequency = np.linspace(ends[0], ends[1], 2001)
 
     weighted, weight = _amplitude_sums(rescanned, frequency)
@@ -87,7 +89,9 @@ def fit_signal(result: Result, spec: Spec, bins: Array) -> Signal:
         coupling=float(np.sqrt(squared)),
         coupling_error=float(np.sqrt(squared + error / 2) - np.sqrt(max(squared - error / 2, 0))),
         local_significance=local,
-        global_significance=float(global_significance(result.grand, np.array(max(local, 0)))),
+        global_significance=float(
+            global_significance(result.stacked_grand, np.array(max(local, 0)))
+        ),
         follows_cavity=follows,
         axion_chi2=axion_chi2,
         flat_chi2=flat_chi2,

@@ -6,7 +6,6 @@ in a scan and in its rescans. A factor below zero counts as zero.
 
 import math
 from collections import defaultdict
-from collections.abc import Sequence
 
 import numpy as np
 from astropy.units import Quantity
@@ -14,10 +13,9 @@ from scipy.special import ndtr
 
 from haloscope.basics.arrays import TINY, Array
 from haloscope.basics.errors import SpecError
-from haloscope.framework.coupling import COUPLINGS
-from haloscope.framework.spec_loading import load_spec
-from haloscope.framework.systematics import snr_errors
-from haloscope.pipeline.result import Part, Result
+from haloscope.pipeline.result import Result
+from haloscope.pipeline.scan import Scan
+from haloscope.pipeline.search.errors import largest_errors
 from haloscope.pipeline.search.polarisation import needed_signal
 from haloscope.pipeline.search.regridding import on_grid
 
@@ -25,27 +23,7 @@ from haloscope.pipeline.search.regridding import on_grid
 _STEPS, _SIZES = np.linspace(-6, 6, 241), 9
 
 
-def errors_of(part: Part, *, dark_photon: bool = False) -> dict[str, float]:
-    """Return each source's fractional error in one scan's SNR.
-
-    The field's error cancels if an axion search is restated for a `dark_photon`.
-    """
-    spec, log = part.provenance.spec, part.scan.log
-    beta = float(np.median(log["coupling"].value[part.scan.used])) if "coupling" in log else np.inf
-    uses_magnet = COUPLINGS[spec["theory"].get("particle", "axion")].uses_magnet
-    return snr_errors(spec, beta, uses_magnet=uses_magnet and not dark_photon)
-
-
-def largest_errors(parts: Sequence[Part], *, dark_photon: bool = False) -> dict[str, float]:
-    """Return each source's fractional error in the SNR, in the scan where it is largest."""
-    found: dict[str, float] = {}
-    for part in parts:
-        for source, error in errors_of(part, dark_photon=dark_photon).items():
-            found[source] = max(error, found.get(source, 0))
-    return found
-
-
-def _detector(part: Part) -> str:
+def _detector(part: Scan) -> str:
     """Return a text that is equal for scans of one detector, whatever its field, Q or noise."""
     spec = part.provenance.spec
     sizes = [spec["detector"].get("volume"), spec["power"].get("area")]
@@ -66,7 +44,7 @@ def error_by_bin(result: Result, confidence: float, *, dark_photon: bool) -> Arr
     Each detector counts by its part of SNR², and their errors add in quadrature. Rescans change
     those parts, and only some kinds of limit use them, so the larger outcome is taken.
     """
-    errors, size = detector_errors(result, dark_photon=dark_photon), len(result.grand.snr)
+    errors, size = detector_errors(result, dark_photon=dark_photon), len(result.stacked_grand.snr)
     if not any(errors.values()):
         raise SpecError(
             "systematics: this result states no errors. Add them with `haloscope search`, as in "
@@ -85,7 +63,7 @@ def error_by_bin(result: Result, confidence: float, *, dark_photon: bool) -> Arr
             weights[_detector(part)] += _squared_snr(result, part)
         found = combined()
         for rescan in result.rescans:
-            weights[_detector(rescan.part)] += rescan.grand.snr**2
+            weights[_detector(rescan.scan)] += rescan.stacked_grand.snr**2
         found = np.maximum(found, combined())
     if ndtr(-1 / max(found.max(), TINY)) > (1 - confidence) / 2:
         raise SpecError(
@@ -98,12 +76,11 @@ def error_by_bin(result: Result, confidence: float, *, dark_photon: bool) -> Arr
 def errors_of_rescans(result: Result) -> list[float]:
     """Return the total fractional error in the SNR of the detector that took each rescan."""
     errors = detector_errors(result)
-    return [math.hypot(*errors[_detector(rescan.part)].values()) for rescan in result.rescans]
+    return [math.hypot(*errors[_detector(rescan.scan)].values()) for rescan in result.rescans]
 
 
-def _squared_snr(result: Result, part: Part) -> Array:
-    spec = load_spec(part.provenance.spec, registry=result.registry)
-    return on_grid(result.grand, part.scan.combined, spec).snr ** 2
+def _squared_snr(result: Result, part: Scan) -> Array:
+    return on_grid(result.stacked_grand, part.combined, part.spec).snr ** 2
 
 
 def signal_factors(excess: Array, log_chance: Array, errors: Array) -> list[tuple[Array, Array]]:

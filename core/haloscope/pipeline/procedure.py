@@ -1,155 +1,137 @@
-"""The passes over a run's spectra, which are made again if they reveal interference."""
+"""The procedure of Brubaker et al. (arXiv:1706.08388), in the paper's order.
 
+`reduce` turns a run into a `Scan`, and `search` turns scans into a `Result`. A first scan, an
+update, a rescan, a veto and a join all go through them. A numeral is a section of the paper, and a
+step marked + is our addition; docs/method.md gives the reasons for those.
+"""
+
+import math
 from collections.abc import Callable, Iterator, Sequence
-from itertools import chain, islice
-from pathlib import Path
+from functools import partial
+from itertools import chain
 
 import attrs
-import numpy as np
 
-from haloscope.basics.arrays import TINY
-from haloscope.basics.display import counted
 from haloscope.basics.parallel.executor import Executor
+from haloscope.data.hashes import input_hashes
 from haloscope.data.run import Run
 from haloscope.framework.models import Mask
-from haloscope.framework.receiver import broadband
 from haloscope.framework.spec import Spec
-from haloscope.pipeline.receiver.filter_selection import describe, judge_run, selections
+from haloscope.pipeline.provenance import joint_provenance, provenance
+from haloscope.pipeline.receiver import interference
+from haloscope.pipeline.receiver.filter_selection import (
+    first_that_fits,
+    selections,
+    with_each_filter,
+)
+from haloscope.pipeline.result import Result
 from haloscope.pipeline.running import HardwareInjection
-from haloscope.pipeline.scan import Scan
-from haloscope.pipeline.search.narrow_lines import find_narrow_lines
+from haloscope.pipeline.scan import Scan, under_narrow_lines
+from haloscope.pipeline.search.candidates import find_candidates
+from haloscope.pipeline.search.errors import largest_errors
+from haloscope.pipeline.search.exposure import exposure_of
+from haloscope.pipeline.search.grand import Grand
+from haloscope.pipeline.search.images import with_images, with_shared_noise
+from haloscope.pipeline.search.matched_filter import grand_spectrum
+from haloscope.pipeline.search.orbit import allow_for_orbit
+from haloscope.pipeline.search.overlaps import joint_spectrum
+from haloscope.pipeline.search.threshold_limit import set_limit, uncertainties
 from haloscope.pipeline.spectra.band import Grid
 from haloscope.pipeline.spectra.combination import combine
-from haloscope.pipeline.spectra.if_survey.first_pass import Survey, survey
-from haloscope.pipeline.spectra.monitors import excess_noise
-from haloscope.pipeline.spectra.monitors.example_spectrum import take_example
-from haloscope.pipeline.spectra.selection import AllCutError, Selection, masks_outside_scan
-
-# Each filter that is tried on the whole run costs two more passes.
-_MOST_FILTERS = 3
+from haloscope.pipeline.spectra.if_survey.first_pass import survey
+from haloscope.pipeline.spectra.passes import Passes
+from haloscope.pipeline.spectra.selection import Selection
 
 
-def run_passes(
+def reduce(
     run: Run,
     spec: Spec,
     executor: Executor,
-    first: Scan | None = None,
+    earlier: Scan | None = None,
+    *,
     grid: Grid | None = None,
     injections: Sequence[HardwareInjection] = (),
-) -> tuple[Selection, Scan]:
-    """Return a run's selection and its scan. A rescan takes the `first` scan's survey and `grid`.
+    inputs: Callable[[], dict[str, str]] | None = None,
+) -> Scan:
+    """Return all that a search needs of a run's spectra.
 
-    Spectra that are far too noisy, broadband interference and narrow lines are all known only after
-    the spectra have been read. If there are any, the passes are made again to allow for them.
-    Any hardware `injections` are masked in the spectra that were taken while they were on.
+    Later data inherit what an `earlier` scan learnt, and are laid on its bins or on `grid`. Any
+    hardware `injections` are masked while they were on. `inputs` gives the hashes of the run's
+    files, if they are being computed already.
     """
 
-    def passes(run: Run, masks: tuple[Mask, ...] = ()) -> Iterator[tuple[Selection, Scan]]:
-        masked = attrs.evolve(spec, masks=(*spec.masks, *masks))
-        return _those_that_work(selections(run, masked, executor, grid), scan_of)
-
-    def scan_of(selection: Selection) -> tuple[Selection, Scan]:
+    def two_passes(selection: Selection) -> Passes:
         selection = attrs.evolve(selection, spec=attrs.evolve(selection.spec, masks=spec.masks))
-        if first is None:
-            return selection, _second_pass(selection, survey(selection, executor), executor)
-        # The rescan's own filter suits its long exposures, and its plan assumed it.
-        selection = attrs.evolve(selection, wide_filter=None)
-        return selection, _second_pass(selection, first.survey.for_other_data(), executor)
-
-    known = first.narrow_lines.masks(run.bin_width) if first and first.narrow_lines else ()
-    known += tuple(mask for injection in injections for mask in injection.masks(run.log))
-    attempts = passes(run, known)
-    selection, scan = next(attempts)
-    settings, columns = spec.interference, {}
-    columns[excess_noise.COLUMN] = excess_noise.excess_noise(scan.log, settings.max_noise)
-    if settings.broadband:
-        columns[broadband.COLUMN] = broadband.broadband_noise(scan.log, run.bins * run.bin_width)
-    columns = {name: values for name, values in columns.items() if values.any()}
-    if columns:
-        attempts = passes(run := run.with_columns(columns), known)
-        selection, scan = next(attempts)
-    # A noisy spectrum gives peaks one bin wide, so the lines are looked for once it has been cut.
-    lines = find_narrow_lines(scan.combined, selection.spec) if settings.narrow_lines else None
-    if lines:
-        attempts = passes(run, known + lines.masks(run.bin_width))
-    selection, scan = _first_that_passes(
-        attempts if lines else chain([(selection, scan)], attempts)
-    )
-    warnings = list(scan.warnings)
-    if (added := columns.get(broadband.COLUMN)) is not None:
-        warnings.append(
-            f"{np.count_nonzero(added)} spectra have a higher level than their neighbours in time, "
-            f"the first being {run.label(int(np.argmax(added > 0)))}. That is taken as broadband "
-            f"interference, and their noise is raised by up to {added.max():.0%}. If it is only "
-            "gain, set interference.broadband = false."
-        )
-    if lines and first:
-        note = f"The rescan has {counted(len(lines), 'line')} too narrow for an axion, now masked."
-        scan = attrs.evolve(scan, notes=(*scan.notes, note))
-    elif lines:
-        warnings.append(
-            f"Masked {counted(len(lines), 'line')} far narrower than the {spec.lineshape.name} "
-            f"line, the highest at {lines.frequency[lines.excess.argmax()]:.11g}. Nothing is "
-            "excluded in their bins, and narrow_lines.ecsv lists them. To keep them as candidates, "
-            "analyse the spectra with interference.narrow_lines = false."
-        )
-    return selection, attrs.evolve(scan, warnings=tuple(warnings), narrow_lines=lines)
-
-
-def _those_that_work(
-    offered: Iterator[Selection], scan_of: Callable[[Selection], tuple[Selection, Scan]]
-) -> Iterator[tuple[Selection, Scan]]:
-    """Yield the scan with each filter. One that can fit no spectrum is an error only if all are."""
-    errors, worked = [], False
-    for selection in offered:
-        try:
-            found = scan_of(selection)
-        except AllCutError as error:
-            errors.append(error)
+        # IV B. Average the spectra in IF, flag the spurs, and fit the baselines that all share.
+        if earlier is None:
+            shared = survey(selection, executor)
         else:
-            worked = True
-            yield found
-    if not worked:
-        raise errors[0]
+            # IX B. A rescan takes these from the first scan, and keeps the filter of its plan.
+            shared = earlier.survey.for_other_data()
+            selection = attrs.evolve(selection, wide_filter=None)
+        # V. Remove each spectrum's baseline. VI A. Rescale it. VI B. Add it to the others.
+        return Passes(selection, shared, combine(selection, shared, executor))
+
+    def attempts(run: Run, masks: tuple[Mask, ...]) -> tuple[Passes, Iterator[Passes]]:
+        # IV A. Calibrate and cut the spectra. + Offer filters, if the spec leaves that choice open.
+        masked = attrs.evolve(spec, masks=(*spec.masks, *masks))
+        others = with_each_filter(selections(run, masked, executor, grid), two_passes)
+        return next(others), others
+
+    grid = grid or (earlier.combined.grid if earlier else None)
+    masks = interference.known_lines(run, earlier, injections)
+    passes, others = attempts(run, masks)
+    # + Cut spectra that are far too noisy, and weight down those with broadband interference.
+    if columns := interference.noisy_spectra(passes):
+        passes, others = attempts(run.with_columns(columns), masks)
+    # + Mask lines that are too narrow for an axion. A noisy spectrum would have imitated them.
+    if lines := interference.narrow_lines(passes):
+        passes, others = attempts(run.with_columns(columns), masks + lines.masks(run.bin_width))
+    # + If the filter leaves structure in the whole run, take the next on offer.
+    passes = first_that_fits(chain([passes], others))
+
+    checks = interference.broadband_warning(run, columns)
+    checks += interference.narrow_line_check(lines, spec, earlier)
+    hashes = (inputs or partial(input_hashes, run.origin))()
+    scan = Scan.of(passes, provenance(run, spec, passes.selection, hashes), checks)
+    return attrs.evolve(scan, narrow_lines=lines)
 
 
-def _first_that_passes(attempts: Iterator[tuple[Selection, Scan]]) -> tuple[Selection, Scan]:
-    """Return the first filter that leaves the whole run white, or else the most sensitive."""
-    failed: list[tuple[float, Selection, Scan]] = []
-    for selection, scan in islice(attempts, _MOST_FILTERS):
-        if not selection.filter_reason or (outcome := judge_run(selection, scan.combined)).white:
-            break
-        failed.append((outcome.rate - TINY * outcome.sigma, selection, scan))
+def search(scans: Sequence[Scan], name: str = "") -> Result:
+    """Return the candidates and the limit of some scans. `name` is that of several together."""
+    scans = sorted(scans, key=lambda scan: (-scan.total_sensitivity, scan.provenance.search))
+    spec, record = scans[0].spec, scans[0].provenance
+    if len(scans) == 1:
+        # VII. Sum the bins under each line, and correct for the filter. + Measure the noise.
+        grand = _as_observed(grand_spectrum(scans[0].combined, spec), scans)
     else:
-        _, selection, scan = max(failed, key=lambda attempt: attempt[0])
-    if names := [describe(own.spec.baseline) for _, own, _ in failed if own is not selection]:
-        note = f"On the whole run, {' and '.join(names)} failed the noise checks."
-        selection = attrs.evolve(selection, filter_reason=f"{selection.filter_reason}. {note[:-1]}")
-        scan = attrs.evolve(scan, notes=(*scan.notes, note))
-    return selection, scan
-
-
-def _second_pass(selection: Selection, average: Survey, executor: Executor) -> Scan:
-    """Make the second pass over a selection."""
-    combination = combine(selection, average, executor)
-    used = np.flatnonzero(np.array(combination.reasons) == "")
-    scalars = {name: column for name, column in selection.run.log.items() if column.ndim == 1}
-    found = attrs.asdict(combination, recurse=False)
-    del found["columns"], found["notes"]
-    log = scalars | dict(combination.columns)
-    return Scan(
-        **found,
-        log=log,
-        survey=average,
-        calibration=selection.calibration,
-        sample=take_example(selection, average, used),
-        warnings=selection.warnings,
-        labels=tuple(Path(label).name for label in selection.run.labels),
-        notes=(
-            *selection.notes,
-            *masks_outside_scan(selection),
-            *average.notes,
-            *combination.notes,
-            *(broadband.level_notes(log) if selection.spec.interference.broadband else ()),
-        ),
+        # + Do the same for each scan, and add their grand spectra where they overlap.
+        grand = joint_spectrum(scans, _as_observed)
+        records = [scan.provenance for scan in scans]
+        record = joint_provenance(records, name or f"joint search of {len(scans)} scans")
+    # VIII B. Take the peaks above the threshold. + Mark those that are images of others.
+    candidates = with_images(find_candidates(grand, spec), grand, scans)
+    # VIII. Find the coupling that would have passed. + Exclude nothing under a narrow line's mask.
+    limit = set_limit(grand, candidates, spec)
+    limit = attrs.evolve(limit, open=limit.open | under_narrow_lines(grand, scans))
+    # Appendix D. Add up the systematic errors.
+    budget = uncertainties(grand, largest_errors(scans))
+    limit = attrs.evolve(limit, uncertainty=math.hypot(*budget.values()))
+    # + For a dark photon of fixed polarisation, allow for its unknown direction.
+    if spec.theory.fixed_polarisation:
+        limit = limit.polarised(exposure_of(scans, grand))
+    return Result(
+        parts=scans,
+        grand=grand,
+        candidates=candidates,
+        limit=limit,
+        provenance=record,
+        registry=spec.registry,
     )
+
+
+def _as_observed(grand: Grand, scans: Sequence[Scan]) -> Grand:
+    # + Lower the SNR where the Earth's orbit has moved the line between spectra.
+    grand = allow_for_orbit(grand, scans, scans[0].spec.lineshape)
+    # + In folded spectra, count a peak of noise and its image as one trial.
+    return with_shared_noise(grand, scans)

@@ -1,5 +1,6 @@
 """The record of how a result was made."""
 
+import hashlib
 import platform
 from collections.abc import Mapping, Sequence
 from datetime import UTC, datetime
@@ -37,8 +38,8 @@ class Provenance(dict[str, Any]):
         The resolved spec, and the table ``[search]`` before its defaults were filled in.
     searched_again
         If it was made from a stored result, that one's date, versions and number of rescans.
-    joined, lead
-        For a joint search, the names of its scans, and the first one's own values of these fields.
+    joined
+        For a joint search, the names of its scans.
     earlier_searches
         The fingerprints of the joint searches that this one was made from.
     """
@@ -60,7 +61,6 @@ class Provenance(dict[str, Any]):
     filter_reason: str | None = None
     searched_again: Table | None = None
     joined: Sequence[str] | None = None
-    lead: Table | None = None
     earlier_searches: Sequence[str] | None = None
 
     def __attrs_post_init__(self) -> None:
@@ -69,6 +69,8 @@ class Provenance(dict[str, Any]):
 
 def as_provenance(values: Mapping[str, Any]) -> Provenance:
     """Return a mapping as a `Provenance`. Any keys of the user's own are kept."""
+    if isinstance(values, Provenance):
+        return values
     known = attrs.fields_dict(Provenance)
     record = Provenance(**{key: value for key, value in values.items() if key in known})
     record.update({key: value for key, value in values.items() if key not in known})
@@ -106,3 +108,23 @@ def software_and_settings(given: Spec, spec: Spec) -> dict[str, Any]:
         "spec": spec.to_dict(),
         "search_given": to_table(given.search),
     }
+
+
+def joint_provenance(records: Sequence[Provenance], name: str) -> Provenance:
+    """Return the provenance of several scans together. Its spec is that of the first."""
+    earlier = sorted({search for record in records for search in record.earlier_searches or ()})
+    inputs: dict[str, str] = {}
+    for record in records:
+        for file, digest in record.inputs.items():
+            clash = inputs.get(file, digest) != digest
+            inputs[f"{record.name}: {file} ({digest[:8]})" if clash else file] = digest
+    injections = [axion for record in records for axion in record.injections]
+    searches = "".join(sorted(record.search for record in records))
+    whole: dict[str, Any] = {
+        "name": name,
+        "search": hashlib.sha256(searches.encode()).hexdigest()[:16],
+        "inputs": inputs,
+        "injections": [axion for i, axion in enumerate(injections) if axion not in injections[:i]],
+        "joined": [record.name for record in records],
+    }
+    return attrs.evolve(records[0], **whole, earlier_searches=earlier or None)

@@ -2,6 +2,8 @@
 
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
+from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import astropy.units as u
@@ -10,17 +12,26 @@ import numpy as np
 from astropy.units import Quantity
 
 from haloscope.basics.arrays import Array
+from haloscope.basics.checks import Check
 from haloscope.basics.display import Summarised
-from haloscope.data.folding import FOLDED
+from haloscope.basics.numerics.distributions import NoiseDistribution
+from haloscope.data.folding import FOLDED, Sidebands
 from haloscope.data.log.columns import Log
 from haloscope.data.run import Spectra
+from haloscope.framework.registry import Registry
+from haloscope.framework.spec import Spec
+from haloscope.framework.spec_loading import load_spec
+from haloscope.pipeline.provenance import Provenance, as_provenance
 from haloscope.pipeline.running import HardwareInjection, Running
 from haloscope.pipeline.search.grand import Grand
 from haloscope.pipeline.search.narrow_lines import NarrowLines
 from haloscope.pipeline.spectra.combined import Combined
+from haloscope.pipeline.spectra.filter_response import Response
 from haloscope.pipeline.spectra.if_survey.first_pass import Survey
-from haloscope.pipeline.spectra.monitors.example_spectrum import ExampleSpectrum
+from haloscope.pipeline.spectra.monitors.example_spectrum import ExampleSpectrum, take_example
 from haloscope.pipeline.spectra.monitors.orientation import Orientation
+from haloscope.pipeline.spectra.passes import Passes
+from haloscope.pipeline.spectra.sums import Sums
 
 # A line reaches at most this fraction of its frequency above it: that of the escape speed.
 _WIDEST_LINE = 4e-6
@@ -40,8 +51,10 @@ class Scan(Summarised):
         The outputs of the first pass, of the second, and one spectrum's stages.
     residual_chi2
         χ² of the processed spectra, combined with radiometer weights.
-    warnings, notes
+    checks
         What the calibration and cuts found wrong, and what the passes chose to do.
+    provenance
+        Its resolved spec, versions, input hashes, seed and injections.
     labels
         What messages call each spectrum; empty if only by its number.
     waterfall
@@ -57,6 +70,9 @@ class Scan(Summarised):
         The synthetic axions that were declared on it.
     running
         What `update` needs to add spectra; None for a scan that was analysed at once.
+    registry, resolved
+        The plugins that its `spec` is loaded with, and that spec if it is at hand. They are not
+        stored.
     """
 
     log: Mapping[str, Quantity]
@@ -66,8 +82,8 @@ class Scan(Summarised):
     combined: Combined
     sample: ExampleSpectrum
     residual_chi2: float
-    warnings: tuple[str, ...]
-    notes: tuple[str, ...]
+    checks: tuple[Check, ...] = ()
+    provenance: Provenance = attrs.field(converter=as_provenance)
     labels: tuple[str, ...] = ()
     waterfall: Array = attrs.field(factory=lambda: np.zeros((0, 0)))
     bearings: Orientation | None = None
@@ -75,6 +91,75 @@ class Scan(Summarised):
     hardware_injections: tuple[HardwareInjection, ...] = ()
     calibration: Mapping[str, Quantity] = attrs.field(factory=dict)
     running: Running | None = None
+    registry: Registry | None = None
+    resolved: Spec | None = None
+
+    @classmethod
+    def of(cls, passes: Passes, record: Provenance, checks: Iterable[Check] = ()) -> "Scan":
+        """Return what the passes over a run have made, with any more `checks`."""
+        selection, found = passes.selection, passes.combination
+        used = np.flatnonzero(np.array(found.reasons) == "")
+        return cls(
+            log=passes.log,
+            reasons=found.reasons,
+            cuts=found.cuts,
+            survey=passes.survey,
+            combined=found.combined,
+            sample=take_example(selection, passes.survey, used),
+            residual_chi2=found.residual_chi2,
+            checks=(*passes.checks, *checks),
+            provenance=record,
+            labels=tuple(Path(label).name for label in selection.run.labels),
+            waterfall=found.waterfall,
+            bearings=found.bearings,
+            calibration=selection.calibration,
+            registry=selection.spec.registry,
+            resolved=selection.spec,
+        )
+
+    @cached_property
+    def spec(self) -> Spec:
+        """The spec that it is searched with."""
+        return self.resolved or load_spec(self.provenance.spec, registry=self.registry)
+
+    @property
+    def sums(self) -> Sums:
+        """The sums over its spectra."""
+        return self.combined
+
+    @property
+    def response(self) -> Response:
+        """What baseline removal did to a signal and to the noise."""
+        return self.combined.response
+
+    @property
+    def sidebands(self) -> Sidebands:
+        """Whether its spectra were folded about the LO, and how."""
+        return Sidebands.of(self.log)
+
+    @property
+    def noise(self) -> NoiseDistribution:
+        """The distribution of the noise in a bin of its noisiest spectrum."""
+        return NoiseDistribution.of(float(self.sigma[self.used].max()))
+
+    @property
+    def total_sensitivity(self) -> float:
+        """A number in proportion to the range that it covers, times its SNR²."""
+        return float(self.combined.weight.sum() * self.combined.grid.bin_width.value**2)
+
+    def with_provenance(self, record: Provenance) -> "Scan":
+        """Return the scan with another record, whose spec it then follows."""
+        resolved = self.resolved if record.spec is self.provenance.spec else None
+        return attrs.evolve(self, provenance=record, resolved=resolved)
+
+    def scaled(self, factor: float) -> "Scan":
+        """Return the scan in units of a signal `factor` times as strong."""
+        return attrs.evolve(
+            self,
+            log={**self.log, "signal_power": self.log["signal_power"] * factor},
+            combined=self.combined.scaled(factor),
+            sample=attrs.evolve(self.sample, sensitivity=self.sample.sensitivity * factor),
+        )
 
     @property
     def used(self) -> Array:
@@ -168,7 +253,7 @@ class Scan(Summarised):
 
 def under_narrow_lines(grand: Grand, scans: Iterable[Scan]) -> Array:
     """Return true in the grand bins where any of the scans masked a narrow line."""
-    masked = [scan.narrow_lines.bins(grand) for scan in scans if scan.narrow_lines]
+    masked = [grand.by_segment(s.narrow_lines.bins, False) for s in scans if s.narrow_lines]
     return np.asarray(np.any([np.zeros(len(grand.snr), bool), *masked], axis=0))
 
 
@@ -178,3 +263,10 @@ def cut_counts(scans: Sequence[Scan]) -> dict[str, int]:
     for scan in scans:
         counts.update(scan.cuts)
     return dict(counts)
+
+
+def distinct_names(scans: Sequence[Scan]) -> list[str]:
+    """Return each scan's name, with the start of its fingerprint if another has the same name."""
+    records = [scan.provenance for scan in scans]
+    counts = Counter(record.name for record in records)
+    return [r.name if counts[r.name] == 1 else f"{r.name} {r.search[:6]}" for r in records]

@@ -4,6 +4,7 @@ import attrs
 from astropy.units import Quantity
 
 from haloscope.basics.arrays import Array
+from haloscope.basics.checks import Check, warning
 from haloscope.framework.coupling import AXION, DARK_PHOTON
 
 REJECTED, PERSISTENT, NOT_RESCANNED = "rejected", "persistent", "not rescanned"
@@ -93,6 +94,14 @@ class Verdict:
     signal: Signal | None = None
     veto: Veto | None = None
     vanished: bool = False
+
+    def checks(self, frequency: Quantity) -> list[Check]:
+        """Return a warning if the candidate, which is at this frequency, has vanished."""
+        message = (
+            f"The line at {frequency.to('GHz'):.7f} is {self.advice}. A steady signal cannot "
+            "vanish, so it is excluded; check that the last rescan was sound."
+        )
+        return [warning("vanished-line", message, self.excess, self.threshold)] * self.vanished
 
     def describe(self, dark_photon: bool = False) -> str:
         """Return the fit, if there is one, and the advice, in words."""

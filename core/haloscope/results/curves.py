@@ -11,6 +11,7 @@ import numpy as np
 from astropy.units import Quantity
 
 from haloscope.basics.arrays import Array
+from haloscope.basics.checks import messages
 from haloscope.basics.display import Summarised, titled
 from haloscope.basics.errors import PluginError, SpecError, choose
 from haloscope.basics.fields import from_table
@@ -24,15 +25,15 @@ from haloscope.framework.registry import Registry
 from haloscope.inference.kinds import Bounds, LimitKind
 from haloscope.inference.overall_confidence import percent_rounded_down
 from haloscope.inference.rescan_depth import reopened
-from haloscope.inference.systematics import detector_errors, error_by_bin, largest_errors
+from haloscope.inference.systematics import detector_errors, error_by_bin
 from haloscope.physics import mixing_per_coupling
-from haloscope.pipeline.result import Part, Result
+from haloscope.pipeline.result import Result
+from haloscope.pipeline.scan import Scan
+from haloscope.pipeline.search.errors import largest_errors
 from haloscope.pipeline.search.exposure import exposure_note, exposure_of, senses_plane
 from haloscope.pipeline.search.threshold_limit import Limit, uncertainties
 from haloscope.pipeline.table_columns import coupling_column, frequency_column
-from haloscope.results.health import all_warnings
 from haloscope.results.result_file import as_result
-from haloscope.results.summary import noise_scale_notes
 from haloscope.results.warning_groups import one_line_each
 
 
@@ -44,7 +45,7 @@ class Curve(Summarised):
     ----------
     mass, coupling
         The limit: g_aγγ with its unit, or a pure number. It is infinite where nothing is
-        excluded.
+        excluded. A joint search's has the bins of its segments, which are not evenly spaced.
     column, name
         What the coupling is called in the format of AxionLimits, and in a table.
     header
@@ -183,7 +184,7 @@ def limit_curve(
     result, kind = as_result(result, registry), kind.strip().lower()
     registry = result.registry or Registry.installed()
     method: LimitKind = from_table(registry.find("limit", kind, "kind"), {}, kind)
-    limit, remarks = result.limit, list[str]()
+    limit, remarks = result.stacked_limit, list[str]()
     if limit.dark_photon or method.kinetic_mixing:
         limit, remarks = _dark_photon(result, polarisation)
     elif polarisation == "fixed":
@@ -197,7 +198,11 @@ def limit_curve(
             raise SpecError(f"systematics: the kind {kind!r} cannot fold them in")
         error = error_by_bin(result, confidence, dark_photon=limit.dark_photon)
         limit = attrs.evolve(limit, snr_error=error)
-    bounds = _validate_bounds(method.bounds(result, limit, confidence), kind, result.grand.covered)
+    bounds = _validate_bounds(
+        method.bounds(_in_stacked_bins(result), limit, confidence),
+        kind,
+        result.stacked_grand.covered,
+    )
     name, label = limit.column, limit.coupling.file_label
     unit = limit.physical(np.ones(len(limit.sensitivity)))
     if relative_to is not None:
@@ -207,7 +212,8 @@ def limit_curve(
         label, unit = f"g_gamma / {name}", 1 / limit.coupling.benchmarks[name] << u.one
     return Curve(
         mass=limit.mass,
-        coupling=np.where(limit.open | ~result.grand.covered, np.inf, bounds.coupling) * unit,
+        coupling=np.where(limit.open | ~result.stacked_grand.covered, np.inf, bounds.coupling)
+        * unit,
         column=label,
         name=name.lower(),
         header=_header(result, kind, limit, confidence, [*remarks, *bounds.remarks]),
@@ -220,6 +226,18 @@ def limit_curve(
         density=limit.density,
         lineshape=limit.lineshape,
     )
+
+
+def _in_stacked_bins(result: Result) -> Result:
+    """Return a result whose `grand` and `limit` have the bins of all its segments."""
+    if not result.stacked_grand.pieces:
+        return result
+    view = attrs.evolve(result)
+    for name in ("grand", "candidates", "limit"):
+        vars(view)[name] = getattr(view, f"stacked_{name}")
+    for rescan in view.rescans:
+        vars(rescan)["grand"] = rescan.stacked_grand
+    return view
 
 
 def _validate_bounds(bounds: Bounds, kind: str, covered: Array) -> Bounds:
@@ -249,15 +267,18 @@ def _header(
         *_systematics(result, limit),
         f"rescans: {len(result.rescans)}; candidates left open: {result.unsettled.sum()}",
         *remarks,
-        *(f"note: {text}" for text in noise_scale_notes(result)),
-        *(f"warning: {text}" for text in one_line_each(all_warnings(result), "summary.json")),
+        *(f"note: {check.message}" for check in result.checks if check.code == "noise-scale"),
+        *(
+            f"warning: {text}"
+            for text in one_line_each(messages(result.checks, "warning"), "summary.json")
+        ),
     )
 
 
 def _systematics(result: Result, limit: Limit) -> list[str]:
     """Say how large the systematic errors are, and whether the limit holds them."""
     errors = largest_errors(result.parts, dark_photon=limit.dark_photon)
-    size = math.hypot(*uncertainties(result.grand, errors).values())
+    size = math.hypot(*uncertainties(result.stacked_grand, errors).values())
     total = f"systematic uncertainty: {100 * size:.1f}%"
     if not errors:
         return [f"{total} (misalignment only; the spec states none)"]
@@ -265,7 +286,7 @@ def _systematics(result: Result, limit: Limit) -> list[str]:
     lines = [total, f"That is in the coupling, and is half of these errors in the SNR: {sources}."]
     if not limit.snr_error.size:
         return [*lines, "They are not folded into the limit."]
-    error = limit.snr_error[result.grand.covered]
+    error = limit.snr_error[result.stacked_grand.covered]
     sizes = " to ".join(dict.fromkeys(f"{end:.1%}" for end in (error.min(), error.max())))
     lines.append(f"They are folded into the limit, as a Gaussian error of {sizes} in the SNR.")
     if len(each := detector_errors(result)) > 1:
@@ -284,9 +305,9 @@ def _dark_photon(result: Result, polarisation: str | None) -> tuple[Limit, list[
     """
     stated = result.settings["theory"].get("polarisation", "random")
     polarisation = choose("polarisation", polarisation or stated, ("random", "fixed"))
-    limit, remarks = result.limit, [f"polarisation: {polarisation}"]
+    limit, remarks = result.stacked_limit, [f"polarisation: {polarisation}"]
     if (fixed := polarisation == "fixed") != bool(limit.exposure.size):
-        exposure = exposure_of(result.parts, result.grand) if fixed else np.zeros((0, 3))
+        exposure = exposure_of(result.parts, result.stacked_grand) if fixed else np.zeros((0, 3))
         limit, count = reopened(result, limit.polarised(exposure))
         if count:
             remarks.append(
@@ -297,22 +318,25 @@ def _dark_photon(result: Result, polarisation: str | None) -> tuple[Limit, list[
         mixing = limit.physical(limit.sensitivity) * _mixing_per_coupling(result)
         limit = attrs.evolve(limit, sensitivity=mixing.to_value(u.one), particle="dark-photon")
         remarks.append("It does not hold where a candidate was rejected by turning the field off.")
-    return limit, [*remarks, exposure_note(result)] if fixed else remarks
+    return limit, [*remarks, exposure_note(result.parts)] if fixed else remarks
 
 
 def _mixing_per_coupling(result: Result) -> Quantity:
     """Return χ/g_aγγ in each bin, for the scan that gives the weakest limit among those there."""
-    frequency, parts = result.limit.frequency, [*result.parts, *(r.part for r in result.rescans)]
+    frequency, parts = (
+        result.stacked_limit.frequency,
+        [*result.parts, *(r.scan for r in result.rescans)],
+    )
     each = [
         _strongest_field(p).to_value(u.T) * np.sqrt(1.5 if senses_plane(p) else 3) for p in parts
     ]
     field = np.zeros(len(frequency))
     for part, own in zip(parts, each, strict=True):
-        field = np.maximum(field, own * part.scan.spans(frequency))
+        field = np.maximum(field, own * part.spans(frequency))
     return mixing_per_coupling(frequency, np.where(field > 0, field, max(each)) * u.T)
 
 
-def _strongest_field(part: Part) -> Quantity:
-    if "magnetic_field" in part.scan.log:
-        return part.scan.log["magnetic_field"][part.scan.used].max()
+def _strongest_field(part: Scan) -> Quantity:
+    if "magnetic_field" in part.log:
+        return part.log["magnetic_field"][part.used].max()
     return as_quantity(part.provenance.spec["detector"]["magnetic_field"], "T", "magnetic_field")

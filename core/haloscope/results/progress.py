@@ -53,7 +53,7 @@ def target_of(result: Result) -> Target:
 def depths(result: Result, target: Target) -> Depths:
     """Return the depths for a target that has a coupling. An open end is that of the tunings."""
     grand, coupling = result.grand, target.coupling or 1
-    tunings = np.concatenate([part.scan.tuning.value[part.scan.used] for part in result.parts])
+    tunings = np.concatenate([part.tuning.value[part.used] for part in result.parts])
     ends = [tunings.min(), tunings.max()] if np.ptp(tunings) else grand.frequency.value[[0, -1]]
     given = (target.start, target.stop)
     low, high = (e if g is None else g.to_value(u.Hz) for e, g in zip(ends, given, strict=True))
@@ -62,7 +62,7 @@ def depths(result: Result, target: Target) -> Depths:
     index = np.arange(first, max(last, first) + 1).astype(int)
     inside, at = (index >= 0) & (index < len(grand.snr)), np.clip(index, 0, len(grand.snr) - 1)
     frequency = grand.start.value + index * grand.window.step
-    wanted = ~(inside & under_narrow_lines(grand, [part.scan for part in result.parts])[at])
+    wanted = ~(inside & under_narrow_lines(grand, result.parts)[at])
     # A mask also takes the windows below it, and a guard on each side.
     window = grand.response().window
     line = window.length * window.step
@@ -126,7 +126,7 @@ def progress_words(found: dict[str, Any], result: Result) -> str:
     # A fraction is rounded down, so that 100% means all.
     words = (
         f"{np.floor(1e3 * found['fraction_reached']) / 10:g}% of {low:.7g} to {high:.7g} GHz has "
-        f"reached {result.limit.coupling.text(found['coupling'])}, with "
+        f"reached {result.stacked_limit.coupling.text(found['coupling'])}, with "
         f"{counted(found['hole_count'], 'hole')}. The scan rate is "
         f"{found['scan_rate_hz_per_s'] * 86400 / 1e6:.3g} MHz a day of live time"
     )
@@ -142,7 +142,7 @@ def newest(result: Result) -> dict[str, Any] | None:
     """Return the health of the last update's spectra, and of all; None for a single analysis."""
     if (state := result.scan.running) is None:
         return None
-    scans = [part.scan for part in result.parts]
+    scans = result.parts
     reasons = np.concatenate([scan.reasons for scan in scans])
     used, scatter = reasons == "", np.full(len(reasons), np.nan)
     scatter[used] = np.concatenate([scan.scatter for scan in scans])
@@ -150,7 +150,7 @@ def newest(result: Result) -> dict[str, Any] | None:
     numbers = range(len(used) - state.added, len(used)) if state.newest is None else state.newest
     new = np.concatenate(
         [
-            np.isin(part.scan.log["number_in_run"].value, numbers)
+            np.isin(part.log["number_in_run"].value, numbers)
             & (part.provenance.search not in state.finished)
             for part in result.parts
         ]

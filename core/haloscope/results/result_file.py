@@ -19,6 +19,7 @@ def write_result_file(result: Result, path: Path) -> None:
         file.attrs["trusted"], file.attrs["distrust"] = result.trusted, " ".join(result.distrust)
         for name, value in records.entries(result).items():
             records.store(file, name, value)
+        file["scan"] = h5py.SoftLink("/parts/0")
 
 
 def read_result(path: str | Path, *, registry: Registry | None = None) -> Result:

@@ -5,15 +5,15 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from haloscope.pipeline.result import Part
+from haloscope.pipeline.scan import Scan
 
 # The columns of a log that hold a hash of each spectrum, of its mirror image and of its samples.
 _HASHES = ("content_mark", "mirror_mark", "series_mark")
 
 
-def same_data(first: Part, second: Part) -> bool:
+def same_data(first: Scan, second: Scan) -> bool:
     """Say whether two scans have any data in common, by the hashes of their spectra or files."""
-    logs = first.scan.log, second.scan.log
+    logs = first.log, second.log
     files = first.provenance.inputs, second.provenance.inputs
     hashes = [name for name in _HASHES if all(name in log for log in logs)]
     if first.provenance.search == second.provenance.search:
@@ -25,15 +25,15 @@ def same_data(first: Part, second: Part) -> bool:
     return len(common) > 1 or len(common) == min(map(len, files)) == 1
 
 
-def sharing_data(parts: Sequence[Part]) -> Iterator[tuple[int, int]]:
+def sharing_data(parts: Sequence[Scan]) -> Iterator[tuple[int, int]]:
     """Yield the numbers of each two scans with data in common, the lower first.
 
     Only scans with an equal hash are compared, so the time is in proportion to their number.
     """
-    by_files = any(_HASHES[0] not in part.scan.log for part in parts)
+    by_files = any(_HASHES[0] not in part.log for part in parts)
     holders: defaultdict[object, list[int]] = defaultdict(list)
     for number, part in enumerate(parts):
-        log, record = part.scan.log, part.provenance
+        log, record = part.log, part.provenance
         keys = {record.search, *(record.inputs.values() if by_files else ())}
         keys.update(*(log[name].value.tolist() for name in _HASHES if name in log))
         for other in sorted({other for key in keys for other in holders[key]}):

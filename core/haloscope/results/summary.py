@@ -1,25 +1,23 @@
 """A result's headline numbers, as in summary.json."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import astropy.units as u
 import attrs
 import numpy as np
 
-from haloscope.inference.lab_frame import lab_frame_factor
+from haloscope.basics.checks import messages
+from haloscope.basics.display import ranges_text
 from haloscope.inference.overall_confidence import overall_confidence
-from haloscope.inference.systematics import largest_errors
 from haloscope.physics import BENCHMARKS
-from haloscope.pipeline.result import Rescan, Result
+from haloscope.pipeline.rescan import Rescan
+from haloscope.pipeline.result import Result
 from haloscope.pipeline.scan import Scan, cut_counts
-from haloscope.pipeline.search.exposure import exposure_note
+from haloscope.pipeline.search.errors import largest_errors
 from haloscope.pipeline.search.threshold_limit import Limit
 from haloscope.pipeline.verdicts import STATUSES, VETOED
-from haloscope.results.health import all_warnings
 from haloscope.results.progress import newest, progress
-
-# A signal whose relative variance is over this weakens a limit by more than 2%.
-_FLUCTUATING = 0.005
 
 
 def summarise(result: Result) -> dict[str, Any]:
@@ -40,7 +38,7 @@ def summarise(result: Result) -> dict[str, Any]:
     >>> summary["spectra_used"], summary["candidates"], round(summary["median_limit_ksvz"], 1)
     (20, 0, 4.0)
     """
-    grand, limit, covered = result.grand, result.limit, result.grand.covered
+    grand, limit, covered = result.stacked_grand, result.stacked_limit, result.stacked_grand.covered
     frequency = grand.frequency.to_value(u.Hz)[covered]
     xi, lab_frame = float(np.median(grand.xi[covered])), _lab_frame(result)
     return {
@@ -49,9 +47,10 @@ def summarise(result: Result) -> dict[str, Any]:
         "injected": any(record.injections or record.blind for record in result.provenances),
         "trusted": result.trusted,
         "distrust": result.distrust,
-        **_counts([part.scan for part in result.parts]),
+        **_counts(result.parts),
         "grand_bins": int(covered.sum()),
         "frequency_range_hz": [float(frequency[0]), float(frequency[-1])],
+        "frequency_ranges_hz": result.ranges.to_value(u.Hz).tolist(),
         "lineshape": limit.lineshape,
         "weights": [round(float(weight), 6) for weight in grand.weights],
         "xi": xi,
@@ -63,11 +62,11 @@ def summarise(result: Result) -> dict[str, Any]:
         "spectrometer": result.settings.get("spectrometer", {"name": "ideal"})["name"],
         "method": result.settings["search"]["method"],
         "drift_knee": grand.knee if np.isfinite(grand.knee) else None,
-        "threshold": result.candidates.threshold,
+        "threshold": result.stacked_candidates.threshold,
         "confidence": limit.confidence if result.trusted else None,
         "overall_confidence": overall_confidence(result) if result.trusted else None,
-        "candidates": len(result.candidates),
-        "expected_candidates": result.candidates.expected,
+        "candidates": len(result.stacked_candidates),
+        "expected_candidates": result.stacked_candidates.expected,
         "benchmark": result.settings["theory"]["benchmark"],
         **_limits(limit),
         "lab_frame": lab_frame,
@@ -80,12 +79,9 @@ def summarise(result: Result) -> dict[str, Any]:
         "hardware_injections": _hardware_injections(result),
         "scans": scan_records(result),
         "rescans": [_rescan(rescan) for rescan in result.rescans],
-        "warnings": all_warnings(result),
-        "notes": [
-            *dict.fromkeys(note for part in result.parts for note in part.scan.notes),
-            *_search_notes(result),
-            *([_lab_frame_note(result, lab_frame["factor"])] if lab_frame else []),
-        ],
+        "warnings": messages(result.checks, "warning"),
+        "notes": messages(result.checks, "note"),
+        "checks": [check.to_dict() for check in result.checks],
         "provenance": dict(result.provenance),
     }
 
@@ -94,15 +90,16 @@ def scan_records(result: Result) -> list[dict[str, Any]]:
     """Return each scan's name, range, noise scale factor, masks and spec."""
     records = []
     for number, (name, part) in enumerate(zip(result.scan_names, result.parts, strict=True)):
-        combined, spec = part.scan.combined, dict(part.provenance.spec)
+        combined, spec = part.combined, dict(part.provenance.spec)
         ends = combined.grid.frequency[combined.weight > 0][[0, -1]]
         records.append(
             {
                 "name": name,
                 "frequency_range_hz": ends.to_value(u.Hz).tolist(),
                 "bin_width_hz": float(combined.grid.bin_width.to_value(u.Hz)),
-                "spectra_used": int(part.scan.used.sum()),
-                "noise_widening": result.grand.response(number).widening * result.grand.widening,
+                "spectra_used": int(part.used.sum()),
+                "noise_widening": result.stacked_grand.response(number).widening
+                * result.stacked_grand.widening,
                 "masks": list(spec.get("masks", ())),
                 "spec": spec,
             }
@@ -146,24 +143,15 @@ def _limits(limit: Limit) -> dict[str, Any]:
 
 def _lab_frame(result: Result) -> dict[str, Any] | None:
     """Return the limits for the lab-frame line, if the search took the laboratory to be at rest."""
-    factor = lab_frame_factor(result) if result.limit.extremes() else None
-    if factor is None:
+    if (factor := result.lab_frame_factor) is None:
         return None
-    limit = attrs.evolve(result.limit, sensitivity=factor * result.limit.sensitivity)
+    limit = attrs.evolve(
+        result.stacked_limit, sensitivity=factor * result.stacked_limit.sensitivity
+    )
     return {"lineshape": "maxwell-lab", "factor": factor, **_limits(limit)}
 
 
-def _lab_frame_note(result: Result, factor: float) -> str:
-    physical, relative = result.limit.extremes()["median"]
-    model = result.settings["theory"]["benchmark"]
-    return (
-        "This limit takes the laboratory to be at rest in the galaxy. For the halo as the Earth "
-        f"sees it (lineshape maxwell-lab), the limit is {factor - 1:.0%} weaker, with the median "
-        f"{result.limit.coupling.limit_text(factor * physical, factor * relative, model)}."
-    )
-
-
-def _counts(scans: list[Scan]) -> dict[str, Any]:
+def _counts(scans: Sequence[Scan]) -> dict[str, Any]:
     """Return what is counted in spectra and their bins, over all the parts of a search."""
     return {
         "spectra_read": sum(len(scan.used) for scan in scans),
@@ -179,76 +167,8 @@ def _counts(scans: list[Scan]) -> dict[str, Any]:
     }
 
 
-def _search_notes(result: Result) -> list[str]:
-    notes, before = [], result.provenance.searched_again
-    if before and before["rescans"] and not result.rescans:
-        notes.append(
-            "This is a new search of a result that had rescans. Its candidates are new and open; "
-            "`haloscope rescan run` judges them on the same rescan data."
-        )
-    if result.provenance.filter_chosen_for not in (None, result.settings["lineshape"]):
-        notes.append(
-            "The filter's width was chosen for the first lineshape. The limit allows for that, but "
-            "an analysis of the spectra would choose a new width, and may be more sensitive."
-        )
-    notes += noise_scale_notes(result)
-    if (own := result.grand.fluctuations) and (
-        variance := np.median(own.signal[result.grand.covered])
-    ) > _FLUCTUATING:
-        notes.append(
-            f"Each frequency was observed for about {1 / variance:.2g} coherence times, so a "
-            f"signal's power would vary by {np.sqrt(variance):.0%}. The limit allows for that."
-        )
-    if result.grand.orbital_loss:
-        notes.append(
-            "The Earth's orbit may have moved the line while the data were taken. The limit allows "
-            f"for the loss of up to {result.grand.orbital_loss:.0%} of the SNR."
-        )
-    if before and any(scan.narrow_lines for scan in result.scans):
-        notes.append(
-            "The narrow lines were masked for the first lineshape searched. To search their bins "
-            "for a narrower one, analyse the spectra again."
-        )
-    if result.limit.exposure.size:
-        notes.append(exposure_note(result))
-    if result.limit.scatter:
-        notes.append(
-            "The bins are so wide that the SNR depends on an axion's offset within a bin. The "
-            f"limit is {np.sqrt(result.limit.margin) - 1:.1%} weaker, to keep its confidence."
-        )
-    if result.grand.whitened:
-        if not np.isfinite(result.grand.knee):
-            notes.append("Too little data to measure the residual baseline; it is taken as none.")
-        elif before and result.scan.combined.wide is None:
-            notes.append(
-                "The search whitened the stored combined spectrum. From the spectra it can "
-                "widen a Savitzky-Golay filter, and gains a few per cent more."
-            )
-    return notes
-
-
-def noise_scale_notes(result: Result) -> list[str]:
-    """Say by how much, and why, each scan's noise was not taken as predicted."""
-    notes: list[str] = []
-    for number, grand in enumerate(result.grands):
-        notes += grand.noise.parts if grand.noise else ()
-        if grand.noise and grand.noise.reasons:
-            factor = grand.widening * grand.noise.correlated
-            effect = (
-                f"The limit on the coupling is {np.sqrt(factor) - 1:.1%} weaker for it."
-                if factor >= 1
-                else "The threshold follows it."
-            )
-            subject = f"Rescan {number}: the noise" if number else "The noise"
-            cause = f"because {', and '.join(grand.noise.reasons)}"
-            notes.append(
-                f"{subject} is taken as {factor:.3f} times that predicted, {cause}. {effect}"
-            )
-    return notes
-
-
 def _rescan(rescan: Rescan) -> dict[str, Any]:
-    scan, grand = rescan.scan, rescan.grand
+    scan, grand = rescan.scan, rescan.stacked_grand
     return {
         "spectra_read": len(scan.used),
         "spectra_used": int(scan.used.sum()),
@@ -263,22 +183,23 @@ def _rescan(rescan: Rescan) -> dict[str, Any]:
 
 def headline(result: Result) -> str:
     """Return the limit in one sentence."""
-    figures, grand = result.limit.figures(result.settings["theory"]["benchmark"]), result.grand
+    figures = result.stacked_limit.figures(result.settings["theory"]["benchmark"])
     if not figures:
         return "Nothing is excluded: every bin lies beside an open candidate."
-    low, high = grand.frequency[grand.covered][[0, -1]].to_value(u.GHz)
+    low, high = result.ranges[0].to_value(u.GHz)
     digits = int(np.clip(2 - np.floor(np.log10(max(high - low, 1e-9))), 3, 9))
-    return (
-        f"Median limit {figures['median']} and best {figures['best']}, "
-        f"from {low:.{digits}f} to {high:.{digits}f} GHz, {confidence_words(result)}."
-    )
+    where = f"from {low:.{digits}f} to {high:.{digits}f} GHz"
+    if len(result.ranges) > 1:
+        where = f"over {ranges_text(result.ranges, u.GHz)}"
+    limits = f"Median limit {figures['median']} and best {figures['best']}"
+    return f"{limits}, {where}, {confidence_words(result)}."
 
 
 def confidence_words(result: Result) -> str:
     """Return what a limit's confidence is, and what it covers."""
     if not result.trusted:
         return "NOT TRUSTED, and with no stated confidence"
-    words = f"at {100 * result.limit.confidence:g}% confidence"
+    words = f"at {100 * result.stacked_limit.confidence:g}% confidence"
     if result.rescans:
         words += f" in each stage, and {overall_confidence(result):.1%} over scan and rescans"
     return words

@@ -22,13 +22,13 @@ from haloscope.framework.registry import Registry
 from haloscope.framework.simulation import Request, Schedule, Simulator
 from haloscope.framework.spec import Spec
 from haloscope.framework.spec_loading import load_spec
-from haloscope.pipeline.procedure import run_passes
-from haloscope.pipeline.provenance import provenance
-from haloscope.pipeline.result import Part, Result
+from haloscope.pipeline.procedure import reduce, search
+from haloscope.pipeline.result import Result
 from haloscope.pipeline.running import HardwareInjection
+from haloscope.pipeline.scan import Scan
 from haloscope.results.steps import data_record, spec_record, with_step
 from haloscope.workflows.reading import attach_side_logs, read_run
-from haloscope.workflows.reanalysis import search_parts
+from haloscope.workflows.reanalysis import warn_if_untrusted
 
 Data = Run | str | Path | Sequence[str | Path]
 
@@ -76,24 +76,22 @@ def analyse_run(
     earlier = {part.provenance.name: _as_chosen(part) for part in like.parts} if like else {}
     states = {path: file_state(path) for path in run.origin.fixed_files}
     with in_background(executor, partial(input_hashes, run.origin)) as inputs, one_blas_thread():
-        parts: list[tuple[Part, Spec]] = []
+        scans: list[Scan] = []
         for rows, part in split_by_binning(run):
             own = renumber_masks(spec, rows) if run.mixed else spec
-            part = _name_part(part, rows, first=not parts) if run.mixed else part
+            part = _name_part(part, rows, first=not scans) if run.mixed else part
             own = load_spec(earlier[part.origin.name], registry=spec.registry) if like else own
-            selection, scan = run_passes(part, own, executor, injections=injections)
-            record = provenance(part, spec, selection, inputs())
-            parts.append((Part(scan=scan, provenance=record), selection.spec))
+            scans.append(reduce(part, own, executor, injections=injections, inputs=inputs))
         for path, state in states.items():
             check_unchanged(path, state)
-        result = search_parts(parts, run.origin.name)
+        result = warn_if_untrusted(search(scans, run.origin.name))
     return with_step(result, None, "run", spec=spec_record(spec), data=data_record(run, inputs()))
 
 
-def _as_chosen(part: Part) -> dict[str, Any]:
+def _as_chosen(part: Scan) -> dict[str, Any]:
     """Return a scan's spec, without a drift if it found none: a comb of axions can imitate one."""
     table = dict(part.provenance.spec)
-    if part.scan.survey.drift is None:
+    if part.survey.drift is None:
         table["shared_baselines"] = table.get("shared_baselines", {}) | {
             "drift": {"enabled": False}
         }

@@ -156,13 +156,11 @@ def _injection_bins(result: Result, random: np.random.Generator) -> Array:
     grand, excluded = result.grand, np.flatnonzero(np.isfinite(result.limit.bound))
     apart = 1
     for number, part in enumerate(result.parts):
-        own, combined = grand.response(number), part.scan.combined
+        own, combined = grand.response(number), part.combined
         lobes = np.abs(np.flatnonzero(np.abs(own.profile) > _LOBE) - len(own.profile) // 2).max()
         hertz = _WINDOWS_APART * own.window.length * own.window.step
         # A fitted baseline spreads each line over the whole band, so the axions must be sparser.
         if combined.response.local.size:
-            hertz = max(
-                hertz, len(part.scan.sample.sensitivity) * combined.grid.bin_width.value / 2
-            )
+            hertz = max(hertz, len(part.sample.sensitivity) * combined.grid.bin_width.value / 2)
         apart = max(apart, int(round(hertz / grand.window.step, 6)), lobes + own.reach)
     return random.permutation(excluded[random.integers(min(apart, max(len(excluded), 1))) :: apart])

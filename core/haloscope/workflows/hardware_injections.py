@@ -14,8 +14,8 @@ from haloscope.basics.units import as_quantity
 from haloscope.data.log.times import as_time, period, time_conventions
 from haloscope.framework.registry import Registry
 from haloscope.framework.spec import Spec
-from haloscope.framework.spec_loading import load_spec
 from haloscope.framework.windows import line_width
+from haloscope.pipeline.procedure import search
 from haloscope.pipeline.result import Result
 from haloscope.pipeline.running import HardwareInjection
 from haloscope.pipeline.scan import Scan
@@ -23,7 +23,7 @@ from haloscope.pipeline.search.grand import Grand
 from haloscope.results.result_file import as_result
 from haloscope.results.steps import with_step
 from haloscope.workflows.joint_analysis import with_earlier_rescans
-from haloscope.workflows.reanalysis import search_parts
+from haloscope.workflows.reanalysis import warn_if_untrusted
 
 # An injection's side lobes are removed out to where they fall under this many σ.
 _FAINT_LOBE = 0.1
@@ -56,7 +56,7 @@ def declare_injection(
         The plugins to use; by default, those that the result was made with, or those installed.
     """
     result, frequency = as_result(result, registry), as_quantity(frequency, "Hz", "frequency")
-    spec, index = result.load_spec(), int(result.grand.index(frequency))
+    spec, index = result.load_spec(), int(result.stacked_grand.index(frequency))
     with time_conventions(spec.log.dates, spec.log.time_zone):
         ends = [
             None if t is None else float(as_time([t], "start, stop").value[0])
@@ -68,14 +68,13 @@ def declare_injection(
     def cleared(scan: Scan, grand: Grand) -> Scan:
         return _without(scan, _measured(grand, index, frequency.to(u.Hz), ends, spec))
 
-    parts = [attrs.evolve(part, scan=cleared(part.scan, result.grand)) for part in result.parts]
-    rescans = [attrs.evolve(own, scan=cleared(own.scan, own.grand)) for own in result.rescans]
-    if all(new.scan is old for new, old in zip([*parts, *rescans], result.scans, strict=True)):  # type: ignore[attr-defined]
+    parts = [cleared(part, result.stacked_grand) for part in result.parts]
+    rescans = [attrs.evolve(r, scan=cleared(r.scan, r.stacked_grand)) for r in result.rescans]
+    if [*parts, *(rescan.scan for rescan in rescans)] == result.scans:
         times = result.logged("time")
         dates = "" if times is None else f"; the spectra are from {period(times)}"
         raise InputError(f"no spectrum covered {frequency} while the injection was on{dates}")
-    specs = [load_spec(part.provenance.spec, registry=result.registry) for part in parts]
-    again = search_parts(list(zip(parts, specs, strict=True)), result.provenance.name)
+    again = warn_if_untrusted(search(parts, result.provenance.name))
     again = with_earlier_rescans(again, rescans, result.verdicts)
     return with_step(again, result, "declare", frequency=frequency, start=ends[0], stop=ends[1])
 
@@ -95,8 +94,8 @@ def _measured(
         stop=ends[1],
         excess=excess,
         spectra=0,
-        low=frequency + (lags.min() - 1) * grand.step - own.window.bin_width,
-        high=frequency + lags.max() * grand.step + line,
+        low=frequency + (lags.min() - 1) * own.step * u.Hz - own.window.bin_width,
+        high=frequency + lags.max() * own.step * u.Hz + line,
     )
 
 

@@ -14,13 +14,20 @@ from haloscope.framework.registry import Registry
 from haloscope.framework.spec import Spec
 from haloscope.framework.spec_loading import load_spec
 from haloscope.inference.judging import with_rescans, with_vetoes
-from haloscope.pipeline.result import Part, Rescan, Result
+from haloscope.pipeline.procedure import search
+from haloscope.pipeline.rescan import Rescan
+from haloscope.pipeline.result import Result
+from haloscope.pipeline.scan import Scan
 from haloscope.pipeline.search.regridding import on_grid
 from haloscope.pipeline.verdicts import Verdict
 from haloscope.results.result_file import as_result
 from haloscope.results.shared_data import sharing_data
 from haloscope.results.steps import with_step
-from haloscope.workflows.reanalysis import THRESHOLDS, search_parts, with_new_settings
+from haloscope.workflows.reanalysis import (
+    THRESHOLDS,
+    warn_if_untrusted,
+    with_new_settings,
+)
 
 
 @working("Joining")
@@ -60,33 +67,32 @@ def join_results(
     _check_joinable(names, read)
     common = _common_settings(read)
 
-    def restated(part: Part, result: Result) -> tuple[Part, Spec]:
-        rescaled = _rescaled(part, common, result.registry)
-        return with_new_settings(rescaled, common, result.registry, len(result.rescans))
+    def restated(scan: Scan, result: Result) -> Scan:
+        rescaled = attrs.evolve(scan.scaled(_signal_ratio(scan.spec, common)), running=None)
+        return with_new_settings(rescaled, common, len(result.rescans))
 
-    parts = [restated(part, result) for result in read for part in _remembering(result)]
-    joint = search_parts(parts, f"joint search of {len(parts)} scans")
-    rescans = [(own, *restated(own.part, result)) for own, result in _distinct_rescans(read)]
-    joint = judged_by(joint, rescans, [verdict for result in read for verdict in result.verdicts])
+    scans = [restated(scan, result) for result in read for scan in _with_parent_id(result)]
+    rescans = [
+        attrs.evolve(r, scan=restated(r.scan, result)) for r, result in _distinct_rescans(read)
+    ]
+    verdicts = [verdict for result in read for verdict in result.verdicts]
+    joint = with_earlier_rescans(warn_if_untrusted(search(scans)), rescans, verdicts)
     steps = [result.steps for result in read]
     return with_step(joint, None, "combine", results=steps) if all(steps) else joint
 
 
-def judged_by(
-    result: Result, rescans: Iterable[tuple[Rescan, Part, Spec]], verdicts: Iterable[Verdict]
+def with_earlier_rescans(
+    result: Result, rescans: Iterable[Rescan], verdicts: Iterable[Verdict]
 ) -> Result:
-    """Return a new search with earlier vetoes and rescans, each with its scan and spec."""
+    """Return a new search of the same detectors, judged by an earlier one's rescans and vetoes."""
+    grand = result.stacked_grand
     carried = [
         attrs.evolve(
-            rescan,
-            scan=part.scan,
-            grand=on_grid(result.grand, part.scan.combined, spec),
-            provenance=part.provenance,
-            carried=True,
+            rescan, grand=on_grid(grand, rescan.scan.combined, rescan.scan.spec), carried=True
         )
-        for rescan, part, spec in rescans
+        for rescan in rescans
     ]
-    parts = [*result.parts, *(rescan.part for rescan in carried)]
+    parts = [*result.parts, *(rescan.scan for rescan in carried)]
     for one, other in sharing_data(parts) if carried else ():
         if one < len(result.parts) <= other:
             raise InputError(
@@ -96,24 +102,12 @@ def judged_by(
     return with_vetoes(with_rescans(result, carried), verdicts)
 
 
-def with_earlier_rescans(
-    result: Result, rescans: Iterable[Rescan], verdicts: Iterable[Verdict]
-) -> Result:
-    """Return a new search of the same detectors, judged by an earlier one's rescans and vetoes."""
-    with_specs = [
-        (own, own.part, load_spec(own.provenance.spec, registry=result.registry)) for own in rescans
-    ]
-    return judged_by(result, with_specs, verdicts)
-
-
-def _remembering(result: Result) -> list[Part]:
+def _with_parent_id(result: Result) -> list[Scan]:
     """Return a result's scans. Those of a joint one keep its fingerprint, which its plans carry."""
     first, *others = result.parts
     if others:
         earlier = [*(first.provenance.earlier_searches or ()), result.provenance.search]
-        first = attrs.evolve(
-            first, provenance=attrs.evolve(first.provenance, earlier_searches=earlier)
-        )
+        first = first.with_provenance(attrs.evolve(first.provenance, earlier_searches=earlier))
     return [first, *others]
 
 
@@ -125,7 +119,7 @@ def _distinct_rescans(results: list[Result]) -> list[tuple[Rescan, Result]]:
         for number, rescan in enumerate(result.rescans, 1)
     ]
     found.sort(key=lambda own: (own[0].round, _began(own[0]), own[0].provenance.search))
-    repeated = {later for _, later in sharing_data([rescan.part for rescan, _ in found])}
+    repeated = {later for _, later in sharing_data([rescan.scan for rescan, _ in found])}
     return [own for number, own in enumerate(found) if number not in repeated]
 
 
@@ -137,30 +131,20 @@ def _began(rescan: Rescan) -> float:
 def _common_settings(results: list[Result]) -> dict[str, Any]:
     """Return the settings that all parts must share."""
     first = results[0].settings
-    search = results[0].provenance.search_given
+    given = results[0].provenance.search_given
     same_title = all(r.settings["title"] == first["title"] for r in results)
     return {
         "title": first["title"] if same_title else "",
         "halo": first["halo"],
         "theory": first["theory"],
         "target": first.get("target", {}),
-        **{f"search.{key}": search[key] for key in ("confidence", *THRESHOLDS) if key in search},
+        **{f"search.{key}": given[key] for key in ("confidence", *THRESHOLDS) if key in given},
     }
 
 
-def _rescaled(part: Part, common: Mapping[str, Any], registry: Registry | None) -> Part:
-    """Return a part in units of the signal that the common density and QCD scale give."""
-    old = load_spec(part.provenance.spec, registry=registry)
-    factor = float((_signal_scale(load_spec(old, common)) / _signal_scale(old)).to_value(u.one))
-    scan = part.scan
-    scan = attrs.evolve(
-        scan,
-        log={**scan.log, "signal_power": scan.log["signal_power"] * factor},
-        combined=scan.combined.scaled(factor),
-        running=None,
-        sample=attrs.evolve(scan.sample, sensitivity=scan.sample.sensitivity * factor),
-    )
-    return attrs.evolve(part, scan=scan)
+def _signal_ratio(spec: Spec, common: Mapping[str, Any]) -> float:
+    """Return the factor on a scan's signal that the common density and QCD scale give."""
+    return float((_signal_scale(load_spec(spec, common)) / _signal_scale(spec)).to_value(u.one))
 
 
 def _signal_scale(spec: Spec) -> u.Quantity:
@@ -179,7 +163,7 @@ def _check_joinable(names: list[str], results: list[Result]) -> None:
                     f"{first[trait]} against {theirs}{remedy}"
                 )
     scans = [(i, part) for i, result in enumerate(results) for part in result.parts]
-    rescans = [(i, own.part) for i, result in enumerate(results) for own in result.rescans]
+    rescans = [(i, own.scan) for i, result in enumerate(results) for own in result.rescans]
     owners, parts = zip(*scans, *rescans, strict=True)
     for one, other in sharing_data(parts):
         if owners[one] != owners[other] and one < len(scans):

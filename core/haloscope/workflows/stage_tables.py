@@ -89,7 +89,7 @@ def spectrum(
 
 def _own_run(result: Result, data: Data, executor: Executor | None) -> Run:
     run = as_run(result.load_spec(), data, executor)
-    if result.others or run.fingerprint != result.provenance.search:
+    if result.is_joint or run.fingerprint != result.provenance.search:
         raise InputError(f"{run.origin.name} is not the one run that this result was made from")
     return run
 

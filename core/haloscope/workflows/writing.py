@@ -184,22 +184,22 @@ def _meta(result: Result) -> dict[str, Any]:
         "run": result.provenance.name,
         "simulated": result.provenance.simulated,
         "labels": result.labels,
-        "lineshape": result.limit.lineshape,
+        "lineshape": result.stacked_limit.lineshape,
         "trusted": result.trusted,
         "distrust": result.distrust,
-        "confidence": result.limit.confidence if result.trusted else None,
-        "threshold": result.limit.threshold,
-        "density": str(result.limit.density),
+        "confidence": result.stacked_limit.confidence if result.trusted else None,
+        "threshold": result.stacked_limit.threshold,
+        "density": str(result.stacked_limit.density),
     }
 
 
 def _write_grand(result: Result, path: Path) -> None:
     """Write the bins with data, and an empty bin at each side of every gap."""
-    grand = result.grand
+    grand = result.stacked_grand
     rows = dilate(grand.covered, 1)
     first, last = np.flatnonzero(grand.covered)[[0, -1]]
     rows[:first], rows[last + 1 :] = False, False
-    limit, signal = result.limit, result.limit.coupling.signal
+    limit, signal = result.stacked_limit, result.stacked_limit.coupling.signal
     bound = limit.physical(limit.bound)[rows]
     columns = [
         frequency_column(grand.frequency[rows]),
@@ -211,13 +211,18 @@ def _write_grand(result: Result, path: Path) -> None:
 
 
 def _write_candidates(result: Result, path: Path) -> None:
-    found, coupling = result.candidates, result.limit.coupling
-    reached = result.limit.sensitivity[found.index]
+    found, coupling = result.stacked_candidates, result.stacked_limit.coupling
+    reached = result.stacked_limit.sensitivity[found.index]
     frequency, excess, recurrent, ringing, *significance = found.columns()
     columns = [
         frequency,
         excess,
-        Column("snr", result.grand.snr[found.index], "%.7g", f"mean excess of {coupling.signal}"),
+        Column(
+            "snr",
+            result.stacked_grand.snr[found.index],
+            "%.7g",
+            f"mean excess of {coupling.signal}",
+        ),
         Column(f"sensitivity_{coupling.reference}", reached, "%.5g", "coupling reached here"),
         recurrent,
         ringing,

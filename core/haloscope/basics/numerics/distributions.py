@@ -7,6 +7,7 @@ normal value with the same tail probability.
 
 from functools import lru_cache
 
+import attrs
 import numpy as np
 from scipy import fft
 from scipy.special import gammainc, gammaincc, gammainccinv, gammaincinv, ndtr, ndtri
@@ -20,6 +21,39 @@ SKEWED = 0.01
 _MAX_SCORE = 30.0
 # Below this σ the distribution is normal: the excess equals its score to within 10⁻⁴.
 _MIN_SIGMA = 1e-5
+
+
+@attrs.frozen(eq=False)
+class NoiseDistribution:
+    """Gaussian noise, whose excess is its own score. `sigma` is the fractional noise of a power."""
+
+    sigma: Array | float = 0.0
+    skewed = False
+
+    @staticmethod
+    def of(sigma: Array | float, least: float = SKEWED) -> "NoiseDistribution":
+        """Return that of mean powers with this σ. Their skew is ignored if no σ exceeds `least`."""
+        return (GammaNoise if np.max(sigma) > least else NoiseDistribution)(sigma)
+
+    def score(self, excess: Array) -> Array:
+        """Return the standard normal value that has the tail probability of each excess."""
+        return excess
+
+    def excess_at(self, score: Array | float) -> Array:
+        """Return the excess that has the tail probability of a standard normal value."""
+        return np.asarray(score + 0 * self.sigma)
+
+
+class GammaNoise(NoiseDistribution):
+    """The noise of a mean of 1/σ² powers."""
+
+    skewed = True
+
+    def score(self, excess: Array) -> Array:
+        return normal_score(excess.astype(float, copy=False), self.sigma)
+
+    def excess_at(self, score: Array | float) -> Array:
+        return excess_at_score(score, self.sigma)
 
 
 def excess_at_score(score: Array | float, sigma: Array | float) -> Array:

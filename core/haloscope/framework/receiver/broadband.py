@@ -14,6 +14,7 @@ import numpy as np
 from astropy.units import Quantity
 
 from haloscope.basics.arrays import Array
+from haloscope.basics.checks import Check, note
 from haloscope.basics.numerics.robust import mad_std
 from haloscope.data.run import Spectra
 
@@ -110,7 +111,7 @@ def _usual_change(changes: Array) -> float:
     return float(np.quantile(np.abs(changes), 0.25) / 0.319)
 
 
-def level_notes(log: Mapping[str, Quantity]) -> list[str]:
+def level_notes(log: Mapping[str, Quantity]) -> list[Check]:
     """Say so if the levels vary much, in a way that was taken to be gain."""
     level = log["level"].value / (1 + (log[COLUMN].value if COLUMN in log else 0))
     rows = np.flatnonzero((level > 0) & (log["noise_temperature"].value > 0))
@@ -120,11 +121,12 @@ def level_notes(log: Mapping[str, Quantity]) -> list[str]:
     low, high = np.quantile([(level / scale)[rows] for scale in scales], [0.05, 0.95], axis=1)
     if (ratio := (high / low).min()) < _NOTABLE:
         return []
-    return [
+    message = (
         f"The spectra's level drifts or steps by a factor of {ratio:.2g}, which is taken to be "
         "gain. If it is noise that the log does not show, the limit is too strong where the level "
         "is high."
-    ]
+    )
+    return [note("level-drift", message, ratio, _NOTABLE)]
 
 
 def raised_levels(level: Array) -> Array:

@@ -1,10 +1,11 @@
-"""Every test of a scan's noise, with its outcome. `health` only puts these into words."""
+"""Every test of a scan's noise, with its outcome. `checks` puts them into words."""
 
 from typing import NamedTuple
 
 import attrs
 import numpy as np
 
+from haloscope.basics.checks import Check, at_level, untrusted
 from haloscope.basics.numerics.robust import clipped_std
 from haloscope.pipeline.noise.record import SIGNIFICANT, MeasuredNoise, Measurement
 from haloscope.pipeline.scan import Scan
@@ -78,17 +79,19 @@ class NoiseAssessment:
         return near.above(1) or (near.value > _DOUBTFUL_STD and near.above(1, _DOUBTFUL))
 
     @property
-    def distrust(self) -> list[str]:
+    def distrust(self) -> list[Check]:
         """Why the limit cannot be trusted. Format version 1 has only cruder measures for this."""
-        scan, grand, reasons = self.scan, self.grand, list(self.measured.distrust)
+        scan, grand = self.scan, self.grand
+        found = list(at_level([*scan.checks, *self.measured.checks], "untrusted"))
         if not scan.combined.odd.size:
             error = (len(scan.scatter) * len(scan.sample.sensitivity)) ** -0.5
             test = Test(float(np.nanmedian(scan.scatter)), _SPECTRA + SIGNIFICANT * error)
             if not test.passed:
-                reasons.append(
-                    f"The spectra's σ is {test.ratio:.3g} of that predicted. {_MEASURE_AGAIN}"
-                )
+                message = f"The spectra's σ is {test.ratio:.3g} of that predicted. {_MEASURE_AGAIN}"
+                found.append(untrusted("unmeasured-noise", message, *test))
         unmeasured = grand and grand.noise is None and grand.excess.max() < STRONG
         if grand and unmeasured and Measurement(grand.spread, grand.spread_error).above(1):
-            reasons.append(f"The grand spectrum's σ is {grand.spread:.3g}. {_MEASURE_AGAIN}")
-        return reasons
+            message = f"The grand spectrum's σ is {grand.spread:.3g}. {_MEASURE_AGAIN}"
+            tolerance = SIGNIFICANT * grand.spread_error
+            found.append(untrusted("unmeasured-noise", message, grand.spread, tolerance))
+        return found

@@ -4,6 +4,7 @@ import attrs
 import numpy as np
 
 from haloscope.basics.arrays import Array
+from haloscope.basics.checks import Check
 
 # A measurement differs from its model if it is this many errors away. Each of the four tests then
 # gives a false alarm on clean data once in two thousand runs.
@@ -26,6 +27,11 @@ class Measurement:
     def below(self, level: float) -> bool:
         """Say the same for below."""
         return Measurement(-self.value, self.error).above(-level)
+
+    @property
+    def numbers(self) -> tuple[float, float]:
+        """The value, and how far it may lie from its model's."""
+        return self.value, max(SIGNIFICANT * self.error, NEGLIGIBLE)
 
     def __str__(self) -> str:
         return f"{self.value:.3f} ± {self.error:.3f}"
@@ -57,10 +63,10 @@ class MeasuredNoise:
         The factor by which the undeclared correlation raised ξ.
     widening
         The noise scale factor, by which the excess was divided. If it is over 1, so was the SNR.
-    reasons, distrust
-        Why the noise was not taken as predicted, and why the limit cannot be trusted.
-    parts
-        For a joint search, what was done about each part's own noise.
+    reasons
+        Why the noise was not taken as predicted.
+    checks
+        Why the limit cannot be trusted, and in a joint search how each scan's noise was scaled.
     stretches
         The stretches that are noisier than the rest: the first and the last frequency of each in
         Hz, and the σ by which its excess and SNR were divided. Where that is too large to correct,
@@ -78,6 +84,5 @@ class MeasuredNoise:
     correlated: float = 1.0
     widening: float = 1.0
     reasons: tuple[str, ...] = ()
-    distrust: tuple[str, ...] = ()
-    parts: tuple[str, ...] = ()
+    checks: tuple[Check, ...] = ()
     stretches: Array = attrs.field(factory=lambda: np.zeros((3, 0)))

@@ -4,6 +4,7 @@ import attrs
 import numpy as np
 
 from haloscope.basics.arrays import Array
+from haloscope.basics.checks import Check, note, untrusted, warning
 from haloscope.framework.spec_tables import Search
 from haloscope.pipeline.noise.grand_spectrum import Filtering, measure_lines
 from haloscope.pipeline.noise.record import NEGLIGIBLE, MeasuredNoise
@@ -63,10 +64,11 @@ def scale_to_measured_noise(
     if severe.any():
         plain = attrs.evolve(plain, excess=plain.excess * ~severe, snr=plain.snr * ~severe)
     noise = measure_lines(plain, filtering, bins, combined)
-    doubt = combined.readout.unmodelled
     if (fraction := severe.sum() / grand.covered.sum()) > _MOST_SEVERE:
-        doubt += f" The filter does not follow the baseline in {fraction:.0%} of the scan."
-    noise, loss = choose_scale(noise, grand, white, search, doubt.strip())
+        message = f"The filter does not follow the baseline in {fraction:.0%} of the scan."
+        misfit = untrusted("widespread-misfit", message, fraction, _MOST_SEVERE)
+        noise = attrs.evolve(noise, checks=(*noise.checks, misfit))
+    noise, loss = choose_scale(noise, grand, white, search)
     if stretches.size:
         ends = grand.start.value + (stretches[:2] - [[0], [1]]) * grand.window.step
         troughs = np.union1d(noise.troughs, np.flatnonzero(severe))
@@ -75,17 +77,15 @@ def scale_to_measured_noise(
 
 
 def choose_scale(
-    noise: MeasuredNoise, grand: Grand, white: float, search: Search, doubt: str = ""
+    noise: MeasuredNoise, grand: Grand, white: float, search: Search
 ) -> tuple[MeasuredNoise, float]:
     """Return `noise` with its scale factor and any distrust, and the factor that the SNR loses.
 
-    `white` is the scale of single bins, and `doubt` any other reason not to trust the limit.
+    `white` is the scale of single bins.
     """
     sigmas = [sigma for sigma in (noise.spread, noise.near) if np.isfinite(sigma.value)]
     broad = noise.structure
-    scale, distrust = white * broad, [*noise.distrust, *_baseline_warnings(noise, grand, broad)]
-    if doubt:
-        distrust.append(doubt)
+    scale, checks = white * broad, [*noise.checks, *_check_baseline(noise, grand, broad)]
     reasons = _scaling_reasons(noise, white, broad)
     # A σ below the prediction may mean that signals are suppressed too, so it never deepens the
     # limit.
@@ -95,24 +95,38 @@ def choose_scale(
         reasons = reasons or ['search.spread is "measured"']
     elif search.spread == "predicted":
         if abs(scale - 1) > 2 * NEGLIGIBLE or noise.advice:
-            distrust.append(f'search.spread is "predicted", but {" and ".join(reasons)}.')
+            message = f'search.spread is "predicted", but {" and ".join(reasons)}.'
+            checks.append(untrusted("unscaled-noise", message, scale - 1, 2 * NEGLIGIBLE))
         scale, loss, reasons = 1.0, 1.0, []
-    noise = attrs.evolve(noise, widening=scale, reasons=tuple(reasons), distrust=tuple(distrust))
+    noise = attrs.evolve(noise, widening=scale, reasons=tuple(reasons), checks=tuple(checks))
     return noise, loss
 
 
-def stretch_notes(noise: MeasuredNoise) -> list[str]:
+def stretch_warnings(noise: MeasuredNoise) -> list[Check]:
     """Say where the limit was weakened for misfit, or left open."""
-    return [
-        f"From {start / 1e9:.7g} to {stop / 1e9:.7g} GHz the grand spectrum's σ is {sigma:.3g}, "
-        "so the baseline is not followed there. "
-        + (
-            "Nothing is excluded in that stretch."
-            if sigma > _MOST_SIGMA
-            else f"The limit there is {np.sqrt(sigma) - 1:.0%} weaker for it."
+    found = []
+    for start, stop, sigma in noise.stretches.T.tolist():
+        effect = f"The limit there is {np.sqrt(sigma) - 1:.0%} weaker for it."
+        message = (
+            f"From {start / 1e9:.7g} to {stop / 1e9:.7g} GHz the grand spectrum's σ is "
+            f"{sigma:.3g}, so the baseline is not followed there. "
+            + ("Nothing is excluded in that stretch." if sigma > _MOST_SIGMA else effect)
         )
-        for start, stop, sigma in noise.stretches.T.tolist()
-    ]
+        found.append(warning("stretch-of-misfit", message, sigma, _MOST_SIGMA))
+    return found
+
+
+def scale_notes(noise: MeasuredNoise | None, subject: str = "The noise") -> list[Check]:
+    """Say by how much, and why, the noise was not taken as predicted."""
+    if not (noise and noise.reasons):
+        return []
+    factor = noise.widening * noise.correlated
+    effect = f"The limit on the coupling is {np.sqrt(factor) - 1:.1%} weaker for it."
+    message = (
+        f"{subject} is taken as {factor:.3f} times that predicted, because "
+        f"{', and '.join(noise.reasons)}. {effect if factor >= 1 else 'The threshold follows it.'}"
+    )
+    return [note("noise-scale", message, factor, 1 + NEGLIGIBLE)]
 
 
 def _scaling_reasons(noise: MeasuredNoise, white: float, broad: float) -> list[str]:
@@ -128,13 +142,14 @@ def _scaling_reasons(noise: MeasuredNoise, white: float, broad: float) -> list[s
     return reasons
 
 
-def _baseline_warnings(noise: MeasuredNoise, grand: Grand, broad: float) -> list[str]:
+def _check_baseline(noise: MeasuredNoise, grand: Grand, broad: float) -> list[Check]:
     remedy = (
         'The filter does not follow the baseline: try baseline.name = "auto" or "cavity", or a '
         "mask."
     )
     if broad > _MOST_SIGMA:
-        return [f"The grand spectrum's σ is {broad:.3g} times that of its noise. {remedy}"]
+        message = f"The grand spectrum's σ is {broad:.3g} times that of its noise. {remedy}"
+        return [untrusted("baseline-misfit", message, broad, _MOST_SIGMA)]
     lines = lines_above(grand, LIKELY)
     taken, rate = beside(grand, lines), grand.snr**2
     fraction = max(taken[grand.covered].mean(), rate[taken].sum() / rate.sum())
@@ -142,9 +157,11 @@ def _baseline_warnings(noise: MeasuredNoise, grand: Grand, broad: float) -> list
     # Strong lines keep far more than their own bins out of the measurement, through their lobes.
     unmeasured = np.isnan(noise.spread.value)
     if crowded or (unmeasured and _count_independent(grand, lines) > _MANY_LINES):
-        return [f"{len(lines)} lines disturb most of the scan, so its noise is unknown. {remedy}"]
+        message = f"{len(lines)} lines disturb most of the scan, so its noise is unknown. {remedy}"
+        return [untrusted("many-lines", message, len(lines), _MANY_LINES)]
     if (count := len(noise.troughs)) > _MOST_DEFICITS * grand.covered.sum():
-        return [f"{count} bins lie too low for noise, and could hide an axion. {remedy}"]
+        message = f"{count} bins lie too low for noise, and could hide an axion. {remedy}"
+        return [untrusted("many-deficits", message, count / grand.covered.sum(), _MOST_DEFICITS)]
     return []
 
 

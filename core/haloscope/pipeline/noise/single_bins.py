@@ -4,6 +4,7 @@ import attrs
 import numpy as np
 
 from haloscope.basics.arrays import TINY, Array
+from haloscope.basics.checks import Check, untrusted
 from haloscope.basics.numerics import fft_windows, kernels
 from haloscope.framework.spectral_response import response_width
 from haloscope.framework.windows import Window
@@ -46,21 +47,22 @@ def measure_bins(combined: Combined, window: Window) -> tuple[MeasuredNoise, Arr
     if not (neighbours.above(0) and neighbours.value > _LEAST_CORRELATION):
         sigma = float(np.sqrt(ratio[apart]))
         noise = MeasuredNoise(scatter=Measurement(sigma, sigma * error), neighbours=neighbours)
-        return attrs.evolve(noise, distrust=_sigma_warnings(noise.scatter)), None
+        return attrs.evolve(noise, checks=_check_sigma(noise.scatter)), None
 
     advice, correlation, sigma = _best_spectrometer(combined)
     error = _MEDIAN_ERROR * np.sqrt(correlation @ correlation / seen.pairs[0])
     measured = Measurement(sigma, sigma * error)
     noise = MeasuredNoise(scatter=measured, neighbours=neighbours, advice=advice)
-    distrust = _sigma_warnings(noise.scatter)
+    checks = _check_sigma(noise.scatter)
     declared = 1.2 * response_width(readout.blur)
     extra_width = np.sqrt(max(correlation.sum() ** 2 - declared**2, 0))
-    if extra_width > _HARMLESS_WIDTH * window.rebin * window.length:
-        distrust = (
+    if extra_width > (harmless := _HARMLESS_WIDTH * window.rebin * window.length):
+        message = (
             f"Neighbouring bins are correlated over {correlation.sum():.1f} bins, which the spec "
-            f"does not declare. The cause will also broaden an axion's line. {advice}",
+            f"does not declare. The cause will also broaden an axion's line. {advice}"
         )
-    return attrs.evolve(noise, distrust=distrust), correlation
+        checks = (untrusted("undeclared-correlation", message, extra_width, harmless),)
+    return attrs.evolve(noise, checks=checks), correlation
 
 
 def _variogram(combined: Combined, correlation: Array) -> Array:
@@ -101,17 +103,19 @@ def _best_spectrometer(combined: Combined) -> tuple[str, Array, float]:
     return f"They look like {list(options)[best]}.", shapes[best], float(np.exp(level[best] / 2))
 
 
-def _sigma_warnings(sigma: Measurement) -> tuple[str, ...]:
+def _check_sigma(sigma: Measurement) -> tuple[Check, ...]:
     ratio = f"The spectra's σ is {sigma.value:.3g} times what the radiometer equation predicts"
     if sigma.below(1) and sigma.value < _LEAST_SIGMA:
-        return (
+        message = (
             f"{ratio}, so an axion may be suppressed as the noise is. Check that they are power, "
             "and not amplitude (which gives 0.5) or decibels; the integration time; and, for a "
-            'swept analyser, [spectrometer] name = "swept" with its rbw.',
+            'swept analyser, [spectrometer] name = "swept" with its rbw.'
         )
+        return (untrusted("sigma-too-low", message, sigma.value, _LEAST_SIGMA),)
     if sigma.above(1) and sigma.value > _MOST_SIGMA:
-        return (
+        message = (
             f"{ratio}, too far off to correct. Check the integration time and its unit: the "
-            f"noise is that of {sigma.value**-2:.2g} times the stated integration time.",
+            f"noise is that of {sigma.value**-2:.2g} times the stated integration time."
         )
+        return (untrusted("sigma-too-high", message, sigma.value, _MOST_SIGMA),)
     return ()

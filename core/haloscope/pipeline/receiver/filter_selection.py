@@ -5,12 +5,14 @@ its residuals are judged, and its SNR hardly depends on the data, so an axion ca
 choice.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from itertools import islice
 
 import attrs
 import numpy as np
 
-from haloscope.basics.arrays import Array
+from haloscope.basics.arrays import TINY, Array
+from haloscope.basics.checks import at_level, note
 from haloscope.basics.errors import InputError, SpecError
 from haloscope.basics.parallel.executor import Executor
 from haloscope.data.run import Run
@@ -25,9 +27,10 @@ from haloscope.pipeline.search.lines import CERTAIN, FAINT
 from haloscope.pipeline.search.matched_filter import grand_spectrum
 from haloscope.pipeline.spectra.band import Grid
 from haloscope.pipeline.spectra.combination import combine
-from haloscope.pipeline.spectra.combined import Combined
 from haloscope.pipeline.spectra.if_survey.first_pass import survey
+from haloscope.pipeline.spectra.passes import Passes
 from haloscope.pipeline.spectra.selection import (
+    AllCutError,
     Selection,
     select_spectra,
     with_cavity_shapes,
@@ -45,6 +48,8 @@ _MOST_LINES = 3
 _WHITE = SIGNIFICANT
 # A σ below this may be due to faint axions, unless the search has ruled that out.
 _CLEARLY_HIGH = 1.3
+# Each filter that is tried on the whole run costs two more passes.
+_MOST_FILTERS = 3
 # A line is masked from this many windows below its frequency to this many above.
 _BELOW, _ABOVE = 0.5, 2.5
 
@@ -119,8 +124,8 @@ def _with_reason(selection: Selection, why: str, usual: tuple[Selection, Outcome
         return attrs.evolve(selection, filter_reason=reason)
     fault = "keeps less" if usual[1].white else "does not follow the baseline"
     reason = f"{chosen} {why}. The usual {describe(usual[0].spec.baseline)} {fault}"
-    note = f"The filter was chosen from the data: {reason}."
-    return attrs.evolve(selection, filter_reason=reason, notes=(*selection.notes, note))
+    found = note("filter-choice", f"The filter was chosen from the data: {reason}.")
+    return attrs.evolve(selection, filter_reason=reason, checks=(*selection.checks, found))
 
 
 def describe(baseline: BaselineFilter) -> str:
@@ -203,19 +208,62 @@ def _evaluate(selection: Selection, executor: Executor) -> Outcome:
     return attrs.evolve(_outcome(judged), rate=float(first.snr @ first.snr) * first.widening**2)
 
 
-def judge_run(selection: Selection, combined: Combined) -> Outcome:
-    """Return how a filter did on the whole run. Its rate counts only what is excluded."""
+def with_each_filter(
+    offered: Iterator[Selection], make: Callable[[Selection], Passes]
+) -> Iterator[Passes]:
+    """Yield the passes with each filter. One that fits no spectrum is an error only if all do."""
+    errors, worked = [], False
+    for selection in offered:
+        try:
+            passes = make(selection)
+        except AllCutError as error:
+            errors.append(error)
+        else:
+            worked = True
+            yield passes
+    if not worked:
+        raise errors[0]
+
+
+def first_that_fits(attempts: Iterator[Passes]) -> Passes:
+    """Return the first filter's passes that leave the whole run white, or the most sensitive."""
+    failed: list[tuple[float, Passes]] = []
+    for passes in islice(attempts, _MOST_FILTERS):
+        if (outcome := judge_run(passes)).white:
+            break
+        failed.append((outcome.rate - TINY * outcome.sigma, passes))
+    else:
+        passes = max(failed, key=lambda attempt: attempt[0])[1]
+    names = [describe(other.selection.spec.baseline) for _, other in failed if other is not passes]
+    if not names:
+        return passes
+    text, selection = (
+        f"On the whole run, {' and '.join(names)} failed the noise checks",
+        passes.selection,
+    )
+    selection = attrs.evolve(
+        selection,
+        filter_reason=f"{selection.filter_reason}. {text}",
+        checks=(*selection.checks, note("filter-choice", f"{text}.", len(names))),
+    )
+    return attrs.evolve(passes, selection=selection)
+
+
+def judge_run(passes: Passes) -> Outcome:
+    """Return how a filter did on the whole run. One that the spec states is not judged."""
+    if not passes.selection.filter_reason:
+        return Outcome(errors=0)
     try:
-        grand = grand_spectrum(combined, attrs.evolve(selection.spec, search=Search()))
+        spec = attrs.evolve(passes.selection.spec, search=Search())
+        grand = grand_spectrum(passes.combination.combined, spec)
     except InputError:
         return Outcome()
     noise = grand.noise or MeasuredNoise()
-    # What no filter could model is no fault of the filter's.
-    doubts = set(noise.distrust) - {selection.readout.unmodelled}
-    white = _outcome(grand).white and not doubts
-    snr = np.delete(grand.snr, noise.troughs)
-    rate = 0 if doubts else float(snr @ snr)
-    return Outcome(rate, noise.structure, 0 if white else np.inf)
+    distrusted = bool(at_level(noise.checks, "untrusted"))
+    # The rate counts only what is excluded.
+    snr = np.delete(grand.snr, noise.troughs) * (not distrusted)
+    white = _outcome(grand).white and not distrusted
+    return Outcome(float(snr @ snr), noise.structure, 0 if white else np.inf)
 
 
 def _outcome(grand: Grand) -> Outcome:

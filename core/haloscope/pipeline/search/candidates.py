@@ -138,10 +138,11 @@ def candidates_at(grand: Grand, index: Array, threshold: float) -> Candidates:
         threshold=threshold,
         expected=float(expected_candidates(grand, threshold)),
         index=index,
-        frequency=grand.start + index * grand.step,
+        frequency=grand.frequency[index],
         excess=grand.excess[index],
         recurrent=beside(grand, grand.recurrent)[index],
         ringing=is_ringing(grand, index),
+        marks=grand.marks,
     )
     return with_significance(found, grand)
 

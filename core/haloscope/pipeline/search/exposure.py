@@ -6,17 +6,17 @@ import astropy.units as u
 import numpy as np
 
 from haloscope.basics.arrays import Array
-from haloscope.pipeline.result import Part, Result
+from haloscope.pipeline.scan import Scan
 from haloscope.pipeline.search.grand import Grand
 from haloscope.pipeline.spectra.monitors.orientation import as_matrices
 
 
-def follows_the_earth(parts: Sequence[Part]) -> bool:
+def follows_the_earth(parts: Sequence[Scan]) -> bool:
     """Say whether every scan had the site and the times that its direction needs."""
-    return all(part.scan.bearings is not None for part in parts)
+    return all(part.bearings is not None for part in parts)
 
 
-def senses_plane(part: Part) -> bool:
+def senses_plane(part: Scan) -> bool:
     """Say whether a scan's detector takes the field across its axis, and not along it."""
     return bool(part.provenance.senses_plane)
 
@@ -26,9 +26,9 @@ def instant_exposure(plane: bool) -> Array:
     return np.array([0, 1.5, 1.5] if plane else [0, 0, 3.0])
 
 
-def exposure_note(result: Result) -> str:
+def exposure_note(parts: Sequence[Scan]) -> str:
     """Say what a limit for a fixed polarisation takes the exposure to be."""
-    if follows_the_earth(result.parts):
+    if follows_the_earth(parts):
         return (
             "The limit for a fixed polarisation follows the Earth's rotation through each "
             "frequency's exposure."
@@ -39,20 +39,24 @@ def exposure_note(result: Result) -> str:
     )
 
 
-def exposure_of(parts: Sequence[Part], grand: Grand) -> Array:
+def exposure_of(parts: Sequence[Scan], grand: Grand) -> Array:
     """Return the eigenvalues of each grand bin's exposure, relative to a random polarisation.
 
     Each spectrum is weighted by its SNR². Where a scan's direction is unknown, all are taken to
     be the same, which is safe.
     """
+    return grand.by_segment(lambda segment: _exposure_in(parts, segment), instant_exposure(False))
+
+
+def _exposure_in(parts: Sequence[Scan], grand: Grand) -> Array:
     frequency, size = grand.frequency, len(grand.snr)
     total, (along, unknown) = np.zeros((size, 3, 3)), np.zeros((2, size), bool)
     for part in parts:
-        spanned = part.scan.spans(frequency)
+        spanned = part.spans(frequency)
         along |= spanned & (not senses_plane(part))
-        if part.scan.bearings is None:
+        if part.bearings is None:
             unknown |= spanned
-        else:
+        elif spanned.any():
             total += _weighted_exposure(part, grand)
     plane = ~along & any(map(senses_plane, parts))
     found = np.where(plane[:, None], instant_exposure(True), instant_exposure(False))
@@ -62,9 +66,9 @@ def exposure_of(parts: Sequence[Part], grand: Grand) -> Array:
     return found
 
 
-def _weighted_exposure(part: Part, grand: Grand) -> Array:
+def _weighted_exposure(part: Scan, grand: Grand) -> Array:
     """Return Σ SNR² T of a scan, under the line that each grand bin tests."""
-    orientation, combined, window = part.scan.bearings, part.scan.combined, grand.window
+    orientation, combined, window = part.bearings, part.combined, grand.window
     assert orientation is not None
     width, count = combined.grid.bin_width, orientation.axis.shape[1]
     first = round(float((orientation.start - combined.grid.start) / width))

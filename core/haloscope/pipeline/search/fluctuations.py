@@ -7,7 +7,7 @@ import attrs
 import numpy as np
 
 from haloscope.basics.arrays import Array, rebinned
-from haloscope.basics.numerics.distributions import normal_score
+from haloscope.basics.numerics.distributions import NoiseDistribution
 from haloscope.framework.spec import Spec
 from haloscope.framework.spec_tables import Search
 from haloscope.framework.windows import line_cdf, line_width
@@ -74,6 +74,6 @@ def as_gaussian(grand: Grand, skewness: Array, variance: Array, search: Search) 
         threshold=threshold,
         confidence=search.confidence,
     )
-    excess = normal_score(grand.excess, found.noise) if skewness.any() else grand.excess
+    excess = NoiseDistribution.of(found.noise, least=0).score(grand.excess)
     snr = grand.snr * found.efficiency(threshold, search.confidence)
     return attrs.evolve(grand, excess=np.where(snr > 0, excess, 0), snr=snr, fluctuations=found)

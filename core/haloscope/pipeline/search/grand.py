@@ -1,6 +1,6 @@
 """The grand spectrum (section VII of the paper)."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import astropy.units as u
@@ -18,6 +18,8 @@ from haloscope.pipeline.noise.record import MeasuredNoise
 from haloscope.pipeline.spectra.few_averages import Fluctuations
 from haloscope.pipeline.table_columns import frequency_column
 
+# The arrays of a grand spectrum that have a value for each bin.
+PER_BIN = ("excess", "snr", "xi", "eta")
 # The excesses at which independent trials are counted. The count changes slowly between them, and
 # little past the last.
 HEIGHTS = np.array([2.0, 3, 4, 5, 6, 8, 12, 20])
@@ -37,6 +39,8 @@ class ScanResponse:
         The same, but in the bins of the joint one.
     trials
         How many independent trials a rescan of one of its candidates has.
+    scan, step
+        Its place among the result's parts, and the width in Hz of the bins that `reach` counts.
     """
 
     window: Window
@@ -45,6 +49,22 @@ class ScanResponse:
     reach: int
     profile: Array
     trials: float = float("nan")
+    scan: int = 0
+    step: float
+
+
+@attrs.frozen(kw_only=True, eq=False)
+class Piece:
+    """Evenly spaced bins of a stacked grand spectrum: `size` of them from `start`, in Hz.
+
+    A segment has the `description` of its own grand spectrum, without the arrays. The empty bins
+    that stand for a gap between segments have none.
+    """
+
+    start: float
+    step: float
+    size: int
+    description: "Grand | None" = None
 
 
 @attrs.frozen(kw_only=True, eq=False, repr=False)
@@ -92,9 +112,12 @@ class Grand(Summarised):
         The largest fraction by which `snr` was lowered because the Earth's orbit moves the line. If
         there is any, a candidate may lie this many bins from its axion's rest frequency.
     responses, broadest
-        In a joint search, each scan's own response, and for each bin the number of the scan with
-        the broadest one among those that matter there. The fields above that describe a line are
+        In a joint search, each scan's own response, and for each bin the number of the broadest
+        one among those that matter there. The fields above that describe a line are
         then those of the finest scan.
+    pieces
+        Empty if the bins are evenly spaced. Otherwise the arrays hold several segments end to end,
+        and this says where each lies.
     marks
         The caveats of the result that it belongs to, such as simulated data, injections or
         untrusted noise.
@@ -121,6 +144,7 @@ class Grand(Summarised):
     orbital_shift: int = 0
     responses: tuple[ScanResponse, ...] = ()
     broadest: Array = attrs.field(factory=lambda: np.zeros(0, int))
+    pieces: tuple[Piece, ...] = ()
     marks: tuple[str, ...] = ()
 
     @property
@@ -136,7 +160,62 @@ class Grand(Summarised):
     @property
     def frequency(self) -> Quantity:
         """The axion rest frequency that each bin tests."""
-        return self.start + np.arange(len(self.snr)) * self.step
+        if not self.pieces:
+            return self.start + np.arange(len(self.snr)) * self.step
+        return np.concatenate([p.start + np.arange(p.size) * p.step for p in self.pieces]) << u.Hz
+
+    @property
+    def edges(self) -> Array:
+        """The rest frequency in Hz at which each bin begins, and that at which the last ends."""
+        hertz = self.frequency.to_value(u.Hz)
+        steps = np.full(len(hertz), self.window.step)
+        if self.pieces:
+            steps = np.repeat([p.step for p in self.pieces], [p.size for p in self.pieces])
+        inner = hertz[:-1] + np.diff(hertz) * steps[:-1] / (steps[:-1] + steps[1:])
+        return np.concatenate([[hertz[0] - steps[0] / 2], inner, [hertz[-1] + steps[-1] / 2]])
+
+    def segments(self) -> Iterator[tuple[slice, "Grand"]]:
+        """Yield the bins of each evenly spaced segment, and its own grand spectrum."""
+        if not self.pieces:
+            yield slice(0, len(self.snr)), self
+        first = 0
+        for piece in self.pieces:
+            bins, first = slice(first, first + piece.size), first + piece.size
+            if (own := piece.description) is not None:
+                some = self.cropped(bins)
+                arrays = {name: getattr(some, name) for name in (*PER_BIN, "fluctuations", "marks")}
+                yield bins, attrs.evolve(own, **arrays)
+
+    def segment_at(self, index: int) -> "Grand":
+        """Return the grand spectrum of the segment that holds a bin, or else of the next."""
+        return next(segment for bins, segment in self.segments() if index < bins.stop)
+
+    def by_segment(self, function: Callable[["Grand"], Any], fill: Any = 0) -> Array:
+        """Return a function's values for the bins of each segment, and `fill` in the gaps."""
+        found = [(bins, np.asarray(function(segment))) for bins, segment in self.segments()]
+        values = np.empty((len(self.snr), *np.shape(fill)), np.result_type(found[0][1], fill))
+        values[:] = fill
+        for bins, own in found:
+            values[bins] = own
+        return values
+
+    def cropped(self, bins: slice) -> "Grand":
+        """Return some of the bins."""
+
+        def moved(index: Array) -> Array:
+            return np.asarray(index[(index >= bins.start) & (index < bins.stop)] - bins.start)
+
+        arrays: dict[str, Any] = {
+            name: getattr(self, name)[bins] for name in (*PER_BIN, "broadest")
+        }
+        return attrs.evolve(
+            self,
+            **arrays,
+            start=self.start + bins.start * self.step,
+            recurrent=moved(self.recurrent),
+            noise=self.noise and attrs.evolve(self.noise, troughs=moved(self.noise.troughs)),
+            fluctuations=self.fluctuations and self.fluctuations.take(bins),
+        )
 
     @property
     def covered(self) -> Array:
@@ -146,7 +225,8 @@ class Grand(Summarised):
     @property
     def alignment_spread(self) -> float:
         """The RMS of the SNR over the misalignments in a bin, as a fraction of its mean."""
-        return float(self.alignments[:, self.alignments.shape[1] // 2].std())
+        each = (segment.alignments for _, segment in self.segments())
+        return max(float(own[:, own.shape[1] // 2].std()) for own in each)
 
     @property
     def filtered_alignments(self) -> Array:
@@ -173,14 +253,14 @@ class Grand(Summarised):
 
     def response(self, scan: int = 0) -> ScanResponse:
         """Return the response of a scan, by its place in the result's parts."""
-        if self.responses:
-            return self.responses[scan]
+        if own := [response for response in self.responses if response.scan == scan]:
+            return max(own, key=lambda response: response.widening)
         shapes = {name: getattr(self, name) for name in ("window", "weights", "reach", "profile")}
-        return ScanResponse(**shapes, widening=1.0)
+        return ScanResponse(**shapes, widening=1.0, step=self.window.step)
 
     def response_at(self, index: int) -> ScanResponse:
         """Return the response to a line in one bin."""
-        return self.response(int(self.broadest[index]) if self.responses else 0)
+        return self.responses[self.broadest[index]] if self.responses else self.response()
 
     @property
     def reaches(self) -> Array:
@@ -197,6 +277,8 @@ class Grand(Summarised):
     def index(self, frequency: Quantity) -> Array:
         """Return the bin that tests each frequency."""
         index = np.rint(((frequency - self.start) / self.step).to_value(u.one)).astype(int)
+        if self.pieces:
+            index = np.searchsorted(self.edges, frequency.to_value(u.Hz), "right") - 1
         if np.any((index < 0) | (index >= len(self.snr))):
             low, high = self.frequency[[0, -1]].to(u.GHz)
             raise InputError(f"{frequency} lies outside the scan, {low:.9g} to {high:.9g}")

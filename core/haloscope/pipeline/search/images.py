@@ -9,7 +9,6 @@ import numpy as np
 from scipy.special import ndtr
 
 from haloscope.basics.arrays import TINY, Array
-from haloscope.data.folding import FOLDED
 from haloscope.pipeline.scan import Scan
 from haloscope.pipeline.search.candidates import Candidates
 from haloscope.pipeline.search.grand import HEIGHTS, Grand
@@ -35,14 +34,16 @@ class _Folds(NamedTuple):
 
     @classmethod
     def of(cls, scans: Sequence[Scan]) -> "_Folds | None":
-        if not any(FOLDED in scan.log for scan in scans):
+        if not any(scan.sidebands.folded for scan in scans):
             return None
         rows = []
         for scan in scans:
             log, tuning, step = scan.log, scan.tuning.value, scan.combined.grid.bin_width.value
-            folded = np.full(len(tuning), FOLDED in log)
+            folded = np.full(len(tuning), scan.sidebands.folded)
             start, half = log["band_start"].to_value(u.Hz), len(scan.sample.sensitivity) / 2 * step
-            middle = log["local_oscillator"].to_value(u.Hz) if FOLDED in log else start + half
+            middle = (
+                log["local_oscillator"].to_value(u.Hz) if scan.sidebands.folded else start + half
+            )
             width = tuning / 2 / (log["loaded_q"].value if "loaded_q" in log else TINY)
             snr = log["signal_power"].value / log["noise_temperature"].value / scan.sigma
             columns = [middle, tuning, width, snr**2 / step, middle - start, folded]
@@ -56,9 +57,9 @@ class _Folds(NamedTuple):
         return np.asarray(inside * np.sqrt(self.peak) / (1 + detuning**2))
 
 
-def _mirrored_line(grand: Grand) -> tuple[Array, Array]:
+def _mirrored_line(grand: Grand, scans: Sequence[Scan]) -> tuple[Array, Array]:
     """Return sums ν + ν′ − 2 LO in Hz, and the correlation that one spectrum gives such bins."""
-    own = grand.response()
+    own = grand.response(next(n for n, scan in enumerate(scans) if scan.sidebands.folded))
     window, overlap = own.window, np.convolve(own.weights, own.weights)
     overlap = np.pad(overlap / (own.weights @ own.weights), 1)
     return (2 * window.misalignment - 1 - np.arange(len(overlap)))[::-1] * window.step, overlap[
@@ -79,7 +80,7 @@ def with_shared_noise(grand: Grand, scans: Sequence[Scan]) -> Grand:
     """Return a grand spectrum whose trials count a peak of noise and its image only once."""
     if (folds := _Folds.of(scans)) is None:
         return grand
-    line, twice = _mirrored_line(grand), []
+    line, twice = _mirrored_line(grand, scans), []
     covered = grand.frequency.value[grand.covered]
     for frequency in covered[np.linspace(0, len(covered) - 1, _SAMPLES).astype(int)]:
         # The image that matters is that about the LO with the most weight here.
@@ -94,7 +95,7 @@ def with_images(found: Candidates, grand: Grand, scans: Sequence[Scan]) -> Candi
     """Return candidates with those marked that are the image of a higher one."""
     if (folds := _Folds.of(scans)) is None:
         return found
-    line, frequency = _mirrored_line(grand), found.frequency.to_value(u.Hz)
+    line, frequency = _mirrored_line(grand, scans), found.frequency.to_value(u.Hz)
     image, order = np.zeros(len(found), bool), np.argsort(-found.excess)
     for rank, i in enumerate(order.tolist()):
         if not image[i]:

@@ -1,11 +1,11 @@
-"""One grand spectrum from several scans, whose grids, bins and filters may differ.
+"""One segment from the scans that overlap there, whose grids, bins and filters may differ.
 
 Each scan is searched with its own response and its own noise, and is brought onto a grid that suits
 the finest of them. Then R = √ΣR_i² and x = ΣR_i x_i / R, R being the SNR and x the excess. The work
 for a scan is in proportion to its own range.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 import astropy.units as u
@@ -13,15 +13,14 @@ import attrs
 import numpy as np
 
 from haloscope.basics.arrays import TINY, Array
-from haloscope.framework.spec import Spec
 from haloscope.pipeline.noise.grand_spectrum import Filtering, measure_lines
 from haloscope.pipeline.noise.record import MeasuredNoise
 from haloscope.pipeline.noise.scaling import choose_scale
 from haloscope.pipeline.search.candidates import expected_candidates, rescan_trials
 from haloscope.pipeline.search.grand import HEIGHTS, Grand, ScanResponse
 from haloscope.pipeline.search.regridding import Bins, Searched, regridded
+from haloscope.pipeline.search.segments import SAME_BINS
 from haloscope.pipeline.spectra.band import check_scan_size
-from haloscope.pipeline.spectra.combined import Combined
 from haloscope.pipeline.spectra.few_averages import Fluctuations
 
 # Where an axion's offset in a scan's bin matters, the joint grid has this many bins in that one.
@@ -40,10 +39,10 @@ class _Placed(NamedTuple):
     grand: Grand
 
 
-def joint_spectrum(parts: Sequence[tuple[str, Combined, Spec]]) -> Grand:
-    """Return the grand spectrum of named scans, which share a lineshape and a confidence."""
-    scans = [Searched.of(combined, spec) for _, combined, spec in parts]
-    bins, finest = _joint_bins(scans)
+def joint_segment(numbered: Mapping[int, Searched], low: float, high: float) -> Grand:
+    """Return the grand spectrum from `low` to `high` Hz of some scans, by their numbers."""
+    scans = list(numbered.values())
+    bins, finest = _joint_bins(scans, low, high)
     placed = []
     for scan in scans:
         first, grand = regridded(scan, bins)
@@ -68,32 +67,39 @@ def joint_spectrum(parts: Sequence[tuple[str, Combined, Spec]]) -> Grand:
         recurrent=_all_bins(placed, [own.grand.recurrent for own in placed]),
         fluctuations=_largest_fluctuations(placed, bins.size),
         crowding=np.ones(len(HEIGHTS)),
-        responses=tuple(map(_response, placed)),
+        responses=tuple(map(_response, placed, numbered)),
         broadest=_broadest(placed, shares, bins.size),
     )
     if scans[finest].scalloping and not bins.holds(Bins.of(scans[finest].grand)):
         # The SNR already is the least of any axion in each bin.
         joint = attrs.evolve(joint, alignments=np.ones((1, 1)))
     counts = sum(
-        expected_candidates(own.scan.grand, HEIGHTS) * share[own.grand.covered].mean()
+        expected_candidates(own.scan.grand, HEIGHTS) * share.sum() * bins.step / _width(own.scan)
         for own, share in zip(placed, shares, strict=True)
     )
     joint = attrs.evolve(joint, crowding=counts / expected_candidates(joint, HEIGHTS))
     shared = joint.covered & (total(share > 1 - _MATTERS for share in shares) == 0)
     joint = _scaled_where_shared(joint, placed, shared)
-    return _with_own_noise(joint, placed, [name for name, _, _ in parts])
+    noises = [own.grand.noise or MeasuredNoise() for own in placed]
+    noise, own_deficits = joint.noise or MeasuredNoise(), [own.troughs for own in noises]
+    deficits = np.union1d(noise.troughs, _all_bins(placed, own_deficits))
+    return attrs.evolve(joint, noise=attrs.evolve(noise, troughs=deficits))
 
 
-def _joint_bins(scans: Sequence[Searched]) -> tuple[Bins, int]:
-    """Return the bins that span all the scans, and the number of the scan that they are laid on."""
+def _width(scan: Searched) -> float:
+    return float(scan.grand.covered.sum() * scan.grand.window.step)
+
+
+def _joint_bins(scans: Sequence[Searched], low: float, high: float) -> tuple[Bins, int]:
+    """Return the bins that span a range, and the number of the scan that they are laid on."""
     each, scalloping = [Bins.of(scan.grand) for scan in scans], [s.scalloping for s in scans]
     finest = min(range(len(scans)), key=lambda i: (round(np.log(each[i].step), 6), -scalloping[i]))
     start, step, _ = each[finest]
     if not (all(map(each[finest].holds, each)) and np.ptp(scalloping) < _SAME_SCALLOPING):
         coarse = [own.step for own, matters in zip(each, scalloping, strict=True) if matters]
         step /= int(np.ceil(_DIVISIONS * step / min(coarse) - 1e-6)) if coarse else 1
-    ends = np.array([own.start + np.array([-0.5, own.size - 0.5]) * own.step for own in each])
-    low, high = np.ceil((np.array([ends.min(), ends.max()]) - start) / step).tolist()
+    low = np.floor((low - start) / step + 0.5 + SAME_BINS)
+    high = np.ceil((high - start) / step + 0.5 - SAME_BINS)
     check_scan_size(high - low, step * u.Hz, "the joint scan", "its lowest part to its highest")
     return Bins(start + low * step, step, int(high - low)), finest
 
@@ -103,7 +109,7 @@ def _all_bins(placed: Sequence[_Placed], indices: Sequence[Array]) -> Array:
     return np.unique(np.concatenate(moved))
 
 
-def _response(own: _Placed) -> ScanResponse:
+def _response(own: _Placed, number: int) -> ScanResponse:
     alone = own.scan.grand
     return ScanResponse(
         window=alone.window,
@@ -112,6 +118,8 @@ def _response(own: _Placed) -> ScanResponse:
         reach=own.grand.reach,
         profile=own.grand.profile,
         trials=rescan_trials(alone),
+        scan=number,
+        step=own.grand.window.step,
     )
 
 
@@ -153,25 +161,3 @@ def _scaled_where_shared(joint: Grand, placed: Sequence[_Placed], shared: Array)
     excess = np.where(shared, joint.excess / noise.widening, joint.excess)
     snr = np.where(shared, joint.snr / loss, joint.snr)
     return attrs.evolve(joint, excess=excess, snr=snr, noise=noise)
-
-
-def _with_own_noise(joint: Grand, placed: Sequence[_Placed], names: Sequence[str]) -> Grand:
-    """Return the joint spectrum with each scan's own deficits, noise scale and distrust."""
-    noise, noises = (
-        joint.noise or MeasuredNoise(),
-        [p.grand.noise or MeasuredNoise() for p in placed],
-    )
-    named = list(zip(names, noises, strict=True))
-    deficits = np.union1d(noise.troughs, _all_bins(placed, [own.troughs for own in noises]))
-    doubts = tuple(f"{name}: {text}" for name, own in named for text in own.distrust)
-    notes = tuple(
-        f"In {name}, the noise is taken as {own.widening * own.correlated:.3f} times that "
-        f"predicted, because {', and '.join(own.reasons)}."
-        for name, own in named
-        if own.reasons
-    )
-    stretches = np.hstack([own.stretches for own in noises])
-    noise = attrs.evolve(
-        noise, troughs=deficits, distrust=doubts + noise.distrust, parts=notes, stretches=stretches
-    )
-    return attrs.evolve(joint, noise=noise)

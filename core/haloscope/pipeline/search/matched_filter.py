@@ -10,7 +10,7 @@ from haloscope.basics.numerics import kernels
 from haloscope.basics.numerics.intervals import dilate
 from haloscope.framework.methods import LEAD
 from haloscope.framework.spec import Spec
-from haloscope.framework.windows import full_window
+from haloscope.framework.windows import Window, full_window
 from haloscope.pipeline.noise.scaling import scale_to_measured_noise
 from haloscope.pipeline.noise.single_bins import measure_bins
 from haloscope.pipeline.search.fluctuations import signal_variance
@@ -23,7 +23,7 @@ from haloscope.pipeline.spectra.combined import Combined
 from haloscope.pipeline.spectra.few_averages import skew_factor
 from haloscope.pipeline.spectra.filter_response import Response
 from haloscope.pipeline.spectra.readout import Readout
-from haloscope.pipeline.spectra.selection import search_window
+from haloscope.pipeline.spectra.selection import search_window, with_window
 
 # An axion that is missed in its own bin is almost never found more than this many bins away.
 _NEAREST = 3
@@ -32,18 +32,22 @@ _NEAREST = 3
 def grand_spectrum(combined: Combined, spec: Spec) -> Grand:
     """Search a combined spectrum for the spec's lineshape, and measure its noise.
 
-    Parameters
-    ----------
-    combined
-        The combined spectrum, from `combine`.
-    spec
-        The models and settings.
+    A search that repeats the last one is not computed again.
     """
     grid, smear, readout = combined.grid, combined.smear, combined.readout
     if spec.method.full_resolution:
         window = full_window(spec.lineshape, grid.middle, grid.bin_width, smear, readout.blur)
     else:
         window = search_window(spec, grid, smear, readout)
+    last, search = combined.last_search, with_window(spec, window).search
+    if not (last and last[0] is spec.lineshape and last[1] == search):
+        last[:] = [spec.lineshape, search, _search(combined, spec, window)]
+    grand: Grand = last[2]
+    return grand
+
+
+def _search(combined: Combined, spec: Spec, window: Window) -> Grand:
+    grid, readout = combined.grid, combined.readout
     bins, correlation = measure_bins(combined, window)
     if correlation is not None and spec.search.spread != "predicted":
         line = window.weights(spec.lineshape, grid.middle.value).repeat(window.rebin)

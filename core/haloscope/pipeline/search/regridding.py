@@ -14,19 +14,17 @@ import numpy as np
 from haloscope.basics.arrays import TINY, Array
 from haloscope.basics.errors import InputError
 from haloscope.framework.spec import Spec
-from haloscope.pipeline.search.grand import Grand
+from haloscope.pipeline.noise.record import MeasuredNoise
+from haloscope.pipeline.search.grand import PER_BIN, Grand
 from haloscope.pipeline.search.matched_filter import grand_spectrum
+from haloscope.pipeline.search.segments import SAME_BINS, TIE, stacked
 from haloscope.pipeline.search.threshold_limit import scalloping_sigma
 from haloscope.pipeline.spectra.combined import Combined
 
-# The arrays of a grand spectrum that have a value for each bin.
-PER_BIN = ("excess", "snr", "xi", "eta")
 # A scan's windows are tried at this many shifts, which brings one within a fiftieth of a line.
 _SHIFTS = 5
 # The offsets within a bin at which an axion's SNR is computed.
 _OFFSETS = 16
-# Two grids are the same if their bins lie within this fraction of a step of each other.
-_SAME_BINS = 0.02
 # A line's side lobes are followed for at most this many bins on each side.
 _MOST_LOBE_BINS = 20_000
 
@@ -50,7 +48,7 @@ class Bins(NamedTuple):
     def holds(self, other: "Bins") -> bool:
         """Say whether the `other` bins coincide with these, or with their continuation."""
         first, last = self.position(other.start + np.array([0, other.size]) * other.step)
-        return bool(max(abs(first - round(first)), abs(last - first - other.size)) < _SAME_BINS)
+        return bool(max(abs(first - round(first)), abs(last - first - other.size)) < SAME_BINS)
 
 
 @attrs.frozen(eq=False)
@@ -61,6 +59,7 @@ class Searched:
     spec: Spec
     grand: Grand
     scalloping: float
+    _shifted: dict[int, Grand] = attrs.field(factory=dict, init=False)
 
     @classmethod
     def of(cls, combined: Combined, spec: Spec) -> "Searched":
@@ -69,11 +68,29 @@ class Searched:
         threshold = search.threshold or search.target_snr - NormalDist().inv_cdf(search.confidence)
         return cls(combined, spec, grand, scalloping_sigma(grand, threshold, search.confidence))
 
+    def shifted(self, bins: int) -> Grand:
+        """Return its grand spectrum with every window so many combined bins lower."""
+        if bins and bins not in self._shifted:
+            self._shifted[bins] = grand_spectrum(self.combined.padded(bins, 0), self.spec)
+        return self._shifted.get(bins, self.grand)
+
 
 def on_grid(target: Grand, combined: Combined, spec: Spec) -> Grand:
     """Return a scan's grand spectrum at all the frequencies that `target` tests."""
+    scan = Searched.of(combined, spec)
+    segments = [_on_segment(segment, scan) for _, segment in target.segments()]
+    if not any(segment.covered.any() for segment in segments):
+        raise InputError("a scan has no data at any of the frequencies searched")
+    if not target.pieces:
+        return segments[0]
+    grand, own = stacked(target.pieces, segments), scan.grand.noise
+    deficits = (grand.noise or MeasuredNoise()).troughs
+    return attrs.evolve(grand, noise=own and attrs.evolve(own, troughs=deficits))
+
+
+def _on_segment(target: Grand, scan: Searched) -> Grand:
     bins = Bins.of(target)
-    first, own = regridded(Searched.of(combined, spec), bins)
+    first, own = regridded(scan, bins)
     ends = (first, bins.size - first - len(own.snr))
     fluctuations = own.fluctuations and attrs.evolve(
         own.fluctuations,
@@ -99,7 +116,7 @@ def regridded(scan: Searched, bins: Bins) -> tuple[int, Grand]:
     first, stop = np.clip(np.ceil(ends), 0, bins.size).astype(int).tolist()
     wanted = Bins(bins.start + first * bins.step, bins.step, stop - first)
     frequency = wanted.start + np.arange(wanted.size) * wanted.step
-    nearest = np.clip(np.rint(own_bins.position(frequency)), 0, own_bins.size - 1).astype(int)
+    nearest = np.clip(np.rint(own_bins.position(frequency) + TIE), 0, own_bins.size - 1).astype(int)
     if bins.holds(own_bins) or not wanted.size:
         values = np.array([getattr(own, name)[nearest] for name in PER_BIN])
     else:
@@ -107,8 +124,6 @@ def regridded(scan: Searched, bins: Bins) -> tuple[int, Grand]:
         values, offset = _nearest_windows(scan, frequency - centre)
         values[1] *= _relative_snr(scan, offset + centre, bins.step)
         values[:, values[1] <= 0] = 0
-    if not values[1].any():
-        raise InputError("a scan has no data at any of the frequencies searched")
 
     def moved(index: Array) -> Array:
         place = np.rint(wanted.position(own_bins.start + index * own_bins.step)).astype(int)
@@ -153,13 +168,13 @@ def _nearest_windows(scan: Searched, frequency: Array) -> tuple[Array, Array]:
     """Return the values of the window nearest to each frequency, and the distance to it in Hz."""
     rebin, width = scan.grand.window.rebin, scan.combined.grid.bin_width.to_value(u.Hz)
     position = (frequency - scan.grand.start.to_value(u.Hz)) / width
-    shifts = np.unique(-np.rint(position).astype(int) % rebin)
+    shifts = np.unique(-np.rint(position + TIE).astype(int) % rebin)
     if len(shifts) > _SHIFTS:
         shifts = np.arange(_SHIFTS) * rebin // _SHIFTS
     values, nearest = np.zeros((len(PER_BIN), len(position))), np.full(len(position), np.inf)
     for shift in shifts.tolist():
-        grand = grand_spectrum(scan.combined.padded(shift, 0), scan.spec) if shift else scan.grand
-        index = np.clip(np.rint((position + shift) / rebin), 0, len(grand.snr) - 1).astype(int)
+        grand = scan.shifted(shift)
+        index = np.rint((position + shift + TIE) / rebin).clip(0, len(grand.snr) - 1).astype(int)
         offset = (position + shift - index * rebin) * width
         better = np.abs(offset) < np.abs(nearest)
         nearest[better] = offset[better]
@@ -190,8 +205,8 @@ def _with_step(grand: Grand, step: float) -> Grand:
     window, ratio = grand.window, grand.window.step / step
     if ratio == 1:
         return grand
-    length, half = int(np.ceil(window.length * ratio - _SAME_BINS)), len(grand.profile) // 2
-    reach = max(int(np.ceil((grand.reach + 1) * ratio - _SAME_BINS)) - 1, 1)
+    length, half = int(np.ceil(window.length * ratio - SAME_BINS)), len(grand.profile) // 2
+    reach = max(int(np.ceil((grand.reach + 1) * ratio - SAME_BINS)) - 1, 1)
     far = max(min(int(half * ratio), _MOST_LOBE_BINS), 3 * length, 2 * reach, 16)
     lags = np.arange(-far, far + 1) / ratio
     return attrs.evolve(

@@ -14,7 +14,7 @@ from haloscope.basics.arrays import Array
 from haloscope.basics.display import Summarised, span, titled
 from haloscope.basics.errors import SpecError
 from haloscope.basics.numerics.distributions import fixed_normal
-from haloscope.basics.numerics.intervals import dilate
+from haloscope.basics.numerics.peaks import neighbourhood
 from haloscope.basics.units import as_quantity
 from haloscope.data.formats.text.ecsv import Column, to_qtable
 from haloscope.framework.coupling import AXION, COUPLINGS, Coupling
@@ -52,7 +52,7 @@ class Limit(Summarised):
     scatter
         The scalloping that the limit allows for: the fractional standard deviation of the SNR,
         which arises because an axion's offset within its bin is unknown. It is zero unless the bins
-        are about as wide as the line.
+        are about as wide as the line. Where segments differ in it, it has a value for each bin.
     uncertainty
         The fractional systematic uncertainty of the limit (appendix D).
     density, qcd_scale, lineshape
@@ -76,7 +76,7 @@ class Limit(Summarised):
     open: Array
     confidence: float
     threshold: float
-    scatter: float
+    scatter: Any
     uncertainty: float
     density: Quantity
     qcd_scale: Quantity
@@ -119,6 +119,17 @@ class Limit(Summarised):
             raise SpecError('this is an axion search; limit_curve(result, "dark-photon") gives χ')
         return self.bound
 
+    def take(self, bins: Array | slice) -> "Limit":
+        """Return the limit in some bins, with the largest `scatter` that any of them has."""
+        names = ("frequency", "sensitivity", "open", "exposure", "alignment", "snr_error")
+        arrays = {name: values[bins] for name in names if (values := getattr(self, name)).size}
+        return attrs.evolve(
+            self,
+            **arrays,
+            scatter=float(np.broadcast_to(self.scatter, len(self.open))[bins].max()),
+            fluctuations=self.fluctuations and self.fluctuations.take(bins),
+        )
+
     def polarised(self, exposure: Array) -> "Limit":
         """Return the limit for a fixed polarisation's `exposure`; if empty, for a random one."""
         alignment = np.zeros(0)
@@ -136,12 +147,12 @@ class Limit(Summarised):
         return self.bound
 
     @property
-    def margin(self) -> float:
+    def margin(self) -> Any:
         """The factor by which scalloping has raised the signal power at the limit."""
         return self.target / _limit_snr(self.threshold, self.confidence, 0)
 
     @property
-    def target(self) -> float:
+    def target(self) -> Any:
         """The SNR of an axion at the limit."""
         return _limit_snr(self.threshold, self.confidence, self.scatter)
 
@@ -231,13 +242,13 @@ class Limit(Summarised):
         }
 
 
-def _limit_snr(threshold: float, confidence: float, scatter: float) -> float:
+def _limit_snr(threshold: float, confidence: float, scatter: Any) -> Any:
     """Return the mean SNR R that passes the threshold: R − Θ = Φ⁻¹(c) √(1 + (scatter × R)²)."""
     z = NormalDist().inv_cdf(confidence)
     left = 1 - (z * scatter) ** 2
-    if left <= 0:
+    if np.any(left <= 0):
         raise SpecError(f"confidence: the bins are too wide for a limit at {confidence:g}")
-    return (threshold + z * math.sqrt(left + (threshold * scatter) ** 2)) / left
+    return (threshold + z * (left + (threshold * scatter) ** 2) ** 0.5) / left
 
 
 def scalloping_sigma(grand: Grand, threshold: float, confidence: float) -> float:
@@ -266,7 +277,10 @@ def uncertainties(grand: Grand, stated: Mapping[str, float]) -> dict[str, float]
 def unexcluded_bins(grand: Grand, index: Array, clear: float = CLEAR) -> Array:
     """Return true where an axion could hide: beside candidates, their side lobes and deficits."""
     deficits = grand.noise.troughs if grand.noise else np.zeros(0, int)
-    near = dilate(beside(grand, np.union1d(index, deficits)), grand.orbital_shift)
+    near = beside(grand, np.union1d(index, deficits))
+    if grand.orbital_shift:
+        shifts = grand.by_segment(lambda segment: segment.orbital_shift)
+        near = neighbourhood(np.flatnonzero(near), shifts, len(near))
     return np.asarray(near | (side_lobes(grand, index, clear) < -_SHALLOW))
 
 
@@ -282,7 +296,10 @@ def set_limit(grand: Grand, candidates: Candidates, spec: Spec) -> Limit:
     spec
         The models and settings.
     """
-    scatter = scalloping_sigma(grand, candidates.threshold, spec.search.confidence)
+    each = grand.by_segment(
+        lambda segment: scalloping_sigma(segment, candidates.threshold, spec.search.confidence)
+    )
+    scatter = each if np.ptp(each) else float(each[0])
     target = _limit_snr(candidates.threshold, spec.search.confidence, scatter)
     squared = np.divide(target, grand.snr, out=np.full(len(grand.snr), np.inf), where=grand.covered)
     limit = Limit(
@@ -298,5 +315,6 @@ def set_limit(grand: Grand, candidates: Candidates, spec: Spec) -> Limit:
         lineshape=spec.lineshape.name,
         particle=spec.theory.particle,
         fluctuations=grand.fluctuations,
+        marks=grand.marks,
     )
     return limit._with_own_fluctuations()

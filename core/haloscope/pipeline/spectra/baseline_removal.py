@@ -6,7 +6,7 @@ import numpy as np
 from haloscope.basics.arrays import Array
 from haloscope.basics.numerics.intervals import intervals, rows_with_intervals
 from haloscope.basics.numerics.outlier_bound import block_size, ceiling, in_blocks
-from haloscope.data.folding import FOLDED, near_oscillator
+from haloscope.data.folding import without_gap
 from haloscope.data.run import Spectra, take_windows
 from haloscope.framework.evaluation import estimate
 from haloscope.framework.models import Baseline, BaselineFilter, Projection
@@ -97,8 +97,7 @@ def remove_baselines(selection: Selection, survey: Survey, rows: Array) -> Proce
     del raw
     spec = selection.spec
     unused = guarded_bins(spectra.bad, spec.baseline.buffer)
-    if FOLDED in spectra.log:
-        unused = unused | near_oscillator(spectra, spec.baseline.buffer)
+    unused = without_gap(unused, spectra, spec.baseline.buffer, fill=True)
     roughness = spectra.scatter / spectra.sigma
     scale = np.maximum(roughness / _ALLOWED_SIGMA, 1)
     threshold = (outlier_threshold(spectra, spec) * scale).astype(spectra.power.dtype)

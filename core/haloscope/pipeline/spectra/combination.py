@@ -9,6 +9,7 @@ import numpy as np
 from astropy.units import Quantity
 
 from haloscope.basics.arrays import Array
+from haloscope.basics.checks import Check, at_level, note
 from haloscope.basics.parallel.executor import Executor
 from haloscope.framework.shared_baselines import absorbed_by
 from haloscope.pipeline.spectra import filter_response as responses
@@ -54,8 +55,8 @@ class Combination:
         The detector's orientation, if the spec has a site and the log has times.
     combined
         The combined spectrum.
-    notes
-        What had to be measured, and was not stated.
+    checks
+        What had to be measured, and any reason why a signal's size cannot be predicted.
     """
 
     combined: Combined
@@ -63,23 +64,13 @@ class Combination:
     columns: Mapping[str, Quantity]
     reasons: tuple[str, ...]
     cuts: Mapping[str, int]
-    notes: tuple[str, ...]
+    checks: tuple[Check, ...] = ()
     waterfall: Array = attrs.field(factory=lambda: np.zeros((0, 0)))
     bearings: Orientation | None = None
 
 
 def combine(selection: Selection, survey: Survey, executor: Executor | None = None) -> Combination:
-    """Remove the baselines, rescale, and add every spectrum into the combined spectrum.
-
-    Parameters
-    ----------
-    selection
-        The calibrated run, from `select`.
-    survey
-        What its spectra have in common, from `survey`.
-    executor
-        How to divide the work; by default, among this machine's cores.
-    """
+    """Remove the baselines, rescale, and add every spectrum into the combined spectrum."""
     executor = executor or Executor()
     kinds: list[tuple[type[Accumulator], ...]] = [(*_SUMS, *_MONITORS)]
     if selection.wide_filter:
@@ -99,29 +90,30 @@ def combine(selection: Selection, survey: Survey, executor: Executor | None = No
     if not used.size:
         raise all_cut(selection.run, cuts)
     found, *wide = ({k: v for each in own for k, v in each.finish(used).items()} for own in lists)
-    notes = []
+    checks = []
     if found["response"] is None:
         found["response"] = probe_response(selection, survey, used)
-        notes.append(
+        message = (
             f"The filter {selection.spec.baseline.name!r} states no response, so it was measured "
             "by Monte Carlo, as an average over the band."
         )
+        checks.append(note("measured-response", message))
     combined = _combined(found, selection, survey)
-    readout = with_overlap(selection, used, combined.weight)
-    unmodelled = readout.unmodelled or noisy_baseline(selection, combined.response)
-    unmodelled = unmodelled or flagged_resonance(selection, survey.flagged)
+    checks += noisy_baseline(selection, combined.response)
+    checks += flagged_resonance(selection, survey.flagged)
     combined = attrs.evolve(
         combined,
-        readout=attrs.evolve(readout, unmodelled=unmodelled),
+        readout=with_overlap(selection, used, combined.weight),
+        distrust=at_level([*selection.checks, *checks], "untrusted"),
         wide=next((_combined(own, selection, survey) for own in wide if own["response"]), None),
     )
     # The batches were summed for a coupling that float32 can hold, and the result is for 1.
     unit = selection.spec.theory.model_coupling
     return Combination(
-        combined=combined if unit == 1 else combined.scaled(unit**-2),
+        combined=combined.scaled(unit**-2),
         reasons=tuple(reasons),
         cuts=cuts,
-        notes=tuple(notes),
+        checks=tuple(checks),
         **{name: found[name] for name in found.keys() - attrs.fields_dict(Combined)},
     )
 

@@ -1,27 +1,31 @@
 """The combined spectrum."""
 
+from functools import cached_property
+from typing import Any
+
 import attrs
 import numpy as np
 from astropy.units import Quantity
 
 from haloscope.basics.arrays import Array
+from haloscope.basics.checks import Check
 from haloscope.pipeline.spectra.band import Grid
 from haloscope.pipeline.spectra.filter_response import Response
 from haloscope.pipeline.spectra.monitors.variogram import Variogram
 from haloscope.pipeline.spectra.readout import Readout
+from haloscope.pipeline.spectra.sums import Sums
 
 
-@attrs.frozen(kw_only=True, eq=False)
-class Combined:
+@attrs.frozen(kw_only=True, eq=False, slots=False)
+class Combined(Sums):
     """The combined spectrum, in units where a KSVZ axion confined to a bin gives δ = 1.
 
     Attributes
     ----------
     grid
         Its RF bins.
-    sums
-        Σδ/σ² and Σ1/σ², each from the cavity's core (inside its half-power points) and from its
-        wings: shape (2, 2, bins), by sum and then by part.
+    sums, odd, skew, parts, inverse_time
+        Its `Sums`. The first holds Σδ/σ² and Σ1/σ², from the cavity's core and from its wings.
     response
         What baseline removal did to it.
     smear
@@ -37,19 +41,11 @@ class Combined:
         For the optimal search, the same spectra combined after a wider filter.
     readout, scatter
         The predicted correlation and response of the spectra's bins, and their measured variogram.
-    odd
-        The two sums from the odd-numbered spectra alone.
-    skew
-        The third cumulant of Σδ/σ²; empty unless the spectra have few averages.
-    inverse_time
-        ΣR⁴/t over the spectra; None unless a signal's own fluctuations may matter.
-    parts
-        Each bin's weight in equal parts of it, over their mean; empty unless a bin is wide beside
-        both the line and the cavity.
+    distrust
+        Why a limit from it alone would have no stated confidence.
     """
 
     grid: Grid
-    sums: Array
     response: Response = attrs.field(factory=Response)
     smear: tuple[float, ...] = (0.0,)
     recurrent: Array = attrs.field(factory=lambda: np.zeros(0, int))
@@ -58,10 +54,7 @@ class Combined:
     wide: "Combined | None" = None
     readout: Readout = attrs.field(factory=Readout)
     scatter: Variogram | None = None
-    odd: Array = attrs.field(factory=lambda: np.zeros((2, 0)))
-    skew: Array = attrs.field(factory=lambda: np.zeros(0))
-    parts: Array = attrs.field(factory=lambda: np.zeros((0, 0)))
-    inverse_time: Array | None = None
+    distrust: tuple[Check, ...] = ()
 
     @classmethod
     def noiseless(
@@ -106,62 +99,44 @@ class Combined:
         """The covariance of `excess` that noise should give, by lag."""
         return self.readout.applied(self.response).covariance
 
+    @cached_property
+    def last_search(self) -> list[Any]:
+        """The lineshape, settings and grand spectrum of its last search; empty before any."""
+        return []
+
     def padded(self, before: int, after: int) -> "Combined":
         """Return the spectrum with `before` empty bins below it and `after` above."""
-
-        def pad(
-            values: Array, axis: int = -1, by: tuple[int, int] = (before, after), fill: float = 0
-        ) -> Array:
-            widths = [by if i == axis % values.ndim else (0, 0) for i in range(values.ndim)]
-            return np.pad(values, widths, constant_values=fill) if values.size else values
-
-        cell, grid = self.response.cell, self.grid
-        local = pad(self.response.local, 0, (round(before / cell), after // cell + 1))
-        start = grid.start - before * grid.bin_width
-        return attrs.evolve(
-            self,
-            grid=attrs.evolve(grid, start=start, size=grid.size + before + after),
-            sums=pad(self.sums),
+        cell, grid, local = self.response.cell, self.grid, self.response.local
+        if local.size:
+            local = np.pad(local, ((round(before / cell), after // cell + 1), (0, 0)))
+        bins = np.arange(-before, grid.size + after)
+        return self._at_bins(
+            bins,
+            (bins >= 0) & (bins < grid.size),
+            grid=attrs.evolve(grid, start=grid.start - before * grid.bin_width, size=len(bins)),
             response=attrs.evolve(self.response, local=local),
             recurrent=self.recurrent + before,
             restored=self.restored + np.array([[before], [0]]),
             wide=self.wide and self.wide.padded(before, after),
-            odd=pad(self.odd),
-            skew=pad(self.skew),
-            inverse_time=None if self.inverse_time is None else pad(self.inverse_time),
-            parts=pad(self.parts, 0, fill=1),
         )
 
     def scaled(self, factor: float) -> "Combined":
         """Return the spectrum in units of a signal `factor` times as strong."""
-        powers = np.array([[factor], [factor**2]])
-        return attrs.evolve(
-            self,
-            sums=self.sums * powers[..., None],
-            restored=self.restored * np.array([[1], [factor]]),
-            wide=self.wide and self.wide.scaled(factor),
-            odd=self.odd * powers,
-            skew=self.skew * factor**3,
-            inverse_time=None if self.inverse_time is None else self.inverse_time * factor**4,
-        )
+        if factor == 1:
+            return self
+        restored = self.restored * np.array([[1], [factor]])
+        return self._scaled(factor, restored=restored, wide=self.wide and self.wide.scaled(factor))
 
     def without(self, bins: slice) -> "Combined":
         """Return the spectrum with no data in some bins."""
         kept = np.ones(self.grid.size, bool)
         kept[bins] = False
-
-        def cleared(values: Array) -> Array:
-            return values * kept if values.size else values
-
-        return attrs.evolve(
-            self,
-            sums=cleared(self.sums),
+        return self._at_bins(
+            np.arange(self.grid.size),
+            kept,
             recurrent=self.recurrent[kept[self.recurrent]],
             restored=self.restored[:, kept[self.restored[0].astype(int)]],
             wide=self.wide and self.wide.without(bins),
-            odd=cleared(self.odd),
-            skew=cleared(self.skew),
-            inverse_time=None if self.inverse_time is None else cleared(self.inverse_time),
         )
 
     def crop(self, first: int, count: int) -> "Combined":

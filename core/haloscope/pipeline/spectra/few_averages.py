@@ -15,8 +15,9 @@ import attrs
 import numpy as np
 
 from haloscope.basics.arrays import TINY, Array
+from haloscope.basics.checks import Check, untrusted
 from haloscope.basics.numerics import kernels
-from haloscope.basics.numerics.distributions import SKEWED, excess_at_score
+from haloscope.basics.numerics.distributions import NoiseDistribution, excess_at_score
 from haloscope.framework.methods import Template
 from haloscope.pipeline.spectra.accumulators import Accumulator, Batch
 from haloscope.pipeline.spectra.filter_response import Response
@@ -37,7 +38,7 @@ class ThirdCumulant(Accumulator):
 
     @staticmethod
     def applies(selection: Selection) -> bool:
-        return bool(selection.run.log["bin_noise"].value[selection.rows].max() > SKEWED)
+        return NoiseDistribution.of(selection.run.log["bin_noise"].value[selection.rows]).skewed
 
     @staticmethod
     def step(batch: Batch) -> Array:
@@ -63,18 +64,19 @@ class InverseTime(Accumulator):
         return {"inverse_time": self.total}
 
 
-def noisy_baseline(selection: Selection, response: Response) -> str:
-    """Say why the baselines are too noisy to divide by, if they are; otherwise return nothing."""
+def noisy_baseline(selection: Selection, response: Response) -> list[Check]:
+    """Distrust baselines that are too noisy to divide by."""
     sigma = np.median(selection.run.log["bin_noise"].value[selection.rows])
     absorbed = max(1 - response.covariance[len(response.covariance) // 2], 0)
     noise = sigma * np.sqrt(absorbed * selection.readout.correlation.sum())
     if noise <= _NOISIEST_BASELINE:
-        return ""
-    return (
+        return []
+    message = (
         f"The spectra have so few averages that each baseline has a noise of {noise:.0%}, and a "
         "signal's size after dividing by it cannot be predicted. Use a wider filter, or average "
         "spectra of the same tuning first."
     )
+    return [untrusted("noisy-baseline", message, noise, _NOISIEST_BASELINE)]
 
 
 def skew_factor(template: Template, factor: Array, correlation: Array) -> float:
@@ -106,6 +108,12 @@ class Fluctuations:
     kept: Array
     threshold: float
     confidence: float
+
+    def take(self, bins: Array | slice) -> "Fluctuations":
+        """Return those of some bins."""
+        return attrs.evolve(
+            self, noise=self.noise[bins], signal=self.signal[bins], kept=self.kept[bins]
+        )
 
     def efficiency(self, threshold: float, confidence: float) -> Array:
         """Return the SNR that a constant signal in Gaussian noise needs, over that needed here."""

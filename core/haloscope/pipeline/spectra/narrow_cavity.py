@@ -10,7 +10,7 @@ import numpy as np
 
 from haloscope.basics.arrays import TINY, Array
 from haloscope.basics.numerics import kernels
-from haloscope.data.folding import FOLDED, near_oscillator
+from haloscope.data.folding import without_gap
 from haloscope.framework.spectral_response import absorption
 from haloscope.pipeline.spectra.accumulators import Accumulator, Batch
 from haloscope.pipeline.spectra.readout import Readout
@@ -63,8 +63,7 @@ def with_overlap(selection: Selection, used: Array, weight: Array) -> Readout:
         snr(spectra, selection.spec, readout.blur).astype(float)
         for snr in (sensitivity, signal_over_noise)
     )
-    if FOLDED in run.log:
-        filtered[near_oscillator(spectra)] = 0
+    filtered = without_gap(filtered, spectra)
     within = kernels.autocorrelation(searched, reach)
     # Σ s(i) f(i + lag), made symmetric in the lag, is a difference of two autocorrelations.
     more, less = (kernels.autocorrelation(searched + sign * filtered, reach) for sign in (1, -1))

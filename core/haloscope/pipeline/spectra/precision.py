@@ -3,7 +3,7 @@
 import numpy as np
 
 from haloscope.basics.arrays import Array
-from haloscope.basics.numerics.distributions import SKEWED, excess_at_score
+from haloscope.basics.numerics.distributions import NoiseDistribution
 from haloscope.data.run import Spectra
 from haloscope.framework.spec import Spec
 
@@ -22,7 +22,4 @@ def relative(spectra: Spectra) -> Array:
 
 def outlier_threshold(spectra: Spectra, spec: Spec) -> Array:
     """Return each spectrum's outlier threshold, raised for skew to keep its tail probability."""
-    threshold = np.full(len(spectra.sigma), spec.interference.outlier_threshold)
-    few = spectra.sigma > SKEWED
-    threshold[few] = excess_at_score(threshold[few], spectra.sigma[few])
-    return threshold
+    return NoiseDistribution.of(spectra.sigma).excess_at(spec.interference.outlier_threshold)

@@ -34,8 +34,6 @@ class Readout:
     shortest_time, cavity_time
         In seconds, the least integration time of a spectrum, and the coherence time 1/(πΔν) of what
         the cavity passes.
-    unmodelled
-        Why a signal's size or shape in these bins cannot be predicted, if it cannot.
     """
 
     correlation: Array = attrs.field(factory=lambda: np.ones(1))
@@ -43,7 +41,6 @@ class Readout:
     overlap: Array = attrs.field(factory=lambda: np.zeros(0))
     signal_overlap: Array = attrs.field(factory=lambda: np.zeros(0))
     narrow: bool = False
-    unmodelled: str = ""
     shortest_time: float = float("inf")
     cavity_time: float = 0.0
 

@@ -5,7 +5,7 @@ import astropy.units as u
 import numpy as np
 
 from haloscope.basics.arrays import Array
-from haloscope.data.folding import FOLDED, near_oscillator
+from haloscope.data.folding import without_gap
 from haloscope.data.run import Spectra
 from haloscope.framework.evaluation import signal_and_noise
 from haloscope.framework.spec import Spec
@@ -37,11 +37,8 @@ def sensitivity(spectra: Spectra, spec: Spec, blur: Array | None = None) -> Arra
         The spectrometer's spectral response, if it has already been computed.
     """
     blur = bin_response_of(spec.spectrometer, spectra.bin_width) if blur is None else blur
-    ratio = signal_over_noise(spectra, spec, blur)
-    if FOLDED in spectra.log:
-        # The filter's buffer lies beside the LO too.
-        ratio[near_oscillator(spectra, spec.baseline.buffer)] = 0
-    return ratio
+    # In folded spectra, the filter's buffer lies beside the LO too.
+    return without_gap(signal_over_noise(spectra, spec, blur), spectra, spec.baseline.buffer)
 
 
 def signal_over_noise(spectra: Spectra, spec: Spec, blur: Array) -> Array:

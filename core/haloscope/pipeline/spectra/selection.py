@@ -9,9 +9,10 @@ import numpy as np
 from astropy.units import Quantity
 
 from haloscope.basics.arrays import Array
+from haloscope.basics.checks import Check, note, untrusted, warning
 from haloscope.basics.errors import InputError, PluginError
 from haloscope.basics.parallel.executor import Executor
-from haloscope.data.folding import FOLDED, GAP, bins_below_band, near_oscillator
+from haloscope.data.folding import FOLDED, Sidebands, bins_below_band
 from haloscope.data.log.times import time_conventions
 from haloscope.data.run import Run, Spectra
 from haloscope.framework.evaluation import calibrate
@@ -38,7 +39,6 @@ from haloscope.pipeline.spectra.band import Grid, Layout, lay_out
 from haloscope.pipeline.spectra.monitors import duplicates, excess_noise
 from haloscope.pipeline.spectra.plausibility import implausible
 from haloscope.pipeline.spectra.readout import NARROW, Readout
-from haloscope.pipeline.spectra.shared.cavity_dip import CavityDip
 
 # A filter four times as wide takes 2% of a line's SNR, so more would gain nothing. One that is
 # under a fifth wider is not worth a second pass.
@@ -98,7 +98,7 @@ class Selection:
         The band as the spec gave it, before it was limited to suit the filter.
     shapes
         The shared baselines that follow the cavity.
-    warnings, notes
+    checks
         What the calibration and cuts found wrong, and what was chosen.
     filter_reason
         Why the filter was chosen, if it was chosen from the data.
@@ -114,12 +114,11 @@ class Selection:
     layout: Layout
     window: Window
     wide_filter: BaselineFilter | None
-    warnings: tuple[str, ...]
+    checks: tuple[Check, ...] = ()
     readout: Readout = attrs.field(factory=Readout)
     widths: Widths = attrs.field()
     given_band: Band = attrs.field()
     shapes: tuple[SharedShape, ...] = ()
-    notes: tuple[str, ...] = ()
     filter_reason: str = ""
     calibration: Mapping[str, Quantity] = attrs.field(factory=dict)
 
@@ -130,11 +129,6 @@ class Selection:
     @given_band.default
     def _own_band(self) -> Band:
         return self.spec.band
-
-    @property
-    def dip(self) -> CavityDip | None:
-        """The cavity's own dip, if one is divided out of every spectrum."""
-        return next((s.varying for s in self.shapes if isinstance(s.varying, CavityDip)), None)
 
     def without_dip(self, spectra: Spectra, first: Array | int = 0) -> Spectra:
         """Return spectra, which begin at their bins `first`, divided by the `shapes`."""
@@ -183,11 +177,11 @@ class Selection:
         for mask, i in np.argwhere((high >= 0) & (low < bins) & (rows >= first) & (rows <= last)):
             masked = np.zeros((len(rows), bins), bool) if masked is None else masked
             masked[i, max(low[mask, i], 0) : high[mask, i] + 1] = True
-        if FOLDED not in self.run.log:
+        sidebands = Sidebands.of(self.run.log)
+        if not sidebands.folded:
             return masked
-        # Whatever is in one sideband is in its image too.
-        gap = near_oscillator(self.run.outline(rows, start << u.Hz, bins))
-        return gap if masked is None else np.asarray(gap | masked | masked[:, ::-1])
+        gap = sidebands.near_oscillator(self.run.outline(rows, start << u.Hz, bins))
+        return gap if masked is None else np.asarray(gap | sidebands.to_if(masked))
 
     @cached_property
     def _mask_table(self) -> Array:
@@ -218,13 +212,11 @@ def select_spectra(run: Run, spec: Spec, workers: int, grid: Grid | None) -> Sel
     run = _with_gap(run, spec, widths.line)
     spec, layout = _lay_out_band(run, rows, spec, widths, blur, grid)
     readout = _build_readout(spec, widths, layout, blur, run.log["integration_time"][rows])
-    doubts = [readout.unmodelled, *(text for _, findings in found for text in findings.distrust)]
-    readout = attrs.evolve(readout, unmodelled=" ".join(doubts).strip())
     window = search_window(spec, layout.grid, layout.smear, readout)
     half_width = spec.interference.half_width or baseline.buffer or widths.scale
     interference = attrs.evolve(spec.interference, half_width=half_width)
-    notes = [text for _, findings in found for text in findings.notes]
-    warnings = [text for _, findings in found for text in findings.warnings]
+    checks = [check for model, findings in found for check in _checks_of(model, findings)]
+    checks += [*implausible(run, rows, spec), *_unresolved_cavity(widths, layout, blur)]
     uncertainty = {k: v for _, findings in found for k, v in findings.uncertainty.items()}
     spec = attrs.evolve(spec, uncertainty={**spec.uncertainty, **uncertainty})
     return Selection(
@@ -237,11 +229,10 @@ def select_spectra(run: Run, spec: Spec, workers: int, grid: Grid | None) -> Sel
         layout=layout,
         window=window,
         wide_filter=_wide_filter(run, spec, layout),
-        warnings=(*warnings, *implausible(run, rows, spec)),
+        checks=tuple(checks),
         readout=readout,
         widths=widths,
         given_band=given_band,
-        notes=tuple(notes),
     )
 
 
@@ -269,9 +260,15 @@ def with_cavity_shapes(selection: Selection, executor: Executor) -> Selection:
                 reasons=tuple(reasons),
                 cuts={**selection.cuts, **cuts},
                 shapes=(*selection.shapes, shape),
-                notes=(*selection.notes, *shape.notes),
+                checks=(*selection.checks, *(note(model.name, text) for text in shape.notes)),
             )
     return selection
+
+
+def _checks_of(model: Model, findings: Findings) -> list[Check]:
+    """Return what a model has said, as checks under its name."""
+    kinds = ((note, findings.notes), (warning, findings.warnings), (untrusted, findings.distrust))
+    return [kind(model.name, text) for kind, texts in kinds for text in texts]
 
 
 def _apply_cuts(run: Run, spec: Spec, workers: int) -> tuple[Run, list[tuple[Model, Findings]]]:
@@ -296,29 +293,29 @@ def _with_gap(run: Run, spec: Spec, line: float) -> Run:
     Those are what the spec's band leaves out, and enough to keep a `line`, in bins, that is
     searched for in one sideband from reaching the filter through the other too.
     """
-    if FOLDED not in run.log:
-        return run
     buffer, start = spec.baseline.buffer, bins_below_band(run, spec.band.if_start)
-    trimmed = (run.bins + 1) / 2 - run.log[FOLDED].value[0] + spec.band.trim
-    least = max(start - buffer, trimmed, line - buffer / 2)
-    return run.with_columns({GAP: np.maximum(run.log[GAP], least)})
+    least = max(start - buffer, line - buffer / 2)
+    return Sidebands.of(run.log).leaving_out(run, least, spec.band.trim)
+
+
+def _unresolved_cavity(widths: Widths, layout: Layout, blur: Array) -> list[Check]:
+    resolution, shifted = response_width(blur), blur.size or len(layout.smear) > 1
+    if not (shifted and widths.cavity < resolution and widths.line < _SMOOTH * resolution):
+        return []
+    message = (
+        "The cavity is narrower than the spectrometer resolves, and the line little wider. The "
+        "signal can then be predicted only for ideal bins on one common grid; use finer bins."
+    )
+    return [untrusted("unresolved-cavity", message, widths.cavity, resolution)]
 
 
 def _build_readout(
     spec: Spec, widths: Widths, layout: Layout, blur: Array, times: Quantity
 ) -> Readout:
-    unmodelled, resolution = "", response_width(blur)
-    shifted = blur.size or len(layout.smear) > 1
-    if shifted and widths.cavity < resolution and widths.line < _SMOOTH * resolution:
-        unmodelled = (
-            "The cavity is narrower than the spectrometer resolves, and the line little wider. The "
-            "signal can then be predicted only for ideal bins on one common grid; use finer bins."
-        )
     return Readout(
         correlation=correlation_of(spec.spectrometer, layout.grid.bin_width),
         blur=blur,
         narrow=widths.cavity < NARROW * widths.line,
-        unmodelled=unmodelled,
         shortest_time=float(times.min().to_value(u.s)),
         cavity_time=1 / (np.pi * widths.cavity * layout.grid.bin_width.to_value(u.Hz)),
     )
@@ -358,11 +355,11 @@ def with_window(spec: Spec, window: Window) -> Spec:
     return attrs.evolve(spec, search=search)
 
 
-def masks_outside_scan(selection: Selection) -> list[str]:
+def masks_outside_scan(selection: Selection) -> list[Check]:
     """Return a note on each of the spec's masks that misses the scan, perhaps by a wrong unit."""
     grid = selection.layout.grid
     return [
-        f"The mask from {mask.start} to {mask.stop} lies outside the scan."
+        note("mask-outside", f"The mask from {mask.start} to {mask.stop} lies outside the scan.")
         for mask in selection.spec.masks
         if mask.stop < grid.start or mask.start > grid.start + grid.size * grid.bin_width
     ]
@@ -426,7 +423,7 @@ def _measure_widths(run: Run, rows: Array, spec: Spec, blur: Array) -> Widths:
     overlapping = max(np.sum(np.abs(lowest - np.median(lowest)) <= min(cavity, run.bins) / 2), 1)
     sigma = np.median(run.log["bin_noise"].value[rows])
     scale = max(scale, _BINS_PER_SIGMA * sigma * max(overlapping**-0.5, sigma / 2))
-    recorded = run.log[FOLDED].value[0] if FOLDED in run.log else run.bins
+    recorded = Sidebands.of(run.log).recorded_bins(run.bins)
     recorded -= 2 * spec.band.trim
     # A filter leaves most of a short spectrum to be searched, unless it would then be too noisy.
     variance = sigma**2 * correlation_of(spec.spectrometer, run.bin_width).sum()

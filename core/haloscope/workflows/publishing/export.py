@@ -58,9 +58,9 @@ def export(
         raise InputError(f"{folder}: this folder holds a result; export to another")
     result = as_result(result, registry)
     curve = limit if isinstance(limit, Curve) else limit_curve(result, limit)
-    if len(curve.mass) != len(result.grand.snr):
+    if len(curve.mass) != len(result.stacked_grand.snr):
         raise SpecError("limit: this curve is not from this result")
-    thinned = tables.thinned_limit(curve, result.grand.step, points)
+    thinned = tables.thinned_limit(curve, result.stacked_grand.edges, points)
     small = [
         tables.candidates(result),
         tables.parameters(result, curve),

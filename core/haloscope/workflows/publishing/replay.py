@@ -104,7 +104,7 @@ class Replay:
         for path in (*found.logs, *(entry.path for entry in store.entries)):
             Path(path).unlink(missing_ok=True)
         running = Running(spec=as_json(spec.to_dict()))
-        return attrs.evolve(again, scan=attrs.evolve(again.scan, running=running))
+        return again.with_scan(running=running)
 
     def _table(self, record: Table) -> Table:
         self.layout.provide(record["files"])

@@ -179,7 +179,7 @@ def _from_steps(
 def _from_provenance(stored: Result, data: list[Path], executor: Executor) -> Reproduction:
     """Repeat a single run from a release that recorded only its resolved spec and its hashes."""
     record = stored.provenance
-    if stored.others or stored.rescans or stored.scan.running or record.blind or not data:
+    if stored.is_joint or stored.rescans or stored.scan.running or record.blind or not data:
         raise InputError(
             f"{record.name} has no record of its steps, because it is from an earlier release or "
             "holds a finished scan whose files are gone. Only a single run can then be repeated, "
@@ -209,21 +209,27 @@ def _numbers(stored: Result, again: Result) -> Iterator[str]:
     """Yield a sentence on each kind of number that differs, from the first stage to the last."""
     used = [[int(scan.used.sum()) for scan in own.scans] for own in (stored, again)]
     yield from _unequal("The number of spectra used", *used)
-    if len(stored.grand.snr) != len(again.grand.snr) or len(stored.grands) != len(again.grands):
-        sizes = [[len(grand.snr) for grand in own.grands] for own in (stored, again)]
+    if len(stored.stacked_grand.snr) != len(again.stacked_grand.snr) or len(
+        stored.stacked_grands
+    ) != len(again.stacked_grands):
+        sizes = [[len(grand.snr) for grand in own.stacked_grands] for own in (stored, again)]
         yield from _unequal("The number of grand bins", *sizes)
         return
-    frequency = stored.grand.frequency.to_value(u.Hz)
-    yield from _unequal("The first frequency", *(f"{r.grand.start:.2f}" for r in (stored, again)))
-    for number, (old, new) in enumerate(zip(stored.grands, again.grands, strict=True)):
+    frequency = stored.stacked_grand.frequency.to_value(u.Hz)
+    yield from _unequal(
+        "The first frequency", *(f"{r.stacked_grand.start:.2f}" for r in (stored, again))
+    )
+    for number, (old, new) in enumerate(
+        zip(stored.stacked_grands, again.stacked_grands, strict=True)
+    ):
         whose = f"rescan {number}" if number else "the scan"
         yield from _apart(f"The excess in {whose}", old.excess, new.excess, frequency, _SAME_EXCESS)
         yield from _apart(f"The SNR in {whose}", old.snr, new.snr, frequency)
-    yield from _apart("The limit", stored.limit.bound, again.limit.bound, frequency)
+    yield from _apart("The limit", stored.stacked_limit.bound, again.stacked_limit.bound, frequency)
     for name, value in {
-        "The threshold": lambda own: round(own.limit.threshold, 4),
-        "The limit's uncertainty": lambda own: round(own.limit.uncertainty, 4),
-        "The candidates' bins": lambda own: own.candidates.index.tolist(),
+        "The threshold": lambda own: round(own.stacked_limit.threshold, 4),
+        "The limit's uncertainty": lambda own: round(own.stacked_limit.uncertainty, 4),
+        "The candidates' bins": lambda own: own.stacked_candidates.index.tolist(),
         "The candidates' statuses": lambda own: [verdict.status for verdict in own.verdicts],
         "The vetoes' outcomes": lambda own: [v.veto.outcome for v in own.verdicts if v.veto],
         "Whether it is trusted": lambda own: own.trusted,

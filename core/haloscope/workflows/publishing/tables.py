@@ -12,9 +12,9 @@ from haloscope.basics.display import duration
 from haloscope.basics.numerics.intervals import intervals
 from haloscope.data.formats.text.ecsv import Column
 from haloscope.data.log.times import period
-from haloscope.inference.systematics import largest_errors
-from haloscope.pipeline.result import Part, Result
-from haloscope.pipeline.scan import cut_counts
+from haloscope.pipeline.result import Result
+from haloscope.pipeline.scan import Scan, cut_counts
+from haloscope.pipeline.search.errors import largest_errors
 from haloscope.pipeline.search.threshold_limit import uncertainties
 from haloscope.pipeline.table_columns import coupling_column
 from haloscope.pipeline.verdicts import NOT_RESCANNED
@@ -48,10 +48,10 @@ def parameters(result: Result, curve: Curve) -> Table:
     rows: list[tuple[str, str]] = []
     for name, part in zip(result.scan_names, result.parts, strict=True):
         rows += [("Scan", name), *_scan_rows(part)]
-    found, settings = result.candidates, result.settings
+    found, settings = result.stacked_candidates, result.settings
     rows += [
         ("Dark-matter density", str(curve.density)),
-        ("Lineshape", result.limit.lineshape),
+        ("Lineshape", result.stacked_limit.lineshape),
         ("Search method", settings["search"]["method"]),
         ("Threshold", f"{found.threshold:.3f} σ"),
         ("Candidates", f"{len(found)}, where noise alone gives {found.expected:.3g}"),
@@ -66,8 +66,8 @@ def parameters(result: Result, curve: Curve) -> Table:
     return Table("parameters", caption, columns)
 
 
-def _scan_rows(part: Part) -> Iterator[tuple[str, str]]:
-    scan, spec, grid = part.scan, part.provenance.spec, part.scan.combined.grid
+def _scan_rows(part: Scan) -> Iterator[tuple[str, str]]:
+    scan, spec, grid = part, part.provenance.spec, part.combined.grid
     low, high = grid.frequency[scan.combined.weight > 0][[0, -1]].to_value(u.GHz)
     yield "Frequency range", f"{low:.7g} to {high:.7g} GHz"
     if "time" in scan.log and np.isfinite(scan.log["time"][scan.used]).all():
@@ -92,7 +92,7 @@ def _scan_rows(part: Part) -> Iterator[tuple[str, str]]:
 
 def cut_flow(result: Result) -> Table:
     """Return the spectra that each cut removed, and those that were left."""
-    scans = [part.scan for part in result.parts]
+    scans = result.parts
     cut = cut_counts(scans)
     removed = np.array([0, *cut.values()])
     left = sum(len(scan.used) for scan in scans) - np.cumsum(removed)
@@ -110,7 +110,7 @@ def cut_flow(result: Result) -> Table:
 def budget(result: Result, curve: Curve) -> Table:
     """Return each source's error as it was stated, in the SNR, and in the coupling."""
     in_snr, own = largest_errors(result.parts, dark_photon=curve.name == "chi"), dict[str, float]()
-    errors = uncertainties(result.grand, in_snr)
+    errors = uncertainties(result.stacked_grand, in_snr)
     errors["total"] = math.hypot(*errors.values())
     for part in result.parts:
         for source, error in part.provenance.spec.get("systematics", {}).items():
@@ -128,13 +128,13 @@ def budget(result: Result, curve: Curve) -> Table:
         if curve.systematics
         else "It is not folded into the limit."
     )
-    joint = " Each error is the largest in any scan." * bool(result.others)
+    joint = " Each error is the largest in any scan." * bool(result.is_joint)
     return Table("budget", caption + joint, columns)
 
 
 def candidates(result: Result) -> Table:
     """Return every candidate, with its state after the rescans."""
-    found, verdicts = result.candidates, result.verdicts
+    found, verdicts = result.stacked_candidates, result.verdicts
     statuses = [verdict.status for verdict in verdicts] or [NOT_RESCANNED] * len(found)
     again = [verdict.excess for verdict in verdicts] or [np.nan] * len(found)
     columns = [
@@ -151,17 +151,17 @@ def candidates(result: Result) -> Table:
     return Table("candidates", caption, columns)
 
 
-def thinned_limit(curve: Curve, step: u.Quantity, points: int) -> Table:
+def thinned_limit(curve: Curve, bin_edges: Array, points: int) -> Table:
     """Return a limit in about `points` intervals, each with the weakest limit of its bins.
 
     No interval reaches across a bin that is not excluded, so nothing is excluded that the full
-    curve leaves open. Each gap is a row whose limit is infinite. `step` is the width of a bin.
+    curve leaves open. Each gap is a row whose limit is infinite. `bin_edges` are in Hz.
     """
     excluded = np.isfinite(curve.coupling)
     stretches = intervals(excluded)
     size = -(-excluded.sum() // max(points - 2 * len(stretches), points // 2, 1)) if points else 1
     edges = np.unique([e for a, b in stretches for e in (*range(a, b, size), b)]).astype(int)
-    frequency = (curve.frequency[0] + (edges - 0.5) * step).to_value(u.Hz)
+    frequency = bin_edges[edges]
     mass = (frequency * u.Hz).to_value(u.eV, u.spectral())
 
     def weakest(values: u.Quantity) -> u.Quantity:

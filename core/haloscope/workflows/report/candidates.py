@@ -17,10 +17,10 @@ _MOST_SKETCHES = 1500
 
 def candidate_rows(result: Result) -> list[dict[str, Any]]:
     """Return a row for each of the leading candidates."""
-    found = result.candidates
+    found = result.stacked_candidates
     gigahertz = found.frequency.to_value(u.GHz)
     couplings = ["unknown" if np.isnan(g) else f"{g:.3g}" for g in found.coupling]
-    rows = min(MOST_ROWS, _MOST_SKETCHES // len(result.grands))
+    rows = min(MOST_ROWS, _MOST_SKETCHES // len(result.stacked_grands))
     return [
         {
             "number": number + 1,
@@ -42,15 +42,17 @@ def candidate_rows(result: Result) -> list[dict[str, Any]]:
 
 def _measurements(result: Result, index: int) -> list[tuple[int, float]]:
     """Return each rescan's number and highest excess, if it has data in a candidate's bins."""
-    bins, grands = result.grand.around(index), enumerate(result.grands[1:], 1)
+    bins, grands = result.stacked_grand.around(index), enumerate(result.stacked_grands[1:], 1)
     found = [(number, grand.excess[bins][grand.snr[bins] > 0]) for number, grand in grands]
     return [(number, float(excess.max())) for number, excess in found if excess.size]
 
 
 def _sketches(result: Result, index: int) -> list[tuple[str, str]]:
     """Return each scan's colour and SVG path around a bin, on one scale in a 120 × 40 box."""
-    bins = around(result.grand, index)
-    scans = [np.where(grand.snr[bins] > 0, grand.excess[bins], np.nan) for grand in result.grands]
+    bins = around(result.stacked_grand, index)
+    scans = [
+        np.where(grand.snr[bins] > 0, grand.excess[bins], np.nan) for grand in result.stacked_grands
+    ]
     top = max(float(np.nanmax([*np.concatenate(scans), 5])), 5)
     paths = []
     for number, excess in enumerate(scans):

@@ -62,7 +62,7 @@ class Panel:
 
 def ranked(result: Result) -> Array:
     """Return the candidates' numbers: the open ones first, and then by falling excess."""
-    return np.lexsort((-result.candidates.excess, ~result.unsettled))
+    return np.lexsort((-result.stacked_candidates.excess, ~result.unsettled))
 
 
 def sections(result: Result, overlay: Iterable[str | Path]) -> dict[str, list[Panel]]:
@@ -79,7 +79,7 @@ def sections(result: Result, overlay: Iterable[str | Path]) -> dict[str, list[Pa
         "progress": [Panel("depth", figures.depth, depth, True)] * bool(target_of(result).coupling),
         "limit": [
             Panel("limit", partial(figures.limit, overlay=near), limit, True, 1.05, 0.55),
-            *[among_others] * bool(overlay and np.isfinite(result.limit.bound).any()),
+            *[among_others] * bool(overlay and np.isfinite(result.stacked_limit.bound).any()),
         ],
         "candidates": close_ups + vetoes[:_CLOSE_UPS],
         "history": _histories(result),
@@ -146,7 +146,7 @@ def _spectra() -> list[Panel]:
 
 def _detector(result: Result) -> list[Panel]:
     # A dark photon has no benchmark whose power could be shown.
-    power = ["signal_power"] if result.limit.coupling.benchmarks else []
+    power = ["signal_power"] if result.stacked_limit.coupling.benchmarks else []
     noise = "The system noise across one spectrum's band, as the weights and the limit take it."
     measured = "The added noise that each calibration measured, and what the spectra were given."
     shape = Panel("noise-across-band", figures.noise_across_band, noise)

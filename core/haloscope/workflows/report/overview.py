@@ -6,7 +6,7 @@ import astropy.units as u
 import numpy as np
 from astropy.units import Quantity
 
-from haloscope.basics.display import counted, duration, span
+from haloscope.basics.display import counted, duration, ranges_text, span
 from haloscope.data.log.times import period
 from haloscope.physics import axion_mass
 from haloscope.pipeline.result import Result
@@ -28,10 +28,10 @@ _LINES = {
 
 def searched(result: Result) -> dict[str, str]:
     """Return the range, dates, live time and detector. What does not apply is empty."""
-    frequency = result.grand.frequency[result.grand.covered][[0, -1]]
+    frequency = result.ranges
     times = [
         np.append(log["time"][used], (log["time"] + log["integration_time"])[used])
-        for log, used in ((part.scan.log, part.scan.used) for part in result.parts)
+        for log, used in ((part.log, part.used) for part in result.parts)
         if "time" in log
     ]
     dates = period(np.concatenate(times)) if times else ""
@@ -39,11 +39,11 @@ def searched(result: Result) -> dict[str, str]:
         dates += " (some scans logged none)"
     mass, field = axion_mass(frequency), _setting(result, "detector", "magnetic_field", "T")
     return {
-        "frequency": span(frequency, "THz" if frequency[0] > 1 * u.THz else u.GHz),
-        "mass": span(mass, u.meV if mass[0] > 1 * u.meV else u.ueV),
+        "frequency": ranges_text(frequency, "THz" if frequency.min() > 1 * u.THz else u.GHz),
+        "mass": ranges_text(mass, u.meV if mass.min() > 1 * u.meV else u.ueV),
         "dates": dates,
         "live_time": duration(result.live_time),
-        "field": field if result.limit.coupling.uses_magnet else "",
+        "field": field if result.stacked_limit.coupling.uses_magnet else "",
         "volume": _setting(result, "detector", "volume", "L"),
         "area": _setting(result, "power", "area", "m2"),
     }
@@ -53,8 +53,8 @@ def _setting(result: Result, table: str, key: str, unit: str) -> str:
     """Return the range of a quantity over the parts of a search. A column outranks the spec."""
     values = []
     for part in result.parts:
-        if key == "magnetic_field" and key in part.scan.log:
-            values += part.scan.log[key][part.scan.used].to_value(unit).tolist()
+        if key == "magnetic_field" and key in part.log:
+            values += part.log[key][part.used].to_value(unit).tolist()
         elif (text := part.provenance.spec[table].get(key)) is not None:
             values.append(Quantity(text).to_value(unit))
     if not values:
@@ -81,9 +81,9 @@ def methods(result: Result, summary: dict[str, Any]) -> str:
     """Return the procedure with this run's numbers, up to the sentence that gives the limit."""
     settings, scale = result.settings, summary["noise_widening"]
     kind = "simulated power spectra" if summary["simulated"] else "power spectra"
-    scans = f" in {len(result.parts)} scans" if result.others else ""
+    scans = f" in {len(result.parts)} scans" if result.is_joint else ""
     assumed = settings["halo"]["density"].replace(" / cm3", "/cm³")
-    if result.limit.dark_photon:
+    if result.stacked_limit.dark_photon:
         assumed += f" and a {settings['theory'].get('polarisation')} polarisation"
     filters = dict.fromkeys(_filter(part.provenance.spec["baseline"]) for part in result.parts)
     method = _METHODS.get(summary["method"], f"summed by the method {summary['method']} for")

@@ -51,11 +51,13 @@ def write_page(
         waiting=by_kind((summary["update"] or {}).get("messages", ())),
         progress=summary["progress"] and progress_words(summary["progress"], result),
         time_text=time_text,
-        dark=result.limit.dark_photon,
+        dark=result.stacked_limit.dark_photon,
         searched=overview.searched(result),
-        limits=overview.limits(result.limit, summary["benchmark"]),
+        limits=overview.limits(result.stacked_limit, summary["benchmark"]),
         lab_frame=summary["lab_frame"]
-        and overview.limits(result.limit, summary["benchmark"], summary["lab_frame"]["factor"]),
+        and overview.limits(
+            result.stacked_limit, summary["benchmark"], summary["lab_frame"]["factor"]
+        ),
         confidence=confidence_words(result),
         methods=overview.methods(result, summary),
         sections=panels,

@@ -1,10 +1,10 @@
 """Analysing a rescan's data, apart from the first scan (section IX B of the paper)."""
 
 from collections.abc import Mapping
-from functools import partial
 from pathlib import Path
 
 import attrs
+import numpy as np
 
 from haloscope.basics.errors import InputError
 from haloscope.basics.parallel.executor import Executor
@@ -16,10 +16,10 @@ from haloscope.framework.receiver.noise_shape import with_earlier_shape
 from haloscope.framework.registry import Registry
 from haloscope.framework.spec import Spec
 from haloscope.inference.judging import with_rescans, with_vetoes
-from haloscope.pipeline.procedure import run_passes
-from haloscope.pipeline.provenance import provenance
-from haloscope.pipeline.result import Part, Rescan, Result, declared_injections
-from haloscope.pipeline.search.matched_filter import grand_spectrum
+from haloscope.pipeline.procedure import reduce, search
+from haloscope.pipeline.rescan import Rescan
+from haloscope.pipeline.result import Result, declared_injections
+from haloscope.pipeline.scan import Scan
 from haloscope.pipeline.search.regridding import on_grid
 from haloscope.pipeline.spectra.band import Grid
 from haloscope.results.result_file import as_result
@@ -27,7 +27,7 @@ from haloscope.results.shared_data import same_data
 from haloscope.results.steps import data_record, settings_record, with_step
 from haloscope.workflows.analysis import Data
 from haloscope.workflows.blinding import blind_rescan
-from haloscope.workflows.reanalysis import warn_if_untrusted, without_rescans
+from haloscope.workflows.reanalysis import warn_if_untrusted
 from haloscope.workflows.rescan.depth import mean_trials, target_snr
 from haloscope.workflows.rescan.detectors import Detector, detector_of, detectors
 
@@ -84,16 +84,15 @@ def analyse_rescan(
     step = {"data": data_record(run, inputs), "settings": settings_record(settings)}
     run = _with_software_axions(result, with_earlier_shape(run, first.log), spec)
     run = blind_rescan(run, spec, result, secret)
-    grid = _across_search(result, detector)
-    selection, found = run_passes(run, spec, executor, first, grid, declared_injections(result))
-    new = Part(scan=found, provenance=provenance(run, spec, selection, inputs))
+    grid, injections = _across_search(result, detector, run), declared_injections(result)
+    new = reduce(
+        run, spec, executor, first, grid=grid, injections=injections, inputs=lambda: inputs
+    )
     before, result = result.verdicts, _ready_for(result, new)
-    search = partial(on_grid, result.grand) if result.others else grand_spectrum
     rescan = Rescan(
-        scan=found,
-        grand=search(found.combined, selection.spec),
+        scan=new,
+        grand=on_grid(result.stacked_grand, new.combined, new.spec),
         target_snr=target_snr(spec, int(result.unsettled.sum()), mean_trials(result)),
-        provenance=new.provenance,
         round=max([len(result.rescans), *(own.round for own in result.rescans)]) + 1,
     )
     judged = with_rescans(result, [rescan])
@@ -101,32 +100,41 @@ def analyse_rescan(
     return warn_if_untrusted(with_step(judged, result, "rescan", scan=detector.number + 1, **step))
 
 
-def _across_search(result: Result, detector: Detector) -> Grid:
-    """Return a scan's grid, continued over the range of the others that it was joined with."""
-    grid, ends = detector.scan.combined.grid, []
-    for own in (part.scan.combined.grid for part in result.parts):
-        ends += [
-            (own.start + bins * own.bin_width - grid.start) / grid.bin_width
-            for bins in (0, own.size)
-        ]
+def _across_search(result: Result, detector: Detector, run: Run) -> Grid:
+    """Return a scan's grid, continued as far as a run has data in the others of a joint search."""
+    grid, others = detector.scan.combined.grid, [part.combined.grid for part in result.parts]
+    searched = [own.start + bins * own.bin_width for own in others for bins in (0, own.size)]
+    recorded = [
+        np.nanmin(run.lowest_frequency),
+        np.nanmax(run.lowest_frequency) + run.bins * run.bin_width,
+    ]
+    bins = [
+        [round(float((f - grid.start) / grid.bin_width)) for f in ends]
+        for ends in (searched, recorded)
+    ]
+    low, high = np.clip(bins[1], min(bins[0]), max(bins[0])).tolist()
+    if low >= grid.size or high <= 0:
+        low, high = low - run.bins, high + run.bins
+    else:
+        low, high = min(low, 0), max(high, grid.size)
     # The rescan's windows should begin where the scan's do.
-    rebin = detector.response.window.rebin
-    low, high = round(float(min(ends))) // rebin * rebin, round(float(max(ends)))
-    return attrs.evolve(grid, start=grid.start + low * grid.bin_width, size=high - low)
+    low -= low % detector.response.window.rebin
+    return Grid(start=grid.start + low * grid.bin_width, bin_width=grid.bin_width, size=high - low)
 
 
-def _ready_for(result: Result, new: Part) -> Result:
+def _ready_for(result: Result, new: Scan) -> Result:
     """Refuse data that the search has used. Those of a carried rescan take its place."""
-    kept = [own for own in result.rescans if not (own.carried and same_data(new, own.part))]
-    for earlier in (*result.parts, *(rescan.part for rescan in kept)):
+    kept = [own for own in result.rescans if not (own.carried and same_data(new, own.scan))]
+    for earlier in (*result.parts, *(rescan.scan for rescan in kept)):
         if same_data(new, earlier):
             raise InputError(
                 f"{new.provenance.name} repeats data of {earlier.provenance.name}, which this "
                 "search has already used; a rescan must be new data"
             )
-    return (
-        result if len(kept) == len(result.rescans) else with_rescans(without_rescans(result), kept)
-    )
+    if len(kept) == len(result.rescans):
+        return result
+    fresh = attrs.evolve(search(result.parts), provenance=result.provenance, steps=result.steps)
+    return with_rescans(fresh, kept)
 
 
 def _check_belongs(result: Result, detector: Detector, run: Run) -> None:
@@ -154,7 +162,7 @@ def _check_belongs(result: Result, detector: Detector, run: Run) -> None:
             f"{name} belongs to another search: its spectra have {run.bins} bins of "
             f"{run.bin_width:g}, and the first scan's have {bins} of {width:g}"
         )
-    offset = result.candidates.frequency[wanted, None] - run.lowest_frequency
+    offset = result.stacked_candidates.frequency[wanted, None] - run.lowest_frequency
     if not ((offset > 0) & (offset < bins * width)).any():
         raise InputError(f"{name} belongs to another search: it covers none of the open candidates")
 

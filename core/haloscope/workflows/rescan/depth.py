@@ -27,10 +27,13 @@ def target_snr(spec: Spec, candidates: int, trials: float) -> float:
 
 def mean_trials(result: Result) -> float:
     """Return the mean number of independent bins that an open candidate has."""
-    grand = result.grand
+    grand = result.stacked_grand
     if not grand.responses:
         return rescan_trials(grand)
-    each = [grand.response_at(i).trials for i in result.candidates.index[result.unsettled].tolist()]
+    each = [
+        grand.response_at(i).trials
+        for i in result.stacked_candidates.index[result.unsettled].tolist()
+    ]
     return float(np.mean(each or grand.response().trials))
 
 
@@ -51,7 +54,7 @@ def snr_rate(detector: Detector, cavity: Quantity, detuning: Quantity) -> Array:
         snr = snr * np.median(merit[nearest]) / merit[sample.row] / np.sqrt(seconds[sample.row])
     else:
         snr = _rate_of_scan(scan, start + np.arange(len(snr)) * width)
-    snr /= detector.result.grand.widening * detector.response.widening
+    snr /= detector.result.stacked_grand.widening * detector.response.widening
     smooth, count = scan.smooth_spectra(1), 2 * (spec.band.around_cavity or len(snr))
     if count < len(snr) and spec.baseline.uses_trend:
         first = int(np.clip(snr.argmax() - count // 2, 0, len(snr) - count))
@@ -67,10 +70,17 @@ def snr_rate(detector: Detector, cavity: Quantity, detuning: Quantity) -> Array:
     for own in scans:
         offsets = (own.grand.frequency - cavity).to_value(u.Hz)
         rates.append(np.interp(detuning.to_value(u.Hz), offsets, own.grand.snr, 0, 0))
-        if scans[0].scalloping and detector.result.others:
+        if scans[0].scalloping and (step := _overlap_step(detector.result, cavity)):
             # A joint grid resolves such bins, and a rescan must be deep enough all across them.
-            rates[-1] *= least_relative_snr(own, detector.result.grand.window.step)
+            rates[-1] *= least_relative_snr(own, step)
     return np.asarray(np.min(rates, axis=0))
+
+
+def _overlap_step(result: Result, frequency: Quantity) -> float:
+    """Return the width in Hz of the bins nearest to a frequency, if scans overlap there; or 0."""
+    grand = result.stacked_grand
+    segment = grand.segment_at(int(np.abs(grand.frequency - frequency).argmin()))
+    return segment.window.step * (len(segment.responses) > 1)
 
 
 def _rate_of_scan(scan: Scan, frequency: Quantity) -> Array:

@@ -11,11 +11,10 @@ from astropy.units import Quantity
 
 from haloscope.basics.errors import HaloscopeError, InputError, SpecError
 from haloscope.basics.parallel.executor import Executor
-from haloscope.data.folding import FOLDED
 from haloscope.data.run import Run
 from haloscope.framework.spec import Spec
 from haloscope.framework.spec_loading import load_spec
-from haloscope.pipeline.result import Part, Result
+from haloscope.pipeline.result import Result
 from haloscope.pipeline.scan import Scan
 from haloscope.pipeline.search.grand import ScanResponse
 from haloscope.workflows.analysis import Data, as_run
@@ -39,23 +38,18 @@ class Detector:
     result: Result
     number: int
     name: str
-    part: Part
+    scan: Scan
     settings: Mapping[str, object]
-
-    @property
-    def scan(self) -> Scan:
-        """The scan itself."""
-        return self.part.scan
 
     @property
     def response(self) -> ScanResponse:
         """Its response to a line."""
-        return self.result.grand.response(self.number)
+        return self.result.stacked_grand.response(self.number)
 
     @cached_property
     def spec(self) -> Spec:
         """The scan's spec, with the filter, cuts and masks of its rescans in place."""
-        spec = load_spec(self.part.provenance.spec, self.settings, registry=self.result.registry)
+        spec = load_spec(self.scan.provenance.spec, self.settings, registry=self.result.registry)
         baseline = (spec.rescan.baseline or spec.baseline).resolve(
             spec.interference.half_width or 1
         )
@@ -72,7 +66,7 @@ class Detector:
             reach = max(round(_FREE_FIT * float(np.nanmedian(bins))), _EXACT_BINS)
             band = attrs.evolve(band, around_cavity=min(band.around_cavity, reach))
         rescan, window = spec.rescan, self.response.window
-        if FOLDED in self.scan.log:
+        if self.scan.sidebands.folded:
             # Each step of the LO moves a line's image clear of where it was, and a measurement that
             # two candidates shared would lay one on the other.
             step = max(rescan.lo_step, window.length * window.step * u.Hz)
@@ -84,7 +78,7 @@ class Detector:
     @cached_property
     def calibration(self) -> str:
         """As `calibration_of` its scan."""
-        return calibration_of(self.part)
+        return calibration_of(self.scan)
 
     def has_binning_of(self, run: Run) -> bool:
         """Say whether a run's spectra have the length and bin width of the scan's."""
@@ -100,7 +94,7 @@ class Detector:
         return float(weight * grid.bin_width.value / self.response.widening**2)
 
 
-def calibration_of(part: Part) -> str:
+def calibration_of(part: Scan) -> str:
     """Return a text that is equal for scans whose spectra are calibrated alike."""
     spec = part.provenance.spec
     tables = [*(spec.get(name) for name in _CALIBRATION), spec.get("log", {}).get("constants")]
@@ -134,7 +128,7 @@ def detector_of(
     possible = [
         own
         for own in choices
-        if run.origin.experiment in ("", own.part.provenance.spec["experiment"])
+        if run.origin.experiment in ("", own.scan.provenance.spec["experiment"])
     ]
     possible = [own for own in possible if own.has_binning_of(run)] or possible
     if len({own.calibration for own in possible}) > 1:
@@ -142,7 +136,7 @@ def detector_of(
             f"{run.origin.name} could be from more than one of this search's detectors. Say with "
             f"--scan whose detector took the data: {_listing(possible)}"
         )
-    candidates = reader.result.candidates.frequency
+    candidates = reader.result.stacked_candidates.frequency
     offset = candidates[:, None] - run.lowest_frequency
     chosen = deepest(
         possible, candidates[((offset > 0) & (offset < run.bins * run.bin_width)).any(axis=1)]
@@ -174,7 +168,7 @@ def _named(choices: Sequence[Detector], scan: str | int) -> Detector:
 
 def _listing(choices: Sequence[Detector]) -> str:
     def describe(own: Detector) -> str:
-        table, low = own.part.provenance.spec["detector"], own.scan.combined.grid.start.to(u.GHz)
+        table, low = own.scan.provenance.spec["detector"], own.scan.combined.grid.start.to(u.GHz)
         sizes = [str(table[key]) for key in ("magnetic_field", "volume") if key in table]
         return f'{own.number + 1} or "{own.name}" ({", ".join([*sizes, f"from {low:.6g}"])})'
 

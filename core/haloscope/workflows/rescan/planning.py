@@ -10,7 +10,7 @@ from astropy.units import Quantity
 from haloscope.basics.arrays import Array
 from haloscope.basics.errors import SpecError
 from haloscope.basics.progress import working
-from haloscope.data.folding import FOLDED, GAP
+from haloscope.data.folding import GAP
 from haloscope.data.plan import Plan
 from haloscope.framework.orientation import SIDEREAL_DAY, exposures
 from haloscope.framework.registry import Registry
@@ -66,9 +66,12 @@ def plan_rescan(
     result = as_result(result, registry)
     every = detectors(result, settings)
     wanted = result.unsettled & ~np.array([v.status == VETOED for v in result.verdicts] or False)
-    index, frequency = result.candidates.index[wanted], result.candidates.frequency[wanted].to(u.Hz)
-    sensitivity = result.limit.sensitivity / np.sqrt(result.limit.margin)
-    coupling = np.array([sensitivity[result.grand.around(i)].min() for i in index.tolist()])
+    index, frequency = (
+        result.stacked_candidates.index[wanted],
+        result.stacked_candidates.frequency[wanted].to(u.Hz),
+    )
+    sensitivity = result.stacked_limit.sensitivity / np.sqrt(result.stacked_limit.margin)
+    coupling = np.array([sensitivity[result.stacked_grand.around(i)].min() for i in index.tolist()])
     target = target_snr(every[0].spec, len(index), mean_trials(result))
     groups = _groups(every, frequency)
     tuned = [_tune(own, target, frequency[group], coupling[group]) for own, group in groups]
@@ -81,7 +84,7 @@ def plan_rescan(
         time_per_spectrum=np.array(times) / spectra * u.s,
         lo_step=np.array([own.spec.rescan.lo_step.to_value(u.Hz) for own in chosen]) * u.Hz,
         candidates=tuple(" ".join(f"{f:.9f}" for f in frequency[g].value / 1e9) for _, g in groups),
-        scans=tuple(own.name for own in chosen) if result.others else (),
+        scans=tuple(own.name for own in chosen) if result.is_joint else (),
         target_snr=target,
         search=result.provenance.search,
         experiment=(chosen or every)[0].spec.experiment,
@@ -108,7 +111,7 @@ def _for_any_polarisation(detector: Detector, seconds: float) -> float:
 
     A longer measurement is sure to see more of the power, because the Earth turns during it.
     """
-    limit, spec = detector.result.limit, detector.spec
+    limit, spec = detector.result.stacked_limit, detector.spec
     if not limit.exposure.size:
         return seconds
     plane = spec.power.senses_plane
@@ -140,11 +143,11 @@ def _tune(
     """
     middle, linewidth = (frequency.min() + frequency.max()) / 2, _linewidth(detector)
     shift = np.linspace(-_MOST_SHIFT, _MOST_SHIFT, 101)
-    if FOLDED in detector.scan.log:
+    if detector.scan.sidebands.folded:
         shift = _clear_of_oscillator(detector, linewidth)
     detuning = frequency - middle - shift[:, None] * linewidth
     # Beside a narrow cavity, the outermost of a candidate's bins may be too shallow to reject it.
-    reach = detector.response.reach * detector.result.grand.step * np.array([0, -1, 1])
+    reach = detector.response.reach * detector.response.step * u.Hz * np.array([0, -1, 1])
     rate, *outer = snr_rate(detector, middle, detuning + reach[:, None, None])
     if detector.scan.combined.readout.narrow:
         rate = np.min([rate, *np.divide(outer, (1 + detector.spec.rescan.min_depth) / 2)], axis=0)
@@ -186,6 +189,6 @@ def _unmasked_fraction(detector: Detector, detuning: Quantity) -> Array:
     weights = (own.weights**2).repeat(own.window.rebin)
     lost = guarded_bins(scan.survey.flagged[None], spec.baseline.buffer)[0]
     clear = np.correlate(~lost * 1.0, weights / weights.sum(), "valid")
-    neighbours = np.linspace(-own.reach, own.reach, 9) * float(detector.result.grand.step / width)
+    neighbours = np.linspace(-own.reach, own.reach, 9) * float(own.step * u.Hz / width)
     bins = position[..., None, None] + neighbours[:, None] - steps
     return np.asarray(np.interp(bins, np.arange(len(clear)), clear).mean(axis=-1).min(axis=-1))

@@ -129,7 +129,7 @@ def _read(
     every, runs = detectors(result), []
     if data is None:
         # An antenna is not calibrated, so any detector's reader will do.
-        detector = deepest(every, result.candidates.frequency[result.unsettled])
+        detector = deepest(every, result.stacked_candidates.frequency[result.unsettled])
     else:
         detector, run = detector_of(every, data, scan, executor)
         runs.append((run, False))
@@ -146,8 +146,8 @@ def _read(
 
 def _at_logged_field(detector: Detector) -> Spec:
     """Return the spec with the field that this detector last logged, in place of its own."""
-    spec, own = detector.spec, calibration_of(detector.part)
-    rescans = [r.scan for r in detector.result.rescans if calibration_of(r.part) == own]
+    spec, own = detector.spec, calibration_of(detector.scan)
+    rescans = [r.scan for r in detector.result.rescans if calibration_of(r.scan) == own]
     scan = [detector.scan, *rescans][-1]
     if "magnetic_field" not in scan.log:
         return spec

@@ -13,17 +13,18 @@ from haloscope.basics.parallel.executor import Executor
 from haloscope.data.hashes import begins_as
 from haloscope.data.run import Run
 from haloscope.framework.spec import Spec
-from haloscope.framework.spec_loading import load_spec
+from haloscope.pipeline.procedure import search
 from haloscope.pipeline.provenance import Provenance
-from haloscope.pipeline.result import Part, Rescan, Result, declared_injections
+from haloscope.pipeline.rescan import Rescan
+from haloscope.pipeline.result import Result, declared_injections
 from haloscope.pipeline.running import HardwareInjection, Running
+from haloscope.pipeline.scan import Scan
 from haloscope.pipeline.spectra.monitors.duplicates import REPEATED, RepeatedSpectraError
 from haloscope.pipeline.verdicts import Verdict
 from haloscope.results.steps import as_json
 from haloscope.workflows.analysis import analyse_run, check_experiment
 from haloscope.workflows.blinding import blind_record, draw_axions, with_hidden_axions
 from haloscope.workflows.joint_analysis import join_results, with_earlier_rescans
-from haloscope.workflows.reanalysis import search_parts
 from haloscope.workflows.running.assembly import Gathered
 
 # The tables of a spec that change no spectrum's analysis, so that earlier rescans still hold.
@@ -59,7 +60,7 @@ class Earlier:
     verdicts: tuple[Verdict, ...] = ()
     injections: tuple[HardwareInjection, ...] = ()
     unlisted: tuple[HardwareInjection, ...] = ()
-    finished: tuple[Part, ...] = ()
+    finished: tuple[Scan, ...] = ()
     finished_files: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
 
@@ -81,7 +82,7 @@ class Earlier:
         finished = [
             p for p in result.parts if state and (lost or p.provenance.search in state.finished)
         ]
-        kept = {id(own.scan) for own in (*finished, *(rescan.part for rescan in rescans))}
+        kept = {id(scan) for scan in (*finished, *(rescan.scan for rescan in rescans))}
         unlisted = {
             (own.frequency.value, own.start, own.stop): own
             for scan in result.scans
@@ -122,7 +123,7 @@ class Earlier:
     def caveats(self) -> list[str]:
         """What the result holds that an update cannot analyse again."""
         found = []
-        if count := sum(len(part.scan.used) for part in self.finished):
+        if count := sum(len(part.used) for part in self.finished):
             found.append(
                 f"{counted(count, 'spectrum', 'spectra')} are kept as a finished scan, because "
                 "they are neither in the store nor where they were read. New spectra join it, but "
@@ -157,14 +158,12 @@ def analyse_gathered(
     return _as_the_same_search(result, earlier)
 
 
-def _searched_alone(part: Part, spec: Spec) -> Result:
-    part = attrs.evolve(part, scan=attrs.evolve(part.scan, running=None))
+def _searched_alone(part: Scan, spec: Spec) -> Result:
     tables = {
         key: value for key, value in as_json(spec.to_dict()).items() if key in ("title", "target")
     }
     record = attrs.evolve(part.provenance, spec={**part.provenance.spec, **tables})
-    own = load_spec(record.spec, registry=spec.registry)
-    return search_parts([(attrs.evolve(part, provenance=record), own)], record.name)
+    return search([attrs.evolve(part.with_provenance(record), running=None)])
 
 
 def _without_repeats(run: Run, spec: Spec, earlier: Earlier, executor: Executor) -> list[Result]:
@@ -172,7 +171,7 @@ def _without_repeats(run: Run, spec: Spec, earlier: Earlier, executor: Executor)
 
     `analyse` asks for such copies to be removed, but from a store they cannot be.
     """
-    marks = [part.scan.log["content_mark"].value for part in earlier.finished]
+    marks = [part.log["content_mark"].value for part in earlier.finished]
     repeated = np.zeros(len(run), bool)
     while not repeated.all():
         marked = run.with_columns({REPEATED: repeated * 1.0}) if repeated.any() else run
@@ -183,12 +182,11 @@ def _without_repeats(run: Run, spec: Spec, earlier: Earlier, executor: Executor)
             continue
         again = [
             log["number_in_run"].value[np.isin(log["content_mark"].value, own)]
-            for log in (part.scan.log for part in result.parts)
+            for log in (part.log for part in result.parts)
             for own in marks
         ]
         if not any(map(len, again)):
-            scan = attrs.evolve(result.scan, hardware_injections=earlier.unlisted)
-            return [attrs.evolve(result, scan=scan)]
+            return [result.with_scan(hardware_injections=earlier.unlisted)]
         repeated[np.concatenate(again).astype(int)] = True
     return []
 
@@ -201,6 +199,6 @@ def _as_the_same_search(result: Result, earlier: Earlier) -> Result:
         if earlier.state:
             changes["search"] = old.search
         # A joint result takes a new fingerprint whenever it is searched again.
-        also = [old.search] * bool(result.others or not earlier.state)
+        also = [old.search] * bool(result.is_joint or not earlier.state)
         changes["earlier_searches"] = sorted({*(old.earlier_searches or ()), *also}) or None
     return attrs.evolve(result, provenance=attrs.evolve(record, **changes))

@@ -150,7 +150,7 @@ def plan_scan(
     _check_near(result, spec.target)
     found = depths(result, spec.target)
     responses = [
-        _Response.of(part.scan, _line_weights(result, number))
+        _Response.of(part, _line_weights(result, number))
         for number, part in enumerate(result.parts)
     ]
     number = int(np.argmax([own.predicted(_some(found.frequency)).sum() for own in responses]))
@@ -167,7 +167,7 @@ def plan_scan(
         time_per_spectrum=seconds / spectra * u.s,
         lo_step=np.full(len(tuning), spec.rescan.lo_step.to_value(u.Hz)) * u.Hz,
         candidates=("none",) * len(tuning),
-        scans=(result.scan_names[number],) * len(tuning) if result.others else (),
+        scans=(result.scan_names[number],) * len(tuning) if result.is_joint else (),
         target_snr=result.limit.target,
         search=result.provenance.search,
         experiment=result.parts[number].provenance.spec["experiment"],

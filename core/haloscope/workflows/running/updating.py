@@ -92,7 +92,7 @@ def update_once(
         read_result(folder, registry=spec.registry) if (folder / "result.h5").exists() else None
     )
     state = stored.scan.running if stored else None
-    if stored and stored.others and not state:
+    if stored and stored.is_joint and not state:
         raise InputError(f"{folder} holds a joint search; update each scan, and combine them again")
     store = _store_of(folder, state)
     for name in given:
@@ -141,7 +141,7 @@ def update_once(
         waiting=waiting,
         messages=(*earlier.notes, *found.arrivals.events, *waiting),
     )
-    result = attrs.evolve(result, scan=attrs.evolve(result.scan, running=running))
+    result = result.with_scan(running=running)
     # The index goes first. If the update is then killed, the next finds the result out of date.
     store.search = result.provenance.search
     store.save()

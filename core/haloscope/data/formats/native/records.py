@@ -3,7 +3,7 @@
 import json
 import types
 import typing
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import attrs
@@ -11,22 +11,27 @@ import h5py
 import numpy as np
 from astropy.units import Quantity
 
+from haloscope.basics.arrays import Array
 from haloscope.basics.errors import InputError
 from haloscope.data.formats.native import migrations, schema
 from haloscope.data.formats.native.hdf5 import check_filters
 from haloscope.data.formats.native.migrations import Tree
 
+# An array of over this many values is compressed if this fraction of them repeat.
+_LARGE, _MOSTLY_EMPTY = 2**20, 0.9
+
 
 def entries(record: Any) -> Tree:
     """Return an object's values by their stored names."""
     names = schema.RECORDS[type(record).__name__]
-    return {stored: getattr(record, field) for stored, field in names.items()}
+    held = {field.alias: field.name for field in attrs.fields(type(record))}
+    return {stored: getattr(record, held.get(name, name)) for stored, name in names.items()}
 
 
 def store(group: h5py.Group, name: str, value: Any) -> None:
     """Write arrays as datasets, records as groups, and anything else as JSON text."""
     if isinstance(value, np.ndarray):
-        dataset = group.create_dataset(name, data=np.asarray(value))
+        dataset = group.create_dataset(name, data=np.asarray(value), **_packing(value))
         if isinstance(value, Quantity):
             dataset.attrs["unit"] = str(value.unit)
     elif (parts := _parts(value)) is not None:
@@ -43,6 +48,7 @@ def load(file: h5py.File, kind: str, *, unread: str = "", known: str = "") -> Tr
     The entry `unread` stays on disk. With `known`, only that record's entries are taken.
     """
     names = [name for name in file if not known or name in schema.RECORDS[known]]
+    names = [n for n in names if not isinstance(file.get(n, getlink=True), h5py.SoftLink)]
     tree = {name: file[name] if name == unread else _read(file[name]) for name in names}
     return migrations.migrate(tree, kind, int(file.attrs["format_version"]), schema.VERSIONS[kind])
 
@@ -63,13 +69,25 @@ def build(value: Any, hint: Any) -> Any:
         return None
     if typing.get_origin(hint) in (types.UnionType, typing.Union):
         hint = typing.get_args(hint)[0]
-    if typing.get_origin(hint) is tuple:
+    if typing.get_origin(hint) is tuple or _is_list_of_records(hint):
         items = [value[str(i)] for i in range(len(value))] if isinstance(value, dict) else value
         return tuple(build(item, typing.get_args(hint)[0]) for item in items)
     if attrs.has(hint) and not issubclass(hint, dict):
         hints, found = typing.get_type_hints(hint), fields(value, hint.__name__)
+        hints |= {field.alias: hints[field.name] for field in attrs.fields(hint)}
         return hint(**{name: build(item, hints[name]) for name, item in found.items()})
     return value
+
+
+def _packing(values: Array) -> dict[str, Any]:
+    """Return the options that compress a large array if most of it is a gap, and otherwise none."""
+    some = np.asarray(values).flat[:: max(values.size // 1000, 1)]
+    empty = values.size > _LARGE and np.mean(some[1:] == some[:-1]) > _MOSTLY_EMPTY
+    return {"compression": "gzip", "compression_opts": 1} if empty else {}
+
+
+def _is_list_of_records(hint: Any) -> bool:
+    return typing.get_origin(hint) is Sequence and attrs.has(typing.get_args(hint)[0])
 
 
 def _read(node: h5py.Group | h5py.Dataset) -> Any:
@@ -84,7 +102,7 @@ def _read(node: h5py.Group | h5py.Dataset) -> Any:
 def _parts(value: Any) -> Mapping[str, Any] | None:
     if attrs.has(type(value)) and not isinstance(value, dict):
         return entries(value)
-    if isinstance(value, tuple) and value and attrs.has(type(value[0])):
+    if isinstance(value, tuple | list) and value and attrs.has(type(value[0])):
         return {str(i): item for i, item in enumerate(value)}
     return value if isinstance(value, Mapping) and _holds_arrays(value) else None
 

@@ -10,6 +10,8 @@ Result files
        spectrometer's effects, the measured noise, the other parts of a joint search, the
        candidates' couplings, the waterfall, the detector's bearings, the signal's fluctuations and
        the narrow lines.
+    3. The scans are a list, ``parts``, and each has its provenance. Notes, warnings and distrust
+       are checks. A joint grand spectrum may hold several segments, which its ``pieces`` describe.
 Run files
     1. The first release.
     2. Spectra may differ in length and bin width, as the columns ``bin_count`` and ``bin_step``
@@ -18,7 +20,7 @@ Run files
 
 from collections.abc import Mapping
 
-VERSIONS: Mapping[str, int] = {"run": 2, "result": 2}
+VERSIONS: Mapping[str, int] = {"run": 2, "result": 3}
 
 
 def _names(text: str) -> dict[str, str]:
@@ -29,9 +31,9 @@ def _names(text: str) -> dict[str, str]:
 # The entries of each kind of record, by the name of the class that it is read into.
 RECORDS: Mapping[str, Mapping[str, str]] = {
     "Run": _names("power step log raw origin"),
-    "Result": _names("scan grand candidates limit provenance rescans verdicts others steps"),
+    "Result": _names("parts grand candidates limit provenance rescans verdicts steps"),
     "Scan": _names(
-        "log reasons cuts survey combined sample residual_chi2 warnings notes labels waterfall "
+        "log reasons cuts survey combined sample residual_chi2 checks provenance labels waterfall "
         "bearings narrow_lines hardware_injections running calibration"
     ),
     "HardwareInjection": _names("frequency start stop excess spectra low high"),
@@ -39,11 +41,11 @@ RECORDS: Mapping[str, Mapping[str, str]] = {
         "spec sources store search inputs spectra added newest messages waiting finished "
         "finished_files files rounds recent final provisional masks pictured"
     ),
-    "Survey": _names("mean average flagged dwell absorbed absorbed_noise notes drift"),
+    "Survey": _names("mean average flagged dwell absorbed absorbed_noise checks drift"),
     "Drift": _names("components filtered half_width absorbed"),
     "Combined": _names(
         "grid sums response smear recurrent restored wide readout scatter odd skew parts "
-        "inverse_time outliers"
+        "inverse_time outliers distrust"
     ),
     "Orientation": _names("start axis"),
     "NarrowLines": _names("frequency excess start stop"),
@@ -57,9 +59,11 @@ RECORDS: Mapping[str, Mapping[str, str]] = {
     "Grand": _names(
         "start excess snr xi eta window weights alignments correlation reach profile "
         "recurrent knee whitened noise crowding fluctuations orbital_loss orbital_shift "
-        "responses broadest"
+        "responses broadest pieces"
     ),
-    "ScanResponse": _names("window weights widening reach profile trials"),
+    "ScanResponse": _names("window weights widening reach profile trials scan step"),
+    "Piece": _names("start step size description"),
+    "Check": _names("code level value tolerance message"),
     "Window": _names("bin_width rebin length misalignment smear blur"),
     "Candidates": _names(
         "threshold expected index frequency excess recurrent ringing coupling global_significance "
@@ -69,22 +73,19 @@ RECORDS: Mapping[str, Mapping[str, str]] = {
         "frequency sensitivity open confidence threshold scatter uncertainty density "
         "qcd_scale lineshape particle exposure alignment fluctuations"
     ),
-    "Rescan": _names("scan grand target_snr provenance carried round"),
+    "Rescan": _names("scan grand target_snr carried round"),
     "Verdict": _names("status advice excess threshold snr signal veto vanished"),
     "Signal": _names(
         "frequency frequency_error coupling coupling_error local_significance "
         "global_significance follows_cavity axion_chi2 flat_chi2"
     ),
     "Veto": _names("outcome evidence labels measured error predicted chi2"),
-    "Part": _names("scan provenance"),
-    "Readout": _names(
-        "correlation blur overlap signal_overlap narrow unmodelled shortest_time cavity_time"
-    ),
+    "Readout": _names("correlation blur overlap signal_overlap narrow shortest_time cavity_time"),
     "Variogram": _names("lags variance pairs fitted"),
     "Measurement": _names("value error"),
     "MeasuredNoise": _names(
         "scatter neighbours advice spread near structure repeats troughs correlated widening "
-        "reasons distrust parts stretches"
+        "reasons checks stretches"
     ),
     "Origin": _names(
         "name experiment simulated seed inputs injections blind search notes transform"

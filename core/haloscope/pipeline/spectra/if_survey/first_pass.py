@@ -10,11 +10,12 @@ import numpy as np
 from scipy import fft
 
 from haloscope.basics.arrays import Array
+from haloscope.basics.checks import Check, messages, note, untrusted
 from haloscope.basics.errors import InputError
 from haloscope.basics.numerics.intervals import intervals
 from haloscope.basics.numerics.outlier_bound import block_size, ceiling, in_blocks
 from haloscope.basics.parallel.executor import Executor
-from haloscope.data.folding import on_both_sidebands, one_sideband
+from haloscope.data.folding import Sidebands
 from haloscope.data.run import Spectra, take_windows
 from haloscope.framework.receiver.cavity_shape import TREND
 from haloscope.framework.shared_baselines import (
@@ -68,7 +69,7 @@ class Survey:
         The components by which the receiver's shape changes with time, if it does.
     shapes
         Any plugin's shapes that differ between spectra. They are not stored.
-    notes
+    checks
         What was left out, and why.
     """
 
@@ -78,14 +79,14 @@ class Survey:
     dwell: float
     absorbed: Array = attrs.field(factory=lambda: np.zeros(1))
     absorbed_noise: Array = attrs.field(factory=lambda: np.zeros(1))
-    notes: tuple[str, ...] = ()
+    checks: tuple[Check, ...] = ()
     drift: Drift | None = None
     shapes: tuple[SharedShape, ...] = ()
 
     def for_other_data(self) -> "Survey":
         """Return the survey for use on other spectra, from which its averages took nothing."""
         own = self.drift.absorbed if self.drift else np.zeros(1)
-        return attrs.evolve(self, absorbed=own, absorbed_noise=own, notes=(), shapes=())
+        return attrs.evolve(self, absorbed=own, absorbed_noise=own, checks=(), shapes=())
 
     def divide(self, spectra: Spectra, first: Array) -> Spectra:
         """Return spectra, which begin at their bins `first`, divided by the shared baselines."""
@@ -161,7 +162,8 @@ def survey(selection: Selection, executor: Executor | None = None) -> Survey:
         overlap=_overlap(tuning, exposure, selection.layout.band // 2),
     )
     average, shapes = _fit_in_turn(models, whole)
-    absorbed, absorbed_noise = absorbed_by(shapes)
+    absorbed, absorbed_noise = absorbed_by(list(shapes.values()))
+    notes += [note(name, text) for name, shape in shapes.items() for text in shape.notes]
     return Survey(
         mean=plan.padded(whole.mean, np.nan),
         average=plan.padded(average, 1.0),
@@ -169,22 +171,24 @@ def survey(selection: Selection, executor: Executor | None = None) -> Survey:
         dwell=whole.dwell,
         absorbed=absorbed,
         absorbed_noise=absorbed_noise,
-        notes=(*notes, *(note for shape in shapes for note in shape.notes)),
-        drift=next((s.varying for s in shapes if isinstance(s.varying, Drift)), None),
-        shapes=tuple(s for s in shapes if s.varying and not isinstance(s.varying, Drift)),
+        checks=tuple(notes),
+        drift=next((s.varying for s in shapes.values() if isinstance(s.varying, Drift)), None),
+        shapes=tuple(s for s in shapes.values() if s.varying and not isinstance(s.varying, Drift)),
     )
 
 
-def _fit_in_turn(models: list[SharedBaseline], whole: WholeRun) -> tuple[Array, list[SharedShape]]:
+def _fit_in_turn(
+    models: list[SharedBaseline], whole: WholeRun
+) -> tuple[Array, dict[str, SharedShape]]:
     """Fit each model to what the earlier ones left. Return their fixed level, and their shapes."""
-    level, shapes = np.ones(len(whole.mean)), []
+    level, shapes = np.ones(len(whole.mean)), {}
     for model in models:
         by_time = whole.by_time / level if whole.by_time.size else whole.by_time
         if shape := fit_shared(
             model, attrs.evolve(whole, mean=whole.mean / level, by_time=by_time)
         ):
             level = level if shape.level is None else level * shape.level
-            shapes.append(shape)
+            shapes[model.name] = shape
     return level, shapes
 
 
@@ -217,38 +221,36 @@ def _sum_run(plan: _SurveyPlan, executor: Executor) -> list[tuple[Array, Array]]
         raise InputError(
             f"{plan.selection.run.origin.name}: in every spectrum, most bins are masked or are "
             "not finite and positive; check that the power is in a linear unit. "
-            f"{' '.join(plan.selection.warnings[:1])}".strip()
+            f"{' '.join(messages(plan.selection.checks, 'warning')[:1])}".strip()
         )
     by_set = sums[:buckets].reshape(-1, _SETS, plan.count), weights[:buckets].reshape(-1, _SETS)
     return [by_set, (sums[buckets:], weights[buckets:])]
 
 
-def _flag_spurs(
-    plan: _SurveyPlan, sums: Array, weights: Array
-) -> tuple[Array, Array, tuple[str, ...]]:
+def _flag_spurs(plan: _SurveyPlan, sums: Array, weights: Array) -> tuple[Array, Array, list[Check]]:
     """Return the spurs, those of them that are to be cut, and why others are not."""
     settings, smoothing = plan.selection.spec.interference, (plan.half_width, plan.degree)
-    side = one_sideband(plan.selection.run, plan.surveyed)
+    sidebands = Sidebands.of(plan.selection.run.log)
+    side = sidebands.one_side(plan.selection.run, plan.surveyed)
     found, sums = np.zeros(plan.count, bool), sums[..., side]
     if settings.flag_bins or settings.average_baseline:
         found = find_spurs(sums.sum(axis=1), weights.sum(axis=1), settings, *smoothing)
-        found = on_both_sidebands(found, plan.count)
+        found = sidebands.to_rf(found, plan.count)
     if not settings.flag_bins:
-        return found, np.zeros_like(found), ()
+        return found, np.zeros_like(found), []
     by_set, correlation = weights.sum(axis=0), plan.selection.readout.correlation
     flagged = persistent_spurs(found[side], sums.sum(axis=0), by_set, correlation, *smoothing)
     found_away = found & ~_on_cavity(plan)
-    flagged = on_both_sidebands(flagged, plan.count) & found_away
+    flagged = sidebands.to_rf(flagged, plan.count) & found_away
     if np.count_nonzero(by_set) == 1:
-        note = (
+        message = (
             "The LO hardly moves, so the cut on IF bins would erase an axion and is left out; "
             "interference appears as candidates."
         )
-    elif lone := len(intervals(found_away & ~flagged)):
-        note = f"{lone} spurs appear at only one LO setting, as an axion would, and are not cut."
-    else:
-        return found, flagged, ()
-    return found, flagged, (note,)
+        return found, flagged, [note("fixed-lo", message)]
+    lone = len(intervals(found_away & ~flagged))
+    message = f"{lone} spurs appear at only one LO setting, as an axion would, and are not cut."
+    return found, flagged, [note("lone-spurs", message, lone)] * bool(lone)
 
 
 def _on_cavity(plan: _SurveyPlan) -> Array:
@@ -329,16 +331,17 @@ def _overlap(tuning: Array, exposure: Array, reach: int) -> Array:
     return np.asarray(pairs * np.bartlett(2 * reach + 3)[1:-1])
 
 
-def flagged_resonance(selection: Selection, flagged: Array) -> str:
-    """Say so if the cavity itself was flagged as a spur; otherwise return nothing."""
+def flagged_resonance(selection: Selection, flagged: Array) -> list[Check]:
+    """Distrust a scan in which the cavity itself was flagged as a spur."""
     run, rows = selection.run, selection.rows
     if "cavity_frequency" not in run.log:
-        return ""
+        return []
     centre = ((run.log["cavity_frequency"] - run.lowest_frequency) / run.bin_width).value[rows]
     core = centre[:, None] + np.linspace(-0.5, 0.5, 9) * selection.widths.cavity
-    if flagged[np.clip(np.rint(core), 0, len(flagged) - 1).astype(int)].mean() <= _MOST_FLAGGED:
-        return ""
-    return (
+    fraction = flagged[np.clip(np.rint(core), 0, len(flagged) - 1).astype(int)].mean()
+    message = (
         "Most of the cavity's resonance was flagged as a spur, and the signal left in its wings "
         'cannot be predicted. Try baseline.name = "cavity", or step the LO against the cavity.'
     )
+    found = untrusted("flagged-resonance", message, fraction, _MOST_FLAGGED)
+    return [found] if fraction > _MOST_FLAGGED else []

@@ -4,7 +4,7 @@ import numpy as np
 
 from haloscope.basics.arrays import Array
 from haloscope.basics.numerics import kernels, savgol
-from haloscope.basics.numerics.distributions import SKEWED, normal_score
+from haloscope.basics.numerics.distributions import NoiseDistribution
 from haloscope.basics.numerics.intervals import dilate, intervals
 from haloscope.basics.numerics.robust import mad_std
 from haloscope.framework.spec_tables import Interference
@@ -56,9 +56,9 @@ def _flag_bins(
     for _ in range(_ROUNDS):
         level = savgol.smooth(mean[None], flagged[None], half_width, degree)[0]
         excess = np.nan_to_num(np.abs(mean - level) / (sigma * mean))
-        if sigma > SKEWED:
+        if (noise := NoiseDistribution.of(sigma)).skewed:
             ratio = mean / np.where(level > 0, level, mean)
-            excess = np.abs(normal_score((ratio - 1) / sigma, sigma))
+            excess = np.abs(noise.score((ratio - 1) / sigma))
         threshold = max(settings.threshold, min(threshold, excess.max()) / _STEP_DOWN)
         before, flagged = flagged, dilate(excess > threshold, settings.padding)
         if threshold == settings.threshold and (before == flagged).all():

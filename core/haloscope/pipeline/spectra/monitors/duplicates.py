@@ -10,7 +10,7 @@ from astropy.units import Quantity
 
 from haloscope.basics.arrays import Array
 from haloscope.basics.errors import InputError
-from haloscope.data.folding import FOLDED
+from haloscope.data.folding import Sidebands
 from haloscope.data.run import Run, Spectra, take_windows
 from haloscope.framework.models import Cut, Findings
 
@@ -67,7 +67,7 @@ def mirror_hashes(spectra: Spectra, run: Run, first: Array) -> Array:
     The bins lie in the middle of what was recorded, or else in the middle of the band.
     """
     bins = spectra.power.shape[1]
-    recorded = int(run.log[FOLDED][0]) if FOLDED in run.log else run.bins
+    recorded = Sidebands.of(run.log).recorded_bins(run.bins)
     count = min(_BINS + recorded % 2, bins)
     middle = run.bins - (recorded + count) // 2 - first
     inside = (middle >= 0) & (middle + count <= bins)

@@ -9,7 +9,7 @@ import attrs
 import numpy as np
 
 from haloscope.basics.arrays import Array
-from haloscope.basics.numerics.distributions import normal_score
+from haloscope.basics.numerics.distributions import NoiseDistribution
 from haloscope.basics.numerics.intervals import dilate
 from haloscope.basics.numerics.robust import mad_std
 from haloscope.framework.models import Projection
@@ -77,7 +77,7 @@ def _differences(excess: Array, good: Array, sigma: Array, line: int) -> Array:
     """
     totals = np.zeros((2, len(LAGS)))
     for values, counted, noise in zip(excess[:, :_ENOUGH], good[:, :_ENOUGH], sigma, strict=True):
-        values = normal_score(values.astype(float), noise) if noise > _SKEWED else values
+        values = NoiseDistribution.of(noise, _SKEWED).score(values)
         total = np.cumsum(np.pad(values, (line - line // 2, line // 2)), dtype=float)
         smooth = total[line:] - total[:-line]
         counted = counted & ~dilate(smooth > _LINE * mad_std(smooth), line)

@@ -16,7 +16,7 @@ from scipy import ndimage
 from haloscope.basics.arrays import Array
 from haloscope.basics.numerics import kernels
 from haloscope.basics.numerics.robust import mad_std
-from haloscope.data.folding import FOLDED, GAP, near_oscillator
+from haloscope.data.folding import FOLDED, GAP, without_gap
 from haloscope.data.run import Run, Spectra
 from haloscope.framework.receiver import broadband
 from haloscope.framework.receiver.cavity_shape import TREND
@@ -199,9 +199,10 @@ def _fit_each(run: Run, rows: Array, linewidth: float, bin_response: Array) -> A
 def _fit_dips(spectra: Spectra, bin_response: Array) -> Array:
     """Return each spectrum's a and b, fitted together with a polynomial for the gain."""
     terms, _ = recorded_poles(spectra, bin_response)
-    x, good = np.linspace(-1, 1, spectra.power.shape[1]), ~spectra.bad[..., None]
-    if FOLDED in spectra.log:
-        good = good & ~near_oscillator(spectra)[..., None]
+    x, good = (
+        np.linspace(-1, 1, spectra.power.shape[1]),
+        without_gap(~spectra.bad, spectra)[..., None],
+    )
     power = spectra.power / np.median(spectra.power, axis=1, keepdims=True)
     gain = np.ones(power.shape)
     for _ in range(_ROUNDS):

@@ -4,30 +4,31 @@ import numpy as np
 
 from haloscope.basics.errors import HaloscopeError
 from haloscope.framework.spec_loading import load_spec
-from haloscope.pipeline.result import Result
+from haloscope.pipeline.scan import Scan
 from haloscope.pipeline.search.candidates import find_candidates
+from haloscope.pipeline.search.grand import Grand
 from haloscope.pipeline.search.matched_filter import grand_spectrum
-from haloscope.pipeline.search.threshold_limit import set_limit
+from haloscope.pipeline.search.threshold_limit import Limit, set_limit
 
 _AT_REST, _MOVING = "maxwell-rest", "maxwell-lab"
 # The two lines are compared over this many windows, in the middle of the scan's exposure.
 _WINDOWS = 200
 
 
-def lab_frame_factor(result: Result) -> float | None:
+def lab_frame_factor(scan: Scan, whole: Grand, stated: Limit) -> float | None:
     """Return how much weaker a search for the lab-frame line is; None unless the line is at rest.
 
     It is also None if that search cannot be made, for want of a plugin or of a wide enough band.
     """
-    if result.limit.lineshape != _AT_REST:
+    if stated.lineshape != _AT_REST or not stated.extremes():
         return None
-    combined, window = result.scan.combined, result.grand.response().window
+    combined, window = scan.combined, whole.response().window
     count, exposure = _WINDOWS * window.rebin * window.length, np.cumsum(combined.weight)
     part = combined.crop(int(np.searchsorted(exposure, exposure[-1] / 2)) - count // 2, count)
-    settings, reach = result.settings, []
-    search = {**result.provenance.search_given, "spread": "predicted"}
+    settings, reach = scan.provenance.spec, []
+    search = {**scan.provenance.search_given, "spread": "predicted"}
     search = {key: value for key, value in search.items() if key != "false_candidates"}
-    search["threshold"] = result.limit.threshold
+    search["threshold"] = stated.threshold
     try:
         for name in (_AT_REST, _MOVING):
             table = {
@@ -35,7 +36,7 @@ def lab_frame_factor(result: Result) -> float | None:
                 "search": search,
                 "lineshape": settings["lineshape"] | {"name": name},
             }
-            spec = load_spec(table, registry=result.registry)
+            spec = load_spec(table, registry=scan.registry)
             grand = grand_spectrum(part, spec)
             limit = set_limit(grand, find_candidates(grand, spec), spec)
             reach.append(np.sum(limit.sensitivity**-4.0) * grand.window.step)
