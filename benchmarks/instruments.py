@@ -17,7 +17,7 @@ LOW = 3.0
 
 
 def main():
-    sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+    sys.path.insert(0, str(Path(__file__).parents[1] / "tests" / "support"))
     import instruments
 
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])

@@ -12,7 +12,7 @@ from pathlib import Path
 
 import haloscope as hs
 
-sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+sys.path.insert(0, str(Path(__file__).parents[1] / "tests" / "support"))
 from vetoes import KINDS, persistent, veto_data
 
 

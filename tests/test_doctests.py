@@ -3,7 +3,6 @@
 import doctest
 
 import pytest
-
 from test_public_api import public_objects
 
 EXAMPLES = {

@@ -1,6 +1,6 @@
 """The public API as text: each name, with its arguments and the attributes of its instances.
 
-`python tests/public_api.py` adds what is new to fixtures/public-api.txt. Nothing is ever removed.
+Running this file adds what is new to fixtures/public-api.txt. Nothing is ever removed.
 """
 
 import inspect
@@ -11,7 +11,7 @@ import attrs
 import haloscope as hs
 from haloscope.framework import hookspecs
 
-STORED = Path(__file__).parent / "fixtures" / "public-api.txt"
+STORED = Path(__file__).parents[1] / "fixtures" / "public-api.txt"
 
 
 def public_objects():

@@ -1,7 +1,7 @@
 """Whole searches whose numbers are stored, so that no change to them goes unnoticed.
 
-`python tests/reference_searches.py` stores them anew. Do that only for a change that is meant to
-move them, and say in its commit why.
+Running this file stores them anew. Do that only for a change that is meant to move them, and say in
+its commit why.
 """
 
 import json
@@ -17,7 +17,7 @@ import vetoes
 from laboratory import Laboratory
 from laboratory_trials import NAMED
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 STORED = ROOT / "tests" / "fixtures" / "reference-results.json"
 MEASURED = Path(os.environ.get("HALOSCOPE_TEST_DATA", ROOT.parent / "shared" / "data"))
 
