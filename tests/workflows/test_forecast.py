@@ -3,15 +3,15 @@
 import json
 
 import astropy.units as u
-import attrs
-import bench
 import numpy as np
 import pytest
 
+import bench
 import haloscope as hs
 
-
 DETECTOR = {f"power__{name}": v for name, v in bench.CAVITY.items()} | {
+    "noise__system_temperature": "0.82 K"
+}
 
 
 @pytest.mark.slow
