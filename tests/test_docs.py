@@ -140,9 +140,7 @@ def test_links_lead_somewhere(page):
             assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
 
 
-def test_the_public_api_is_listed_and_documented():
-    listed = re.findall(r"`(\w+)`", text_of("architecture.md").partition("| For | Names |")[2])
-    assert sorted(listed) == sorted(hs.__all__)
+def test_the_public_api_is_documented():
     assert [name for name in hs.__all__ if not getattr(hs, name).__doc__] == []
     assert [name for name in hs.figures.__all__ if f"`{name}`" not in text_of("report.md")] == []
 

@@ -3,11 +3,12 @@
 import doctest
 
 import pytest
-from test_public_api import public_objects
+
+from public_api import public_objects
 
 EXAMPLES = {
     f"{found.__module__}.{test.name}": test
-    for found in public_objects()
+    for _, found in public_objects()
     if hasattr(found, "__qualname__") and found.__module__.startswith("haloscope")
     # With no globals, an example must make its own imports.
     for test in doctest.DocTestFinder().find(found, globs={})

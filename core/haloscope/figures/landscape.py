@@ -86,9 +86,9 @@ def exclusion(
         raise SpecError("relative_to: the exclusion plot shows the coupling itself; leave it out")
     if columns not in _SIZES:
         raise SpecError(f"columns: must be 1 or 2, not {columns}")
-    if not np.isfinite(found.coupling).any():
+    if not np.isfinite(found.stacked_coupling).any():
         raise SpecError("limit: nothing is excluded, so there is nothing to plot")
-    ours = _Region.of("This work", found.mass, found.coupling.value)
+    ours = _Region.of("This work", found.stacked_mass, found.stacked_coupling.value)
     others = _read_regions(overlay, dark_photon=not coupling.benchmarks)
     width, height, font = _SIZES[columns]
     if ax is None:
@@ -205,7 +205,7 @@ def _draw_inset(
 ) -> None:
     """Draw the limit's own range against frequency, with the candidates that are open."""
     inset, axis = ax.inset_axes(_INSET), FrequencyAxis(ours.ends / _MICRO_EV_PER_GHZ * u.GHz)
-    low, high = np.nanmin(ours.coupling) / 1.15, 3 * float(np.median(_excluded(found)))
+    low, high = np.nanmin(ours.coupling) / 1.15, 3 * found.median.value
     unit = 10 ** np.floor(np.log10(low))
 
     def scaled(region: _Region) -> _Region:
@@ -217,8 +217,10 @@ def _draw_inset(
     _, x, y = own = scaled(ours)
     inset.fill_between(x, np.minimum(y, high / unit), high / unit, color=style.RED, alpha=0.3, lw=0)
     inset.plot(x, y, color=style.RED, linewidth=0.4)
-    if len(found.expected) > 1:
-        _, x, y = scaled(_Region.of("", found.mass, found.expected["expected"].value))
+    if len(found.stacked_expected) > 1:
+        _, x, y = scaled(
+            _Region.of("", found.stacked_mass, found.stacked_expected["expected"].value)
+        )
         inset.plot(x, y, color=style.BLACK, linewidth=0.6)
         ax.plot([], [], color=style.BLACK, linewidth=0.6, label="Expected from noise")
     if len(open_at):
@@ -237,10 +239,6 @@ def _draw_inset(
     coupling, power = BY_COLUMN[found.name], round(np.log10(unit))
     scale = f"$10^{{{power}}}$ {coupling.latex_unit}".strip()
     inset.set_ylabel(f"{coupling.latex}\n({scale})", fontsize=font - 1, labelpad=1)
-
-
-def _excluded(found: Curve) -> Array:
-    return np.asarray(found.coupling.value[np.isfinite(found.coupling)])
 
 
 def _label_axes(ax: Axes, coupling: Coupling, font: int) -> None:

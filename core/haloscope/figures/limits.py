@@ -9,6 +9,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
+from haloscope.basics.arrays import Array
 from haloscope.basics.numerics.intervals import intervals
 from haloscope.data.formats.axionlimits import read_curve
 from haloscope.figures import style
@@ -56,6 +57,7 @@ def limit(result: Result, ax: Axes | None = None, *, overlay: Iterable[str | Pat
     reference = found.coupling.reference_value(span, found.qcd_scale).value
     models = {name: reference * g for name, g in found.coupling.benchmarks.items()}
     top = max([*(2 * g.max() for g in models.values()), *(5 * np.median(g) for g in shown)])
+    top = max(top, 5 * _highest_median(result, reached))
     bottom = min(g.min() for g in (*models.values(), *shown)) / 1.5
 
     _draw_excluded(ax, axis, result, bottom, top)
@@ -102,12 +104,14 @@ def curve(result: Result, ax: Axes | None = None, *, limit: Curve | str = "cls")
         A kind, such as ``"cls"``, or a curve from `haloscope.limit_curve`.
     """
     found = limit if isinstance(limit, Curve) else limit_curve(result, limit)
-    ax, axis = axes(result, ax, height=4.4, label_y=1.085), FrequencyAxis(found.frequency)
-    x, some = axis(found.frequency), slice(None, None, max(1, len(found.mass) // _BAND_POINTS))
+    frequency = found.stacked_mass.to(u.Hz, u.spectral())
+    ax, axis = axes(result, ax, height=4.4, label_y=1.085), FrequencyAxis(frequency)
+    x, some = axis(frequency), slice(None, None, max(1, len(found.stacked_mass) // _BAND_POINTS))
     expected = {
-        name: np.where(np.isfinite(v), v.value, np.nan) for name, v in found.expected.items()
+        name: np.where(np.isfinite(v), v.value, np.nan)
+        for name, v in found.stacked_expected.items()
     }
-    observed = np.where(np.isfinite(found.coupling), found.coupling.value, np.nan)
+    observed = np.where(np.isfinite(found.stacked_coupling), found.stacked_coupling.value, np.nan)
     ax.plot(*thin(x, observed), color=style.BLUE, linewidth=0.4, label=found.caption, zorder=1)
     if len(expected) > 1:
         for n, colour in ((2, style.ORANGE), (1, style.GREEN)):
@@ -122,7 +126,7 @@ def curve(result: Result, ax: Axes | None = None, *, limit: Curve | str = "cls")
     labels = {coupling.column: coupling.axis_label for coupling in COUPLINGS.values()}
     ax.set(ylabel=labels.get(found.name, f"Coupling over {found.name.upper()}"))
     if np.isfinite(observed).any():
-        ax.set_ylim(np.nanmin(observed) / 1.2, 4 * np.nanmedian(observed))
+        ax.set_ylim(np.nanmin(observed) / 1.2, 4 * _highest_median(result, observed))
     if result.unsettled.any():
         positions = axis(result.stacked_candidates.frequency[result.unsettled])
         marker = {"color": style.RED, "ms": 3, "transform": ax.get_xaxis_transform()}
@@ -132,6 +136,19 @@ def curve(result: Result, ax: Axes | None = None, *, limit: Curve | str = "cls")
     _add_mass_axis(ax, axis)
     legend(ax, ncols=3)
     return ax
+
+
+def _highest_median(result: Result, limit: Array) -> float:
+    """Return the median limit of the weakest scan or overlap, which the axes must hold.
+
+    A segment with under a tenth of the range is left out, because it may be only a scan's wing.
+    """
+    found = []
+    for bins, segment in result.stacked_grand.segments():
+        if (known := limit[bins][np.isfinite(limit[bins])]).size:
+            found.append((len(known) * segment.window.step, float(np.median(known))))
+    least = min(sum(width for width, _ in found) / 10, max(width for width, _ in found))
+    return max(median for width, median in found if width >= least)
 
 
 def _add_mass_axis(ax: Axes, axis: FrequencyAxis) -> None:

@@ -31,12 +31,15 @@ class BayesianUpdate:
         Σμx and Σμ² over the scans, at a coupling of 1.
     snr_error
         A Gaussian fractional error in each bin's μ, over which the update is averaged.
+    widths
+        Each bin's width in Hz, if they differ. The prior is uniform in frequency.
     """
 
     frequency: Quantity
     weighted: Array
     weight: Array
     snr_error: Array | None = None
+    widths: Array | None = None
 
     def log_update(self, coupling: float | Array) -> Array:
         """Return the logarithm of each bin's prior update."""
@@ -52,7 +55,8 @@ class BayesianUpdate:
 
     def log_aggregate(self, coupling: float) -> float:
         """Return the logarithm of the mean update over frequency."""
-        return float(logsumexp(self.log_update(coupling)) - np.log(len(self.weight)))
+        widths = np.ones(len(self.weight)) if self.widths is None else self.widths
+        return float(logsumexp(self.log_update(coupling), b=widths / widths.sum()))
 
     def limits(self, confidence: float = 0.9) -> Array:
         """Return the coupling at which each bin's update falls to 1 − `confidence`."""
@@ -108,8 +112,9 @@ def bayesian_update(result: Result) -> BayesianUpdate:
     BayesianUpdate
         The update in each bin that has data.
     """
-    covered = result.stacked_grand.covered
+    covered, widths = result.stacked_grand.covered, result.stacked_grand.widths
     return BayesianUpdate(
+        widths=None if widths is None else widths[covered],
         frequency=result.stacked_grand.frequency[covered],
         weighted=np.sum(
             [(grand.snr * _without_side_lobes(grand))[covered] for grand in result.stacked_grands],

@@ -18,6 +18,7 @@ from haloscope.pipeline.provenance import Provenance
 from haloscope.pipeline.rescan import Rescan
 from haloscope.pipeline.result import Result
 from haloscope.pipeline.scan import Scan
+from haloscope.pipeline.search.segments import even_candidates, even_grand
 from haloscope.pipeline.spectra.combination import Combination
 from haloscope.pipeline.spectra.if_survey.first_pass import Survey
 from haloscope.pipeline.spectra.readout import Readout
@@ -48,6 +49,7 @@ def restore_earlier_names() -> None:
     _attribute(Result, "others", lambda self: tuple(self.parts[1:]))
     _argument(Result, "others", lambda others, fields: {"parts": [*fields["parts"][:1], *others]})
     _argument(Result, "scan", lambda scan, fields: {"parts": [scan, *fields.get("parts", ())[1:]]})
+    _take_even_grids()
     # A part of a joint search was a pair of a scan and its provenance.
     _attribute(Scan, "scan", lambda self: self)
     _argument(Scan, "scan", _with_fields_of)
@@ -78,6 +80,28 @@ def _argument(cls: Any, name: str, convert: Callable[..., Fields]) -> None:
     parameters = [*signature.parameters.values(), keyword]
     vars(init)["__signature__"] = signature.replace(parameters=parameters)
     cls.__init__ = init
+
+
+def _take_even_grids() -> None:
+    """Let a joint result be built with a `limit` on the even grid, as it once had."""
+    construct = Result.__init__
+
+    @wraps(construct)
+    def init(self: Result, **fields: Any) -> None:
+        grand, limit = fields["grand"], fields["limit"]
+        if grand.pieces and limit.widths is None:
+            own = fields["candidates"]
+            index = even_candidates(
+                attrs.evolve(own, index=grand.index(own.frequency)), grand
+            ).index
+            fields |= {
+                "grand": even_grand(grand),
+                "candidates": attrs.evolve(own, index=index),
+                "rescans": tuple(attrs.evolve(r, grand=r.grand) for r in fields.get("rescans", ())),
+            }
+        construct(self, **fields)
+
+    setattr(Result, "__init__", init)  # noqa: B010
 
 
 def _as_checks(texts: Any, level: Level, fields: Fields) -> Fields:

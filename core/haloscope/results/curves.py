@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,7 @@ from haloscope.basics.display import Summarised, titled
 from haloscope.basics.errors import PluginError, SpecError, choose
 from haloscope.basics.fields import from_table
 from haloscope.basics.numerics.intervals import dilate
+from haloscope.basics.numerics.robust import weighted_median
 from haloscope.basics.progress import working
 from haloscope.basics.units import as_quantity
 from haloscope.data.formats.atomic import staged_file
@@ -26,31 +28,34 @@ from haloscope.inference.kinds import Bounds, LimitKind
 from haloscope.inference.overall_confidence import percent_rounded_down
 from haloscope.inference.rescan_depth import reopened
 from haloscope.inference.systematics import detector_errors, error_by_bin
-from haloscope.physics import mixing_per_coupling
+from haloscope.physics import axion_mass, mixing_per_coupling
 from haloscope.pipeline.result import Result
 from haloscope.pipeline.scan import Scan
 from haloscope.pipeline.search.errors import largest_errors
 from haloscope.pipeline.search.exposure import exposure_note, exposure_of, senses_plane
+from haloscope.pipeline.search.grand import Grand
+from haloscope.pipeline.search.segments import even_bins, weakest_on_even_grid
 from haloscope.pipeline.search.threshold_limit import Limit, uncertainties
 from haloscope.pipeline.table_columns import coupling_column, frequency_column
 from haloscope.results.result_file import as_result
 from haloscope.results.warning_groups import one_line_each
 
 
-@attrs.frozen(kw_only=True, eq=False, repr=False)
+@attrs.frozen(kw_only=True, eq=False, repr=False, slots=False)
 class Curve(Summarised):
     """A limit against mass, and the lines that describe it.
 
     Attributes
     ----------
-    mass, coupling
-        The limit: g_aγγ with its unit, or a pure number. It is infinite where nothing is
-        excluded. A joint search's has the bins of its segments, which are not evenly spaced.
+    stacked_mass, stacked_coupling
+        The limit: g_aγγ with its unit, or a pure number. It is infinite where nothing is excluded.
+        These are in the bins of the result's segments, as the files have them. `mass`, `coupling`
+        and `expected` are on the even grid of ``result.grand``, and differ only in a joint search.
     column, name
         What the coupling is called in the format of AxionLimits, and in a table.
     header
         Its kind, confidence and assumptions.
-    expected
+    stacked_expected
         What noise alone would give: ``"expected"``, and for an observed limit its bands, from
         ``"minus_2sigma"`` to ``"plus_2sigma"``.
     kind, confidence, labels
@@ -61,14 +66,16 @@ class Curve(Summarised):
         Whether the systematic errors are folded in.
     density, lineshape
         The dark matter's density and the name of its lineshape, as the limit assumes them.
+    stack
+        The stacked grand spectrum, if its bins are not evenly spaced.
     """
 
-    mass: Quantity
-    coupling: Quantity
+    stacked_mass: Quantity = attrs.field(alias="mass")
+    stacked_coupling: Quantity = attrs.field(alias="coupling")
     column: str
     header: tuple[str, ...]
     name: str = "g_agg"
-    expected: Mapping[str, Quantity] = attrs.field(factory=dict)
+    stacked_expected: Mapping[str, Quantity] = attrs.field(factory=dict, alias="expected")
     kind: str = ""
     confidence: float | None = None
     labels: tuple[str, ...] = ()
@@ -76,6 +83,37 @@ class Curve(Summarised):
     systematics: bool = False
     density: Quantity | None = None
     lineshape: str = ""
+    stack: Grand | None = None
+
+    @cached_property
+    def mass(self) -> Quantity:
+        """The mass of each bin of the even grid."""
+        if self.stack is None:
+            return self.stacked_mass
+        even = even_bins(self.stack)
+        return axion_mass((even.start + np.arange(even.size) * even.step) * u.Hz)
+
+    @cached_property
+    def coupling(self) -> Quantity:
+        """The limit on the even grid."""
+        return self._on_even_grid(self.stacked_coupling)
+
+    @cached_property
+    def expected(self) -> Mapping[str, Quantity]:
+        """What noise alone would give, on the even grid."""
+        return {band: self._on_even_grid(v) for band, v in self.stacked_expected.items()}
+
+    def _on_even_grid(self, values: Quantity) -> Quantity:
+        return values if self.stack is None else weakest_on_even_grid(values, self.stack)
+
+    @property
+    def median(self) -> Quantity:
+        """The median of the limit over the frequencies that it excludes; NaN if there are none."""
+        values, known = self.stacked_coupling, np.isfinite(self.stacked_coupling)
+        widths = None if self.stack is None else np.asarray(self.stack.widths)[known]
+        return (
+            weighted_median(values.value[known], widths) if known.any() else np.nan
+        ) * values.unit
 
     @property
     def frequency(self) -> Quantity:
@@ -96,14 +134,16 @@ class Curve(Summarised):
         return f"{kind.get(self.kind, self.kind)}, {level}{folded}"
 
     def _columns(self) -> list[Column]:
-        rows = dilate(np.isfinite(self.expected.get("expected", self.coupling)), 1)
+        rows = dilate(np.isfinite(self.stacked_expected.get("expected", self.stacked_coupling)), 1)
         return [
-            frequency_column(self.frequency[rows]),
-            Column("mass", self.mass.to_value(u.eV)[rows], "%.13e", "rest energy", "eV"),
-            coupling_column(self.name, self.coupling[rows], "limit; inf where nothing is excluded"),
+            frequency_column(self.stacked_mass[rows].to(u.Hz, u.spectral())),
+            Column("mass", self.stacked_mass.to_value(u.eV)[rows], "%.13e", "rest energy", "eV"),
+            coupling_column(
+                self.name, self.stacked_coupling[rows], "limit; inf where nothing is excluded"
+            ),
             *(
                 coupling_column(f"{self.name}_{band}", values[rows], "what noise alone would give")
-                for band, values in self.expected.items()
+                for band, values in self.stacked_expected.items()
             ),
         ]
 
@@ -117,16 +157,16 @@ class Curve(Summarised):
             if file.suffix.lower() == ".ecsv":
                 write_ecsv(file, self._columns(), {"header": self.header})
                 return
-            values: Array = self.coupling.value
+            values: Array = self.stacked_coupling.value
             top = 1.0 if np.all(values[np.isfinite(values)] < CLOSING) else 1e10
             closing = f"Nothing is excluded between neighbouring points at {top:g}."
             header = [*self.header, closing, f"mass [eV]  {self.column}"]
-            write_curve(file, self.mass.to_value(u.eV), values, header, top)
+            write_curve(file, self.stacked_mass.to_value(u.eV), values, header, top)
 
     def figures(self) -> dict[str, str]:
         """Return the median and the best of the limit in words; nothing if none is excluded."""
-        known = self.coupling[np.isfinite(self.coupling)]
-        picks = {"median": np.median(known), "best": known.min()} if known.size else {}
+        known = self.stacked_coupling[np.isfinite(self.stacked_coupling)]
+        picks = {"median": self.median, "best": known.min()} if known.size else {}
         return {name: f"{self.name} = {value:.3g}" for name, value in picks.items()}
 
     def _summary(self) -> tuple[str, Mapping[str, str]]:
@@ -225,6 +265,7 @@ def limit_curve(
         systematics=systematics,
         density=limit.density,
         lineshape=limit.lineshape,
+        stack=result.stacked_grand if result.stacked_grand.pieces else None,
     )
 
 

@@ -18,6 +18,7 @@ from haloscope.framework.models import Mask
 from haloscope.framework.spec_tables import Target
 from haloscope.pipeline.result import Result
 from haloscope.pipeline.scan import under_narrow_lines
+from haloscope.pipeline.search.segments import even_bins
 from haloscope.pipeline.spectra.band import check_scan_size
 
 # The summary lists the widest holes. Two that are closer than 20 windows are listed as one.
@@ -52,16 +53,17 @@ def target_of(result: Result) -> Target:
 
 def depths(result: Result, target: Target) -> Depths:
     """Return the depths for a target that has a coupling. An open end is that of the tunings."""
-    grand, coupling = result.grand, target.coupling or 1
+    grand, coupling = result.stacked_grand, target.coupling or 1
+    even = even_bins(grand)
     tunings = np.concatenate([part.tuning.value[part.used] for part in result.parts])
     ends = [tunings.min(), tunings.max()] if np.ptp(tunings) else grand.frequency.value[[0, -1]]
     given = (target.start, target.stop)
     low, high = (e if g is None else g.to_value(u.Hz) for e, g in zip(ends, given, strict=True))
-    first, last = np.rint((np.array([low, high]) - grand.start.value) / grand.window.step)
-    check_scan_size(last - first, grand.step, "the target", "target.start to target.stop")
-    index = np.arange(first, max(last, first) + 1).astype(int)
+    first, last = np.rint((np.array([low, high]) - even.start) / even.step)
+    check_scan_size(last - first, even.step * u.Hz, "the target", "target.start to target.stop")
+    frequency = even.start + np.arange(first, max(last, first) + 1) * even.step
+    index = np.searchsorted(grand.edges, frequency, "right") - 1
     inside, at = (index >= 0) & (index < len(grand.snr)), np.clip(index, 0, len(grand.snr) - 1)
-    frequency = grand.start.value + index * grand.window.step
     wanted = ~(inside & under_narrow_lines(grand, result.parts)[at])
     # A mask also takes the windows below it, and a guard on each side.
     window = grand.response().window
@@ -72,8 +74,8 @@ def depths(result: Result, target: Target) -> Depths:
             start, stop = mask.start.to_value(u.Hz), mask.stop.to_value(u.Hz)
             margin = min(guard, stop - start) + line
             wanted &= (frequency < start - margin) | (frequency > stop + margin)
-    reached = inside * (coupling / result.limit.sensitivity[at]) ** 4
-    return Depths(coupling, frequency, grand.window.step, reached, wanted)
+    reached = inside * (coupling / result.stacked_limit.sensitivity[at]) ** 4
+    return Depths(coupling, frequency, even.step, reached, wanted)
 
 
 def progress(result: Result) -> dict[str, Any] | None:
@@ -82,13 +84,17 @@ def progress(result: Result) -> dict[str, Any] | None:
     if target.coupling is None:
         return None
     found, seconds = depths(result, target), result.live_time.to_value(u.s)
-    every = (found.coupling / result.limit.sensitivity) ** 4
-    rate = float(every.sum() * found.step / seconds)
+    limit = result.stacked_limit
+    every = (found.coupling / limit.sensitivity) ** 4
+    rate = float(np.sum(every * (found.step if limit.widths is None else limit.widths)) / seconds)
     needed = float(found.missing.sum() * found.step / rate)
     if not np.ptp(result.scan.tuning.value[result.scan.used]) and "loaded_q" not in result.scan.log:
         # A detector that is not tuned takes its whole band at once.
         needed = max(needed, float(found.missing.max() * seconds / every.max()))
-    holes, duty = _holes(found, _WINDOWS_APART * result.grand.window.length), _duty_cycle(result)
+    holes, duty = (
+        _holes(found, _WINDOWS_APART * result.stacked_grand.window.length),
+        _duty_cycle(result),
+    )
     return {
         "coupling": found.coupling,
         "frequency_range_hz": found.frequency[[0, -1]].tolist(),

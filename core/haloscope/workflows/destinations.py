@@ -51,9 +51,12 @@ def check_outputs(outputs: Iterable[tuple[Path, str]], inputs: Iterable[Path]) -
 
 
 def _check_folder(folder: Path, inputs: list[Path]) -> None:
-    refuse_overwrite([folder / name for name in FILES], inputs)
     stored = folder / "result.h5"
-    if stored.is_file() and h5py.is_hdf5(stored) and (kind := _kind(stored)) in ("run", ""):
+    kind = _kind(stored) if stored.is_file() and h5py.is_hdf5(stored) else None
+    # A result may be replaced by one that was made from it.
+    refuse_overwrite([folder / n for n in FILES if (n, kind) != (stored.name, "result")], inputs)
+    if kind in ("run", ""):
+        refuse_overwrite([stored], [given / stored.name for given in inputs])
         what = "a run file" if kind else "not a result"
         raise InputError(f"{stored}: this is {what}, and is not to be overwritten")
     with unless_updating(folder):

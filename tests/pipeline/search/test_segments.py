@@ -1,6 +1,7 @@
 """Where a scan is alone in a joint search, it keeps its own bins, candidates and limit."""
 
 import astropy.units as u
+import attrs
 import numpy as np
 import pytest
 
@@ -49,7 +50,7 @@ def test_joining_a_scan_of_other_frequencies_changes_nothing_in_this_ones_range(
     assert joint.limit.open[joint.candidates.index].all()
     assert_never_stronger(joint)
     for kind in ("threshold", "cls", "bayesian"):
-        curves = [hs.limit_curve(own, kind).coupling.value for own in (joint, *alone)]
+        curves = [hs.limit_curve(own, kind).stacked_coupling.value for own in (joint, *alone)]
         whole, *each = (values[np.isfinite(values)] for values in curves)
         np.testing.assert_allclose(whole, np.concatenate(each), rtol=1e-9)
 
@@ -64,7 +65,7 @@ def test_only_the_overlap_is_regridded_and_it_loses_no_line(width, offset):
     np.testing.assert_array_equal(below.grand.snr, first.grand.snr[:size])
     np.testing.assert_array_equal(above.grand.snr, second.grand.snr[-len(above.grand.snr) :])
     assert overlap.grand.frequency[0] - below.grand.frequency[-1] <= below.grand.step
-    assert (np.diff(hs.limit_curve(joint).mass) > 0).all()
+    assert (np.diff(hs.limit_curve(joint).stacked_mass) > 0).all()
     seen = lines[first.limit.open[first.grand.index(lines)]]
     assert (seen > overlap.grand.frequency[0]).any()
     assert joint.limit.open[joint.grand.index(seen)].all()
@@ -94,3 +95,19 @@ def test_a_gap_costs_nothing_and_is_not_claimed(tmp_path, monkeypatch):
     assert "covering 4.9999 to 5.00" in page
     assert " GHz and 5.9999 to 6.00" in page
     assert hs.summarise(hs.read_result(tmp_path)) == summary
+
+
+def test_a_median_counts_frequencies_and_not_bins():
+    fine, _ = night(0, 0, spectra=40)
+    coarse, _ = night(1, 0, frequency=5.02e9, bin_width=2e4, spectra=40, averages=1e4)
+    joint = hs.join_results([fine, coarse])
+    assert fine.grand.covered.sum() > 1.5 * coarse.grand.covered.sum()
+    summary, even = hs.summarise(joint), joint.limit
+    assert summary["median_limit_ksvz"] == pytest.approx(even.extremes()["median"][1], rel=0.03)
+    assert summary["median_limit_ksvz"] > 2 * hs.summarise(fine)["median_limit_ksvz"]
+    assert hs.limit_curve(joint).median.value == pytest.approx(summary["median_limit_g_agg"])
+
+    # A program that was written for one grid still works.
+    np.testing.assert_allclose(hs.limit_curve(joint).coupling, even.g_agg)
+    restated = attrs.evolve(joint, limit=even.at_confidence(0.9))
+    assert hs.summarise(restated)["confidence"] == 0.9

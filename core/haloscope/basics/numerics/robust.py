@@ -34,3 +34,10 @@ def bin_to_bin_noise(power: Array, pairs: int = 256) -> Array:
     stride = max(1, (power.shape[1] - 2) // pairs)
     low, middle, high = power[:, :-2:stride], power[:, 1:-1:stride], power[:, 2::stride]
     return np.asarray(mad_std((low + high) / middle - 2) / np.sqrt(6))
+
+
+def weighted_median(values: Array, weights: Array | None) -> float:
+    """Return the median of some values, each counted by its weight if there are any."""
+    if weights is None:
+        return float(np.median(values))
+    return float(np.quantile(values, 0.5, weights=weights, method="inverted_cdf"))

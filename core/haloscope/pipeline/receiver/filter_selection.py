@@ -259,7 +259,8 @@ def judge_run(passes: Passes) -> Outcome:
     except InputError:
         return Outcome()
     noise = grand.noise or MeasuredNoise()
-    distrusted = bool(at_level(noise.checks, "untrusted"))
+    # What the selection distrusts is no fault of the filter's.
+    distrusted = bool(at_level([*noise.checks, *passes.combination.checks], "untrusted"))
     # The rate counts only what is excluded.
     snr = np.delete(grand.snr, noise.troughs) * (not distrusted)
     white = _outcome(grand).white and not distrusted

@@ -45,7 +45,16 @@ def exposure_of(parts: Sequence[Scan], grand: Grand) -> Array:
     Each spectrum is weighted by its SNR². Where a scan's direction is unknown, all are taken to
     be the same, which is safe.
     """
-    return grand.by_segment(lambda segment: _exposure_in(parts, segment), instant_exposure(False))
+    searched = {response.scan for response in grand.responses}
+
+    def in_segment(segment: Grand) -> Array:
+        # A scan has no part in another's segment. Any rescans follow the scans among the `parts`.
+        elsewhere = searched - {
+            response.scan for response in segment.responses or [segment.response()]
+        }
+        return _exposure_in([part for n, part in enumerate(parts) if n not in elsewhere], segment)
+
+    return grand.by_segment(in_segment, instant_exposure(False))
 
 
 def _exposure_in(parts: Sequence[Scan], grand: Grand) -> Array:

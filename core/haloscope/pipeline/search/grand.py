@@ -165,12 +165,16 @@ class Grand(Summarised):
         return np.concatenate([p.start + np.arange(p.size) * p.step for p in self.pieces]) << u.Hz
 
     @property
+    def widths(self) -> Array | None:
+        """The width of each bin in Hz, by which it counts in a mean; None if all are the same."""
+        steps, sizes = [p.step for p in self.pieces], [p.size for p in self.pieces]
+        return np.repeat(steps, sizes) if self.pieces else None
+
+    @property
     def edges(self) -> Array:
         """The rest frequency in Hz at which each bin begins, and that at which the last ends."""
         hertz = self.frequency.to_value(u.Hz)
-        steps = np.full(len(hertz), self.window.step)
-        if self.pieces:
-            steps = np.repeat([p.step for p in self.pieces], [p.size for p in self.pieces])
+        steps = np.full(len(hertz), self.window.step) if self.widths is None else self.widths
         inner = hertz[:-1] + np.diff(hertz) * steps[:-1] / (steps[:-1] + steps[1:])
         return np.concatenate([[hertz[0] - steps[0] / 2], inner, [hertz[-1] + steps[-1] / 2]])
 

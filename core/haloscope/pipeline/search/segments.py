@@ -159,7 +159,9 @@ def even_bins(grand: Grand) -> Piece:
     finest = min((p for p in grand.pieces if p.description), key=lambda p: round(np.log(p.step), 6))
     first, last = grand.pieces[0], grand.pieces[-1]
     ends = np.array([first.start - first.step / 2, last.start + (last.size - 0.5) * last.step])
-    low, high = np.ceil((ends - finest.start) / finest.step - TIE).tolist()
+    # No bin reaches past the ends.
+    ends = (ends - finest.start) / finest.step + 0.5
+    low, high = np.ceil(ends[0] - SAME_BINS), np.floor(ends[1] + SAME_BINS)
     return attrs.evolve(finest, start=finest.start + low * finest.step, size=int(high - low))
 
 
@@ -219,6 +221,11 @@ def even_limit(limit: Limit, grand: Grand) -> Limit:
         frequency=(even.start + np.arange(even.size) * even.step) << u.Hz,
         open=np.asarray(limit.open[under].any(axis=0)),
     )
+
+
+def weakest_on_even_grid(values: u.Quantity, grand: Grand) -> u.Quantity:
+    """Return the largest of a stack's values that each bin of its even grid overlaps."""
+    return values[_under_even_bins(grand)[1]].max(axis=0) if grand.pieces else values
 
 
 def even_candidates(candidates: Candidates, grand: Grand) -> Candidates:

@@ -15,6 +15,7 @@ from haloscope.basics.display import Summarised, span, titled
 from haloscope.basics.errors import SpecError
 from haloscope.basics.numerics.distributions import fixed_normal
 from haloscope.basics.numerics.peaks import neighbourhood
+from haloscope.basics.numerics.robust import weighted_median
 from haloscope.basics.units import as_quantity
 from haloscope.data.formats.text.ecsv import Column, to_qtable
 from haloscope.framework.coupling import AXION, COUPLINGS, Coupling
@@ -66,6 +67,8 @@ class Limit(Summarised):
         Those of the grand spectrum, for this limit's threshold and confidence.
     snr_error
         The fractional error of each bin's SNR that a kind of limit is to fold in; otherwise empty.
+    widths
+        If the bins are those of several segments, each one's width in Hz; otherwise None.
     marks
         The caveats of the result that it belongs to, such as simulated data, injections or
         untrusted noise.
@@ -86,6 +89,7 @@ class Limit(Summarised):
     alignment: Array = attrs.field(factory=lambda: np.zeros(0))
     fluctuations: Fluctuations | None = None
     snr_error: Array = attrs.field(factory=lambda: np.zeros(0))
+    widths: Array | None = None
     marks: tuple[str, ...] = ()
 
     @property
@@ -120,12 +124,13 @@ class Limit(Summarised):
         return self.bound
 
     def take(self, bins: Array | slice) -> "Limit":
-        """Return the limit in some bins, with the largest `scatter` that any of them has."""
+        """Return the limit in some even bins, with the largest `scatter` that any of them has."""
         names = ("frequency", "sensitivity", "open", "exposure", "alignment", "snr_error")
         arrays = {name: values[bins] for name in names if (values := getattr(self, name)).size}
         return attrs.evolve(
             self,
             **arrays,
+            widths=None,
             scatter=float(np.broadcast_to(self.scatter, len(self.open))[bins].max()),
             fluctuations=self.fluctuations and self.fluctuations.take(bins),
         )
@@ -175,8 +180,11 @@ class Limit(Summarised):
     @property
     def mean(self) -> float:
         """The mean of `bound` over the bins excluded; infinite if there are none."""
-        excluded = self.bound[np.isfinite(self.bound)]
-        return float(excluded.mean()) if excluded.size else float("inf")
+        excluded = np.isfinite(self.bound)
+        if not excluded.any():
+            return float("inf")
+        weights = None if self.widths is None else self.widths[excluded]
+        return float(np.average(self.bound[excluded], weights=weights))
 
     def relative_to(self, model: str) -> Array:
         """Return the limit on g_γ in units of ``"KSVZ"`` or ``"DFSZ"``."""
@@ -226,8 +234,13 @@ class Limit(Summarised):
         """Return the median and the best limit, physical and in the units of `sensitivity`."""
         excluded = np.isfinite(self.bound)
         both = np.array([self.physical(self.bound).value, self.bound])[:, excluded]
-        picks: dict[str, Any] = {"median": np.median, "best": np.min} if excluded.any() else {}
-        return {name: (float(pick(both[0])), float(pick(both[1]))) for name, pick in picks.items()}
+        if not excluded.any():
+            return {}
+        weights = None if self.widths is None else self.widths[excluded]
+        return {
+            "median": (weighted_median(both[0], weights), weighted_median(both[1], weights)),
+            "best": (float(both[0].min()), float(both[1].min())),
+        }
 
     def figures(self, model: str = "KSVZ") -> dict[str, str]:
         """Return the median and the best of the limit in words; nothing if none is excluded."""
@@ -315,6 +328,7 @@ def set_limit(grand: Grand, candidates: Candidates, spec: Spec) -> Limit:
         lineshape=spec.lineshape.name,
         particle=spec.theory.particle,
         fluctuations=grand.fluctuations,
+        widths=grand.widths,
         marks=grand.marks,
     )
     return limit._with_own_fluctuations()

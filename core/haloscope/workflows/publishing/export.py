@@ -58,7 +58,7 @@ def export(
         raise InputError(f"{folder}: this folder holds a result; export to another")
     result = as_result(result, registry)
     curve = limit if isinstance(limit, Curve) else limit_curve(result, limit)
-    if len(curve.mass) != len(result.stacked_grand.snr):
+    if len(curve.stacked_mass) != len(result.stacked_grand.snr):
         raise SpecError("limit: this curve is not from this result")
     thinned = tables.thinned_limit(curve, result.stacked_grand.edges, points)
     small = [

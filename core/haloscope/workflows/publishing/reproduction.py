@@ -214,6 +214,8 @@ def _numbers(stored: Result, again: Result) -> Iterator[str]:
     ) != len(again.stacked_grands):
         sizes = [[len(grand.snr) for grand in own.stacked_grands] for own in (stored, again)]
         yield from _unequal("The number of grand bins", *sizes)
+        if again.stacked_grand.pieces and not stored.stacked_grand.pieces:
+            yield "Release 0.2 put a joint search on one grid, and it now has segments."
         return
     frequency = stored.stacked_grand.frequency.to_value(u.Hz)
     yield from _unequal(

@@ -157,7 +157,7 @@ def thinned_limit(curve: Curve, bin_edges: Array, points: int) -> Table:
     No interval reaches across a bin that is not excluded, so nothing is excluded that the full
     curve leaves open. Each gap is a row whose limit is infinite. `bin_edges` are in Hz.
     """
-    excluded = np.isfinite(curve.coupling)
+    excluded = np.isfinite(curve.stacked_coupling)
     stretches = intervals(excluded)
     size = -(-excluded.sum() // max(points - 2 * len(stretches), points // 2, 1)) if points else 1
     edges = np.unique([e for a, b in stretches for e in (*range(a, b, size), b)]).astype(int)
@@ -174,11 +174,11 @@ def thinned_limit(curve: Curve, bin_edges: Array, points: int) -> Table:
         Column("mass_low", mass[:-1], "%.14e", "its start, as a mass", "eV"),
         Column("mass_high", mass[1:], "%.14e", "its end, as a mass", "eV"),
         coupling_column(
-            curve.name, weakest(curve.coupling), "limit; inf where nothing is excluded"
+            curve.name, weakest(curve.stacked_coupling), "limit; inf where nothing is excluded"
         ),
         *(
             coupling_column(f"{curve.name}_{band}", weakest(values), "what noise alone would give")
-            for band, values in curve.expected.items()
+            for band, values in curve.stacked_expected.items()
         ),
     ]
     caption = f"The limit ({curve.caption}). Each interval has the weakest limit of its bins."

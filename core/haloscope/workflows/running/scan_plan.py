@@ -168,7 +168,7 @@ def plan_scan(
         lo_step=np.full(len(tuning), spec.rescan.lo_step.to_value(u.Hz)) * u.Hz,
         candidates=("none",) * len(tuning),
         scans=(result.scan_names[number],) * len(tuning) if result.is_joint else (),
-        target_snr=result.limit.target,
+        target_snr=float(np.max(result.stacked_limit.target)),
         search=result.provenance.search,
         experiment=result.parts[number].provenance.spec["experiment"],
         labels=tuple(result.labels),
@@ -177,7 +177,7 @@ def plan_scan(
 
 def _check_near(result: Result, target: Target) -> None:
     """Refuse a range so far from the run that the run says nothing of the detector there."""
-    low, high = result.grand.frequency[[0, -1]]
+    low, high = result.stacked_grand.frequency[[0, -1]]
     start = low if target.start is None else target.start
     stop = high if target.stop is None else target.stop
     if (
@@ -192,7 +192,7 @@ def _check_near(result: Result, target: Target) -> None:
 
 
 def _line_weights(result: Result, number: int) -> Array:
-    own = result.grand.response(number)
+    own = result.stacked_grand.response(number)
     return own.weights.repeat(own.window.rebin)
 
 
@@ -206,10 +206,10 @@ def _depth_factor(result: Result, responses: list[_Response], coupling: float) -
     The ratio holds the filter's loss, the cuts on bins and the measured noise. It is the same at
     every frequency for a cavity, but follows the boost and the noise of any other detector.
     """
-    bins = _some(np.flatnonzero(result.grand.covered))
-    frequency = result.grand.frequency.value[bins]
+    bins = _some(np.flatnonzero(result.stacked_grand.covered))
+    frequency = result.stacked_grand.frequency.value[bins]
     predicted = np.sum([own.predicted(frequency) for own in responses], axis=0)
-    ratio = (coupling / result.limit.sensitivity[bins]) ** 4 / np.maximum(
+    ratio = (coupling / result.stacked_limit.sensitivity[bins]) ** 4 / np.maximum(
         predicted, TINY * predicted.max()
     )
     if "loaded_q" in result.scan.log:

@@ -71,7 +71,7 @@ RECORDS: Mapping[str, Mapping[str, str]] = {
     ),
     "Limit": _names(
         "frequency sensitivity open confidence threshold scatter uncertainty density "
-        "qcd_scale lineshape particle exposure alignment fluctuations"
+        "qcd_scale lineshape particle exposure alignment fluctuations widths"
     ),
     "Rescan": _names("scan grand target_snr carried round"),
     "Verdict": _names("status advice excess threshold snr signal veto vanished"),
