@@ -11,14 +11,16 @@ from haloscope.basics.arrays import Array
 from haloscope.basics.errors import InputError, SpecError
 from haloscope.basics.fields import setting
 from haloscope.builtin.detector import spec_columns
-from haloscope.data.folding import FOLDED, Sidebands
+from haloscope.data.folding import FOLDED
 from haloscope.data.run import Run, Spectra
 from haloscope.framework.models import Findings, Mask, NoiseModel
 from haloscope.framework.receiver.loads import Loads, read_loads
 from haloscope.physics import cavity_transmission, noise_temperature
 
-# The added noise is kept at two nodes for each calibrated frequency in a spectrum, up to this many.
-_MOST_NODES = 513
+# The added noise is kept at 8 nodes for each step of the table, or in every bin if that is fewer.
+_NODES_A_STEP = 8
+# A run holds at most this many nodes, which bounds their memory.
+_MOST_NODES = 2**23
 # A spectrum this many seconds from every calibration is worth a warning: 30 days.
 _STALE = 30 * 86400
 # A time under this many seconds, which is three years, does not count from 1970.
@@ -64,12 +66,10 @@ class YFactor(NoiseModel):
             if "cavity_frequency" in run.log
             else lowest + span / 2
         )
-        known = np.unique(loads.frequency)
-        inside = np.diff(np.searchsorted(known, [lowest, lowest + span]), axis=0).max()
-        nodes = lowest[:, None] + np.linspace(0, span, min(2 * int(inside) + 3, _MOST_NODES))
+        nodes, followed = _nodes(loads, lowest, span, run.bins)
         time = _times(run, loads, self.file)
         columns |= {
-            "added_noise_nodes": loads.at(nodes, time[:, None] + 0 * nodes) << u.K,
+            "added_noise_nodes": followed.at(nodes, time[:, None] + 0 * nodes) << u.K,
             "added_noise_start": lowest << u.Hz,
             "added_noise_step": np.full(len(run), span / (nodes.shape[1] - 1)) << u.Hz,
             "added_temperature": loads.at(np.nan_to_num(tuning), time) << u.K,
@@ -128,9 +128,6 @@ class YFactor(NoiseModel):
         return {"loss_temperature": columns["termination_temperature"]} | columns
 
     def temperature(self, spectra: Spectra) -> Quantity:
-        return Sidebands.of(spectra.log).mean_over(self._one_sideband, spectra) << u.K
-
-    def _one_sideband(self, spectra: Spectra) -> Array:
         middle = spectra.start[:, None] + spectra.power.shape[1] / 2 * spectra.bin_width
 
         def noise(name: str) -> Array:
@@ -140,9 +137,21 @@ class YFactor(NoiseModel):
         if "loaded_q" in spectra.log:
             source = source + (noise("cavity_temperature") - source) * cavity_transmission(spectra)
         efficiency = spectra.column("line_efficiency").value.astype(np.float32)
-        return np.asarray(
-            efficiency * source + (1 - efficiency) * noise("loss_temperature") + _added(spectra)
-        )
+        at_loads = efficiency * source + (1 - efficiency) * noise("loss_temperature")
+        return (at_loads + _added(spectra)) << u.K
+
+
+def _nodes(loads: Loads, lowest: Array, span: float, bins: int) -> tuple[Array, Loads]:
+    """Return the frequencies at which each spectrum keeps its added noise, and the loads for them.
+
+    If the nodes are too few to follow the table, each takes the highest noise near it.
+    """
+    steps = np.concatenate([np.diff(loads.frequency[rows]) for rows in loads.sweeps()])
+    finest = steps[steps > 0].min(initial=np.inf)
+    wanted = min(int(_NODES_A_STEP * span / finest) + 3, bins)
+    count = min(wanted, max(_MOST_NODES // len(lowest), 3))
+    nodes = lowest[:, None] + np.linspace(0, span, count)
+    return nodes, loads if count == wanted else loads.highest_within(span / (count - 1))
 
 
 def _added(spectra: Spectra) -> Array:

@@ -9,7 +9,7 @@ from astropy.units import Quantity
 
 from haloscope.basics.arrays import Array
 from haloscope.basics.errors import InputError, MissingSettingError, PluginError, SpecError
-from haloscope.data.folding import FOLDED, GAP, bins_from_oscillator
+from haloscope.data.folding import FOLDED, GAP, Sidebands, bins_from_oscillator
 from haloscope.data.log.times import time_conventions
 from haloscope.data.run import Run, Spectra
 from haloscope.framework.models import (
@@ -142,8 +142,12 @@ def signal_and_noise(spectra: Spectra, spec: Spec) -> tuple[Array, Array]:
     """Return each bin's power in W, at the theory's `model_coupling`, and its noise in K."""
     power = (spec.power.power if spec.theory.coupling.uses_magnet else _mixing_power)(spectra, spec)
     watts = _validated(power, u.W, spectra, f"power model {spec.power.name!r}", zero=True)
-    temperature = spec.noise.temperature(spectra)
-    kelvin = _validated(temperature, u.K, spectra, f"noise model {spec.noise.name!r}", zero=False)
+
+    def temperature(some: Spectra) -> Array:
+        model = f"noise model {spec.noise.name!r}"
+        return _validated(spec.noise.temperature(some), u.K, some, model, zero=False)
+
+    kelvin = Sidebands.of(spectra.log).mean_over(temperature, spectra)
     if spec.noise.sidebands == "double":
         # Noise comes from both sidebands, and a signal from one.
         kelvin = 2 * kelvin

@@ -67,6 +67,20 @@ class Loads(NamedTuple):
             ends.append(own[[0, -1]] + margin * [-1, 1])
         return np.array(ends)
 
+    def highest_within(self, hertz: float) -> "Loads":
+        """Return the loads with each noise raised to the highest of its sweep within a distance."""
+        noise = self.noise.copy()
+        for rows in self.sweeps():
+            own = self.frequency[rows]
+            low, high = (
+                np.searchsorted(own, own - hertz),
+                np.searchsorted(own, own + hertz, "right"),
+            )
+            # One more on each side, because the noise is interpolated between measurements.
+            ends = np.column_stack([np.maximum(low - 1, 0), np.minimum(high + 1, len(own))]).ravel()
+            noise[rows] = np.maximum.reduceat(np.append(self.noise[rows], 0), ends)[::2]
+        return self._replace(noise=noise)
+
     def at(self, frequency: Array, time: Array) -> Array:
         """Return the added noise, from the nearest sweeps before and after that cover a frequency.
 
@@ -215,16 +229,27 @@ def _measurements(rows: Array, frequency: Array, time: Array, load: Array) -> It
     ):
         taken: list[int] = []
         for row in same[np.argsort(time[same], kind="stable")].tolist():
-            alike = np.abs(load[taken] / load[row] - 1) < _SAME_LOAD
             if taken and (pause := time[row] - time[taken[-1]]) > 0:
                 whole = np.ptp(load[taken]) > _SAME_LOAD * load[taken].max()
                 long = max(_PAUSE * np.ptp(time[taken]), _SHORT_PAUSE) if whole else _LONGEST_PAUSE
-                if pause > min(long, _LONGEST_PAUSE) or (alike.any() and not alike[-1]):
+                if pause > min(long, _LONGEST_PAUSE) or _begins_again(load[taken], load[row]):
                     yield np.array(taken)
                     taken = []
             taken.append(row)
         if taken:
             yield np.array(taken)
+
+
+def _begins_again(taken: Array, load: float) -> bool:
+    """Say whether a load starts a new measurement. One on the way back along a ramp does not."""
+    alike = np.abs(taken / load - 1) < _SAME_LOAD
+    if alike[-1] or not alike.any():
+        return False
+    low, high = sorted([taken[-1], load])
+    beyond = (taken < low * (1 - _SAME_LOAD)) | (taken > high * (1 + _SAME_LOAD))
+    skipped = (taken > low * (1 + _SAME_LOAD)) & (taken < high * (1 - _SAME_LOAD))
+    returned = abs(taken[-1] / taken[0] - 1) < _SAME_LOAD
+    return bool(returned or skipped.any() or not beyond.any())
 
 
 def _readings(rows: Array, load: Array, power: Array) -> list[Array]:

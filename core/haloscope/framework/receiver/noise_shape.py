@@ -14,7 +14,7 @@ import numpy as np
 from astropy.units import Quantity
 
 from haloscope.basics.arrays import Array
-from haloscope.data.folding import FOLDED, GAP, bins_below_band
+from haloscope.data.folding import FOLDED, GAP, Sidebands, bins_below_band
 from haloscope.data.run import Run, Spectra
 from haloscope.framework.models import Findings
 from haloscope.framework.receiver.shape_fit import Estimate, Stacks, fit_along_scan
@@ -57,7 +57,14 @@ _BATCH_BINS = 2**21
 
 
 def noise_shape(spectra: Spectra, spec: Spec) -> Array:
-    """Return the noise in each bin, over that of the noise model."""
+    """Return the noise in each bin, over that of the noise model.
+
+    It is never under 1. Gain can imitate any shape, so the fit may only raise the noise.
+    """
+    return np.maximum(_fitted_shape(spectra, spec), 1)
+
+
+def _fitted_shape(spectra: Spectra, spec: Spec) -> Array:
     a, b = (spectra.column(name).value.astype(np.float32) for name in SHAPE_COLUMNS)
     widths = cavity_bins(spectra)[:, None]
     if FOLDED in spectra.log:
@@ -106,13 +113,11 @@ def measure_noise_shape(run: Run, rows: Array, spec: Spec) -> Findings:
         a, b = fit_along_scan(stacks, follow_outliers=cavity > _WIDE_LINES * line)
         if len(some) == len(rows) or max(a.size, b.size, a.error) < _NEGLIGIBLE:
             break
-    doubt, on_resonance = a.size + 2 * a.error, spec.noise.measured == "on-resonance"
+    doubt = a.size + 2 * a.error
     if not _is_clear(a) and doubt > _NOTABLE and (not _is_clear(b) or _depends_on_a(spec)):
         return _unknown(f"it may be up to {doubt:.0%}", run, spec)
     if not (_is_clear(a) or _is_clear(b)):
         return Findings()
-    if a.size > _IMPLAUSIBLE and on_resonance:
-        return _unknown(f"it appears to be {a.size:.0%}, which is more likely gain", run, spec)
     weaker: dict[str | None, Array | int] = {
         "on-resonance": -1,
         "off-resonance": 1,
@@ -133,7 +138,7 @@ def measure_noise_shape(run: Run, rows: Array, spec: Spec) -> Findings:
     return Findings(
         columns=dict(zip(SHAPE_COLUMNS, Quantity(columns), strict=True)),
         notes=notes,
-        warnings=[warning] if a.size > _IMPLAUSIBLE else [],
+        warnings=[warning] * (a.size > _IMPLAUSIBLE and spec.noise.measured != "on-resonance"),
     )
 
 
@@ -195,11 +200,16 @@ def _stack(run: Run, rows: Array, centre: Array, reach: int, spec: Spec) -> Stac
     first, count = centre - blocks * size // 2, blocks * size
     response = bin_response_of(spec.spectrometer, run.bin_width) if size == 1 else np.zeros(0)
     power, poles = [], []
+
+    def kelvin(spectra: Spectra) -> Array:
+        values = spec.noise.temperature(spectra).to_value(u.K)
+        return np.broadcast_to(values, spectra.power.shape)
+
     for part in np.array_split(
         np.arange(len(rows)), min(len(rows) * count // _BATCH_BINS + 1, len(rows))
     ):
         spectra = run.read(rows[part], first[part], count)
-        ratio = spectra.power / spec.noise.temperature(spectra).to_value(u.K)
+        ratio = spectra.power / Sidebands.of(run.log).mean_over(kelvin, spectra)
         medians = np.sort(ratio.reshape(len(part), blocks, size))[..., size // 2]
         power.append(medians / medians.mean(axis=1, keepdims=True))
         coarse = run.outline(rows[part], spectra.start + size // 2 * run.bin_width, blocks)
@@ -245,17 +255,13 @@ def _describe(a: Array, error: float, measured: str | None) -> list[str]:
     low, high = (f"{value:+.0%}" for value in (a.min(), a.max()))
     notes = [
         f"The spectra show that the noise on resonance differs from that off it by "
-        f"{low if low == high else f'{low} to {high}'} (± {error:.1%}). The limit allows for that."
+        f"{low if low == high else f'{low} to {high}'} (± {error:.1%}). That may be gain, so the "
+        "limit allows for it only where it raises the noise above the logged value."
     ]
-    if measured is None:
-        gains = {
-            place: 1 - np.median(np.sqrt(_reference(a, None) / _reference(a, place)))
-            for place in ("on-resonance", "off-resonance")
-        }
-        place = max(gains, key=gains.__getitem__)
+    if measured is None and (gain := 1 - (1 + np.median(a)) ** -0.5) > 0:
         notes.append(
             "The spec does not say where the logged temperature holds, so the weaker limit is set. "
-            f'If it holds {place.replace("-", " ")}, noise.measured = "{place}" makes the limit '
-            f"{gains[place]:.0%} stronger."
+            f'If it holds on resonance, noise.measured = "on-resonance" makes the limit {gain:.0%} '
+            "stronger."
         )
     return notes
