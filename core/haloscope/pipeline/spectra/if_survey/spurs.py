@@ -11,9 +11,9 @@ from haloscope.framework.spec_tables import Interference
 
 # The significance that a spur must keep without the set in which it is strongest.
 _SUPPORT = 2.5
-# It must also keep this fraction of its height, because beside a very strong axion any ripple in
-# the other sets is significant.
-_LEAST_FRACTION = 0.05
+# The other sets must have it in the very same bins, at this fraction of its height, to within 3σ.
+# A strong axion gives each set a line in other bins, and only its tail in these.
+_LEAST_FRACTION, _ERRORS = 0.25, 3
 # With this many bins, an average's σ can be measured to 10%. The measured σ then sets the threshold
 # if it is more than 10% above the radiometer equation's.
 _BINS_TO_MEASURE, _ALLOWED_SIGMA = 200, 1.1
@@ -82,11 +82,18 @@ def persistent_spurs(
     excess = np.nan_to_num(means / level - 1)
     for start, stop in intervals(found):
         spur = excess[:, start:stop]
-        total = weights @ spur
-        shape = np.where(np.abs(total) >= np.abs(total).max() / 2, np.sign(total), 0)
-        variance = kernels.autocorrelation(shape, len(correlation) // 2) @ correlation
-        height = spur @ shape / np.sqrt(variance or 1)
-        rest = np.arange(len(weights)) != (height * np.sqrt(weights)).argmax()
-        least = max(_SUPPORT / np.sqrt(weights[rest].sum()), _LEAST_FRACTION * height.max())
-        kept[start:stop] = np.average(height[rest], weights=weights[rest]) > least
+        height = _heights(spur, weights @ spur, correlation)
+        strongest = int((height * np.sqrt(weights)).argmax())
+        rest = np.arange(len(weights)) != strongest
+        sigma, share = weights[rest].sum() ** -0.5, weights[rest] / weights[rest].sum()
+        alike = _heights(spur, spur[strongest], correlation)
+        fixed = share @ alike[rest] + _ERRORS * sigma > _LEAST_FRACTION * alike[strongest]
+        kept[start:stop] = fixed and share @ height[rest] > _SUPPORT * sigma
     return kept
+
+
+def _heights(spur: Array, profile: Array, correlation: Array) -> Array:
+    """Return each set's excess in the bins where a `profile` has half of its largest size."""
+    shape = np.where(np.abs(profile) >= np.abs(profile).max() / 2, np.sign(profile), 0)
+    variance = kernels.autocorrelation(shape, len(correlation) // 2) @ correlation
+    return np.asarray(spur @ shape / np.sqrt(variance or 1))

@@ -1,7 +1,7 @@
 """Identifying a spectrum by its noise, so that none is counted twice under another name."""
 
 import hashlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import astropy.units as u
 import attrs
@@ -16,6 +16,8 @@ from haloscope.framework.models import Cut, Findings
 
 # Two measured spectra never agree in this many bins.
 _BINS = 24
+# Rounded ones may, so they are compared in this many. They have under 3/4 as many values as bins.
+_ROUNDED_BINS, _DISTINCT = 160, 0.75
 # A spectrum with under this fraction of its noise was computed, and may rightly equal another.
 _LEAST_NOISE = 0.05
 # The column that marks the spectra which repeat earlier ones, and how many of those are named.
@@ -50,15 +52,18 @@ def content_hashes(spectra: Spectra) -> Array:
 
     The bins lie at the cavity, or in the middle, so that every band includes them.
     """
-    count = min(_BINS, spectra.power.shape[1])
-    first = np.full(len(spectra.power), spectra.power.shape[1] // 2)
+    bins = spectra.power.shape[1]
+    middle = np.full(len(spectra.power), bins // 2)
     if "cavity_frequency" in spectra.log:
         position = (spectra.log["cavity_frequency"] - spectra.start) / spectra.bin_width
         # The offset keeps a cavity on a bin's centre or edge from being rounded either way.
-        first = np.floor(position.to_value(u.one) + 0.123).astype(int)
-    first = np.clip(first - count // 2, 0, spectra.power.shape[1] - count)
-    power = take_windows(spectra.power, first, count)
-    return _hashes(power, power, spectra.sigma)
+        middle = np.floor(position.to_value(u.one) + 0.123).astype(int)
+
+    def window(count: int) -> Array:
+        count = min(count, bins)
+        return take_windows(spectra.power, np.clip(middle - count // 2, 0, bins - count), count)
+
+    return _hashes(window, spectra.sigma, either_way=False)
 
 
 def mirror_hashes(spectra: Spectra, run: Run, first: Array) -> Array:
@@ -68,19 +73,32 @@ def mirror_hashes(spectra: Spectra, run: Run, first: Array) -> Array:
     """
     bins = spectra.power.shape[1]
     recorded = Sidebands.of(run.log).recorded_bins(run.bins)
-    count = min(_BINS + recorded % 2, bins)
-    middle = run.bins - (recorded + count) // 2 - first
-    inside = (middle >= 0) & (middle + count <= bins)
-    power = take_windows(spectra.power, np.where(inside, middle, (bins - count) // 2), count)
-    return _hashes(power, np.sort(power), spectra.sigma)
+
+    def window(count: int) -> Array:
+        count = min(count + recorded % 2, bins)
+        middle = run.bins - (recorded + count) // 2 - first
+        inside = (middle >= 0) & (middle + count <= bins)
+        return take_windows(spectra.power, np.where(inside, middle, (bins - count) // 2), count)
+
+    return _hashes(window, spectra.sigma, either_way=True)
 
 
-def _hashes(power: Array, hashed: Array, sigma: Array) -> Array:
-    noise = np.median(np.abs(np.diff(power, 2)) / power[:, 2:], axis=1)
-    digits = np.frexp(hashed)[0].astype(np.float32)
-    digests = [hashlib.blake2b(row.tobytes(), digest_size=6).digest() for row in digits]
-    hashes = [int.from_bytes(digest) for digest in digests]
-    return np.where(noise > _LEAST_NOISE * sigma, hashes, np.nan)
+def _hashes(window: Callable[[int], Array], sigma: Array, *, either_way: bool) -> Array:
+    """Return a hash of each spectrum's `window`, which gives so many of its bins."""
+    power = window(_BINS)
+    noisy = np.median(np.abs(np.diff(power, 2)) / power[:, 2:], axis=1) > _LEAST_NOISE * sigma
+    texts = [row.tobytes() for row in _digits(np.sort(power) if either_way else power)]
+    rounded = np.flatnonzero((np.diff(np.sort(power)) > 0).mean(axis=1) < _DISTINCT)
+    for row, longer in zip(rounded, window(_ROUNDED_BINS)[rounded], strict=True):
+        texts[row] = min(_digits(longer[::way]).tobytes() for way in (1, -1 if either_way else 1))
+        # Where rounding leaves few steps, two spectra can be equal by chance.
+        noisy[row] = np.count_nonzero(np.diff(longer)) > 2 * _BINS
+    hashes = [int.from_bytes(hashlib.blake2b(text, digest_size=6).digest()) for text in texts]
+    return np.where(noisy, hashes, np.nan)
+
+
+def _digits(power: Array) -> Array:
+    return np.asarray(np.frexp(power)[0], np.float32)
 
 
 def check_distinct(log: Mapping[str, Quantity], run: Run) -> None:
