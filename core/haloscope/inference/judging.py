@@ -9,8 +9,9 @@ import numpy as np
 
 from haloscope.basics.arrays import Array
 from haloscope.framework.spec import Spec
+from haloscope.inference.later_data import unsound_bins
 from haloscope.inference.rescan_depth import Depth, rescan_depth
-from haloscope.inference.signal_fit import fit_signal
+from haloscope.inference.signal_fit import fit_signal, has_grown
 from haloscope.pipeline.rescan import Rescan
 from haloscope.pipeline.result import Result
 from haloscope.pipeline.scan import under_narrow_lines
@@ -103,6 +104,8 @@ def _judge(result: Result, spec: Spec, depth: Depth, index: int, before: Verdict
         if result.stacked_candidates.ringing[result.stacked_candidates.index == index].any():
             advice = "it may be only the ringing of a stronger line nearby"
         signal = fit_signal(result, spec, bins)
+        if has_grown(result, bins):
+            advice = "it is far stronger than in the first scan, so look for interference or misfit"
         return attrs.evolve(
             verdict, status=PERSISTENT, advice=advice, signal=signal, veto=before.veto
         )
@@ -119,7 +122,9 @@ def _judge(result: Result, spec: Spec, depth: Depth, index: int, before: Verdict
         or (before.snr and not reached.any())
     ):
         return before
-    return attrs.evolve(verdict, status=NOT_RESCANNED, advice=_advice(result, index, verdict.snr))
+    return attrs.evolve(
+        verdict, status=NOT_RESCANNED, advice=_advice(result, index, bins, verdict.snr)
+    )
 
 
 def _with_new_lines(result: Result) -> Result:
@@ -173,7 +178,7 @@ def _still_open(result: Result, depth: Depth) -> Array:
     return np.asarray(remain | (in_side_lobe & ~refuted) | masked)
 
 
-def _advice(result: Result, index: int, reached: float) -> str:
+def _advice(result: Result, index: int, bins: Array, reached: float) -> str:
     rescan = result.rescans[-1]
     near = rescan.scan.covering(result.stacked_grand.frequency[index])
     cuts = Counter(reason for reason in np.array(rescan.scan.reasons)[near] if reason)
@@ -182,6 +187,9 @@ def _advice(result: Result, index: int, reached: float) -> str:
         return f"repeat it: spectra were cut ({counts})"
     if not reached:
         return "measure it: the rescan has no data in some or all of its bins"
+    for reason, unsound in unsound_bins(rescan.scan, rescan.stacked_grand).items():
+        if unsound[bins].any():
+            return f"repeat it: {reason}"
     depth = f"it reached SNR {reached:.2f} of {rescan.target_snr:.2f}"
     if result.stacked_limit.exposure.size:
         return f"repeat it as planned, with a time column: {depth} for a fixed polarisation"

@@ -18,7 +18,9 @@ from haloscope.framework.spec import MODEL_TABLES, PowerModel, Spec
 from haloscope.framework.spec_loading import build_model
 from haloscope.framework.spec_tables import Band, Search, Theory
 from haloscope.framework.windows import line_width
+from haloscope.inference.later_data import unsound_bins
 from haloscope.pipeline.procedure import reduce, search
+from haloscope.pipeline.receiver.cavity_model import CavityModel
 from haloscope.pipeline.result import Result
 
 # The reference power, in W. It is of a real signal's size, so that sums stay in float32's range.
@@ -33,7 +35,10 @@ _SCALING = ("magnetic_field", "form_factor")
 
 @attrs.frozen
 class Reading:
-    """A line's `power` in W, and the power of a unit coupling: as a `signal`, and as `pickup`."""
+    """A line's `power` in W, and the power of a unit coupling: as a `signal`, and as `pickup`.
+
+    `doubt` says why it cannot be used, if it cannot.
+    """
 
     label: str
     power: float
@@ -41,6 +46,7 @@ class Reading:
     signal: float
     pickup: float
     antenna: bool
+    doubt: str
 
 
 class _AnyLine(PowerModel):
@@ -78,10 +84,11 @@ def read_line(
     executor: Executor | None,
     *,
     antenna: bool,
+    cavity: CavityModel | None,
 ) -> Iterator[Reading]:
     """Yield the line's power in each kind of spectrum that covers it.
 
-    `form` is the form factor of the search's own mode.
+    `form` is the form factor of the search's own mode, and `cavity` the shape that its scan found.
     """
     run = with_noise(run, spec.spectrometer.resolve(run))
     position = ((frequency - run.lowest_frequency) / run.bin_width).to_value(u.one)
@@ -98,7 +105,7 @@ def read_line(
     for kind in np.unique(kinds, axis=0):
         some = (kinds == kind).all(axis=1)
         on_cavity = bool(tuned[some].min() > _ABSENT)
-        found = _measure(run, rows[some], noise[some], spec, frequency, on_cavity, executor)
+        found = _measure(run, rows[some], noise[some], spec, frequency, on_cavity, cavity, executor)
         if found is not None:
             weight = (noise[some] * run.log["bin_noise"].value[rows[some]]) ** -2
             own, picked, fraction, response = (
@@ -106,7 +113,9 @@ def read_line(
                 for v in (signal, pickup, strength, tuned)
             )
             label = f"B²C at {fraction:.2f} and response at {response:.2f}"
-            yield Reading("the antenna" if antenna else label, *found, own, picked, antenna)
+            yield Reading(
+                "the antenna" if antenna else label, *found[:2], own, picked, antenna, found[2]
+            )
 
 
 def _predictions(
@@ -141,9 +150,10 @@ def _measure(
     spec: Spec,
     frequency: Quantity,
     tuned: bool,
+    cavity: CavityModel | None,
     executor: Executor | None,
-) -> tuple[float, float] | None:
-    """Return the line's power and its error in W, or None where the band does not hold it."""
+) -> tuple[float, float, str] | None:
+    """Return the line's power and its error in W, and any doubt; None if the band lacks it."""
     kept = ["first_frequency", "integration_time", "local_oscillator", FOLDED, GAP]
     if tuned:
         kept += ["cavity_frequency", "loaded_q"]
@@ -173,11 +183,15 @@ def _measure(
     if not tuned:
         baseline = build_model("baseline", {}, spec.registry, MODEL_TABLES["baseline"])
         spec = attrs.evolve(spec, band=Band(trim=spec.band.trim), baseline=baseline)
-    grand = search([reduce(some, spec, executor or Executor(), inputs=dict)]).grand
+    scan = reduce(some, spec, executor or Executor(), cavity=cavity if tuned else None, inputs=dict)
+    grand = search([scan]).grand
     try:
         index = grand.index(frequency)
     except InputError:
         return None
     if not grand.covered[index]:
         return None
-    return float(grand.excess[index] / grand.snr[index] * _UNIT), float(_UNIT / grand.snr[index])
+    unsound = unsound_bins(scan, grand, grand.around(int(index)))
+    doubt = next((reason for reason, bins in unsound.items() if bins[index]), "")
+    error = float(_UNIT / grand.snr[index])
+    return float(grand.excess[index]) * error, error, doubt

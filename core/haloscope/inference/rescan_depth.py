@@ -7,6 +7,7 @@ import attrs
 import numpy as np
 
 from haloscope.basics.arrays import Array
+from haloscope.inference.later_data import unsound_bins
 from haloscope.pipeline.rescan import Rescan
 from haloscope.pipeline.result import Result
 from haloscope.pipeline.search.exposure import exposure_of
@@ -18,7 +19,7 @@ ALWAYS_PERSISTENT = 5.0
 
 
 class Depth(NamedTuple):
-    """In each grand bin, a rescan's R̂* (eq. 42), whether that is deep enough, and Θ* (eq. 40)."""
+    """In each grand bin, a rescan's R̂* (eq. 42), whether it can reject, and Θ* (eq. 40)."""
 
     reached: Array
     deep: Array
@@ -42,6 +43,8 @@ def rescan_depth(limit: Limit, rescan: Rescan) -> Depth:
     deep = reached >= rescan.provenance.spec["rescan"]["min_depth"] * rescan.target_snr
     threshold = np.where(deep, reached, rescan.target_snr)
     threshold -= NormalDist().inv_cdf(confidence_of(rescan))
+    for unsound in unsound_bins(rescan.scan, rescan.stacked_grand).values():
+        deep &= ~unsound
     return Depth(reached, deep, np.minimum(threshold, ALWAYS_PERSISTENT))
 
 

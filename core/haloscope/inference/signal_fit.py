@@ -17,16 +17,39 @@ from haloscope.pipeline.result import Result
 from haloscope.pipeline.scan import Scan
 from haloscope.pipeline.search.candidates import global_significance
 from haloscope.pipeline.search.grand import Grand
+from haloscope.pipeline.search.lines import CLEAR
 from haloscope.pipeline.search.matched_filter import grand_spectrum
 from haloscope.pipeline.spectra.combined import Combined
 from haloscope.pipeline.verdicts import Signal
 
 # The fraction by which the calibration or the filter may misjudge the wings against the core.
 _WING_ERROR = 0.1
+# The filter and the calibration can make one signal this many times as strong in other data.
+_MOST_GROWTH = 2
 # The fit tries rest frequencies in about this many steps across a line.
 _STEPS = 100
 # A line under this many bins wide is fitted in the bins themselves, up to 8 from the range tried.
 _RESOLVED, _NEAR = 3, 8
+
+
+def has_grown(result: Result, bins: Array) -> bool:
+    """Say whether the last rescan has far more in some bins than a steady signal could give.
+
+    A signal whose power fluctuates, moves or depends on a polarisation's direction is not tested.
+    """
+    first, later = result.stacked_grand, result.stacked_grands[-1]
+    both = bins[first.covered[bins] & later.covered[bins]]
+    if (
+        not both.size
+        or first.fluctuations
+        or first.orbital_loss
+        or result.stacked_limit.exposure.size
+    ):
+        return False
+    at = both[later.excess[both].argmax()]
+    before, after = first.excess[both].max() / first.snr[at], later.excess[at] / later.snr[at]
+    error = np.hypot(1 / first.snr[at], 1 / later.snr[at])
+    return bool(after - _MOST_GROWTH * max(before, 0) > CLEAR * error)
 
 
 def fit_signal(result: Result, spec: Spec, bins: Array) -> Signal:
@@ -34,6 +57,9 @@ def fit_signal(result: Result, spec: Spec, bins: Array) -> Signal:
     grands = result.stacked_grands
     weighted = sum(grand.snr[bins] * grand.excess[bins] for grand in grands)
     local = float(np.max(weighted / np.sqrt(sum(grand.snr[bins] ** 2 for grand in grands))))
+    if has_grown(result, bins):
+        # What the first scan lacks is no evidence for a steady signal.
+        local = float(result.stacked_grand.excess[bins].max())
 
     grand_step = result.stacked_grand.response_at(int(bins[len(bins) // 2])).step * u.Hz
     # The bins near the candidate, with room for the line and for its window.

@@ -19,6 +19,7 @@ from haloscope.framework.models import Mask
 from haloscope.framework.spec import Spec
 from haloscope.pipeline.provenance import joint_provenance, provenance
 from haloscope.pipeline.receiver import interference
+from haloscope.pipeline.receiver.cavity_model import CavityModel
 from haloscope.pipeline.receiver.filter_selection import (
     first_that_fits,
     selections,
@@ -50,12 +51,14 @@ def reduce(
     earlier: Scan | None = None,
     *,
     grid: Grid | None = None,
+    cavity: CavityModel | None = None,
     injections: Sequence[HardwareInjection] = (),
     inputs: Callable[[], dict[str, str]] | None = None,
 ) -> Scan:
     """Return all that a search needs of a run's spectra.
 
-    Later data inherit what an `earlier` scan learnt, and are laid on its bins or on `grid`. Any
+    Later data inherit what an `earlier` scan learnt, and are laid on its bins or on `grid`. Data
+    that need an IF survey of their own, as a veto's do, may take only its `cavity`. Any
     hardware `injections` are masked while they were on. `inputs` gives the hashes of the run's
     files, if they are being computed already.
     """
@@ -75,10 +78,12 @@ def reduce(
     def attempts(run: Run, masks: tuple[Mask, ...]) -> tuple[Passes, Iterator[Passes]]:
         # IV A. Calibrate and cut the spectra. + Offer filters, if the spec leaves that choice open.
         masked = attrs.evolve(spec, masks=(*spec.masks, *masks))
-        others = with_each_filter(selections(run, masked, executor, grid), two_passes)
+        others = with_each_filter(selections(run, masked, executor, grid, cavity), two_passes)
         return next(others), others
 
-    grid = grid or (earlier.combined.grid if earlier else None)
+    if earlier is not None:
+        # + Later data start from the scan's bins, and from its shape of the cavity.
+        grid, cavity = grid or earlier.combined.grid, earlier.cavity
     masks = interference.known_lines(run, earlier, injections)
     passes, others = attempts(run, masks)
     # + Cut spectra that are far too noisy, and weight down those with broadband interference.

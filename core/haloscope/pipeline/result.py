@@ -17,7 +17,7 @@ from haloscope.framework.registry import Registry
 from haloscope.framework.spec import Spec
 from haloscope.framework.spec_loading import load_spec
 from haloscope.pipeline.noise.assessment import NoiseAssessment
-from haloscope.pipeline.noise.checks import candidate_test, scan_tests
+from haloscope.pipeline.noise.checks import candidate_test, crowded_candidates, scan_tests
 from haloscope.pipeline.noise.scaling import scale_notes
 from haloscope.pipeline.provenance import Provenance, as_provenance
 from haloscope.pipeline.rescan import Rescan
@@ -27,6 +27,7 @@ from haloscope.pipeline.search import notes
 from haloscope.pipeline.search import segments as stacks
 from haloscope.pipeline.search.candidates import Candidates, with_significance
 from haloscope.pipeline.search.grand import Grand
+from haloscope.pipeline.search.holes import Hole, find_holes
 from haloscope.pipeline.search.lab_frame import lab_frame_factor
 from haloscope.pipeline.search.segments import Segment
 from haloscope.pipeline.search.threshold_limit import NOT_TRUSTED, Limit
@@ -111,6 +112,12 @@ class Result(Summarised):
         """The first and the last rest frequency of each range that has data."""
         return stacks.covered_ranges(self.stacked_grand) * u.Hz
 
+    @cached_property
+    def holes(self) -> list[Hole]:
+        """Each stretch of its segments in which nothing is excluded, with its cause."""
+        unsettled = self.stacked_candidates.index[self.unsettled]
+        return find_holes(self.parts, self.stacked_grand, self.stacked_limit, unsettled)
+
     def load_spec(self, settings: Mapping[str, Any] | None = None) -> Spec:
         """Return the resolved spec, with the result's own plugins and any `settings` changed."""
         return load_spec(self.settings, settings, registry=self.registry)
@@ -146,11 +153,12 @@ class Result(Summarised):
 
     @cached_property
     def _untrusted(self) -> list[Check]:
-        return [
+        found = [
             check.about(subject) if subject else check
             for subject, scan, grand in self._assessed
             for check in NoiseAssessment(scan, grand).distrust
         ]
+        return found + crowded_candidates(self.stacked_candidates, self.stacked_grand)
 
     @cached_property
     def tests(self) -> list[tuple[str, Check]]:

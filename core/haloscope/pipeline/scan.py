@@ -22,6 +22,7 @@ from haloscope.framework.registry import Registry
 from haloscope.framework.spec import Spec
 from haloscope.framework.spec_loading import load_spec
 from haloscope.pipeline.provenance import Provenance, as_provenance
+from haloscope.pipeline.receiver.cavity_model import CavityModel
 from haloscope.pipeline.running import HardwareInjection, Running
 from haloscope.pipeline.search.grand import Grand
 from haloscope.pipeline.search.narrow_lines import NarrowLines
@@ -70,6 +71,8 @@ class Scan(Summarised):
         The synthetic axions that were declared on it.
     running
         What `update` needs to add spectra; None for a scan that was analysed at once.
+    cavity
+        The shape of a narrow cavity against tuning, if the spectra were divided by one.
     registry, resolved
         The plugins that its `spec` is loaded with, and that spec if it is at hand. They are not
         stored.
@@ -91,6 +94,7 @@ class Scan(Summarised):
     hardware_injections: tuple[HardwareInjection, ...] = ()
     calibration: Mapping[str, Quantity] = attrs.field(factory=dict)
     running: Running | None = None
+    cavity: CavityModel | None = None
     registry: Registry | None = None
     resolved: Spec | None = None
 
@@ -113,6 +117,7 @@ class Scan(Summarised):
             waterfall=found.waterfall,
             bearings=found.bearings,
             calibration=selection.calibration,
+            cavity=CavityModel.of(selection),
             registry=selection.spec.registry,
             resolved=selection.spec,
         )

@@ -9,11 +9,13 @@ from haloscope.basics.checks import at_level, untrusted
 from haloscope.basics.errors import InputError
 from haloscope.basics.parallel.executor import Executor
 from haloscope.framework.spec import Spec
+from haloscope.pipeline.noise.checks import crowded_candidates
 from haloscope.pipeline.provenance import provenance
 from haloscope.pipeline.receiver import interference
 from haloscope.pipeline.receiver.filter_selection import judge_run
 from haloscope.pipeline.scan import Scan
 from haloscope.pipeline.search import matched_filter
+from haloscope.pipeline.search.candidates import find_candidates
 from haloscope.pipeline.search.grand import Grand
 from haloscope.pipeline.search.orbit import allow_for_orbit
 from haloscope.pipeline.search.threshold_limit import NOT_TRUSTED
@@ -83,6 +85,10 @@ def grand_spectrum(combined: Combined, spec: Spec) -> Grand:
     doubts = at_level(
         [*combined.distrust, *(grand.noise.checks if grand.noise else ())], "untrusted"
     )
-    if doubts or spec.theory.fixed_polarisation:
+    if (
+        doubts
+        or spec.theory.fixed_polarisation
+        or crowded_candidates(find_candidates(grand, spec), grand)
+    ):
         return attrs.evolve(grand, marks=(NOT_TRUSTED,))
     return grand

@@ -73,6 +73,9 @@ def summarise(result: Result) -> dict[str, Any]:
         "limit_uncertainty": limit.uncertainty,
         "snr_errors": largest_errors(result.parts),
         "open_candidates": int(result.unsettled.sum()),
+        "holes": [
+            {"frequency_range_hz": [*hole[:2]], "cause": hole.cause} for hole in result.holes
+        ],
         "statuses": _status_counts(result) if result.rescans else None,
         "progress": progress(result),
         "update": newest(result),

@@ -22,6 +22,8 @@ from haloscope.framework.spectral_response import cavity_bins
 # spectral response in bins².
 TREND, VARIANCE, ESTIMATE = "cavity_trend", "cavity_trend_variance", "cavity_estimate"
 BIN_VARIANCE, BLUR = "smooth_bin_variance", "response_variance"
+# The variance of the trend itself, which matters to later data.
+TREND_ERROR = "cavity_trend_error"
 # The column of the bins in a block, which is the same for the whole run.
 BLOCK = "cavity_fit_block"
 # The noise stays positive, and the log is never taken to be wrong by more than this.

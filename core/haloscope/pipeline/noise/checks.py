@@ -5,18 +5,24 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.special import pdtrc
 
-from haloscope.basics.checks import Check, note, warning
+from haloscope.basics.checks import Check, note, untrusted, warning
 from haloscope.basics.display import counted
 from haloscope.pipeline.noise.assessment import NoiseAssessment
 from haloscope.pipeline.noise.scaling import stretch_warnings
 from haloscope.pipeline.scan import Scan
 from haloscope.pipeline.search.candidates import Candidates
 from haloscope.pipeline.search.grand import Grand
+from haloscope.pipeline.search.lines import beside
 
 # A scan may lose these fractions of its bins and of its spectra before that is worth a warning.
 _MOST_DEAD, _MOST_CUT = 0.01, 0.2
 # There are too many candidates if noise would give that many with less than this probability.
 _TOO_MANY = 1e-3
+# There are far too many if there are over 8, and over 10 times as many as noise gives.
+_MANY, _FAR_TOO_MANY = 8, 10
+# They may then be a residual baseline, unless the noise was measured between them and they cover
+# under this fraction of the scan, by its bins and by its SNR². Sparser ones are lines.
+_CROWDED = 0.3
 # The number of grand bins, those with the largest residuals, used to locate a baseline misfit.
 _WORST_BINS = 20
 
@@ -116,3 +122,23 @@ def candidate_test(candidates: Candidates) -> Check:
     cause = "That is too many for chance, so the data hold signals or interference."
     chance = pdtrc(count - 1, expected) if count > 1 else 1
     return _outcome("candidates", chance > _TOO_MANY, (chance, _TOO_MANY), figures, cause)
+
+
+def crowded_candidates(candidates: Candidates, grand: Grand) -> list[Check]:
+    """Distrust a search whose candidates are far too many for noise, and leave too little of it."""
+    image = candidates.image if candidates.image.size else False
+    index = candidates.index[
+        ~(candidates.ringing | image) & (candidates.excess >= candidates.threshold)
+    ]
+    if len(index) <= (most := max(_MANY, _FAR_TOO_MANY * candidates.expected)):
+        return []
+    taken, rate = beside(grand, index), grand.snr**2
+    fraction = max(taken[grand.covered].mean(), rate[taken].sum() / rate.sum())
+    unmeasured = not grand.responses and grand.noise and np.isnan(grand.noise.spread.value)
+    message = (
+        f"There are {len(index)} candidates where noise gives {candidates.expected:.2g}, and they "
+        "disturb so much of the scan that they may be a residual baseline. Try another filter, or "
+        "mask the interference."
+    )
+    found = untrusted("too-many-candidates", message, len(index), most)
+    return [found] if fraction > _CROWDED or unmeasured else []

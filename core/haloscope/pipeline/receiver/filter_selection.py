@@ -22,6 +22,7 @@ from haloscope.framework.receiver.noise_shape import SHAPE_COLUMNS
 from haloscope.framework.spec import Spec, model_table
 from haloscope.framework.spec_tables import Search
 from haloscope.pipeline.noise.record import SIGNIFICANT, MeasuredNoise
+from haloscope.pipeline.receiver.cavity_model import CavityModel
 from haloscope.pipeline.search.grand import Grand
 from haloscope.pipeline.search.lines import CERTAIN, FAINT
 from haloscope.pipeline.search.matched_filter import grand_spectrum
@@ -86,13 +87,19 @@ def select(run: Run, spec: Spec, *, workers: int = 1, grid: Grid | None = None) 
 
 
 def selections(
-    run: Run, spec: Spec, executor: Executor, grid: Grid | None = None
+    run: Run,
+    spec: Spec,
+    executor: Executor,
+    grid: Grid | None = None,
+    cavity: CavityModel | None = None,
 ) -> Iterator[Selection]:
     """Yield a run with each filter that leaves a sample of it white, the most sensitive first.
 
     If none does, the one with the smallest residuals is yielded. Filters are tried only as needed.
+    Later data take the shape of the `cavity` from their first scan.
     """
     plain = select_spectra(run, spec, executor.workers, grid)
+    plain = plain if cavity is None else cavity.given_to(plain)
     usual, widths = with_cavity_shapes(plain, executor), plain.widths
     narrower = spec.baseline.alternatives(widths.scale)
     wider = spec.baseline.wider_alternatives(widths.line, widths.cavity)

@@ -8,14 +8,21 @@ import numpy as np
 from astropy.units import Quantity
 
 from haloscope.basics.arrays import Array
+from haloscope.data.log.columns import Log
+from haloscope.data.run import Spectra
 from haloscope.framework.spec import Spec
+from haloscope.framework.spectral_response import cavity_bins
 from haloscope.pipeline.result import Result
 from haloscope.pipeline.scan import Scan
 from haloscope.pipeline.search.candidates import rescan_trials
 from haloscope.pipeline.search.regridding import Searched, least_relative_snr
 from haloscope.pipeline.spectra.combined import Combined
 from haloscope.pipeline.spectra.filter_response import single_response
+from haloscope.pipeline.spectra.shared.cavity_trend import fit_columns
 from haloscope.workflows.rescan.detectors import Detector, deepest, detectors
+
+# For the cost of a prior, a rescan is taken to have this many times the scan's exposure there.
+_DEEPER = 4
 
 
 def target_snr(spec: Spec, candidates: int, trials: float) -> float:
@@ -56,11 +63,15 @@ def snr_rate(detector: Detector, cavity: Quantity, detuning: Quantity) -> Array:
         snr = _rate_of_scan(scan, start + np.arange(len(snr)) * width)
     snr /= detector.result.stacked_grand.widening * detector.response.widening
     smooth, count = scan.smooth_spectra(1), 2 * (spec.band.around_cavity or len(snr))
-    if count < len(snr) and spec.baseline.uses_trend:
+    if detector.has_trend and spec.baseline.uses_trend:
+        smooth = _with_prior(detector, smooth, cavity)
+    elif count < len(snr) and spec.baseline.uses_trend:
         first = int(np.clip(snr.argmax() - count // 2, 0, len(snr) - count))
         smooth = smooth.crop(first, count + 2 * sample.buffer)
         snr, start = snr[first : first + count], start + first * width
     response = single_response(spec.baseline, smooth, snr, sample.buffer)
+    if scan.cavity is not None:
+        response = response.after(scan.cavity.absorbed, np.zeros(1))
     combined = Combined.noiseless(start, width, snr, response, scan.combined.readout)
     scans = [Searched.of(combined, spec)]
     if scans[0].scalloping:
@@ -74,6 +85,20 @@ def snr_rate(detector: Detector, cavity: Quantity, detuning: Quantity) -> Array:
             # A joint grid resolves such bins, and a rescan must be deep enough all across them.
             rates[-1] *= least_relative_snr(own, step)
     return np.asarray(np.min(rates, axis=0))
+
+
+def _with_prior(detector: Detector, smooth: Spectra, cavity: Quantity) -> Spectra:
+    """Return a spectrum that stands for a whole rescan at a tuning, with the scan's prior there."""
+    scan, spec = detector.scan, detector.spec
+    assert scan.cavity is not None
+    rows = np.flatnonzero(scan.used)
+    depth = np.sum(
+        scan.sigma[rows] ** -2 / (1 + scan.detuning(cavity.to_value(u.Hz), rows) ** 2) ** 2
+    )
+    sigma = np.minimum([(_DEEPER * depth) ** -0.5], scan.sigma[scan.sample.row])
+    tuned = {**smooth.log, "cavity_frequency": cavity.reshape(1)}
+    columns = fit_columns(sigma, spec.spectrometer, smooth.bin_width, float(cavity_bins(smooth)[0]))
+    return attrs.evolve(smooth, log=Log({**smooth.log, **columns, **scan.cavity.columns(tuned, 1)}))
 
 
 def _overlap_step(result: Result, frequency: Quantity) -> float:

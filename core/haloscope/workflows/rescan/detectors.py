@@ -46,6 +46,11 @@ class Detector:
         """Its response to a line."""
         return self.result.stacked_grand.response(self.number)
 
+    @property
+    def has_trend(self) -> bool:
+        """Whether its scan gives later fits of the cavity a prior."""
+        return bool(self.scan.cavity and self.scan.cavity.variance.size)
+
     @cached_property
     def spec(self) -> Spec:
         """The scan's spec, with the filter, cuts and masks of its rescans in place."""
@@ -59,13 +64,17 @@ class Detector:
         whole = [m for m in spec.masks if m.first == 0 and (m.last is None or m.last >= last)]
         masks = tuple(attrs.evolve(mask, last=None) for mask in whole)
         cuts, band = cuts | dict(spec.rescan.cuts), spec.band
-        if baseline.uses_trend and band.around_cavity:
-            # A rescan has no trend. Its free fit takes most of a line, and only in a short band is
+        if baseline.uses_trend and band.around_cavity and not self.has_trend:
+            # Without a trend the fit is free. It takes most of a line, and only in a short band is
             # the response tabulated finely enough to say what is left.
             bins = self.scan.tuning / self.scan.log["loaded_q"] / self.scan.combined.grid.bin_width
             reach = max(round(_FREE_FIT * float(np.nanmedian(bins))), _EXACT_BINS)
             band = attrs.evolve(band, around_cavity=min(band.around_cavity, reach))
         rescan, window = spec.rescan, self.response.window
+        searched = len(self.scan.sample.sensitivity) * self.scan.combined.grid.bin_width
+        if rescan.lo_step * rescan.spectra > searched:
+            # The LO's steps must not take the candidate out of the band.
+            rescan = attrs.evolve(rescan, lo_step=searched / 2 / rescan.spectra)
         if self.scan.sidebands.folded:
             # Each step of the LO moves a line's image clear of where it was, and a measurement that
             # two candidates shared would lay one on the other.

@@ -15,6 +15,7 @@ from haloscope.data.plan import Plan
 from haloscope.framework.orientation import SIDEREAL_DAY, exposures
 from haloscope.framework.registry import Registry
 from haloscope.framework.spec_tables import Site
+from haloscope.framework.windows import line_width
 from haloscope.pipeline.result import Result
 from haloscope.pipeline.search.polarisation import polarisation_factor
 from haloscope.pipeline.spectra.baseline_removal import guarded_bins
@@ -27,6 +28,10 @@ from haloscope.workflows.rescan.detectors import Detector, deepest, detectors
 _SPANS = 40
 # Candidates within this many linewidths of each other lose little by sharing a measurement.
 _SHARED_LINEWIDTHS = 0.4
+# A narrow cavity is stepped across a candidate's bins in at most this many steps.
+_MOST_TUNINGS = 24
+# A rescan's bins have at most this fractional noise, or that of the scan's if it is more.
+_NOISIEST = 0.05
 # To avoid flagged IF bins the cavity may move by this many linewidths, which costs 4% of the power.
 _MOST_SHIFT = 0.1
 
@@ -73,23 +78,37 @@ def plan_rescan(
     sensitivity = result.stacked_limit.sensitivity / np.sqrt(result.stacked_limit.margin)
     coupling = np.array([sensitivity[result.stacked_grand.around(i)].min() for i in index.tolist()])
     target = target_snr(every[0].spec, len(index), mean_trials(result))
-    groups = _groups(every, frequency)
-    tuned = [_tune(own, target, frequency[group], coupling[group]) for own, group in groups]
-    chosen = [own for own, _ in groups]
+    rows = [
+        (own, group, tuning)
+        for own, group in _groups(every, frequency)
+        for tuning in _tunings(own, target, frequency[group], coupling[group])
+    ]
+    rows.sort(key=lambda row: row[2][0])
+    chosen, tuned = [own for own, _, _ in rows], [tuning for _, _, tuning in rows]
     times = [_for_any_polarisation(own, time) for own, (_, time) in zip(chosen, tuned, strict=True)]
     spectra = np.array([own.spec.rescan.spectra for own in chosen], int)
+    shortest = [_shortest_spectrum(own) for own in chosen]
     return Plan(
         cavity_frequency=np.array([cavity for cavity, _ in tuned]) * u.Hz,
         spectra=spectra,
-        time_per_spectrum=np.array(times) / spectra * u.s,
+        time_per_spectrum=np.maximum(np.array(times) / spectra, shortest) * u.s,
         lo_step=np.array([own.spec.rescan.lo_step.to_value(u.Hz) for own in chosen]) * u.Hz,
-        candidates=tuple(" ".join(f"{f:.9f}" for f in frequency[g].value / 1e9) for _, g in groups),
+        candidates=tuple(
+            " ".join(f"{f:.9f}" for f in frequency[g].value / 1e9) for _, g, _ in rows
+        ),
         scans=tuple(own.name for own in chosen) if result.is_joint else (),
         target_snr=target,
         search=result.provenance.search,
         experiment=(chosen or every)[0].spec.experiment,
         labels=tuple(result.labels),
     )
+
+
+def _shortest_spectrum(detector: Detector) -> float:
+    """Return the seconds that a spectrum needs for its baseline, however weak the limit is."""
+    scan = detector.scan
+    seconds = scan.log["integration_time"].to_value(u.s)[scan.used]
+    return float(np.median(seconds * np.minimum(scan.sigma[scan.used] / _NOISIEST, 1) ** 2))
 
 
 def _groups(every: list[Detector], frequency: Quantity) -> list[tuple[Detector, list[int]]]:
@@ -134,6 +153,36 @@ def _linewidth(detector: Detector) -> Quantity:
     return len(scan.sample.sensitivity) / 3 * scan.combined.grid.bin_width
 
 
+def _tunings(
+    detector: Detector, target: float, frequency: Quantity, coupling: Array
+) -> list[tuple[float, float]]:
+    """Return each cavity frequency in Hz and the seconds there, for candidates that share them.
+
+    A narrow cavity cannot cover a candidate's bins from one tuning, and its own bump would look
+    like the candidate. So it steps across them, as it did in the scan.
+    """
+    linewidth, response = _linewidth(detector), detector.response
+    reach = response.reach * response.step * u.Hz
+    if not detector.scan.combined.readout.narrow:
+        return [_tune(detector, target, frequency, coupling)]
+    lineshape, middle = detector.spec.lineshape, frequency.mean()
+    low, high = (line_width(lineshape, middle, part) for part in (0.2, 0.7))
+    first, last = frequency.min() - reach + low, frequency.max() + reach + high
+    spacing = max(linewidth / 2, (high - low) / 2, (last - first) / _MOST_TUNINGS)
+    tunings = np.linspace(first, last, int(np.ceil((last - first) / spacing)) + 1)
+    if detector.scan.sidebands.folded:
+        shifts = _clear_of_oscillator(detector, linewidth)
+        tunings = tunings + shifts[np.abs(shifts).argmin()] * linewidth
+    bins = (frequency[:, None] + np.linspace(-1, 1, 2 * response.reach + 1) * reach)[..., None]
+    rate = np.linalg.norm(snr_rate(detector, middle, bins - tunings), axis=-1)
+    # One bin that no tuning reaches must not set the time of all.
+    rate = np.maximum(rate.min(axis=-1), np.median(rate, axis=-1) / 2)
+    seconds = float(time_needed(detector.spec, target, coupling, rate).value.max())
+    if not np.isfinite(seconds):
+        return [_tune(detector, target, frequency, coupling)]
+    return [(round(tuning), seconds) for tuning in Quantity(tunings, u.Hz).value.tolist()]
+
+
 def _tune(
     detector: Detector, target: float, frequency: Quantity, coupling: Array
 ) -> tuple[float, float]:
@@ -146,11 +195,7 @@ def _tune(
     if detector.scan.sidebands.folded:
         shift = _clear_of_oscillator(detector, linewidth)
     detuning = frequency - middle - shift[:, None] * linewidth
-    # Beside a narrow cavity, the outermost of a candidate's bins may be too shallow to reject it.
-    reach = detector.response.reach * detector.response.step * u.Hz * np.array([0, -1, 1])
-    rate, *outer = snr_rate(detector, middle, detuning + reach[:, None, None])
-    if detector.scan.combined.readout.narrow:
-        rate = np.min([rate, *np.divide(outer, (1 + detector.spec.rescan.min_depth) / 2)], axis=0)
+    rate = snr_rate(detector, middle, detuning)
     seconds = time_needed(detector.spec, target, coupling, rate).value
     cost = (seconds / np.maximum(_unmasked_fraction(detector, detuning), 1e-3)).max(axis=1)
     best = int((cost * (1 + 0.3 * np.abs(shift))).argmin())

@@ -101,7 +101,9 @@ def veto(
         readings = [
             reading
             for run, outside in runs
-            for reading in read_line(run, spec, frequency, form, executor, antenna=outside)
+            for reading in read_line(
+                run, spec, frequency, form, executor, antenna=outside, cavity=detector.scan.cavity
+            )
         ]
         if readings:
             tested = True
@@ -157,7 +159,8 @@ def _at_logged_field(detector: Detector) -> Spec:
 
 def _test_hypotheses(signal: Signal, power: float, readings: list[Reading], theory: Theory) -> Veto:
     """Fit each hypothesis. `power` is that of a unit coupling in the rescans."""
-    inside, outside = [r for r in readings if not r.antenna], [r for r in readings if r.antenna]
+    sound = [reading for reading in readings if not reading.doubt]
+    inside, outside = [r for r in sound if not r.antenna], [r for r in sound if r.antenna]
     scale = signal.coupling**2 * power
     measured = np.array([1, *(r.power / scale for r in inside)])
     rescan_error = 2 * signal.coupling_error / signal.coupling
@@ -178,9 +181,14 @@ def _test_hypotheses(signal: Signal, power: float, readings: list[Reading], theo
     }
     antenna_excess = max((r.power / r.error for r in outside), default=0)
     outcome, words = _conclude(rejected, apart, antenna_excess, theory)
+    best = min(fits, key=lambda name: fits[name][1])
+    if outcome == VETOED and best == SIGNAL and antenna_excess <= _SEEN_OUTSIDE:
+        outcome = _UNDETERMINED
+        words = "no hypothesis fits, but dark matter comes nearest; check the calibration"
     figures = list(_describe_readings(inside, outside, measured, error, templates[SIGNAL]))
     if inside:
         figures.append(", ".join(f"χ² = {chi2:.1f} for {name}" for name, (_, chi2) in fits.items()))
+    figures += [f"repeat the one with {r.label}: {r.doubt}" for r in readings if r.doubt]
     if not theory.coupling.uses_magnet:
         figures.append("a dark photon needs no field, so turning it off tests nothing")
     return Veto(

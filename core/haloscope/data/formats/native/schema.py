@@ -34,7 +34,7 @@ RECORDS: Mapping[str, Mapping[str, str]] = {
     "Result": _names("parts grand candidates limit provenance rescans verdicts steps"),
     "Scan": _names(
         "log reasons cuts survey combined sample residual_chi2 checks provenance labels waterfall "
-        "bearings narrow_lines hardware_injections running calibration"
+        "bearings narrow_lines hardware_injections running calibration cavity"
     ),
     "HardwareInjection": _names("frequency start stop excess spectra low high"),
     "Running": _names(
@@ -47,6 +47,7 @@ RECORDS: Mapping[str, Mapping[str, str]] = {
         "grid sums response smear recurrent restored wide readout scatter odd skew parts "
         "inverse_time outliers distrust"
     ),
+    "CavityModel": _names("tuning mean variance absorbed"),
     "Orientation": _names("start axis"),
     "NarrowLines": _names("frequency excess start stop"),
     "Fluctuations": _names("noise signal kept threshold confidence"),

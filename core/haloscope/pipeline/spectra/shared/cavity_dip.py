@@ -52,7 +52,7 @@ _MORE_LEVERAGE = 0.15
 _STRENGTHS, _NEIGHBOURS = np.linspace(0, 1.5, 151), 15
 _BATCH = 256
 # The column of the log that holds each spectrum's a and b.
-_COLUMN = "cavity_dip"
+DIP = "cavity_dip"
 
 
 @attrs.frozen
@@ -69,9 +69,7 @@ class CavityDip:
     def shape(self, spectra: Spectra, bin_response: Array) -> Array:
         """Return the factor by which the dip multiplies each bin."""
         pole, _ = recorded_poles(spectra, bin_response)
-        own = (
-            spectra.log[_COLUMN].value @ [[1], [-1j]] if _COLUMN in spectra.log else self.amplitude
-        )
+        own = spectra.log[DIP].value @ [[1], [-1j]] if DIP in spectra.log else self.amplitude
         return np.asarray(1 + (own * pole).real)
 
 
@@ -84,10 +82,12 @@ class DipBaseline(SharedBaseline):
 
     def fit(self, whole: WholeRun) -> SharedShape | None:
         run, settings = whole.run, whole.spec.interference
+        blur = bin_response_of(whole.spec.spectrometer, run.bin_width)
+        if DIP in run.log:  # from an earlier scan
+            return SharedShape(varying=CavityDip(0, 0, blur))
         narrow = whole.cavity < _UNFOLLOWED * settings.smoothing[0]
         if not (settings.average_baseline and narrow) or TREND in run.log:
             return None
-        blur = bin_response_of(whole.spec.spectrometer, run.bin_width)
         rows, tuning = whole.rows, (run.log["cavity_frequency"] / run.bin_width).to_value(u.one)
         tuning = tuning[rows] - tuning[rows].min()
         if len(np.unique(tuning // (whole.line + whole.cavity))) < _FEWEST_TUNINGS:
@@ -105,7 +105,7 @@ class DipBaseline(SharedBaseline):
         ends = dict.fromkeys(f"{end:+.2%}" for end in np.quantile(values[~uncertain, 0], [0, 1]))
         return SharedShape(
             varying=CavityDip(complex(a, -b), float(absorbed[len(absorbed) // 2]), blur),
-            columns={_COLUMN: column << u.one},
+            columns={DIP: column << u.one},
             cuts={"dip-extrapolated": np.isin(np.arange(len(run)), rows[uncertain])},
             absorbed=absorbed,
             absorbed_noise=absorbed_noise,

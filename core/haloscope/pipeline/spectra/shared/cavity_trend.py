@@ -14,6 +14,7 @@ from haloscope.basics.numerics import kernels
 from haloscope.basics.numerics.robust import mad_std
 from haloscope.data.folding import FOLDED
 from haloscope.data.run import Run
+from haloscope.framework.models import Spectrometer
 from haloscope.framework.receiver import cavity_shape as shape
 from haloscope.framework.receiver.noise_shape import SHAPE_COLUMNS
 from haloscope.framework.shared_baselines import CAVITY, SharedBaseline, SharedShape, WholeRun
@@ -75,6 +76,9 @@ class TrendBaseline(SharedBaseline):
     stage = CAVITY
 
     def fit(self, whole: WholeRun) -> SharedShape | None:
+        if shape.TREND in whole.run.log:  # from an earlier scan
+            columns = _fit_columns(whole)
+            return SharedShape(varying=shape.estimated_shape, columns=columns)
         if not (whole.spec.baseline.uses_trend and can_follow(whole)):
             return None
         run, rows = _with_noise(whole), whole.rows
@@ -92,12 +96,15 @@ class TrendBaseline(SharedBaseline):
         trends = _follow(tuning, cell, visit, own, weight)
         mean = np.asarray(sum(trend.values for trend in trends))
         variance = _prior_variance(own - mean, measured, visit, weight, trends)
-        columns = {name: run.log[name] for name in (shape.BIN_VARIANCE, shape.BLUR, shape.BLOCK)}
+        columns = _fit_columns(whole)
+        leverage = np.minimum(sum(trend.full_leverage for trend in trends), 1)
+        of_group = (variance + measured) / np.bincount(cell)[cell, None]
         step = (own - mean) * variance / (variance + measured)
         step[_outliers(own - mean, variance + measured)] = 0
         found = {
             shape.TREND: shape.allowed(mean),
             shape.VARIANCE: variance,
+            shape.TREND_ERROR: leverage[:, None] * of_group,
             shape.ESTIMATE: shape.allowed(mean + step),
         }
         for name, values in found.items():
@@ -118,16 +125,27 @@ class TrendBaseline(SharedBaseline):
 
 
 def _with_noise(whole: WholeRun) -> Run:
-    """Return the run with the columns that the fit needs from the spectrometer."""
-    run, spectrometer = whole.run, whole.spec.spectrometer
-    response, blur = bin_response_of(spectrometer, run.bin_width), 1 / 12
+    return whole.run.with_columns(_fit_columns(whole))
+
+
+def _fit_columns(whole: WholeRun) -> dict[str, u.Quantity]:
+    run = whole.run
+    return fit_columns(
+        run.log["bin_noise"].value, whole.spec.spectrometer, run.bin_width, whole.cavity
+    )
+
+
+def fit_columns(
+    sigma: Array, spectrometer: Spectrometer, bin_width: u.Quantity, cavity: float
+) -> dict[str, u.Quantity]:
+    """Return the columns that the fit needs, for this σ and a `cavity` of so many bins."""
+    response, blur = bin_response_of(spectrometer, bin_width), 1 / 12
     if response.size:
         blur = float(response @ ((np.arange(len(response)) - len(response) // 2) / STEPS) ** 2)
-    variance = run.log["bin_noise"] ** 2 * correlation_of(spectrometer, run.bin_width).sum()
-    block, every = max(whole.cavity / 2 // shape.BLOCKS_A_HALF_WIDTH, 1), np.ones(len(run))
-    return run.with_columns(
-        {shape.BIN_VARIANCE: variance, shape.BLUR: blur * every, shape.BLOCK: block * every}
-    )
+    variance = sigma**2 * correlation_of(spectrometer, bin_width).sum()
+    block, every = max(cavity / 2 // shape.BLOCKS_A_HALF_WIDTH, 1), np.ones(len(sigma))
+    found = {shape.BIN_VARIANCE: variance, shape.BLUR: blur * every, shape.BLOCK: block * every}
+    return {name: values << u.one for name, values in found.items()}
 
 
 def _half_band(whole: WholeRun) -> int:
