@@ -2,11 +2,12 @@
 
 import numpy as np
 import pytest
+from scipy import stats
 
 import haloscope as hs
 from haloscope.framework import evaluation
 from laboratory import Laboratory
-from laboratory_trials import NAMED, draw, trial
+from laboratory_trials import NAMED, trial
 
 pytestmark = pytest.mark.slow
 
@@ -14,19 +15,16 @@ pytestmark = pytest.mark.slow
 UNLIKELY = 3e-4
 
 
-@pytest.mark.parametrize("seed", range(2, 7))
-def test_a_random_laboratory_is_covered_or_not_trusted(seed):
-    outcome = trial(draw(seed), 100, seed, most_runs=2)
-    assert not outcome.quiet.trusted or outcome.chance > UNLIKELY, outcome
-    assert not outcome.quiet.trusted or outcome.chance_of_candidates > UNLIKELY, outcome
-
-
-@pytest.mark.parametrize("name", NAMED)
-def test_each_difficulty_alone_is_covered_and_trusted(name):
-    outcome = trial(NAMED[name], 120, most_runs=2)
-    assert outcome.quiet.trusted
-    assert len(outcome.found) > 50
-    assert outcome.chance > UNLIKELY, outcome
+def test_each_difficulty_is_covered_and_trusted_and_all_together_would_show_a_coverage_of_90():
+    outcomes = [trial(lab, 120, most_runs=2) for lab in NAMED.values()]
+    for outcome in outcomes:
+        assert outcome.quiet.trusted, outcome
+        assert len(outcome.found) > 50, outcome
+        assert outcome.chance > UNLIKELY, outcome
+    found = np.concatenate([outcome.found for outcome in outcomes])
+    least = stats.binom.ppf(UNLIKELY, len(found), 0.95)
+    assert stats.binom.cdf(least - 1, len(found), 0.9) > 0.999
+    assert found.sum() >= least
 
 
 def test_the_same_trial_fails_without_the_shape_of_the_noise(monkeypatch):

@@ -62,6 +62,10 @@ class Laboratory:
     grid_offset: float = 0.0  # of the common grid, in bins
     duration: float = 0.0  # if the spectra are spread over more than their own time
     orbital_speed: float = 0.0
+    repeats: int = 1  # the spectra at each tuning
+    # Later data stay on one tuning, and begin so many seconds after the scan.
+    parked: float | None = None
+    delay: float = 0.0
     # The receiver.
     t_cavity: float = 0.15
     t_termination: float = 0.15
@@ -92,6 +96,12 @@ class Laboratory:
     gain_drift: float = 0.0
     gain_step: float = 0.0
     tones: int = 0
+    # A gain that ripples about the cavity, with its period in linewidths.
+    gain_bump: float = 0.0
+    bump_period: float = 1.0
+    decimals: int | None = None  # to which the power is rounded, in dB
+    # The height of a broad interferer that is on only in later data, over that of an axion.
+    late_interferer: float = 0.0
     # The log: where its temperature holds, whether the spec says so, and its random errors.
     logged: str = "off-resonance"
     declared: bool = True
@@ -133,12 +143,13 @@ class Laboratory:
 
     @cached_property
     def times(self):
-        return START + np.arange(self.spectra) * max(self.seconds, self.duration / self.spectra)
+        spacing = max(self.seconds, self.duration / self.spectra)
+        return START + self.delay + np.arange(self.spectra) * spacing
 
     @cached_property
     def tunings(self):
         step = self.step * self.linewidth if self.loaded_q else 0
-        return self.frequency + np.arange(self.spectra) * step
+        return (self.parked or self.frequency) + np.arange(self.spectra) // self.repeats * step
 
     @cached_property
     def first(self):
@@ -169,7 +180,9 @@ class Laboratory:
         x = self.detuning(frequency, tuning)
         reflection = -1 + (0 if off_resonance else 2 * self.beta / (1 + self.beta) / (1 + 1j * x))
         reflected = np.abs(reflection) ** 2
-        draws = np.random.default_rng(7).standard_normal(self.spectra)
+        draws = np.random.default_rng([7, int(self.parked or 0)] if self.parked else 7)
+        draws = draws.standard_normal(self.spectra // self.repeats + 1).repeat(self.repeats)
+        draws = draws[: self.spectra]
         cavity = self.t_cavity * (1 + self.t_cavity_jitter * np.interp(tuning, self.tunings, draws))
         noise = (
             cavity * (1 - reflected)
@@ -253,6 +266,11 @@ class Laboratory:
             taken = RESPONSES[self.spectrometer]((frequency[rows, bins] - at) / self.bin_width)
             power[rows, bins] += height * taken * quiet.mean() / np.sqrt(self.averages)
         power *= self.amplifier_gain(frequency, tuning) * self.gain(events)
+        if self.gain_bump:
+            linewidths = (frequency - frequency.mean(axis=1, keepdims=True)) / self.linewidth
+            power *= 1 + self.gain_bump * np.cos(2 * np.pi * linewidths / self.bump_period)
+        if self.decimals:
+            power = 10 ** (np.round(10 * np.log10(power), self.decimals) / 10)
         log = self.log(events, quiet)
         if self.folded:
             oscillator, upper = frequency.mean(axis=1), slice(self.bins // 2, None)
@@ -289,7 +307,11 @@ class Laboratory:
 
     def log(self, random, by_bin):
         def noisy(error):
-            return error * random.standard_normal(self.spectra)
+            # The spectra of one tuning share one measurement of the cavity.
+            return (
+                error
+                * random.standard_normal(self.spectra)[np.arange(self.spectra) // self.repeats]
+            )
 
         log = {"time": self.times * u.s, "integration_time": self.seconds * u.s}
         if self.loaded_q:

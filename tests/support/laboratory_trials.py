@@ -158,20 +158,21 @@ def search(lab, random, history=0, axions=(), tones=(), **settings):
     return hs.join_results([result, search(lab.partner, random, history, axions, **settings)])
 
 
-def follow(lab, plan, random, axions=(), rows=slice(None)):
-    """Return the spectra that the `rows` of a rescan's plan ask for, from a cavity."""
+def follow(lab, plan, random, axions=(), rows=slice(None), delay=0.0):
+    """Return the spectra that the `rows` of a rescan's plan ask for, after a `delay` in s."""
     runs = []
     for i in np.arange(len(plan))[rows]:
-        cavity = plan.cavity_frequency[i].to_value(u.Hz)
         tuned = lab.but(
-            frequency=cavity,
-            size=lab.volume / lab.but(frequency=cavity, size=1).volume,
+            parked=plan.cavity_frequency[i].to_value(u.Hz),
             spectra=plan.spectra[i],
-            averages=plan.time_per_spectrum[i].to_value(u.s) * lab.bin_width,
+            repeats=plan.spectra[i],
+            averages=max(round(plan.time_per_spectrum[i].to_value(u.s) * lab.bin_width), 1),
             lo_step=plan.lo_step[i].to_value(u.Hz),
-            step=0,
+            duration=0,
+            delay=delay,
         )
-        runs.append(tuned.record(random, axions=axions))
+        runs.append(tuned.record(random, random.integers(2**32), axions))
+        delay += tuned.spectra * tuned.seconds
     return hs.join_runs(runs)
 
 

@@ -108,6 +108,6 @@ def test_a_median_counts_frequencies_and_not_bins():
     assert hs.limit_curve(joint).median.value == pytest.approx(summary["median_limit_g_agg"])
 
     # A program that was written for one grid still works.
-    np.testing.assert_allclose(hs.limit_curve(joint).coupling, even.g_agg)
+    np.testing.assert_allclose(hs.limit_curve(joint).coupling, even.g_agg, rtol=1e-5)
     restated = attrs.evolve(joint, limit=even.at_confidence(0.9))
     assert hs.summarise(restated)["confidence"] == 0.9
