@@ -56,6 +56,34 @@ def test_the_same_rescan_fails_without_that_inheritance(monkeypatch):
     assert statuses.count("rejected") < 0.7 * len(statuses)
 
 
+@pytest.mark.parametrize("tunings", [12, 20])
+def test_the_bump_of_a_narrow_cavity_in_a_few_tunings_is_not_taken_for_lines(tunings):
+    lab = NARROW.but(t_cavity=0.2, spectra=tunings, averages=4e5)
+    result = hs.analyse(lab.spec(), lab.record(np.random.default_rng(0)))
+    assert result.trusted
+    assert result.grand.excess.max() < 5
+
+
+def test_a_plan_keeps_a_cavity_of_unknown_shape_where_the_if_average_has_it():
+    lab = NARROW.but(loaded_q=2e5, t_cavity=0.1, spectra=16, averages=4e5)
+    spec = lab.spec(**{"search.threshold": 2.0, "baseline.name": "cavity-prior"})
+    excess = []
+    for random in map(np.random.default_rng, range(3)):
+        first = hs.analyse(spec, lab.record(random))
+        assert first.scan.cavity is None
+        final = hs.analyse_rescan(first, follow(lab, hs.plan_rescan(first), random))
+        excess += [verdict.excess for verdict in final.verdicts]
+    assert np.nanmedian(excess) < 2.5
+
+
+def test_a_strong_axion_in_a_cavity_as_narrow_as_itself_is_not_said_to_ignore_the_cavity():
+    lab = Search(NARROW.but(averages=4e5), 0)
+    axions = lab.axions(lab.scan(), 1, 144)
+    final = lab.rescan(lab.scan(axions), axions)
+    answers = {verdict.signal.follows_cavity for verdict in final.verdicts if verdict.signal}
+    assert answers in ({"yes"}, {"undetermined"}, {"yes", "undetermined"})
+
+
 def test_the_side_lobe_of_an_interferer_in_the_rescan_rejects_nothing():
     lab = Search(WIDE, 0)
     ((rest, coupling),) = lab.axions(lab.scan(), 1, 2)

@@ -24,6 +24,8 @@ from haloscope.pipeline.verdicts import Signal
 
 # The fraction by which the calibration or the filter may misjudge the wings against the core.
 _WING_ERROR = 0.1
+# A χ² of one degree of freedom fails at 3σ, and one model is preferred to another at 2σ.
+_MISFIT, _PREFERRED = 9, 4
 # The filter and the calibration can make one signal this many times as strong in other data.
 _MOST_GROWTH = 2
 # The fit tries rest frequencies in about this many steps across a line.
@@ -204,8 +206,11 @@ def _follows_cavity(
         float((wing - ratio * core) ** 2 / (1 / wing_weight + ratio**2 * core_variance))
         for ratio in (1, flat)
     )
-    verdict = "no" if axion_chi2 > 9 else "yes" if flat_chi2 > axion_chi2 + 4 else "undetermined"
-    return verdict, axion_chi2, flat_chi2
+    # Both models are approximate, so "no" also needs the other one to fit better.
+    if axion_chi2 > max(_MISFIT, flat_chi2 + _PREFERRED):
+        return "no", axion_chi2, flat_chi2
+    follows = axion_chi2 <= _MISFIT and flat_chi2 > axion_chi2 + _PREFERRED
+    return "yes" if follows else "undetermined", axion_chi2, flat_chi2
 
 
 def _flat_ratio(scans: Sequence[Scan], frequency: Quantity) -> float:

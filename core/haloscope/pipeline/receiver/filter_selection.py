@@ -2,7 +2,7 @@
 
 Each filter on offer is tried on blocks of spectra from all along the run. Lines are masked before
 its residuals are judged, and its SNR hardly depends on the data, so an axion cannot steer the
-choice.
+choice unless it fills most of the scan.
 """
 
 from collections.abc import Callable, Iterator
@@ -44,6 +44,9 @@ _SPECTRA, _BINS, _BLOCKS = 64, 2**20, 4
 # At most this many lines are masked, the highest first. The first may be faint, if the filter would
 # otherwise be rejected.
 _MOST_LINES = 3
+# If those masks leave less than this fraction of the scan rate, the "lines" may be the cavity's own
+# dip, and the filter has not been shown to follow it.
+_LEAST_JUDGED = 0.5
 # Residuals count as white if their σ is within this many standard errors of 1. The same test
 # decides whether the limit's σ is scaled up.
 _WHITE = SIGNIFICANT
@@ -210,9 +213,12 @@ def _evaluate(selection: Selection, executor: Executor) -> Outcome:
         mask = Mask(start=line - _BELOW * width, stop=line + _ABOVE * width)
         sample = attrs.evolve(sample, masks=(*sample.masks, mask))
         grand = _search_sample(sample, executor)
+    rate = float(first.snr @ first.snr) * first.widening**2
+    if float(grand.snr @ grand.snr) * grand.widening**2 < _LEAST_JUDGED * rate:
+        return Outcome(rate=rate, sigma=float(first.excess.max()))
     # A mask may hide a significant deficit. No line can cause one, so it counts against the filter.
     judged = first if first.noise and first.noise.troughs.size else grand
-    return attrs.evolve(_outcome(judged), rate=float(first.snr @ first.snr) * first.widening**2)
+    return attrs.evolve(_outcome(judged), rate=rate)
 
 
 def with_each_filter(

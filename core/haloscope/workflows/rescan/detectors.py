@@ -26,6 +26,8 @@ _CALIBRATION = ("experiment", "detector", "power", "noise", "spectrometer", "sit
 _LINE = 2e-6
 # A free fit of the cavity spans 3 linewidths on each side, or the bins in which it is exact.
 _FREE_FIT, _EXACT_BINS = 3, 127
+# Steps of the LO that span this many linewidths leave about a thousandth of the cavity's dip.
+_MOST_SLIP = 0.05
 
 
 @attrs.frozen(eq=False, slots=False)
@@ -75,6 +77,11 @@ class Detector:
         if rescan.lo_step * rescan.spectra > searched:
             # The LO's steps must not take the candidate out of the band.
             rescan = attrs.evolve(rescan, lo_step=searched / 2 / rescan.spectra)
+        if self.scan.cavity is None and "loaded_q" in self.scan.log:
+            # The IF average then holds the cavity's dip, and is right only where the cavity was.
+            linewidth = np.nanmedian(self.scan.tuning / self.scan.log["loaded_q"])
+            step = min(rescan.lo_step, _MOST_SLIP * linewidth / rescan.spectra)
+            rescan = attrs.evolve(rescan, lo_step=step)
         if self.scan.sidebands.folded:
             # Each step of the LO moves a line's image clear of where it was, and a measurement that
             # two candidates shared would lay one on the other.
