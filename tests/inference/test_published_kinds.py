@@ -141,7 +141,8 @@ def test_a_fixed_polarisation_is_found_over_random_directions(hours):
 
 @pytest.mark.slow
 def test_a_dark_photon_search_needs_no_field_and_is_in_chi(cli, tmp_path):
-    chi, frequency = 3e-14, 5.7500123e9
+    # At about 50σ, the outlier cut leaves the line whole, and the excess is linear in its power.
+    chi, frequency = 1e-14, 5.7500123e9
     for name, axions in (
         ("quiet", ()),
         ("loud", [(frequency, as_axion(chi, frequency) / np.sqrt(3))]),

@@ -70,7 +70,7 @@ def search_again(
     >>> result = hs.analyse("haystac", hs.simulate("haystac", spectra=20))
     >>> again = hs.search_again(result, {"search.threshold": 2.5})
     >>> len(result.candidates), len(again.candidates)
-    (0, 5)
+    (0, 4)
     """
     result = as_result(result, registry)
     settings = {key.strip().lower(): value for key, value in (settings or {}).items()}

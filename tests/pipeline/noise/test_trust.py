@@ -21,7 +21,7 @@ QUAX = {
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("coupling", [0, 6, 60])
+@pytest.mark.parametrize("coupling", [0, 6, 20])
 @pytest.mark.parametrize(
     "run", [{"step": 60e3}, {"fixed_lo": True, "step": 5e3, "width": 1e3, "bins": 600}]
 )
@@ -33,6 +33,14 @@ def test_clean_data_stay_trusted_and_keep_their_limit(run, coupling):
         )
         assert (result.trusted, result.grand.widening) == (True, 1)
         assert result.settings["baseline"]["name"] == "savitzky-golay"
+
+
+def test_a_line_whose_ringing_fills_a_short_scan_with_candidates_is_listed_but_not_trusted():
+    run = bench.make_run(spectra=12, axions=[(5.75e9, 60)], step=60e3)
+    result = hs.analyse(hs.load_spec("generic", {"detector": DETECTOR}), run)
+    assert [c.code for c in result.checks if c.level == "untrusted"] == ["too-many-candidates"]
+    strongest = result.candidates.frequency[result.candidates.excess.argmax()]
+    assert strongest.value == pytest.approx(5.75e9, abs=2e3)
 
 
 def test_an_overstated_exposure_gives_the_true_limit_and_says_why():

@@ -43,6 +43,9 @@ def test_a_prior_gives_the_response_of_its_equation():
 def test_a_high_q_cavity_keeps_half_as_much_snr_again_and_as_predicted():
     kept, recovered = kept_snr(NAMED["high Q"])
     assert kept > 0.7
+    # The noise is never taken to be under its logged value, so the prediction errs on the low side.
+    assert recovered > 0.96
+    _, recovered = kept_snr(NAMED["high Q"].but(logged="every-bin"))
     assert recovered == pytest.approx(1, abs=0.04)
 
 

@@ -258,7 +258,8 @@ def _describe(a: Array, error: float, measured: str | None) -> list[str]:
         f"{low if low == high else f'{low} to {high}'} (± {error:.1%}). That may be gain, so the "
         "limit allows for it only where it raises the noise above the logged value."
     ]
-    if measured is None and (gain := 1 - (1 + np.median(a)) ** -0.5) > 0:
+    # The scan rate goes as ∫L²/(1 + aL)² dx ∝ (1 + a)^(−3/2), and the limit as its −1/4 power.
+    if measured is None and (gain := 1 - (1 + np.median(a)) ** (-3 / 8)) > 0:
         notes.append(
             "The spec does not say where the logged temperature holds, so the weaker limit is set. "
             f'If it holds on resonance, noise.measured = "on-resonance" makes the limit {gain:.0%} '
