@@ -29,11 +29,11 @@ def test_random_laboratories_are_right_or_not_trusted():
     assert stats.binom.cdf(kept, tried, CONFIDENCE) > UNLIKELY
 
 
-def rescans_of_noise(lab, seeds=3):
+def rescans_of_noise(lab, seeds=3, **settings):
     """Return the rescans of noise's own candidates, which a low threshold makes many."""
     results = []
     for random in map(np.random.default_rng, range(seeds)):
-        first = hs.analyse(lab.spec(**{"search.threshold": 2.0}), lab.record(random))
+        first = hs.analyse(lab.spec(**{"search.threshold": 2.0}, **settings), lab.record(random))
         results.append(hs.analyse_rescan(first, follow(lab, hs.plan_rescan(first), random)))
     return results
 
@@ -49,11 +49,15 @@ def test_a_rescan_inherits_the_shape_of_a_narrow_cavity_and_rejects_noise(cavity
     assert a == pytest.approx(8 / 9 * (cavity - 0.15) / 0.47, abs=0.02)
 
 
-def test_the_same_rescan_fails_without_that_inheritance(monkeypatch):
+def test_without_that_inheritance_the_cavitys_bump_is_a_line_in_the_rescan(monkeypatch):
+    def largest_excess():
+        plain = {"baseline.name": "savitzky-golay"}
+        results = rescans_of_noise(NARROW.but(t_cavity=0.2), 2, **plain)
+        return np.nanmax([verdict.excess for result in results for verdict in result.verdicts])
+
+    assert largest_excess() < 5
     monkeypatch.setattr(CavityModel, "given_to", lambda _, later: later)
-    results = rescans_of_noise(NARROW.but(t_cavity=0.2))
-    statuses = [verdict.status for result in results for verdict in result.verdicts]
-    assert statuses.count("rejected") < 0.7 * len(statuses)
+    assert largest_excess() > 5
 
 
 @pytest.mark.parametrize("tunings", [12, 20])
