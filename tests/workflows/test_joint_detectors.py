@@ -363,3 +363,12 @@ def test_a_line_that_one_veto_keeps_and_another_rejects_is_kept(small, axion):
     assert (both.status, "test it again" in both.advice) == ("persistent", True)
     later = hs.analyse_rescan(kept, follow(SMALL, hs.plan_rescan(kept), rng(9), axion))
     assert verdict_at(later, LINE).veto.outcome == "kept"
+
+
+def test_the_side_lobes_of_a_line_do_not_spoil_its_own_veto(small, axion):
+    plan = hs.plan_rescan(small)
+    final = hs.analyse_rescan(small, follow(SMALL, plan, rng(1), axion))
+    for seed in range(2, 7):
+        unchanged = follow(SMALL.but(field=8.0), plan, rng(seed), axion)
+        lowered = unchanged.with_columns({"magnetic_field": np.full(len(unchanged), 2.0) * u.T})
+        assert verdict_at(hs.veto(final, lowered), LINE).status == "vetoed"

@@ -24,14 +24,16 @@ def unsound_bins(scan: Scan, grand: Grand, own_line: Array | None = None) -> dic
             f"its data are not trusted. {distrust[0].rstrip('.')}": np.ones(len(grand.snr), bool)
         }
     lines = lines_above(grand, CLEAR)
-    lines = lines if own_line is None else np.setdiff1d(lines, own_line)
+    own = lines[:0] if own_line is None else np.intersect1d(lines, own_line)
+    lines = np.setdiff1d(lines, own)
     lobes = beside(grand, np.flatnonzero(side_lobes(grand, lines, CLEAR) < -_LOBE))
     if scan.response.local.size:
         # A fit to the whole band spreads a strong line over all of it.
         band = len(scan.sample.sensitivity) * scan.combined.grid.bin_width / grand.step
         strong = lines[grand.excess[lines] > STRONG]
         lobes |= neighbourhood(strong, int(band / 2), len(lobes))
-    deficits = np.flatnonzero(grand.excess < -LIKELY)
+    too_low = grand.excess - side_lobes(grand, own, CLEAR) < -LIKELY
+    deficits = np.flatnonzero(too_low & ~beside(grand, own))
     deficits = np.union1d(deficits, grand.noise.troughs) if grand.noise else deficits
     return {
         "it lay in the side lobe of another line; remove that line, or mask it": lobes,

@@ -210,7 +210,10 @@ def _conclude(
         return VETOED, "it is interference, because the antenna sees it"
     if SIGNAL not in rejected:
         if ruled_out := sorted(rejected & apart):
-            return "kept", f"it behaves as dark matter, and unlike {' or '.join(ruled_out)}"
+            return (
+                "kept",
+                f"its power changed as dark matter's would, unlike {' or '.join(ruled_out)}",
+            )
         return _UNDETERMINED, "these data are too shallow, or too like the rescans, to tell"
     if theory.fixed_polarisation:
         words = "its power has changed, but that of a fixed polarisation does as the Earth turns"
