@@ -24,6 +24,7 @@ from haloscope.framework.spec import Spec, Table
 from haloscope.framework.spec_tables import Theory
 from haloscope.inference.line_power import Reading, read_line, rescan_power
 from haloscope.pipeline.result import Result
+from haloscope.pipeline.search.lines import OVERWHELMING
 from haloscope.pipeline.verdicts import PERSISTENT, VETOED, Signal, Veto
 from haloscope.results.result_file import as_result
 from haloscope.results.steps import data_record, with_step
@@ -43,6 +44,9 @@ _UNLIKELY = 0.0027
 _DEEP_ENOUGH = 16
 # The fraction by which a calibration may differ from one set-up to another.
 _CALIBRATION = 0.1
+# A noise that is raised to be safe, or a line that distorts its baseline, can double the measured
+# power. So where no hypothesis fits, or the line is very strong, a veto needs this factor.
+_MARGIN = 3
 # An antenna sees no axion, so a line of this many σ in it is interference.
 _SEEN_OUTSIDE = 4
 _UNDETERMINED = "undetermined"
@@ -182,9 +186,11 @@ def _test_hypotheses(signal: Signal, power: float, readings: list[Reading], theo
     antenna_excess = max((r.power / r.error for r in outside), default=0)
     outcome, words = _conclude(rejected, apart, antenna_excess, theory)
     best = min(fits, key=lambda name: fits[name][1])
-    if outcome == VETOED and best == SIGNAL and antenna_excess <= _SEEN_OUTSIDE:
-        outcome = _UNDETERMINED
-        words = "no hypothesis fits, but dark matter comes nearest; check the calibration"
+    if outcome == VETOED and antenna_excess <= _SEEN_OUTSIDE:
+        doubtful = best in rejected or signal.local_significance > OVERWHELMING
+        if best == SIGNAL or (doubtful and _within_margin(measured, error, templates[SIGNAL])):
+            outcome = _UNDETERMINED
+            words = "dark matter does not fit, but an error in the noise's level could explain that"
     figures = list(_describe_readings(inside, outside, measured, error, templates[SIGNAL]))
     if inside:
         figures.append(", ".join(f"χ² = {chi2:.1f} for {name}" for name, (_, chi2) in fits.items()))
@@ -200,6 +206,12 @@ def _test_hypotheses(signal: Signal, power: float, readings: list[Reading], theo
         predicted={name: values for name, (values, _) in fits.items()},
         chi2={name: chi2 for name, (_, chi2) in fits.items()},
     )
+
+
+def _within_margin(measured: Array, error: Array, expected: Array) -> bool:
+    """Say whether every power lies within `_MARGIN` times the expected one, to within 3σ."""
+    low, high = expected / _MARGIN - 3 * error, expected * _MARGIN + 3 * error
+    return bool(((measured > low) & (measured < high)).all())
 
 
 def _conclude(
