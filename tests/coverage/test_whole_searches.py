@@ -29,6 +29,19 @@ def test_random_laboratories_are_right_or_not_trusted():
     assert stats.binom.cdf(kept, tried, CONFIDENCE) > UNLIKELY
 
 
+def test_a_strong_axion_is_not_vetoed_for_a_power_that_is_twice_too_high():
+    lab = Search(WIDE, 3)
+    axions = lab.axions(lab.scan(), 1, 30)
+    ((rest, coupling),), final = axions, lab.rescan(lab.scan(axions), axions)
+    statuses = []
+    # The log says half the field. The power is twice that of an axion, or has not changed.
+    for factor in (0.5**0.5, 1):
+        run = follow(WIDE, hs.plan_rescan(final), lab.random, [(rest, factor * coupling)])
+        run = run.with_columns({"magnetic_field": np.full(len(run), WIDE.field / 2) * u.T})
+        statuses.append(hs.veto(final, run).verdicts[final.candidates.excess.argmax()].status)
+    assert statuses == ["persistent", "vetoed"]
+
+
 def rescans_of_noise(lab, seeds=3, **settings):
     """Return the rescans of noise's own candidates, which a low threshold makes many."""
     results = []
@@ -66,6 +79,23 @@ def test_the_bump_of_a_narrow_cavity_in_a_few_tunings_is_not_taken_for_lines(tun
     result = hs.analyse(lab.spec(), lab.record(np.random.default_rng(0)))
     assert result.trusted
     assert result.grand.excess.max() < 5
+    assert "line-fills-scan" in [check.code for check in result.checks]
+
+
+def test_a_strong_axion_that_fills_a_short_scan_keeps_the_usual_filter():
+    lab, random = NARROW.but(spectra=12, averages=4e5), np.random.default_rng(0)
+    rest = lab.tunings[4]
+    axion = (rest, 10 * limit_at(hs.analyse(lab.spec(), lab.record(random)), rest)[1])
+    result = hs.analyse(lab.spec(), lab.record(random, axions=[axion]))
+    assert result.settings["baseline"]["name"] == "savitzky-golay"
+    assert np.abs(result.candidates.frequency.value - rest).min() < 2e3
+
+
+def test_a_plan_keeps_its_lo_steps_if_the_cavity_has_no_dip():
+    lab = NARROW.but(loaded_q=2e5, spectra=16, averages=4e5)
+    first = hs.analyse(lab.spec(**{"search.threshold": 1.5}), lab.record(np.random.default_rng(0)))
+    plan = hs.plan_rescan(first)
+    assert (plan.lo_step * plan.spectra).min().value > lab.line_quantile(0.7)
 
 
 def test_a_plan_keeps_a_cavity_of_unknown_shape_where_the_if_average_has_it():

@@ -207,7 +207,9 @@ def _follows_cavity(
         for ratio in (1, flat)
     )
     # Both models are approximate, so "no" also needs the other one to fit better.
-    if axion_chi2 > max(_MISFIT, flat_chi2 + _PREFERRED):
+    # A filter that fits the cavity takes more of an axion inside it, which imitates interference.
+    fitted = any(scan.response.local.size for scan in scans)
+    if not fitted and axion_chi2 > max(_MISFIT, flat_chi2 + _PREFERRED):
         return "no", axion_chi2, flat_chi2
     follows = axion_chi2 <= _MISFIT and flat_chi2 > axion_chi2 + _PREFERRED
     return "yes" if follows else "undetermined", axion_chi2, flat_chi2

@@ -12,7 +12,7 @@ import attrs
 import numpy as np
 
 from haloscope.basics.arrays import TINY, Array
-from haloscope.basics.checks import at_level, note
+from haloscope.basics.checks import at_level, note, warning
 from haloscope.basics.errors import InputError, SpecError
 from haloscope.basics.parallel.executor import Executor
 from haloscope.data.run import Run
@@ -24,7 +24,7 @@ from haloscope.framework.spec_tables import Search
 from haloscope.pipeline.noise.record import SIGNIFICANT, MeasuredNoise
 from haloscope.pipeline.receiver.cavity_model import CavityModel
 from haloscope.pipeline.search.grand import Grand
-from haloscope.pipeline.search.lines import CERTAIN, FAINT
+from haloscope.pipeline.search.lines import CERTAIN, CLEAR, FAINT
 from haloscope.pipeline.search.matched_filter import grand_spectrum
 from haloscope.pipeline.spectra.band import Grid
 from haloscope.pipeline.spectra.combination import combine
@@ -44,8 +44,8 @@ _SPECTRA, _BINS, _BLOCKS = 64, 2**20, 4
 # At most this many lines are masked, the highest first. The first may be faint, if the filter would
 # otherwise be rejected.
 _MOST_LINES = 3
-# If those masks leave less than this fraction of the scan rate, the "lines" may be the cavity's own
-# dip, and the filter has not been shown to follow it.
+# If those masks leave less than this fraction of the scan rate, the lines fill the scan, and may be
+# the cavity's own dip.
 _LEAST_JUDGED = 0.5
 # Residuals count as white if their σ is within this many standard errors of 1. The same test
 # decides whether the limit's σ is scaled up.
@@ -60,11 +60,16 @@ _BELOW, _ABOVE = 0.5, 2.5
 
 @attrs.frozen
 class Outcome:
-    """A filter's scan rate, its residuals' σ, and the standard errors by which σ exceeds 1."""
+    """A filter's scan rate, its residuals' σ, and the standard errors by which σ exceeds 1.
+
+    `peak` is the highest excess before any mask, and `filled` says that lines fill the scan.
+    """
 
     rate: float = 0
     sigma: float = np.inf
     errors: float = np.inf
+    peak: float = np.inf
+    filled: bool = False
 
     @property
     def white(self) -> bool:
@@ -114,12 +119,14 @@ def selections(
         wider = []
     if usual.shapes or SHAPE_COLUMNS[0] in plain.run.log:
         wider = [baseline for baseline in wider if baseline.uses_trend]
-    tried: list[tuple[Selection, Outcome]] = []
-    for baselines in ([usual.spec.baseline, *wider], [b for b in narrower if b not in wider]):
+    tried = [_try_filter(plain, usual, usual.spec.baseline, executor, grid)]
+    filled, others = tried[0][1].filled, [b for b in narrower if b not in wider]
+    # Where lines fill the scan, a filter that explains them as a baseline comes first.
+    for number, baselines in enumerate([wider + others] if filled else [wider, others]):
         trials = [_try_filter(plain, usual, each, executor, grid) for each in baselines]
         tried += trials
-        white = [trial for trial in trials if trial[1].white]
-        for selection, _ in sorted(white, key=lambda trial: -trial[1].rate):
+        white = [trial for trial in (trials if number else tried) if trial[1].white]
+        for selection, _ in sorted(white, key=lambda t: (filled and t[1].peak > CLEAR, -t[1].rate)):
             why = f"keeps the most SNR of those that leave white residuals, of {len(tried)} tried"
             yield _with_reason(selection, why, tried[0])
     if not any(outcome.white for _, outcome in tried):
@@ -128,11 +135,21 @@ def selections(
 
 
 def _with_reason(selection: Selection, why: str, usual: tuple[Selection, Outcome]) -> Selection:
-    chosen = describe(selection.spec.baseline)
-    if selection is usual[0] and usual[1].white:
+    chosen, is_usual = describe(selection.spec.baseline), selection is usual[0]
+    if usual[1].filled:
+        message = (
+            f"With the usual filter, a line of {usual[1].peak:.0f}σ fills most of this short scan. "
+            "It may be the cavity's own dip or a signal, and a filter that fits the cavity removes "
+            "most of either. More tunings would tell them apart."
+        )
+        found = warning("line-fills-scan", message, usual[1].peak, CERTAIN)
+        selection = attrs.evolve(selection, checks=(*selection.checks, found))
+    if is_usual and usual[1].white:
         reason = f"{chosen} is the usual one, and leaves white residuals"
         return attrs.evolve(selection, filter_reason=reason)
-    fault = "keeps less" if usual[1].white else "does not follow the baseline"
+    fault = (
+        "keeps less" if usual[1].white and not usual[1].filled else "does not follow the baseline"
+    )
     reason = f"{chosen} {why}. The usual {describe(usual[0].spec.baseline)} {fault}"
     found = note("filter-choice", f"The filter was chosen from the data: {reason}.")
     return attrs.evolve(selection, filter_reason=reason, checks=(*selection.checks, found))
@@ -213,12 +230,12 @@ def _evaluate(selection: Selection, executor: Executor) -> Outcome:
         mask = Mask(start=line - _BELOW * width, stop=line + _ABOVE * width)
         sample = attrs.evolve(sample, masks=(*sample.masks, mask))
         grand = _search_sample(sample, executor)
-    rate = float(first.snr @ first.snr) * first.widening**2
-    if float(grand.snr @ grand.snr) * grand.widening**2 < _LEAST_JUDGED * rate:
-        return Outcome(rate=rate, sigma=float(first.excess.max()))
     # A mask may hide a significant deficit. No line can cause one, so it counts against the filter.
     judged = first if first.noise and first.noise.troughs.size else grand
-    return attrs.evolve(_outcome(judged), rate=rate)
+    rate, left = (float(each.snr @ each.snr) * each.widening**2 for each in (first, grand))
+    peak = float(first.excess.max())
+    filled = peak > CERTAIN and left < _LEAST_JUDGED * rate
+    return attrs.evolve(_outcome(judged), rate=rate, peak=peak, filled=filled)
 
 
 def with_each_filter(
