@@ -77,9 +77,8 @@ def test_without_that_inheritance_the_cavitys_bump_is_a_line_in_the_rescan(monke
 def test_the_bump_of_a_narrow_cavity_in_a_few_tunings_is_not_taken_for_lines(tunings):
     lab = NARROW.but(t_cavity=0.2, spectra=tunings, averages=4e5)
     result = hs.analyse(lab.spec(), lab.record(np.random.default_rng(0)))
-    assert result.trusted
     assert result.grand.excess.max() < 5
-    assert "line-fills-scan" in [check.code for check in result.checks]
+    assert [c.code for c in result.checks if c.level == "untrusted"] == ["line-fills-scan"]
 
 
 def test_a_strong_axion_that_fills_a_short_scan_keeps_the_usual_filter():

@@ -12,7 +12,7 @@ import attrs
 import numpy as np
 
 from haloscope.basics.arrays import TINY, Array
-from haloscope.basics.checks import at_level, note, warning
+from haloscope.basics.checks import at_level, note, untrusted, warning
 from haloscope.basics.errors import InputError, SpecError
 from haloscope.basics.parallel.executor import Executor
 from haloscope.data.run import Run
@@ -122,7 +122,7 @@ def selections(
     tried = [_try_filter(plain, usual, usual.spec.baseline, executor, grid)]
     filled, others = tried[0][1].filled, [b for b in narrower if b not in wider]
     # Where lines fill the scan, a filter that explains them as a baseline comes first.
-    for number, baselines in enumerate([wider + others] if filled else [wider, others]):
+    for number, baselines in enumerate([[*wider, *others]] if filled else [wider, others]):
         trials = [_try_filter(plain, usual, each, executor, grid) for each in baselines]
         tried += trials
         white = [trial for trial in (trials if number else tried) if trial[1].white]
@@ -142,7 +142,9 @@ def _with_reason(selection: Selection, why: str, usual: tuple[Selection, Outcome
             "It may be the cavity's own dip or a signal, and a filter that fits the cavity removes "
             "most of either. More tunings would tell them apart."
         )
-        found = warning("line-fills-scan", message, usual[1].peak, CERTAIN)
+        # A filter that has removed the line may have removed an axion.
+        level = warning if is_usual else untrusted
+        found = level("line-fills-scan", message, usual[1].peak, CERTAIN)
         selection = attrs.evolve(selection, checks=(*selection.checks, found))
     if is_usual and usual[1].white:
         reason = f"{chosen} is the usual one, and leaves white residuals"
