@@ -62,7 +62,8 @@ _BELOW, _ABOVE = 0.5, 2.5
 class Outcome:
     """A filter's scan rate, its residuals' σ, and the standard errors by which σ exceeds 1.
 
-    `peak` is the highest excess before any mask, and `filled` says that lines fill the scan.
+    `peak` is the highest excess before any mask. `filled` says that the residuals are white only
+    once most of the scan is masked.
     """
 
     rate: float = 0
@@ -235,9 +236,9 @@ def _evaluate(selection: Selection, executor: Executor) -> Outcome:
     # A mask may hide a significant deficit. No line can cause one, so it counts against the filter.
     judged = first if first.noise and first.noise.troughs.size else grand
     rate, left = (float(each.snr @ each.snr) * each.widening**2 for each in (first, grand))
-    peak = float(first.excess.max())
-    filled = peak > CERTAIN and left < _LEAST_JUDGED * rate
-    return attrs.evolve(_outcome(judged), rate=rate, peak=peak, filled=filled)
+    outcome, peak = _outcome(judged), float(first.excess.max())
+    filled = outcome.white and peak > CERTAIN and left < _LEAST_JUDGED * rate
+    return attrs.evolve(outcome, rate=rate, peak=peak, filled=filled)
 
 
 def with_each_filter(
