@@ -115,19 +115,31 @@ def selections(
     if not (narrower or wider):
         yield usual
         return
+    narrow = bool(wider)
     if not can_follow(plain.whole_run(executor)):
         # With few tunings, a faint mark of the cavity cannot be told from an axion, or from none.
         wider = []
     if usual.shapes or SHAPE_COLUMNS[0] in plain.run.log:
         wider = [baseline for baseline in wider if baseline.uses_trend]
     tried = [_try_filter(plain, usual, usual.spec.baseline, executor, grid)]
-    filled, others = tried[0][1].filled, [b for b in narrower if b not in wider]
-    # Where lines fill the scan, a filter that explains them as a baseline comes first.
-    for number, baselines in enumerate([[*wider, *others]] if filled else [wider, others]):
+    if narrow and tried[0][1].filled:
+        message = (
+            f"With the usual filter, a line of {tried[0][1].peak:.0f}σ fills most of this short "
+            "scan. It may be the cavity's own dip or a signal. More tunings would tell them apart."
+        )
+        others = (_try_filter(plain, usual, each, executor, grid) for each in narrower)
+        clean = [trial for trial in others if trial[1].white and trial[1].peak < CLEAR]
+        # A filter that explains the line as a baseline is taken, but it may have removed an axion.
+        selection = max(clean, key=lambda trial: trial[1].rate, default=tried[0])[0]
+        found = (untrusted if clean else warning)("line-fills-scan", message, tried[0][1].peak)
+        selection = _with_reason(selection, "leaves no line", tried[0])
+        yield attrs.evolve(selection, checks=(*selection.checks, found))
+        return
+    for number, baselines in enumerate([wider, [b for b in narrower if b not in wider]]):
         trials = [_try_filter(plain, usual, each, executor, grid) for each in baselines]
         tried += trials
         white = [trial for trial in (trials if number else tried) if trial[1].white]
-        for selection, _ in sorted(white, key=lambda t: (filled and t[1].peak > CLEAR, -t[1].rate)):
+        for selection, _ in sorted(white, key=lambda trial: -trial[1].rate):
             why = f"keeps the most SNR of those that leave white residuals, of {len(tried)} tried"
             yield _with_reason(selection, why, tried[0])
     if not any(outcome.white for _, outcome in tried):
@@ -136,18 +148,8 @@ def selections(
 
 
 def _with_reason(selection: Selection, why: str, usual: tuple[Selection, Outcome]) -> Selection:
-    chosen, is_usual = describe(selection.spec.baseline), selection is usual[0]
-    if usual[1].filled:
-        message = (
-            f"With the usual filter, a line of {usual[1].peak:.0f}σ fills most of this short scan. "
-            "It may be the cavity's own dip or a signal, and a filter that fits the cavity removes "
-            "most of either. More tunings would tell them apart."
-        )
-        # A filter that has removed the line may have removed an axion.
-        level = warning if is_usual else untrusted
-        found = level("line-fills-scan", message, usual[1].peak, CERTAIN)
-        selection = attrs.evolve(selection, checks=(*selection.checks, found))
-    if is_usual and usual[1].white:
+    chosen = describe(selection.spec.baseline)
+    if selection is usual[0] and usual[1].white:
         reason = f"{chosen} is the usual one, and leaves white residuals"
         return attrs.evolve(selection, filter_reason=reason)
     fault = (
