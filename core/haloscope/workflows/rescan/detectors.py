@@ -9,7 +9,7 @@ import attrs
 import numpy as np
 from astropy.units import Quantity
 
-from haloscope.basics.arrays import TINY
+from haloscope.basics.arrays import TINY, Array
 from haloscope.basics.errors import HaloscopeError, InputError, SpecError
 from haloscope.basics.parallel.executor import Executor
 from haloscope.data.run import Run
@@ -29,7 +29,7 @@ _LINE = 2e-6
 _FREE_FIT, _EXACT_BINS = 3, 127
 # The LO's steps may leave this much of the cavity's dip, in σ of one of the scan's bins. That is
 # about a third of a σ in a line.
-_MOST_SLIP = 0.1
+_MOST_DIP_LEFT = 0.1
 
 
 @attrs.frozen(eq=False, slots=False)
@@ -80,7 +80,7 @@ class Detector:
             # The LO's steps must not take the candidate out of the band.
             rescan = attrs.evolve(rescan, lo_step=searched / 2 / rescan.spectra)
         if self.scan.cavity is None and "loaded_q" in self.scan.log:
-            step = min(rescan.lo_step, _widest_slip(self.scan) / rescan.spectra)
+            step = min(rescan.lo_step, _widest_lo_span(self.scan) / rescan.spectra)
             rescan = attrs.evolve(rescan, lo_step=step)
         if self.scan.sidebands.folded:
             # Each step of the LO moves a line's image clear of where it was, and a measurement that
@@ -110,19 +110,24 @@ class Detector:
         return float(weight * grid.bin_width.value / self.response.widening**2)
 
 
-def _widest_slip(scan: Scan) -> Quantity:
+def if_position(scan: Scan, detuning: Quantity) -> Array:
+    """Return the IF bins, with their fractions, at these detunings from the scan's cavity."""
+    cavity = np.median((scan.tuning - scan.log["band_start"])[scan.used])
+    offset = ((cavity + detuning) / scan.combined.grid.bin_width).to_value(u.one)
+    return np.asarray(scan.sample.first + scan.sample.buffer + offset)
+
+
+def _widest_lo_span(scan: Scan) -> Quantity:
     """Return the span of LO steps over which the cavity's dip in the IF average still cancels.
 
     Steps that span s linewidths leave s²/3 of a Lorentzian's depth.
     """
-    width, average = scan.combined.grid.bin_width, scan.survey.average
+    average = scan.survey.average
     linewidth = np.nanmedian(scan.tuning / scan.log["loaded_q"])
-    cavity = np.median((scan.tuning - scan.log["band_start"])[scan.used])
-    offsets = ((cavity + np.array([-1, 0, 1]) * linewidth) / width).to_value(u.one)
-    bins = scan.sample.first + scan.sample.buffer + offsets
+    bins = if_position(scan, np.array([-1, 0, 1]) * linewidth)
     below, middle, above = np.interp(bins, np.arange(len(average)), average)
     depth = max(abs(2 * middle / (below + above) - 1), TINY)
-    return linewidth * np.sqrt(3 * _MOST_SLIP * np.median(scan.sigma[scan.used]) / depth)
+    return linewidth * np.sqrt(3 * _MOST_DIP_LEFT * np.median(scan.sigma[scan.used]) / depth)
 
 
 def calibration_of(part: Scan) -> str:

@@ -22,7 +22,7 @@ from haloscope.pipeline.spectra.baseline_removal import guarded_bins
 from haloscope.pipeline.verdicts import VETOED
 from haloscope.results.result_file import as_result
 from haloscope.workflows.rescan.depth import mean_trials, snr_rate, target_snr, time_needed
-from haloscope.workflows.rescan.detectors import Detector, deepest, detectors
+from haloscope.workflows.rescan.detectors import Detector, deepest, detectors, if_position
 
 # The lengths of a measurement, up to a day, at which its exposure to a fixed polarisation is tried.
 _SPANS = 40
@@ -224,11 +224,10 @@ def _clear_of_oscillator(detector: Detector, linewidth: Quantity) -> Array:
 
 def _unmasked_fraction(detector: Detector, detuning: Quantity) -> Array:
     """Return the least fraction of usable IF bins in a candidate's windows, over the LO steps."""
-    scan, sample, spec, own = detector.scan, detector.scan.sample, detector.spec, detector.response
+    scan, spec, own = detector.scan, detector.spec, detector.response
     width = scan.combined.grid.bin_width
     # The LO is set for the planned tuning, so the cavity lies where it did on average.
-    cavity = np.median((scan.tuning - scan.log["band_start"])[scan.used])
-    position = sample.first + sample.buffer + ((cavity + detuning) / width).to_value("")
+    position = if_position(scan, detuning)
     steps = np.arange(spec.rescan.spectra) - (spec.rescan.spectra - 1) / 2
     steps = steps * (spec.rescan.lo_step / width).to_value("")
     weights = (own.weights**2).repeat(own.window.rebin)
